@@ -1,0 +1,120 @@
+"""Two real processes. Each asserts against one process on the whole data."""
+
+import copy
+import datetime
+import os
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.nn.functional import cross_entropy
+from torch.nn.parallel import DistributedDataParallel
+
+import torchrdf as rdf
+from tests.helpers import (
+    STIEFEL,
+    VECTORS,
+    close,
+    decaying,
+    frame,
+    projector,
+    spd,
+)
+
+
+class Classifier(torch.nn.Module):
+    def __init__(self, sync):
+        super().__init__()
+        self.linear, self.head = torch.nn.Linear(6, 5), rdf.nn.LDAHead(5, 4, sync=sync)
+
+    def forward(self, data, labels):
+        return self.head(self.linear(data).tanh(), labels)
+
+
+def pooled_statistics_equal_the_joined_batch(rank):
+    alone = Classifier(sync=False)
+    synced = copy.deepcopy(alone)
+    synced.head.sync = True
+    parallel, mine = DistributedDataParallel(synced), slice(20 * rank, 20 * rank + 20)
+    labels = torch.arange(40) // 10
+    for _ in range(2):
+        data = torch.randn(40, 6)
+        expected, logits = alone(data, labels), parallel(data[mine], labels[mine])
+        close(logits, expected[mine])
+        cross_entropy(expected, labels).backward()
+        cross_entropy(logits, labels[mine]).backward()
+        close(synced.linear.weight.grad, alone.linear.weight.grad, 1e-8)
+    close(synced.head.within, alone.head.within)
+    with pytest.raises(ValueError, match="NaN" if rank else "Another rank"):
+        synced.head(torch.full((4, 5), torch.nan if rank else 1.0), labels[:4])
+
+
+def case_22_ranks_that_take_different_numbers_of_steps(rank):
+    layer = rdf.nn.ImplicitLayer(Stiffening(), VECTORS)
+    parallel = DistributedDataParallel(layer)
+    optimizer = torch.optim.SGD(parallel.parameters(), lr=0.1)
+    for _ in range(3):
+        parallel(torch.zeros(3), 30.0 * rank).square().sum().backward()
+        optimizer.step()
+    gathered = [None, None]
+    dist.all_gather_object(gathered, (int(layer.last_solution.steps), layer.field.target.tolist()))
+    assert gathered[0][0] != gathered[1][0] and gathered[0][1] == gathered[1][1]
+
+
+class Stiffening(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.target = torch.nn.Parameter(torch.rand(3))
+
+    def forward(self, x, stiffness):
+        return x + stiffness * x**3 - self.target
+
+
+def each_rank_gets_its_own_rows_gradient(rank):
+    for m, sparse in ((12, False), (300, False), (300, True)):
+        A, B, start, weights = decaying(m), spd(m), frame(m, 2), torch.randn(m, m)
+        mine = slice(0, 5) if rank == 0 else slice(5, m)
+        for run in (
+            lambda A, B: rdf.principal_subspace(A, 2),
+            lambda A, B: rdf.trace_ratio(A, B, 2),
+            lambda A, B: rdf.solve(
+                rdf.fields.TraceRatio(A, B), rdf.trace_ratio(A, B, 2).x.detach(), STIEFEL
+            ),
+            lambda A, B, x=start: rdf.solve(rdf.fields.KohnSham(B, 0.5), x, STIEFEL),
+        )[: 4 if m < 100 else 2]:
+            whole = [t.clone().requires_grad_() for t in (A, B)]
+            rows = [
+                (t[mine].to_sparse() if sparse else t[mine].clone()).requires_grad_()
+                for t in (A, B)
+            ]
+            results = [run(*whole).x, run(*map(rdf.RowSharded, rows)).x]
+            close(*map(projector, results), 1e-8)
+            for x in results:
+                (projector(x) * weights).sum().backward()
+            for shard, full in zip(rows, whole):
+                assert (shard.grad is None) == (full.grad is None)
+                if full.grad is not None:
+                    close(shard.grad.to_dense(), full.grad[mine], 1e-6)
+    with pytest.raises(ValueError, match="stack to a square"):
+        rdf.RowSharded(torch.ones(2, 5))
+
+
+def worker(rank, store):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(0)
+    timeout = datetime.timedelta(seconds=120)
+    dist.init_process_group("gloo", f"file://{store}", timeout, world_size=2, rank=rank)
+    pooled_statistics_equal_the_joined_batch(rank)
+    case_22_ranks_that_take_different_numbers_of_steps(rank)
+    each_rank_gets_its_own_rows_gradient(rank)
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+def test_two_gloo_processes(tmp_path):
+    context = torch.multiprocessing.spawn(worker, (tmp_path / "store",), nprocs=2, join=False)
+    while not context.join():
+        pass
+    assert [process.exitcode for process in context.processes] == [0, 0]

@@ -1,0 +1,165 @@
+import pytest
+import torch
+from sklearn.datasets import load_digits
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from torch.nn.functional import cross_entropy
+
+import torchrdf as rdf
+from tests.helpers import check_slope, close
+
+CRITERIA = ["trace_ratio", "fisher"]
+
+
+def blobs(n=60, d=5, classes=3):
+    labels = torch.arange(n) % classes
+    return torch.randn(n, d) + 2 * torch.randn(classes, d)[labels], labels
+
+
+def test_fisher_without_shrinkage_is_scikit_learns_lda():
+    features, labels = blobs(61)
+    head = rdf.nn.LDAHead(5, 3, criterion="fisher", shrinkage=0).fit(features, labels).eval()
+    peer = LinearDiscriminantAnalysis(solver="lsqr").fit(features.numpy(), labels.numpy())
+    close(head(features).softmax(1), peer.predict_proba(features.numpy()), 1e-8)
+    assert head.transform(features).shape == (61, 2)
+
+
+def test_fisher_on_raw_digits_is_near_scikit_learn():
+    features, labels = load_digits(return_X_y=True)
+    head = rdf.nn.LDAHead(64, 10, criterion="fisher").fit(features[::2], labels[::2]).eval()
+    ours = (head(features[1::2]).argmax(1).numpy() == labels[1::2]).mean()
+    peer = LinearDiscriminantAnalysis().fit(features[::2], labels[::2])
+    assert ours >= peer.score(features[1::2], labels[1::2]) - 0.015
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_the_gradient_passes_through_everything(criterion):
+    features, labels = blobs()
+    head = rdf.nn.LDAHead(5, 3, criterion=criterion)
+    check_slope(
+        lambda f, w: cross_entropy(head(f, labels, w), labels), features, 0.5 + torch.rand(60)
+    )
+    check_slope(lambda f: head.discriminant_ratio(f, labels), features)
+
+
+def test_the_ratio_of_one_feature_is_between_over_within():
+    head = rdf.nn.LDAHead(1, 2, shrinkage=0)
+    close(head.discriminant_ratio([[-4.0], [-2], [2], [4]], [0, 0, 1, 1]), 9.0)
+    assert not head.class_weights.any()
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_scale_offset_and_constant_features_do_not_matter(criterion, device):
+    features, labels = (t.to(device) for t in blobs())
+    expected = rdf.nn.LDAHead(5, 3, criterion=criterion, device=device)(features, labels)
+    scaled = features * torch.logspace(-6, 6, 5, device=device) + 0.3
+    padded = torch.cat(
+        [scaled, torch.zeros_like(scaled[:, :1]), torch.full_like(scaled[:, :1], 0.1)], 1
+    )
+    close(rdf.nn.LDAHead(7, 3, criterion=criterion, device=device)(padded, labels), expected, 1e-7)
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize("shrinkage", [0, 0.1])
+def test_case_7_three_samples_without_scatter(criterion, shrinkage):
+    head = (
+        rdf.nn.LDAHead(1, 2, criterion=criterion, shrinkage=shrinkage)
+        .fit([[0], [1], [1]], [0, 1, 1])
+        .eval()
+    )
+    logits = head([[0], [1]])
+    assert logits.isfinite().all() and logits.argmax(1).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+@pytest.mark.parametrize(
+    "kind", ["wide", "absent", "collapsed", "dead", "one_class", "one_sample", "duplicated"]
+)
+def test_case_8_degenerate_batches(criterion, kind, dtype):
+    features, labels = torch.randn(16, 64, dtype=dtype), torch.arange(16) % 10
+    features, labels = {
+        "wide": (features, labels),
+        "absent": (features, labels % 3),
+        "collapsed": (torch.ones_like(features), labels),
+        "dead": (features * (torch.arange(64) < 4), labels),
+        "one_class": (features, 0 * labels),
+        "one_sample": (features[:1], labels[:1]),
+        "duplicated": (features[:, :1].repeat(1, 64), labels),
+    }[kind]
+    head = rdf.nn.LDAHead(64, 10, criterion=criterion, dtype=dtype)
+    logits = head(features.requires_grad_(), labels)
+    cross_entropy(logits, labels).backward()
+    assert logits.isfinite().all() and features.grad.abs().max() < 1e3
+    assert set(head.eval()(features).argmax(1).tolist()) <= set(labels.tolist())
+
+
+def test_accumulating_batches_equals_one_fit():
+    features, labels = blobs()
+    order = labels.argsort()
+    whole, pieces = rdf.nn.LDAHead(5, 3).fit(features, labels), rdf.nn.LDAHead(5, 3)
+    averaged = rdf.nn.LDAHead(5, 3, momentum=None)
+    for rows in order.split(13):
+        pieces.partial_fit(features[rows], labels[rows])
+        averaged(features[rows], labels[rows])
+    for head in (pieces, averaged):
+        close(head.eval()(features), whole.eval()(features))
+
+
+def test_running_statistics_follow_the_momentum():
+    features, labels = blobs()
+    head = rdf.nn.LDAHead(5, 3, momentum=0.25)
+    close(head(features, labels), head.eval()(features))
+    first = head.class_means.clone()
+    head.train()(features + 4, labels)
+    close(head.class_means, first + 1)
+
+
+def test_weights_ignored_labels_and_priors():
+    features, labels = blobs()
+    counts = torch.arange(60) % 4
+    repeated = rdf.nn.LDAHead(5, 3).fit(
+        features.repeat_interleave(counts, 0), labels.repeat_interleave(counts)
+    )
+    expected = repeated.eval()(features)
+    close(rdf.nn.LDAHead(5, 3)(features, labels, counts), expected)
+    ignored = torch.where(counts > 0, labels, -100)
+    close(rdf.nn.LDAHead(5, 3)(features, ignored, counts.clamp(min=1)), expected)
+    priors = torch.tensor([0.7, 0.2, 0.1])
+    shift = rdf.nn.LDAHead(5, 3, priors=priors)(features, labels) - rdf.nn.LDAHead(5, 3)(
+        features, labels
+    )
+    close(shift, (3 * priors).log().expand(60, 3))
+
+
+def test_a_warm_start_saves_steps():
+    features, labels = blobs(200, 12, 5)
+    head, steps = rdf.nn.LDAHead(12, 5), []
+    for _ in range(2):
+        head(features + 0.01 * torch.randn_like(features), labels)
+        steps.append(head.last_solution.steps)
+    assert steps[1] < steps[0]
+
+
+def test_bad_batches_are_refused_and_change_nothing():
+    features, labels = blobs()
+    head = rdf.nn.LDAHead(5, 3)
+    with pytest.raises(RuntimeError, match="seen no data"):
+        head.eval()(features)
+    head.train()(features, labels)
+    before = {name: value.clone() for name, value in head.state_dict().items()}
+    poisoned = features.clone()
+    poisoned[7, 2] = torch.nan
+    for batch, message in [
+        ((poisoned, labels), "features contains NaN or infinity at batch index 7"),
+        ((features, labels + 1), "labels has a value outside 0 to 2 at batch index 2"),
+        ((features, labels[1:]), "labels must have shape"),
+        ((features, labels.double()), "labels must hold integers"),
+        ((features[:, 1:], labels), "features must have shape"),
+        ((features, labels, -torch.ones(60)), "weights has a negative entry"),
+        ((features * 1e200, labels), "overflow"),
+    ]:
+        for call in (head, head.fit, head.partial_fit):
+            with pytest.raises((ValueError, TypeError), match=message):
+                call(*batch)
+    with pytest.raises(ValueError, match="labels are needed"):
+        head(features)
+    assert all(torch.equal(before[name], value) for name, value in head.state_dict().items())

@@ -1,0 +1,99 @@
+import math
+
+import geoopt
+import pytest
+import torch
+
+import torchrdf as rdf
+from tests.helpers import (
+    SPD,
+    check_slope,
+    close,
+    frame,
+    function_of,
+    projector,
+    spd,
+    sym,
+    with_spectrum,
+)
+
+
+def geodesic(a, b, t):
+    root, inverse_root = function_of(a, torch.sqrt), function_of(a, torch.rsqrt)
+    return root @ function_of(inverse_root @ b @ inverse_root, lambda v: v**t) @ root
+
+
+@pytest.mark.parametrize("solver", [None, rdf.PRP(), rdf.Newton(), rdf.PRPNewton(0.1)])
+def test_two_weighted_points_give_the_geodesic(solver, device, dtype):
+    points = spd(3, 2, 4)
+    x = rdf.karcher_mean(points.to(device, dtype), weights=[3, 1], solver=solver).x
+    assert (x.device.type, x.dtype) == (device.type, dtype)
+    close(x, geodesic(points[:, 0], points[:, 1], 0.25), 1e-4 if dtype == torch.float32 else 1e-10)
+
+
+@pytest.mark.parametrize("start", [None, 1e-6, 1e6])
+def test_commuting_points_give_the_geometric_mean_from_any_start(start):
+    values, q = torch.randn(6, 4).exp(), frame(4, 4)
+    x = rdf.karcher_mean(q @ values.diag_embed() @ q.T, x0=start and start * torch.eye(4)).x
+    close(x, q @ values.log().mean(0).exp().diag() @ q.T)
+
+
+def test_case_2_identities_duplicates_and_one_matrix():
+    identities, matrix = torch.eye(3).repeat(5, 1, 1).requires_grad_(), spd(3)
+    mean = rdf.karcher_mean(identities).x
+    mean.trace().backward()
+    close(mean, torch.eye(3))
+    close(identities.grad, identities / 5)
+    close(rdf.karcher_mean(matrix.expand(4, 3, 3)).x, matrix)
+    close(rdf.karcher_mean(matrix[None]).x, matrix)
+
+
+@pytest.mark.parametrize("manifold", [geoopt.Sphere(), geoopt.PoincareBall(), geoopt.Lorentz()])
+def test_duplicates_on_other_manifolds_have_a_gradient(manifold):
+    raw, weights = (0.3 * torch.randn(3)).repeat(4, 1), torch.randn(3)
+    check_slope(lambda raw: rdf.karcher_mean(manifold.projx(raw), manifold).x @ weights, raw)
+
+
+def test_case_9_a_rank_deficient_covariance(dtype):
+    for _ in range(30):
+        points = spd(2, 4, 6)
+        points[1, 2] = projector(torch.randn(6, 5))
+        with pytest.raises(ValueError, match=r"batch index \(1, 2\).*shrinkage"):
+            rdf.karcher_mean(points.to(dtype))
+
+
+@pytest.mark.parametrize("digits", [2, 4, 6, 8])
+def test_case_10_ill_conditioned_points(digits, dtype):
+    root = with_spectrum(torch.logspace(0, digits / 2, 6))
+    inner = spd(5, 6)
+    points, truth = sym(root @ inner @ root).to(dtype), root @ rdf.karcher_mean(inner).x @ root
+    try:
+        x = rdf.karcher_mean(points).x
+    except (ValueError, rdf.ConvergenceError):
+        assert dtype == torch.float32 and digits >= 6
+    else:
+        assert SPD.dist(x.double(), truth) < (1e-2 if dtype == torch.float32 else 1e-6)
+
+
+def test_points_far_apart():
+    points = with_spectrum(torch.logspace(0, 8, 5).expand(2, 5))
+    inverse = torch.linalg.inv(
+        rdf.karcher_mean(torch.stack([points[0], points[0].inverse(), torch.eye(5)])).x
+    )
+    close(inverse, torch.eye(5), 1e-6)
+
+
+def test_a_start_at_the_antipode_still_gives_the_minimum():
+    angles = torch.tensor([0, 2, 4]) * math.pi / 3
+    points = geoopt.Sphere().projx(
+        torch.stack([angles.cos(), angles.sin(), torch.full((3,), 3.0)], 1)
+    )
+    close(rdf.karcher_mean(points, geoopt.Sphere(), x0=[0, 0, -1]).x, [0, 0, 1])
+
+
+def test_flat_space_gives_the_weighted_average():
+    points, weights = torch.randn(5, 2, 3), torch.rand(5)
+    close(
+        rdf.karcher_mean(points, geoopt.Euclidean(), weights=weights).x,
+        torch.einsum("n,nij->ij", weights / weights.sum(), points),
+    )

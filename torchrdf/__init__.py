@@ -1,0 +1,46 @@
+"""Zeros of tangent vector fields on Riemannian manifolds, with implicit gradients."""
+
+from . import fields, manifolds, nn
+from ._autograd.adjoint import Adjoint
+from ._base.solution import (
+    ConvergenceError,
+    ConvergenceWarning,
+    History,
+    Progress,
+    Solution,
+    Status,
+)
+from ._check_field import FieldReport, check_field
+from ._linalg.sharded import RowSharded
+from ._problems.karcher_mean import karcher_mean
+from ._problems.principal_subspace import principal_subspace
+from ._problems.trace_ratio import trace_ratio
+from ._solve import solve
+from ._solvers.hybrid import PRPNewton
+from ._solvers.newton import Newton
+from ._solvers.prp import PRP
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PRP",
+    "Adjoint",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "FieldReport",
+    "History",
+    "Newton",
+    "PRPNewton",
+    "Progress",
+    "RowSharded",
+    "Solution",
+    "Status",
+    "check_field",
+    "fields",
+    "karcher_mean",
+    "manifolds",
+    "nn",
+    "principal_subspace",
+    "solve",
+    "trace_ratio",
+]

@@ -1,0 +1,1 @@
+"""Derivatives of a zero, by the implicit function theorem. Nothing here knows a solver."""

@@ -1,0 +1,116 @@
+"""The linear equation behind each derivative of a zero."""
+
+from __future__ import annotations
+
+from collections import defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.modes import full_precision, untracked
+from .._linalg.linear_map import Goal, LinearMap
+from .._linalg.linear_solve import least_squares
+from ..fields._evaluator import Evaluator
+from ..manifolds._space import Space
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adjoint:
+    """The tolerance and budget of the backward solve.
+
+    Args:
+        rtol: the relative residual to reach. None is 1e-10 in float64 and 1e-5 in float32.
+        max_steps: the most steps of each Krylov method that is tried.
+        preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x)ᵀ u = v`.
+    """
+
+    rtol: float | None = None
+    max_steps: int = 10_000
+    preconditioner: Callable[[Tensor, Tensor], Any] | None = None
+
+    def __post_init__(self) -> None:
+        if self.rtol is not None:
+            checks.number(self.rtol, "rtol", 0, 1, strict=True)
+        checks.integer(self.max_steps, "max_steps", 1)
+        checks.function(self.preconditioner, "preconditioner", optional=True)
+
+
+class ImplicitEquation:
+    """Applies `-J⁺` and its transpose, where J is the Jacobian at the zero.
+
+    Args:
+        converged: where the point is a zero.
+        usable: where it is at least on the way to one. Elsewhere derivatives are zero.
+        fail: reports a failure.
+    """
+
+    def __init__(
+        self,
+        field: Evaluator,
+        space: Space,
+        jacobian: LinearMap,
+        options: Adjoint,
+        converged: Tensor,
+        usable: Tensor,
+        fail: Callable[[str], None],
+    ) -> None:
+        self.field, self.space, self.jacobian, self.options = field, space, jacobian, options
+        self.converged, self.usable, self.fail = converged, usable, fail
+        self.rtol = options.rtol or (1e-10 if space.x.dtype == torch.float64 else 1e-5)
+        self._accuracies: defaultdict[Any, deque[Tensor]] = defaultdict(deque)
+
+    def solve(self, vector: Tensor, transposed: bool, order: int, stage: int) -> Tensor:
+        """Map a change of the field to the change of the zero, or a cotangent the other way."""
+        space = self.space
+        with full_precision(), untracked():
+            self.field.require_unchanged()
+            vector = vector.detach()
+            rhs = space.sharp(vector) if transposed else vector
+            finite = space.is_finite(vector)
+            rhs = torch.where(self.usable & finite, rhs, 0.0)
+            tolerance = self.rtol * space.safe_norm(self.jacobian.project(rhs))
+            # The later of the two stages mostly meets the earlier one's rounding, and need not
+            # resolve that.
+            earlier = self._accuracies[order, transposed]
+            is_later = (stage == 1) == transposed
+            if is_later and earlier:
+                tolerance = torch.maximum(tolerance, 10 * earlier.popleft())
+            goal = Goal(tolerance, torch.zeros_like(tolerance), self.options.max_steps)
+            result = least_squares(self._map(transposed), rhs, goal)
+            if not is_later:
+                earlier.append(result.accuracy)
+            self._report(
+                ~self.converged & (space.largest(vector) > 0), self.usable & ~result.solved
+            )
+            solution = torch.where(self.usable, result.x, 0.0)
+            solution = (
+                torch.where(self.usable, space.lower(solution), 0.0) if transposed else solution
+            )
+            # A cotangent that overflowed must stay visible, to a gradient scaler for one.
+            return torch.where(finite | ~self.usable, -solution, torch.nan)
+
+    def _map(self, transposed: bool) -> LinearMap:
+        jacobian = self.jacobian
+        if not transposed or jacobian.symmetric:
+            return jacobian
+        return replace(jacobian.transposed(), precondition=jacobian.precondition)
+
+    def _report(self, from_failure: Tensor, unsolved: Tensor) -> None:
+        any_from_failure, any_unsolved = torch.stack([from_failure.any(), unsolved.any()]).tolist()
+        if any_from_failure:
+            where = checks.locate(from_failure.reshape(self.space.batch))
+            self.fail(
+                f"A gradient passes through a solve that did not converge{where}, so it is not "
+                "that of a zero. Mask such items out of the loss with solution.converged."
+            )
+        if any_unsolved:
+            where = checks.locate(unsolved.reshape(self.space.batch))
+            self.fail(
+                f"The backward solve did not reach rtol={self.rtol:g}{where} within "
+                f"{self.options.max_steps} steps, so the gradient is inaccurate. Pass "
+                "adjoint=Adjoint(...) with more steps, a looser rtol or a preconditioner."
+            )

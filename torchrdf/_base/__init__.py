@@ -1,0 +1,1 @@
+"""What every layer shares: errors, conversion, results and the state of torch."""

@@ -1,0 +1,140 @@
+"""The ambient modes of torch, and ways out of them. All use of torch's private API is here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch._C import _autograd, _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+VMAP_ADVICE = (
+    "vmap cannot run a solve, because each problem takes its own number of steps. "
+    "Put the problems in leading batch dimensions instead."
+)
+
+
+def eager(function: Function) -> Function:
+    """Make `torch.compile` break its graph around `function`, whose loops depend on data."""
+    return cast(Function, torch.compiler.disable(function))
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    """Leave autocast, and keep saved tensors away from activation checkpointing.
+
+    A checkpoint would otherwise repeat the whole solve for each product with the Jacobian.
+    """
+    with ExitStack() as stack:
+        if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps"):
+            stack.enter_context(torch._C._DisableAutocast())
+        while (hooks := _autograd._top_saved_tensors_default_hooks(True)) is not None:
+            _autograd._pop_saved_tensors_default_hooks()
+            stack.callback(_autograd._push_saved_tensors_default_hooks, *hooks)
+        yield
+
+
+@contextmanager
+def untracked() -> Iterator[None]:
+    """Compute on plain values, whichever kind of differentiation the caller has switched on."""
+    with ExitStack() as stack:
+        if under_transform():
+            stack.enter_context(temporarily_clear_interpreter_stack())
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        if forward_ad._current_level >= 0:
+            stack.enter_context(forward_ad._set_fwd_grad_enabled(False))
+        stack.enter_context(torch.no_grad())
+        yield
+
+
+def under_transform() -> bool:
+    """Whether a `torch.func` transform is running."""
+    return _functorch.peek_interpreter_stack() is not None
+
+
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+
+
+def forward_mode_depth() -> int:
+    return _depth(_functorch.TransformType.Jvp)
+
+
+def under_vmap() -> bool:
+    return _depth(_functorch.TransformType.Vmap) > 0
+
+
+def _depth(transform: Any) -> int:
+    return sum(level.key() == transform for level in _functorch.get_interpreter_stack() or ())
+
+
+def may_track() -> bool:
+    """Whether a result computed now could carry a derivative."""
+    return torch.is_grad_enabled() or in_forward_mode()
+
+
+def is_tracked(tensor: Tensor) -> bool:
+    """Whether `tensor` carries a derivative of any kind."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    if under_transform():
+        return bool(_functorch.is_functorch_wrapped_tensor(tensor))
+    return in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def in_backward() -> bool:
+    """Whether autograd is running, as it is when a checkpoint repeats a forward pass."""
+    return bool(torch._C._current_graph_task_id() != -1)
+
+
+def unwrap(tensor: Tensor) -> Tensor:
+    """The values under the wrappers of `torch.func`. One that vmap maps over is refused."""
+    while _functorch.is_functorch_wrapped_tensor(tensor):
+        if _functorch.is_batchedtensor(tensor):
+            raise NotImplementedError(VMAP_ADVICE)
+        tensor = _functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """`tensor` with no derivative of any kind attached."""
+    with untracked():
+        return unwrap(tensor).detach()
+
+
+def require_unbatched_gradient(gradient: Tensor) -> None:
+    if _functorch.is_legacy_batchedtensor(gradient):
+        raise NotImplementedError(
+            "is_grads_batched=True and vectorize=True cannot pass through a solve. "
+            "Use torch.func.jacrev, or leave the option out."
+        )
+
+
+def map_by_loop(
+    apply: Callable[..., Tensor], size: int, in_dims: tuple[Any, ...], *args: Any
+) -> tuple[Tensor, int]:
+    """The vmap rule of a Function whose control flow depends on data."""
+    results = [
+        apply(*(arg if dim is None else arg.select(dim, i) for arg, dim in zip(args, in_dims)))
+        for i in range(size)
+    ]
+    return torch.stack(results), 0
+
+
+def mutation_count(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else int(tensor._version)
+
+
+def any_flagged(flags: Tensor) -> bool:
+    """Whether any flag is set, in any of the items that a vmap maps over."""
+    while _functorch.is_functorch_wrapped_tensor(flags):
+        flags = _functorch.get_unwrapped(flags)
+    with untracked():
+        return bool(flags.any())

@@ -1,0 +1,169 @@
+"""What a solve returns, and how it fails."""
+
+from __future__ import annotations
+
+import enum
+import os
+import sys
+import warnings
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch import Tensor
+
+from .checks import locate
+from .modes import plain
+
+
+class Status(enum.IntEnum):
+    """Why one problem stopped. Compare with `Solution.status`, which holds these values."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    NO_ZERO_FOUND = 2
+    LINE_SEARCH_FAILED = 3
+    PRECISION_LIMIT = 4
+    NON_FINITE = 5
+    STOPPED = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try next."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The residual meets the tolerance.",
+    Status.MAX_STEPS: (
+        "The step budget ran out. Raise max_steps, restart from solution.x, "
+        "or give a preconditioner."
+    ),
+    Status.NO_ZERO_FOUND: (
+        "The residual stopped falling far from zero, so the field may have no zero near here. "
+        "Try another start or another solver, and run check_field."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search found no acceptable step. Check that the field is finite and "
+        "continuous around solution.x, or try another start."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Rounding keeps the residual above the tolerance. Use float64, or loosen atol and rtol."
+    ),
+    Status.NON_FINITE: "The field is NaN or infinite at the start. Check x0 and the field's inputs.",
+    Status.STOPPED: "The callback stopped the solve. Restart from solution.x to go on.",
+}
+
+
+@dataclass(frozen=True)
+class History:
+    """The course of a solve. Entry 0 is the first point that was evaluated.
+
+    Attributes:
+        residual: `(entries, *batch)`. A problem that has finished repeats its last value.
+        phase: the method that made each entry, joined by "+" where problems differed.
+        evaluations: calls of the field up to each entry.
+        jacobian_products: products with the Jacobian up to each entry.
+    """
+
+    residual: Tensor
+    phase: tuple[str, ...]
+    evaluations: tuple[int, ...]
+    jacobian_products: tuple[int, ...]
+
+    def __len__(self) -> int:
+        return len(self.phase)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is given after each step.
+
+    Attributes:
+        step: steps taken so far.
+        x: `(*batch, *point)`, a copy of the current point, valid as an `x0`.
+        residual: `(*batch,)`, the solver's running value.
+        phase: the method that took the step.
+    """
+
+    step: int
+    x: Tensor
+    residual: Tensor
+    phase: str
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of a solve.
+
+    Attributes:
+        x: `(*batch, *point)`, the zero or else the best point. Only this carries a gradient.
+        converged: `(*batch,)`, bool.
+        status: `(*batch,)`, the values of `Status`.
+        residual: `(*batch,)`, the norm of the field, freshly evaluated at `x`.
+        steps: `(*batch,)`, steps taken.
+        evaluations: calls of the field, each for the whole batch, probes included.
+        history: residual and phase by step.
+    """
+
+    x: Tensor
+    converged: Tensor
+    status: Tensor
+    residual: Tensor
+    steps: Tensor
+    evaluations: int
+    history: History = field(repr=False)
+
+    @property
+    def method(self) -> str:
+        """The methods that ran, in order, such as "prp+newton"."""
+        names = [name for phase in self.history.phase for name in phase.split("+")]
+        return "+".join(name for name in dict.fromkeys(names) if name != "start") or "start"
+
+    @property
+    def message(self) -> str:
+        """The status of the first problem that failed, in words."""
+        failed = ~self.converged
+        if not bool(failed.any()):
+            return Status.CONVERGED.message
+        status = Status(int(self.status[failed][0]))
+        return (
+            f"The solve did not converge{locate(failed)}: {status.name}, with residual "
+            f"{float(self.residual[failed][0]):.3g} after {int(self.steps[failed][0])} steps. "
+            f"{status.message}"
+        )
+
+    def detach(self) -> Solution:
+        """A copy that holds no graph."""
+        return replace(self, x=plain(self.x).clone())
+
+
+class ConvergenceError(RuntimeError):
+    """A solve or its backward pass failed. `solution` holds the forward result."""
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.args[0], self.solution)
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve or its backward pass failed, or a gradient is not unique."""
+
+
+def report(on_failure: str, message: str, solution: Solution) -> None:
+    if on_failure == "raise":
+        raise ConvergenceError(message, solution)
+    caution(on_failure, message)
+
+
+def caution(on_failure: str, message: str) -> None:
+    """Warn at the user's line, unless told to ignore failures."""
+    if on_failure == "ignore":
+        return
+    libraries = tuple(sys.modules[name].__path__[0] + os.sep for name in ("torch", "torchrdf"))
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)

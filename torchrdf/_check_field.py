@@ -1,0 +1,108 @@
+"""A check of a user's field against finite differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ._base.checks import locate
+from ._base.modes import eager, full_precision, untracked
+from ._linalg.dense import divide, eps_of
+from ._solve import prepare
+from .fields._black_box import BlackBox, normal_share
+from .fields._evaluator import Point
+from .fields._jacobian import Differences, check_graph
+
+
+@dataclass(frozen=True)
+class FieldReport:
+    """What `check_field` found. It is true if `ok`, and prints as advice.
+
+    Attributes:
+        finite: whether the value is finite.
+        tangent: whether the value is tangent.
+        jvp_agrees: whether the field's own `jvp` matches finite differences; None without one.
+        jvp_error: the largest relative error of that `jvp`; None without one.
+        autograd_agrees: whether autograd can follow the field in x, and matches finite
+            differences. If not, solves still work, but fall back on finite differences.
+        problems: one sentence for each fault.
+    """
+
+    finite: bool
+    tangent: bool
+    jvp_agrees: bool | None
+    jvp_error: float | None
+    autograd_agrees: bool
+    problems: tuple[str, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether the field is finite, tangent, and agrees with its own `jvp`."""
+        return not self.problems
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        lines = list(self.problems) or ["The field passes."]
+        if self.finite and not self.autograd_agrees:
+            lines.append("Autograd cannot follow it in x, so derivatives will be slow.")
+        return "\n".join(lines)
+
+
+@eager
+def check_field(
+    field: Callable[..., Any], x: Any, manifold: Any = None, *, args: Sequence[Any] = ()
+) -> FieldReport:
+    """Check that a field is tangent at `x`, and that it agrees with its own Jacobian product.
+
+    Args:
+        field: `field(x, *args)`, which may have a method `jvp(x, v, *args)`.
+        x: `(*batch, *point)`, any points of the manifold. Random ones show the most.
+        manifold: any geoopt manifold; may be left out if `x` is a `ManifoldTensor`.
+        args: further arguments of the field.
+    """
+    with full_precision():
+        space, args = prepare(field, x, manifold, args, "x")
+        if space.x.numel() == 0:
+            raise ValueError("x is an empty batch, so there is nothing to check.")
+        with untracked():
+            evaluator = BlackBox(field, args)
+            return _examine(evaluator, evaluator.evaluate(space))
+
+
+def _examine(field: BlackBox, point: Point) -> FieldReport:
+    space, problems = point.space, []
+
+    def passes(faulty: Tensor, fault: str, advice: str) -> bool:
+        if bool(faulty.any()):
+            problems.append(f"{fault}{locate(faulty.reshape(space.batch))}. {advice}")
+        return not bool(faulty.any())
+
+    if not passes(~space.is_finite(point.value), "The value is not finite", "Check its inputs."):
+        return FieldReport(False, False, None, None, False, tuple(problems))
+    scale, differences = field.sensitivity(point), Differences(field, point)
+    tangent = passes(
+        normal_share(point, scale) > 1,
+        "The value is not tangent",
+        "Return manifold.proju(x, value).",
+    )
+    agrees, worst = None, None
+    if field.jvp is not None:
+        v = space.random_direction()
+        slope = differences(v)
+        size = space.safe_norm(slope).maximum(scale)
+        error = space.safe_norm(field.own_product(point)(v) - slope)
+        doubt = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
+        agrees = passes(
+            ~(error <= eps_of(v) ** 0.4 * size + 10 * doubt),
+            "The field's jvp does not match finite differences",
+            "jvp(x, v) must be the derivative of the field at x along v.",
+        )
+        worst = float(divide(error, size).max())
+    graph = field.graph(point)
+    followed = graph is not None and check_graph(graph, differences, scale)[0]
+    return FieldReport(True, tangent, agrees, worst, followed, tuple(problems))

@@ -1,0 +1,1 @@
+"""Operators and Krylov solvers. Nothing here knows a manifold."""

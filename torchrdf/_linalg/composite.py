@@ -1,0 +1,64 @@
+"""Operators made of others, or of a factor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.modes import is_tracked, may_track, plain
+from .dense import weighted_sum
+from .operators import DenseOperator, Operator, tracked_product
+
+
+class Combination(Operator):
+    """A weighted sum of operators, as a constant."""
+
+    def __init__(self, weights: Sequence[Tensor | float], terms: Sequence[Operator]) -> None:
+        self.weights, self.terms = weights, terms
+        self.dtype, self.device = terms[0].dtype, terms[0].device
+        shapes = [term.shape for term in terms] + [getattr(w, "shape", ()) for w in weights]
+        self.shape = tuple(torch.broadcast_shapes(*shapes))
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return weighted_sum(self.weights, [term.multiply(x) for term in self.terms])
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return tracked_product(self, None, x)
+
+    def cast(self, dtype: torch.dtype) -> Operator | None:
+        terms = [cast for term in self.terms if (cast := term.cast(dtype)) is not None]
+        weights = [w.to(dtype) if isinstance(w, Tensor) else w for w in self.weights]
+        return Combination(weights, terms) if len(terms) == len(self.terms) else None
+
+
+def combine(weights: Sequence[Tensor | float], terms: Sequence[Operator]) -> Operator:
+    stored = [matrix for term in terms if (matrix := term.stored()) is not None]
+    if len(stored) == len(terms):
+        return DenseOperator(weighted_sum(weights, stored))
+    return Combination(weights, terms)
+
+
+class Gram(Operator):
+    """`DᵀD` for `rows` D of shape `(..., n, m)`, without forming it."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self.rows, self.values = rows, plain(rows)
+        self.dtype, self.device = rows.dtype, rows.device
+        self.shape = (*rows.shape[:-2], rows.shape[-1], rows.shape[-1])
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.values.mT @ (self.values @ x)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return self.rows.mT @ (self.rows @ x) if may_track() else self.multiply(x)
+
+    def cast(self, dtype: torch.dtype) -> Operator:
+        return self if dtype == self.dtype else Gram(self.rows.to(dtype))
+
+    def factor(self) -> Tensor:
+        return self.values
+
+    def may_need_gradient(self) -> bool:
+        return is_tracked(self.rows)

@@ -1,0 +1,112 @@
+"""Small dense building blocks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.modes import plain
+
+
+def eps_of(tensor: Tensor) -> float:
+    return torch.finfo(tensor.dtype).eps
+
+
+def sym(matrix: Tensor) -> Tensor:
+    return 0.5 * (matrix + matrix.mT)
+
+
+def trace_product(u: Tensor, v: Tensor) -> Tensor:
+    """`tr(uᵀv)`, with shape `(..., 1, 1)`."""
+    return (u * v).sum((-2, -1), keepdim=True)
+
+
+def in_fast_layout(block: Tensor) -> Tensor:
+    """A tall block in the order in memory on which the BLAS is fastest."""
+    if block.is_cpu and block.dtype == torch.float64 and block.ndim == 2 and len(block) >= 256:
+        return block.mT.contiguous().mT
+    return block
+
+
+def times(block: Tensor, small: Tensor) -> Tensor:
+    """`block @ small`, in the layout of `block`."""
+    return (small.mT @ block.mT).mT if block.stride(-1) > 1 else block @ small
+
+
+def weighted_sum(weights: Sequence[Tensor | float], terms: Sequence[Tensor]) -> Tensor:
+    first = weights[0]
+    total = terms[0] if isinstance(first, float) and first == 1 else first * terms[0]
+    for weight, term in zip(weights[1:], terms[1:]):
+        if isinstance(weight, Tensor):
+            total = torch.addcmul(total, weight, term)
+        else:
+            total = torch.add(total, term, alpha=weight)
+    return total
+
+
+def identity_like(matrix: Tensor) -> Tensor:
+    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
+    """The quotient, or zero where it is not finite."""
+    return (numerator / denominator).nan_to_num(0.0, 0.0, 0.0)
+
+
+def power_of_two(size: Tensor) -> Tensor:
+    """A scale near `size` that divides without rounding; 1 where `size` is zero or not finite."""
+    limit = math.log2(torch.finfo(size.dtype).max) - 4
+    return size.log2().nan_to_num(0.0, 0.0, 0.0).round().clamp(-limit, limit).exp2()
+
+
+def noise(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
+    """Gaussian values that are the same on every call, device and process."""
+    # The offset keeps these apart from data that users draw with small seeds.
+    generator = torch.Generator().manual_seed(0x5DEECE66 + seed)
+    values = torch.randn(tuple(shape), generator=generator, dtype=torch.float32, device="cpu")
+    return values.to(device, dtype)
+
+
+def inverse_cholesky_factor(y: Tensor) -> tuple[Tensor, Tensor]:
+    """`R⁻¹` of `y = QR` and, as `(..., 1, 1)`, whether the factorisation went through."""
+    lower, info = torch.linalg.cholesky_ex(y.mT @ y)
+    inverse = torch.linalg.solve_triangular(lower.mT, identity_like(lower), upper=True)
+    return inverse, (info == 0)[..., None, None]
+
+
+def orthonormalize(y: Tensor) -> Tensor:
+    """The Q of `y = QR` with a positive diagonal in R, by Cholesky QR where that is accurate."""
+    inverse, factored = inverse_cholesky_factor(y)
+    q = y @ inverse
+    error = (q.mT @ q - identity_like(q)).abs()
+    if bool(plain(factored).all() & (plain(error) <= 16 * eps_of(y)).all()):
+        return q
+    q, r = torch.linalg.qr(y)
+    return torch.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -q, q)
+
+
+def polar(square: Tensor, singular_values: Tensor) -> Tensor:
+    """The orthogonal polar factor of an invertible matrix, smooth also at ties.
+
+    Newton's iteration with the scaling of Byers and Xu, which autograd can follow to any order.
+    """
+    if square.numel() == 0:
+        return square
+    high, low = singular_values[..., :1, None], singular_values[..., -1:, None]
+    worst = float((high / low).max())
+    scale = (high * low).rsqrt()
+    top = 0.5 * (high * scale + 1 / (high * scale))
+    # Derivatives settle two steps after the value.
+    steps = 2
+    while worst - 1 > eps_of(square) and steps < 12:
+        worst = 0.5 * (worst**0.5 + worst**-0.5)
+        steps += 1
+    for _ in range(steps):
+        square = square * scale
+        square = 0.5 * (square + torch.linalg.inv_ex(square).inverse.mT)
+        scale = top.rsqrt()
+        top = 0.5 * (scale + 1 / scale)
+    return square

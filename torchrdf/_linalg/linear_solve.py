@@ -1,0 +1,133 @@
+"""The choice of Krylov method, for Newton's equation and for derivatives."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .dense import divide, eps_of
+from .krylov import cg, gmres, lsqr, minres
+from .linear_map import Goal, LinearMap
+
+_TRIAL_PRODUCTS = 60
+
+
+@dataclass(frozen=True)
+class LinearSolution:
+    """`accuracy` is the residual norm that the goal allowed."""
+
+    x: Tensor
+    solved: Tensor
+    accuracy: Tensor
+
+
+def newton_direction(op: LinearMap, b: Tensor, goal: Goal, allow_indefinite: Tensor) -> Tensor:
+    """An inexact solution, or zero where the map proves indefinite and that is not allowed."""
+    op, b, goal, _, factor = _normalize(op, b, goal)
+    symmetric = _is_symmetric(op)
+    x, refused = _iterate(replace(op, uncertainty=0.0), b, goal, symmetric, allow_indefinite)
+    return torch.where(refused, 0.0, x * factor)
+
+
+def least_squares(op: LinearMap, b: Tensor, goal: Goal) -> LinearSolution:
+    """The least-squares solution of least norm.
+
+    CG, MINRES and GMRES are far quicker than LSQR, but give that solution only if the system
+    is consistent. So they go first, and LSQR takes the problems where they leave doubt.
+    """
+    op, b, goal, size, factor = _normalize(op, b, goal)
+    norm, eps = op.metric.norm, eps_of(b)
+    goal = replace(goal, slack=goal.slack + op.uncertainty + 2 * eps)
+    symmetric = _is_symmetric(op)
+    x, amplification = _attempt(op, b, goal, symmetric)
+    if op.regular:
+        solved = amplification.isfinite()
+    else:
+        certain = goal.slack.rsqrt()
+        solved = amplification <= certain
+        if not bool((symmetric | ~solved).all()):
+            # The solution has least norm if it lies in the range of the adjoint.
+            unit = divide(x, norm(x)) * (solved & ~symmetric)
+            solved &= _attempt(op.transposed(), unit, goal, symmetric)[1] <= certain
+        if not bool(solved.all()):
+            careful, finished = lsqr(op, b * ~solved, goal)
+            x = torch.where(~solved & finished, careful, x)
+            solved |= finished | (amplification * goal.slack <= 0.01)
+    return LinearSolution(x * factor, solved, goal.allows(norm(x)) * size)
+
+
+def _normalize(
+    op: LinearMap, b: Tensor, goal: Goal
+) -> tuple[LinearMap, Tensor, Goal, Tensor, Tensor]:
+    """The system scaled to size 1, the size of `b`, and the factor that scales a solution back."""
+    b = op.project(b)
+    size = op.metric.safe_norm(b)
+    tolerance = divide(goal.tolerance, size)
+    goal = Goal(tolerance, goal.slack / op.scale, goal.max_steps)
+    # A second projection removes what the first left, if `b` was nearly all normal.
+    return op.normalized(), op.project(divide(b, size)), goal, size, size / op.scale
+
+
+def _attempt(op: LinearMap, b: Tensor, goal: Goal, symmetric: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve as if consistent. Returns x and its norm, or infinity if the true residual fails."""
+    norm = op.metric.norm
+    x, r = torch.zeros_like(b), b
+    failed = torch.ones_like(symmetric)
+    for _ in range(2):
+        # The recurrences drift from the true residual; one restart mends that.
+        x = x + _iterate(op, r * failed, goal, symmetric, failed)[0]
+        r = op.project(b - op.apply(x))
+        size = norm(x)
+        failed = ~(norm(r) <= 10 * goal.allows(size))
+        if goal.max_steps < 10 or not bool((failed & (norm(r) < 1e-2)).any()):
+            break
+    return x, torch.where(failed, math.inf, size)
+
+
+def _is_symmetric(op: LinearMap) -> Tensor:
+    if op.symmetric is not None:
+        return torch.full_like(op.scale, op.symmetric, dtype=torch.bool)
+    metric = op.metric
+    u, v = op.project(metric.random_direction(1)), op.project(metric.random_direction(2))
+    skew = (metric.inner(u, op.apply(v)) - metric.inner(v, op.apply(u))).abs()
+    # Two random unit vectors see about 1/√n of a map.
+    skew = skew * math.sqrt(u.numel() / skew.numel())
+    return skew <= torch.as_tensor(op.uncertainty).clamp(max=1e-3) + eps_of(u) ** 0.7
+
+
+def _iterate(
+    op: LinearMap, b: Tensor, goal: Goal, symmetric: Tensor, allow_indefinite: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Run the cheapest valid method on each problem. Also returns where none was allowed."""
+    x, indefinite = cg(op, b * symmetric, goal)
+    retry = indefinite & allow_indefinite
+    # MINRES needs a definite preconditioner, which an indefinite map's need not be.
+    by_minres = retry & (op.precondition is None)
+    by_gmres = ~symmetric | (retry & ~by_minres)
+    any_minres, any_gmres = torch.stack([by_minres.any(), by_gmres.any()]).tolist()
+    if any_minres:
+        x = torch.where(by_minres, minres(op, b * by_minres, goal), x)
+    if any_gmres:
+        x = torch.where(by_gmres, _general(op, b * by_gmres, goal), x)
+    return x, indefinite & ~allow_indefinite
+
+
+def _general(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
+    """GMRES, unless LSQR does better in a short trial, as it does on permuted equations."""
+    norm = op.metric.norm
+    x = gmres(op, b, replace(goal, max_steps=min(goal.max_steps, _TRIAL_PRODUCTS)))
+    left = norm(b - op.apply(x))
+    unfinished = left > 2 * goal.allows(norm(x))
+    unfinished |= left > 0.9 * norm(b)
+    if goal.max_steps <= _TRIAL_PRODUCTS or not bool(unfinished.any()):
+        return x
+    if op.adjoint is not None:
+        trial = lsqr(op, b * unfinished, replace(goal, max_steps=_TRIAL_PRODUCTS // 2))[0]
+        by_lsqr = unfinished & (norm(b - op.apply(trial)) < left)
+        if bool(by_lsqr.any()):
+            x = torch.where(by_lsqr, lsqr(op, b * by_lsqr, goal)[0], x)
+        unfinished &= ~by_lsqr
+    return torch.where(unfinished, gmres(op, b * unfinished, goal), x)

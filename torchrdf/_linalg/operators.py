@@ -1,0 +1,190 @@
+"""Symmetric matrices behind one interface, however they are stored."""
+
+from __future__ import annotations
+
+import abc
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
+from .dense import noise, power_of_two
+
+
+class Operator(abc.ABC):
+    """A batch of symmetric m x m matrices. `@` is differentiable and `multiply` is not."""
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+    @abc.abstractmethod
+    def multiply(self, x: Tensor) -> Tensor:
+        """The product with plain values `x` of shape `(*batch, m, k)`."""
+
+    @abc.abstractmethod
+    def __matmul__(self, x: Tensor) -> Tensor: ...
+
+    def cast(self, dtype: torch.dtype) -> Operator | None:
+        """The same matrix in `dtype`, if it can compute in that."""
+        return self if dtype == self.dtype else None
+
+    def stored(self) -> Tensor | None:
+        """The entries, if they are held as a dense tensor."""
+        return None
+
+    def factor(self) -> Tensor | None:
+        """D, if the matrix is held as `DᵀD`."""
+        return None
+
+    def to_dense(self) -> Tensor:
+        stored = self.stored()
+        if stored is not None:
+            return stored
+        identity = torch.eye(self.size, dtype=self.dtype, device=self.device)
+        return self.multiply(identity.expand(self.shape))
+
+    def may_need_gradient(self) -> bool:
+        return may_track()
+
+    def require_unchanged(self) -> None:
+        """Raise if the matrix is no longer the one that was first probed."""
+        return
+
+    @property
+    def size(self) -> int:
+        return self.shape[-1]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.shape[:-2]
+
+    def probe_vectors(self) -> Tensor:
+        return noise((self.size, 4), self.dtype, self.device).expand(*self.batch, -1, -1)
+
+    @cached_property
+    def probe(self) -> Tensor:
+        """The product with `probe_vectors`, which shows size, asymmetry and NaN in one pass."""
+        with untracked():
+            return self.multiply(self.probe_vectors())
+
+    @cached_property
+    def magnitude(self) -> Tensor:
+        """About the root mean square of the eigenvalues, as `(*batch, 1, 1)`."""
+        with untracked():
+            return root_mean_square(self.probe)
+
+
+def root_mean_square(values: Tensor) -> Tensor:
+    unit = power_of_two(values.abs().amax((-2, -1), keepdim=True))
+    norm: Tensor = torch.linalg.vector_norm(values / unit, dim=(-2, -1), keepdim=True)
+    return norm / math.sqrt(values.shape[-2] * values.shape[-1]) * unit
+
+
+class StoredOperator(Operator):
+    """A matrix that is linear in one tensor, `weights`, whose gradient it keeps symmetric."""
+
+    def __init__(self, weights: Tensor, shape: tuple[int, ...]) -> None:
+        self.weights, self.shape = weights, tuple(shape)
+        self.dtype, self.device = weights.dtype, weights.device
+        self.values = plain(weights)
+
+    @abc.abstractmethod
+    def outer(self, u: Tensor, v: Tensor) -> Tensor:
+        """The gradient of `tr(uᵀ sym(A) v)` in the weights."""
+
+    @abc.abstractmethod
+    def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
+        """`sym(A) x` for the matrix whose weights are `change`."""
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return tracked_product(self, self.weights, x)
+
+    def may_need_gradient(self) -> bool:
+        return is_tracked(self.weights)
+
+
+class DenseOperator(StoredOperator):
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix, matrix.shape)
+        # A symmetric matrix is its own transpose, so either order in memory needs no copy.
+        with untracked():
+            by_columns = self.values.mT.is_contiguous()
+            self.values = self.values.mT if by_columns else self.values.contiguous()
+
+    def multiply(self, x: Tensor) -> Tensor:
+        if not (x.is_cpu and x.ndim == self.values.ndim == 2 and self.size >= 256):
+            return self.values @ x
+        # The BLAS is much faster on whole vector registers and, in float64, with the thin
+        # factor on the left.
+        width = x.shape[-1]
+        spare = -width % (32 // x.element_size()) if width > 2 else 0
+        if x.dtype == torch.float32:
+            return (self.values @ pad(x, (0, spare)).contiguous())[:, :width].contiguous()
+        rows = pad(x.mT, (0, 0, 0, spare)) if spare else x.mT
+        product = (rows.contiguous() @ self.values.mT)[:width].mT
+        return product if x.stride(-1) > 1 else product.contiguous()
+
+    def outer(self, u: Tensor, v: Tensor) -> Tensor:
+        u, v = torch.broadcast_tensors(0.5 * u, v)
+        return (torch.cat([u, v], -1) @ torch.cat([v, u], -1).mT).sum_to_size(self.shape)
+
+    def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
+        return 0.5 * (change @ x + change.mT @ x)
+
+    def cast(self, dtype: torch.dtype) -> Operator:
+        return self if dtype == self.dtype else DenseOperator(self.weights.to(dtype))
+
+    def stored(self) -> Tensor:
+        return self.values
+
+
+def tracked_product(operator: Operator, weights: Tensor | None, x: Tensor) -> Tensor:
+    if not may_track():
+        return operator.multiply(x)
+    product: Tensor = _Product.apply(operator, weights, x)
+    return product
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(operator: Operator, weights: Tensor | None, x: Tensor) -> Tensor:
+        with untracked():
+            return operator.multiply(x.detach())
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.operator = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        if grad is None:
+            return None, None, None
+        weights, x = ctx.saved_tensors
+        _, to_weights, to_x = ctx.needs_input_grad
+        return (
+            None,
+            ctx.operator.outer(grad, x) if to_weights else None,
+            _Product.apply(ctx.operator, weights, grad).sum_to_size(x.shape) if to_x else None,
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
+        weights, x = ctx.saved_tensors
+        _, weights_change, x_change = tangents
+        terms = [] if x_change is None else [_Product.apply(ctx.operator, weights, x_change)]
+        if weights_change is not None:
+            terms.append(ctx.operator.multiply_change(weights_change, x))
+        total: Tensor = sum(terms[1:], terms[0])
+        return total
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
+        return map_by_loop(_Product.apply, info.batch_size, in_dims, *args)

@@ -1,0 +1,121 @@
+"""A symmetric matrix whose rows are spread over the ranks of a process group."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._base.convert import to_any_tensor, working_dtype
+from .._base.modes import untracked
+from .operators import Operator, StoredOperator
+
+_FIRST_ORDER_ONLY = (
+    "RowSharded gives first derivatives in reverse mode only: "
+    "no create_graph=True, forward mode or torch.func."
+)
+
+
+class RowSharded:
+    """A symmetric matrix of which each rank holds a block of consecutive rows, in rank order.
+
+    Pass it wherever a matrix goes. Every rank must make the same calls and compute the same
+    loss. Each gets the whole solution, and the gradient of its own rows.
+
+    Args:
+        rows: `(rows_here, m)`, dense or sparse. Ranks may hold different numbers of rows.
+        group: the process group; None for the default one.
+    """
+
+    def __init__(self, rows: Any, group: Any = None) -> None:
+        if not (dist.is_available() and dist.is_initialized()):
+            raise RuntimeError("RowSharded needs torch.distributed.init_process_group first.")
+        self.rows, self.group = to_any_tensor(rows, "rows"), group
+        here = [*self.rows.shape, 0, 0][:2] + [self.rows.ndim, self._dtype().itemsize]
+        layouts = _gather(torch.tensor([here], device=self.rows.device), group).tolist()
+        self._counts = [layout[0] for layout in layouts]
+        size = sum(self._counts)
+        if any(layout[1:] != [size, 2, layouts[0][3]] for layout in layouts):
+            raise ValueError(
+                "rows must be matrices of one dtype that stack to a square one; "
+                f"the ranks hold shapes {[tuple(layout[:2]) for layout in layouts]}."
+            )
+        self.shape = (size, size)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        """The product with `x` of shape `(..., m, k)`, which must be the same on every rank."""
+        return self._operator() @ x
+
+    def _dtype(self) -> torch.dtype:
+        return working_dtype(self.rows.dtype)
+
+    def _operator(self, dtype: torch.dtype | None = None) -> Operator:
+        return _ShardedOperator(self, dtype or self._dtype())
+
+
+class _ShardedOperator(StoredOperator):
+    def __init__(self, source: RowSharded, dtype: torch.dtype) -> None:
+        self.source, rows = source, source.rows
+        self.start = sum(source._counts[: dist.get_rank(source.group)])
+        self.indices = None
+        if rows.layout != torch.strided:
+            rows = rows.to_sparse_coo().coalesce()
+            self.indices = rows.indices()
+        super().__init__((rows if self.indices is None else rows.values()).to(dtype), source.shape)
+        with untracked():
+            self.block = rows.detach().to(dtype)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        columns, counts = x.movedim(-2, 0), self.source._counts
+        here = self.block @ columns.flatten(1)
+        padded = torch.nn.functional.pad(here, (0, 0, 0, max(counts) - len(here)))
+        blocks = _gather(padded, self.source.group).split(max(counts))
+        whole = torch.cat([block[:count] for block, count in zip(blocks, counts)])
+        return whole.reshape(columns.shape).movedim(0, -2)
+
+    def outer(self, u: Tensor, v: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(_FIRST_ORDER_ONLY)
+        u, v = (side.movedim(-2, 0).flatten(1) for side in torch.broadcast_tensors(u, v))
+        left = torch.cat([u, v], 1)[self.start : self.start + len(self.block)]
+        right = 0.5 * torch.cat([v, u], 1)
+        if self.indices is None:
+            return left @ right.mT
+        return (left[self.indices[0]] * right[self.indices[1]]).sum(-1)
+
+    def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
+        raise NotImplementedError(_FIRST_ORDER_ONLY)
+
+    def cast(self, dtype: torch.dtype) -> Operator:
+        return self if dtype == self.dtype else self.source._operator(dtype)
+
+    def may_need_gradient(self) -> bool:
+        # The answer steers the method, so it must be the same on every rank.
+        return torch.is_grad_enabled()
+
+
+def _gather(block: Tensor, group: Any) -> Tensor:
+    blocks = [torch.empty_like(block) for _ in range(dist.get_world_size(group))]
+    dist.all_gather(blocks, block.contiguous(), group=group)
+    return torch.cat(blocks)
+
+
+def sum_over_ranks(tensor: Tensor, group: Any) -> Tensor:
+    """The sum over ranks, whose gradient is the sum of the ranks' gradients."""
+    total: Tensor = _SumOverRanks.apply(tensor, group)
+    return total
+
+
+class _SumOverRanks(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, tensor: Tensor, group: Any) -> Tensor:
+        ctx.group = group
+        total = tensor.clone(memory_format=torch.contiguous_format)
+        dist.all_reduce(total, group=group)
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return sum_over_ranks(grad, ctx.group), None

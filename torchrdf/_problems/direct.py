@@ -1,0 +1,58 @@
+"""Eigenpairs from LAPACK."""
+
+from __future__ import annotations
+
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .._base.convert import require_room
+from .._linalg.dense import power_of_two
+from .eigen_task import Eigenpairs, EigenTask
+
+
+def uses_subset(task: EigenTask) -> bool:
+    """Whether to compute only the lowest pairs, which SciPy can and torch cannot."""
+    operator = task.operator
+    worthwhile = operator.size >= max(192, 6 * task.width) and not task.for_gradient
+    return worthwhile and operator.device.type == "cpu" and not operator.batch
+
+
+def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
+    operator = task.operator
+    if operator.stored() is None:
+        require_room(
+            torch.Size(operator.shape).numel(),
+            f"With p = {task.p} of {operator.size}, the dense matrix that is needed",
+            "Ask for fewer columns.",
+        )
+    matrix, unit = operator.to_dense(), None
+    if dtype.itemsize < matrix.dtype.itemsize:
+        unit = power_of_two(operator.magnitude)
+        matrix = torch.mul(matrix, 1 / unit, out=torch.empty_like(matrix, dtype=dtype))
+    if uses_subset(task):
+        values, vectors = _subset(matrix.to(dtype), task)
+    else:
+        values, vectors = torch.linalg.eigh(matrix.to(dtype))
+    values = values[..., None, :] if unit is None else values[..., None, :] * unit
+    if task.sign < 0:
+        values, vectors = -values.flip(-1), vectors.flip(-1)
+    values, vectors = values.expand(*task.batch, -1, -1), vectors.expand(*task.batch, -1, -1)
+    settled = torch.ones_like(values[..., :1], dtype=torch.bool)
+    return Eigenpairs(values, vectors, settled, "direct", exact=unit is None)
+
+
+def _subset(matrix: Tensor, task: EigenTask) -> tuple[Tensor, Tensor]:
+    size, count = len(matrix), task.width
+    wanted = (0, count - 1) if task.sign > 0 else (size - count, size - 1)
+    try:
+        values, vectors = scipy.linalg.eigh(
+            matrix.numpy().T, subset_by_index=wanted, check_finite=False
+        )
+    except scipy.linalg.LinAlgError:
+        values = ()
+    if len(values) == count:
+        return torch.from_numpy(values), torch.from_numpy(vectors)
+    # The subset driver can fail on a tight cluster.
+    pairs: tuple[Tensor, Tensor] = torch.linalg.eigh(matrix)
+    return pairs

@@ -1,0 +1,193 @@
+"""The weighted Karcher mean."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import rounding_of, to_tensor
+from .._base.modes import eager, full_precision, is_tracked, plain, untracked
+from .._base.solution import Solution
+from .._linalg.definite import is_definite
+from .._linalg.dense import sym
+from .._linalg.matrices import symmetric_tensor
+from .._linalg.operators import DenseOperator
+from .._linalg.spectral import Spectrum
+from .._solve import AdjointLike, Callback, OnFailure, Options, conclude, empty_solution
+from .._solvers.base import Solver
+from ..fields._black_box import BlackBox
+from ..fields._evaluator import Evaluator
+from ..fields._karcher import Karcher, SPDKarcher
+from ..manifolds import SPD
+from ..manifolds._adapter import checked_space, require_shape, resolve_manifold, space_at
+from ..manifolds._geoopt_spaces import CustomSpace
+from ..manifolds._matrix_spaces import SPDSpace
+from ..manifolds._space import Space
+
+_CANDIDATE_POINTS = 8
+
+
+@eager
+def karcher_mean(
+    points: Any,
+    manifold: Any = None,
+    *,
+    weights: Any = None,
+    x0: Any = None,
+    solver: Solver | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+    adjoint: AdjointLike | None = None,
+    on_failure: OnFailure = "raise",
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The point that minimises the weighted sum of squared distances, differentiably.
+
+    It is unique on SPD, hyperbolic and flat spaces. On a sphere or a Grassmannian, points that
+    are spread widely can have several local minima, and one of them is returned. The options
+    from `solver` on are those of `solve`.
+
+    Args:
+        points: `(..., n, *point)`.
+        manifold: any manifold with a logarithm. By default that of a `ManifoldTensor`, else SPD.
+        weights: `(..., n)`, not negative. They are divided by their sum.
+        x0: `(..., *point)`, a start.
+
+    Returns:
+        A `Solution` whose `x` has shape `(..., *point)`.
+    """
+    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    return find_mean(points, manifold, weights, x0, options)
+
+
+def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Options) -> Solution:
+    if manifold is None:
+        manifold = getattr(points, "manifold", None) or SPD()
+    manifold = resolve_manifold(manifold)
+    with full_precision():
+        points, ndim, on_spd = _checked_points(points, manifold)
+        like, axis = (points.dtype, points.device), -ndim - 1
+        weights = _checked_weights(weights, points.shape[axis], like)
+        point_shape = points.shape[points.ndim - ndim :]
+        shapes = {"points": points.shape[:axis], "weights": weights.shape[:-1]}
+        start = None if x0 is None else _checked_start(x0, manifold, point_shape, like)
+        if start is not None:
+            shapes["x0"] = start.shape[: start.ndim - ndim]
+        shape = (*checks.common_batch(**shapes), *point_shape)
+        weights = weights.reshape(*weights.shape, *[1] * ndim)
+        if 0 in shape:
+            return empty_solution(space_at(manifold, plain(points).new_zeros(shape), ndim), points)
+
+        general = Karcher(manifold, ndim, points, weights)
+        field: Evaluator = SPDKarcher(points, weights) if on_spd else BlackBox(general)
+        with untracked():
+            if start is not None and options.tolerance is not None and options.tolerance.rtol:
+                first = field.evaluate(space_at(manifold, start.expand(shape), ndim)).norm
+                options = replace(options, tolerance=replace(options.tolerance, start=first))
+            if not on_spd:
+                start = _best_start(general, start, shape)
+            elif start is None:
+                start = _spd_start(plain(points), plain(weights))
+            space = space_at(manifold, start.expand(shape).clone(), ndim)
+            with options.monitor(field, space.batch) as monitor:
+                outcome = options.drive(field, space, monitor)
+        tracked = not on_spd or is_tracked(points) or is_tracked(weights)
+        return conclude(field, outcome, monitor, options, tracked)
+
+
+def _checked_points(given: Any, manifold: Any) -> tuple[Tensor, int, bool]:
+    """The points on the manifold, the dimensions of one, and whether they are SPD matrices."""
+    points = to_tensor(given, "points")
+    ndim = manifold.ndim or points.ndim - 1
+    if points.ndim <= ndim or points.ndim == 0 or points.shape[-ndim - 1] == 0:
+        raise ValueError(
+            f"points must have shape (..., n, *point) with n >= 1, where a point of the "
+            f"{manifold.name} manifold has {max(ndim, 0)} dimensions; got {tuple(points.shape)}."
+        )
+    require_shape(manifold, points, "points")
+    space = space_at(manifold, points, ndim)
+    if isinstance(space, SPDSpace):
+        points = symmetric_tensor(points, "points", max(1e-4, 4 * rounding_of(given)))
+        with untracked():
+            checks.refuse(
+                ~is_definite(DenseOperator(plain(points))),
+                "points has a matrix that is not positive definite",
+                "If it is a rank-deficient covariance, add shrinkage: C + alpha * I.",
+            )
+        return points, ndim, True
+    with untracked():
+        values = checked_space(manifold, plain(points), "points", rounding_of(given), ndim)
+        _require_logarithm(values)
+    return points if isinstance(space, CustomSpace) else space.snap(), ndim, False
+
+
+def _require_logarithm(space: Space) -> None:
+    try:
+        space.log(space.x)
+    except NotImplementedError:
+        raise TypeError(
+            f"manifold {space.manifold.name} has no logarithm, which a Karcher mean needs. "
+            "For subspaces, use torchrdf.manifolds.Grassmann()."
+        ) from None
+
+
+def _checked_weights(given: Any, count: int, like: tuple[torch.dtype, torch.device]) -> Tensor:
+    if given is None:
+        return torch.full((count,), 1 / count, dtype=like[0], device=like[1])
+    weights = to_tensor(given, "weights", like)
+    if weights.shape[-1:] != (count,):
+        raise ValueError(f"weights must have shape (..., {count}), got {tuple(weights.shape)}.")
+    checks.require_finite(weights, "weights", 1)
+    checks.refuse((weights < 0).any(-1), "weights has a negative entry")
+    checks.refuse((weights == 0).all(-1), "weights are all zero")
+    weights = weights / weights.detach().amax(-1, keepdim=True)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def _checked_start(
+    x0: Any, manifold: Any, point_shape: torch.Size, like: tuple[torch.dtype, torch.device]
+) -> Tensor:
+    start, ndim = to_tensor(x0, "x0", like), len(point_shape)
+    if start.shape[max(start.ndim - ndim, 0) :] != point_shape:
+        raise ValueError(
+            f"x0 must end in the shape {tuple(point_shape)}, got {tuple(start.shape)}."
+        )
+    with untracked():
+        return checked_space(manifold, plain(start), "x0", rounding_of(x0), ndim).x
+
+
+def _spd_start(points: Tensor, weights: Tensor) -> Tensor:
+    """The midpoint of the arithmetic and harmonic means, which is exact for two points."""
+    arithmetic = SPDSpace(None, (weights * points).sum(-3), 2)
+    inverse_harmonic = (weights * torch.linalg.inv_ex(points).inverse).sum(-3)
+    ratio = sym(arithmetic.cholesky.mT @ inverse_harmonic @ arithmetic.cholesky)
+    midpoint = arithmetic.at(arithmetic.color(Spectrum.of(ratio, torch.rsqrt).image))
+    return torch.where(midpoint.is_finite(midpoint.cholesky), midpoint.x, arithmetic.x)
+
+
+def _best_start(field: Karcher, given: Tensor | None, shape: tuple[int, ...]) -> Tensor:
+    """The cheapest of the given start, the projected average and a few of the points.
+
+    On a sphere the given start could lead to a zero that is no minimum.
+    """
+    points, axis = plain(field.points), -field.ndim - 1
+    stride = -(-points.shape[axis] // _CANDIDATE_POINTS)
+    candidates = list(points.unbind(axis)[::stride])
+    average = space_at(field.manifold, (plain(field.weights) * points).sum(axis), field.ndim)
+    if not isinstance(average, CustomSpace):
+        snapped = average.snap()
+        candidates.append(torch.where(average.is_finite(snapped), snapped, candidates[0]))
+    if given is not None:
+        candidates.append(given)
+    best, lowest = candidates[0].expand(shape), None
+    for candidate in candidates:
+        cost = field.cost(candidate.expand(shape)).nan_to_num(torch.inf)
+        lowest = cost if lowest is None else torch.minimum(cost, lowest)
+        best = torch.where(cost <= lowest, candidate, best)
+    return best

@@ -1,0 +1,37 @@
+"""The principal subspace of samples."""
+
+from __future__ import annotations
+
+import math
+
+from torch import Tensor
+
+from .._base.modes import plain, untracked
+from .._base.solution import Solution
+from .._linalg.composite import Gram
+from .._linalg.dense import orthonormalize, sym
+from .._linalg.operators import DenseOperator, Operator
+from .._solve import Options
+from ..fields._oja import OjaEvaluator
+from .principal_subspace import PrincipalProblem
+
+# Up to this many features, the covariance and LAPACK beat the block method on the samples.
+_FEW_FEATURES = 512
+
+
+def sample_subspace(
+    samples: Tensor, rank: int, center: bool, previous: Tensor | None, options: Options
+) -> Solution:
+    """The leading subspace of `samples`, in the basis nearest to `previous` if there is one."""
+    count, features = samples.shape[-2:]
+    rows = samples - samples.mean(-2, keepdim=True) if center else samples
+    rows = rows / math.sqrt(count)
+    # Forming the covariance costs as much as features / (2 rank) products with the samples.
+    formed = count >= features and features <= max(_FEW_FEATURES, 100 * rank)
+    covariance: Operator = DenseOperator(sym(rows.mT @ rows)) if formed else Gram(rows)
+    start = None
+    if previous is not None and features > _FEW_FEATURES:
+        with untracked():
+            start = orthonormalize(plain(previous))
+    field = OjaEvaluator([covariance], -1.0)
+    return PrincipalProblem(field, rank, options, start, previous, lenient=True).solve()

@@ -1,0 +1,74 @@
+"""The invariant subspace of the largest or smallest eigenvalues."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import like_of
+from .._base.modes import eager, full_precision
+from .._base.solution import Solution
+from .._linalg.matrices import symmetric_operators
+from .._solve import AdjointLike, Callback, OnFailure, Options
+from .._solvers.base import Solver
+from ..fields._oja import OjaEvaluator
+from .eigen import lowest_pairs
+from .eigen_task import Budget
+from .subspace import Found, SubspaceProblem
+
+
+@eager
+def principal_subspace(
+    A: Any,
+    p: int,
+    *,
+    largest: bool = True,
+    x0: Any = None,
+    reference: Any = None,
+    preconditioner: Any = None,
+    solver: Solver | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+    adjoint: AdjointLike | None = None,
+    on_failure: OnFailure = "raise",
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Solution:
+    """An orthonormal basis for the p largest or smallest eigenvalues of A, differentiably.
+
+    The columns are eigenvectors, the most extreme first, each with its first nearly largest
+    entry positive. The options from `solver` on are those of `solve`.
+
+    Args:
+        A: `(..., m, m)`, symmetric: dense, sparse, `RowSharded`, or any object with `.shape`
+            and `@`.
+        p: the number of columns, from 1 to m.
+        largest: whether to take the algebraically largest eigenvalues.
+        x0: `(..., m, p)`, an orthonormal start. It affects only the time taken.
+        reference: `(..., m, p)`; return the basis nearest to this instead of eigenvectors.
+        preconditioner: a matrix, or a function of a block `(..., m, k)`. It should be positive
+            definite and near the inverse of `±(A - shift)`, for a shift just past the wanted end.
+
+    Returns:
+        A `Solution` whose `x` has shape `(..., m, p)`.
+    """
+    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    sign = -1.0 if checks.flag(largest, "largest") else 1.0
+    with full_precision():
+        field = OjaEvaluator(symmetric_operators(like_of(x0), A=A), sign)
+        return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
+
+
+class PrincipalProblem(SubspaceProblem):
+    def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found:
+        task = self.task(self.field.operators[0], self.field.sign, tolerance, budget)
+        if budget.remaining <= 0:
+            return self.unsolved()
+        pairs = lowest_pairs(task, start)
+        x = pairs.vectors[..., : self.p]
+        if pairs.method == "direct":
+            budget.spend(lambda: x, None, "direct")
+        return Found(x, pairs.settled, pairs.method, pairs, is_ritz=pairs.exact)

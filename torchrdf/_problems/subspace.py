@@ -1,0 +1,279 @@
+"""What `principal_subspace` and `trace_ratio` share: from the start to the returned basis."""
+
+from __future__ import annotations
+
+import abc
+import math
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import require_device, require_room, rounding_of, to_tensor
+from .._base.modes import is_tracked, plain, untracked
+from .._base.solution import Solution, Status, caution
+from .._linalg.dense import noise, orthonormalize
+from .._linalg.linear_map import LinearMap, Product
+from .._linalg.matrices import as_operator
+from .._linalg.operators import Operator, StoredOperator
+from .._solve import Options, conclude, empty_solution
+from .._solvers.driver import Outcome
+from .._solvers.monitor import Monitor
+from ..fields._black_box import as_vector
+from ..fields._evaluator import Point
+from ..fields._subspace import SubspaceEvaluator
+from ..manifolds import Grassmann
+from ..manifolds._adapter import checked_space
+from ..manifolds._matrix_spaces import GrassmannSpace
+from . import basis
+from .deflation import deflate, tie_width
+from .eigen_task import Budget, Eigenpairs, EigenTask
+
+GRASSMANN = Grassmann()
+
+
+class MonitoredBudget(Budget):
+    def __init__(self, monitor: Monitor, max_steps: int, dtype: torch.dtype) -> None:
+        super().__init__(max_steps - monitor.steps)
+        self.monitor, self.dtype = monitor, dtype
+
+    def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
+        if residual is None:
+            self.monitor.announce(phase)
+        else:
+            self.monitor.field.evaluations += 1
+            self.monitor.step(lambda: x().to(self.dtype), residual.to(self.dtype), phase)
+        self.remaining = 0 if self.monitor.stopped else self.remaining - 1
+
+
+@dataclass(frozen=True)
+class Found:
+    """The subspace from a structured method. `pairs` are those of `E(x)`, if x is their span."""
+
+    x: Tensor
+    settled: Tensor
+    method: str
+    pairs: Eigenpairs | None
+    is_ritz: bool = False
+
+
+class SubspaceProblem(abc.ABC):
+    """A structured method finds the wanted subspace; the driver verifies and polishes it.
+
+    Args:
+        any_basis: skip the choice of basis, for a caller that uses only the subspace.
+        lenient: where `reference` has no nearest basis, use the Ritz vectors and do not refuse.
+    """
+
+    def __init__(
+        self,
+        field: SubspaceEvaluator,
+        p: Any,
+        options: Options,
+        x0: Any = None,
+        reference: Any = None,
+        preconditioner: Any = None,
+        *,
+        any_basis: bool = False,
+        lenient: bool = False,
+    ) -> None:
+        self.field, self.options, self.any_basis, self.lenient = field, options, any_basis, lenient
+        first = field.operators[0]
+        self.m, self.p = first.size, checks.integer(p, "p")
+        if not 1 <= self.p <= self.m:
+            raise ValueError(f"p must be between 1 and m = {self.m}, got {self.p}.")
+        self.like = first.dtype, first.device
+        self.x0, self.reference = self._frame(x0, "x0"), self._frame(reference, "reference")
+        frames = {"x0": self.x0, "reference": self.reference}
+        self.batch = checks.common_batch(
+            A=field.batch, **{name: x.shape[:-2] for name, x in frames.items() if x is not None}
+        )
+        if first.stored() is None:
+            require_room(math.prod(self.batch) * self.m * self.p, f"With p = {self.p}, the basis")
+        if self.reference is not None:
+            checks.require_finite(self.reference, "reference", 2)
+        if self.x0 is not None:
+            with untracked():
+                start = checked_space(GRASSMANN, plain(self.x0), "x0", rounding_of(x0)).x
+                self.x0 = start.expand(*self.batch, -1, -1)
+        self.precondition = _as_product(preconditioner, first)
+        self.tracked = any(operator.may_need_gradient() for operator in field.operators)
+
+    @abc.abstractmethod
+    def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found: ...
+
+    def task(
+        self, operator: Operator, sign: float, tolerance: Tensor | None, budget: Budget
+    ) -> EigenTask:
+        return EigenTask(
+            operator, sign, self.p, self.batch, tolerance, budget, self.tracked, self.precondition
+        )
+
+    def start(self) -> Tensor:
+        if self.x0 is not None:
+            return self.x0
+        return orthonormalize(noise((self.m, self.p), *self.like, seed=4)).expand(
+            *self.batch, -1, -1
+        )
+
+    def unsolved(self) -> Found:
+        x = self.start()
+        return Found(x, _space(x).scalar(False, torch.bool), "", None)
+
+    def solve(self) -> Solution:
+        field = self.field
+        if 0 in self.batch:
+            x = torch.zeros(*self.batch, self.m, self.p, dtype=self.like[0], device=self.like[1])
+            stored = (op.weights for op in field.operators if isinstance(op, StoredOperator))
+            return empty_solution(_space(x), *stored)
+        with untracked(), self.options.monitor(field, self.batch) as monitor:
+            outcome, found = self._run(monitor)
+            width = None if found.pairs is None else tie_width(found.pairs, outcome.scale)
+        solution = conclude(field, outcome, monitor, self.options, self.tracked)
+        return self._follow_basis(solution, outcome, found, width)
+
+    def _run(self, monitor: Monitor) -> tuple[Outcome, Found]:
+        field, options, tolerance = self.field, self.options, None
+        if options.tolerance is not None:
+            first = torch.zeros((*self.batch, 1, 1), dtype=self.like[0], device=self.like[1])
+            if options.tolerance.rtol > 0:
+                space = _space(self.start())
+                first = space.safe_norm(field.evaluate(space).value)
+            options = replace(options, tolerance=replace(options.tolerance, start=first))
+            tolerance = options.tolerance.resolve(first)  # type: ignore[union-attr]
+        if options.solver is None:
+            found = self.find(
+                self.x0, tolerance, MonitoredBudget(monitor, options.max_steps, self.like[0])
+            )
+        else:
+            found = self._by_solver(options, tolerance, monitor)
+        if found.pairs is not None:
+            self._use_spectrum(found.pairs, is_ritz=False)
+
+        x, before = self._choose_basis(found.x, found.is_ritz), monitor.steps + monitor.pending
+        outcome = options.drive(field, _space(x), monitor)
+        if monitor.steps > before:
+            # Polishing has turned the basis, and success is judged at the x that is returned.
+            x = self._choose_basis(outcome.point.x, is_ritz=False)
+            if bool((outcome.status == Status.CONVERGED).all()):
+                again = options.drive(field, _space(x), monitor)
+                outcome = replace(again, steps=outcome.steps + (again.steps - again.steps.min()))
+            else:
+                point = field.evaluate(_space(x))
+                outcome = replace(outcome, point=point, residual=point.norm * field.unit)
+        if found.pairs is not None:
+            self._use_spectrum(found.pairs, is_ritz=self.reference is None and not self.any_basis)
+        cut_short = Status.STOPPED if monitor.stopped else Status.MAX_STEPS
+        unsure = ~found.settled & (outcome.status == Status.CONVERGED)
+        return replace(outcome, status=torch.where(unsure, cut_short, outcome.status)), found
+
+    def _by_solver(self, options: Options, tolerance: Tensor | None, monitor: Monitor) -> Found:
+        """Run the user's solver, and replace its zero if that is not the wanted one."""
+        outcome = options.drive(self.field, _space(self.start()), monitor)
+        x, status = outcome.point.x, outcome.status
+        cut_short = (status == Status.MAX_STEPS) | (status == Status.STOPPED)
+        if bool(cut_short.all()):
+            return Found(x, ~cut_short, "", None)
+        wanted = self.find(x, tolerance, Budget(max(options.max_steps, 1000)))
+        distance = _space(x).norm(_space(wanted.x).horizontal(x))
+        wrong = (distance > 0.1) | (status != Status.CONVERGED)
+        if wanted.pairs is not None:
+            wrong |= wanted.pairs.gap(self.p) <= tie_width(wanted.pairs, outcome.scale)
+        wrong &= ~cut_short
+        x = torch.where(wrong, wanted.x, x)
+        if bool(wrong.any()):
+            monitor.announce(wanted.method)
+        pairs = None if bool(cut_short.any()) else wanted.pairs
+        return Found(x, wanted.settled & ~cut_short, wanted.method, pairs)
+
+    def _use_spectrum(self, pairs: Eigenpairs, is_ritz: bool) -> None:
+        field = weakref.proxy(self.field)
+
+        def refine(jacobian: LinearMap, point: Point) -> LinearMap:
+            width = tie_width(pairs, jacobian.scale).maximum(point.norm * field.unit)
+            return deflate(jacobian, field.rayleigh(point.x, point.carry), pairs, width, is_ritz)
+
+        self.field.refine, self.field.prefers_newton = refine, True
+
+    def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
+        if self.any_basis:
+            return x
+        if self.reference is None or self.lenient:
+            if is_ritz:
+                x = basis.fix_signs(x)
+            else:
+                x = basis.to_ritz(x, self.field.rayleigh(x, self.field.products(x)))
+        if self.reference is None:
+            return x
+        if self.lenient:
+            lost = basis.misses(x, self.reference, 1e-3)[..., None, None]
+            self.reference = torch.where(lost, x, self.reference)
+        return basis.align(x, plain(self.reference))
+
+    def _follow_basis(
+        self, solution: Solution, outcome: Outcome, found: Found, width: Tensor | None
+    ) -> Solution:
+        x, on_failure = solution.x, self.options.on_failure
+        if self.any_basis:
+            return solution
+        if self.tracked and found.pairs is not None and width is not None:
+            with untracked():
+                vanishing = found.pairs.gap(self.p) <= width.maximum(outcome.residual)
+                if bool(vanishing.any()):
+                    where = checks.locate(vanishing.reshape(self.batch))
+                    caution(on_failure, _VANISHING_GAP.format(where=where))
+        if self.reference is not None:
+            if self.tracked or is_tracked(self.reference):
+                x = basis.follow_reference(x, self.reference)
+        elif self.tracked and self.p > 1:
+            if width is None:
+                width = 32 * torch.finfo(x.dtype).eps * outcome.scale
+            ties = basis.Ties(width, lambda message: caution(on_failure, message))
+            x = basis.follow_ritz(x, self.field.rayleigh(x, self.field.products(x)), ties)
+        return replace(solution, x=x)
+
+    def _frame(self, value: Any, name: str) -> Tensor | None:
+        if value is None:
+            return None
+        frame = to_tensor(value, name, self.like)
+        if frame.shape[-2:] != (self.m, self.p):
+            raise ValueError(
+                f"{name} must have shape (..., {self.m}, {self.p}), got {tuple(frame.shape)}."
+            )
+        return frame
+
+
+_VANISHING_GAP = (
+    "The eigenvalue gap at the edge of the subspace vanishes at this accuracy{where}, so the "
+    "subspace is not unique. The gradient leaves out the directions across it. Choose another p."
+)
+
+
+def _space(x: Tensor) -> GrassmannSpace:
+    return GrassmannSpace(GRASSMANN, x, 2)
+
+
+def _as_product(preconditioner: Any, matrix: Operator) -> Product | None:
+    if preconditioner is None:
+        return None
+    multiply: Callable[[Tensor], Any] = preconditioner
+    dtype = matrix.dtype
+    if hasattr(preconditioner, "shape") or not callable(preconditioner):
+        operator = as_operator(preconditioner, "preconditioner", (dtype, matrix.device))
+        require_device(operator.device, matrix.device, "preconditioner")
+        if operator.size != matrix.size:
+            raise ValueError(
+                f"preconditioner has shape {operator.shape}, but A has {matrix.shape}."
+            )
+        multiply, dtype = operator.multiply, operator.dtype
+
+    def product(block: Tensor) -> Tensor:
+        result = as_vector(multiply(block.to(dtype)), block, "preconditioner")
+        checks.require_finite(result, "The value of preconditioner", 2)
+        return result
+
+    return product

@@ -1,0 +1,161 @@
+"""The subspace of the largest or smallest trace ratio."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import like_of
+from .._base.modes import eager, full_precision
+from .._base.solution import Solution
+from .._linalg.composite import combine
+from .._linalg.dense import trace_product
+from .._linalg.matrices import symmetric_operators
+from .._solve import AdjointLike, Callback, OnFailure, Options
+from .._solvers.base import Solver
+from .._solvers.stopping import LEVELS
+from ..fields._subspace import column_size
+from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite
+from .eigen import lowest_pairs
+from .eigen_task import Budget
+from .subspace import Found, SubspaceProblem
+
+_MAX_ROUNDS, _MAX_SETBACKS = 100, 6
+
+
+@eager
+def trace_ratio(
+    A: Any,
+    B: Any,
+    p: int,
+    *,
+    C: Any = None,
+    largest: bool = True,
+    x0: Any = None,
+    reference: Any = None,
+    preconditioner: Any = None,
+    solver: Solver | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+    adjoint: AdjointLike | None = None,
+    on_failure: OnFailure = "raise",
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Solution:
+    """The orthonormal X that makes `tr(XᵀAX) / tr(XᵀBX) + tr(XᵀCX)` largest or smallest.
+
+    Without C this is the global optimum. With C it is a stationary point, and may be only a
+    local optimum. The columns are the Ritz vectors of `E(X)` (see `fields.TraceRatio`). The
+    other arguments are those of `principal_subspace`, with E in the place of A.
+
+    Args:
+        A: `(..., m, m)`, symmetric.
+        B: `(..., m, m)`, symmetric positive definite.
+        p: the number of columns, from 1 to m.
+        C: `(..., m, m)`, symmetric, or None.
+
+    Returns:
+        A `Solution` whose `x` has shape `(..., m, p)`.
+    """
+    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    sign = -1.0 if checks.flag(largest, "largest") else 1.0
+    with full_precision():
+        field = TraceRatioEvaluator(symmetric_operators(like_of(x0), A=A, B=B, C=C), sign)
+        problem = TraceRatioProblem(field, p, options, x0, reference, preconditioner)
+        require_definite(field.operators[1])
+        return problem.solve()
+
+
+class TraceRatioProblem(SubspaceProblem):
+    def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found:
+        """The self-consistent iteration: X becomes the lowest eigenspace of `E(X)`.
+
+        Without C this is Newton's method on the ratio, which converges from any start. With C
+        a round may set the objective back; then E is moved only part of the way.
+        """
+        if budget.remaining <= 0:
+            return self.unsolved()
+        field, has_c = self.field, len(self.field.operators) == 3
+        best = state = _State(self, self.start() if start is None else start)
+        weights, share, pairs = state.weights, torch.ones_like(state.cost), None
+        for _ in range(_MAX_ROUNDS):
+            goal = state.level if tolerance is None else tolerance
+            rough = (1e-3 * state.residual).maximum(0.5 * goal)
+            final = tolerance is None and bool((rough <= goal).all())
+            inner = _Inner(budget)
+            task = self.task(
+                combine(weights, field.operators), 1.0, None if final else rough, inner
+            )
+            was_direct = pairs is not None and pairs.method == "direct"
+            pairs = lowest_pairs(task, start if pairs is None else pairs.vectors, was_direct)
+            state = _State(self, pairs.vectors[..., : self.p])
+            budget.spend(lambda: state.x, state.residual, "scf")  # noqa: B023
+
+            # Without C, a common factor of the weights leaves the eigenvectors alone.
+            factor = 1.0 if has_c else state.weights[0] / weights[0]
+            moves = zip(state.weights[:2], weights, field.operators)
+            drift = sum((new - factor * old).abs() * op.magnitude for new, old, op in moves)
+            goal = state.level if tolerance is None else tolerance
+            # X is still the lowest eigenspace if E has moved by less than half the gap.
+            lowest = 4 * math.sqrt(self.m) * drift <= factor * pairs.gap(self.p)
+            at_rest = (drift <= state.level) & (rough <= 20 * goal.maximum(state.level))
+            done = (lowest & (state.residual <= goal)) | at_rest
+            if has_c:
+                setback = state.cost > best.cost + state.level
+                share = torch.where(setback, 0.5 * share, share)
+                best = best.replaced_by(state, ~setback)
+                mixed = [
+                    torch.lerp(old, new, share) for old, new in zip(weights[:2], state.weights)
+                ]
+                weights = (*mixed, weights[2])
+            else:
+                weights = state.weights
+            finished = done | (share < 0.5**_MAX_SETBACKS)
+            if budget.remaining <= 0 or bool(finished.all()):
+                break
+        assert pairs is not None
+        if has_c and not bool((done & (state.cost <= best.cost + state.level)).all()):
+            # The driver goes downhill from the best point to a stationary one.
+            return Found(best.x, pairs.settled, "scf", None)
+        return Found(
+            state.x, pairs.settled & done, "scf", replace(pairs, values=factor * pairs.values)
+        )
+
+
+class _Inner(Budget):
+    """Passes on the steps of an inner solve, and keeps one for the round itself."""
+
+    def __init__(self, outer: Budget) -> None:
+        super().__init__(outer.remaining - 1)
+        self.outer = outer
+
+    def spend(self, x: Any, residual: Tensor | None, phase: str) -> None:
+        self.outer.spend(x, residual, phase)
+        self.remaining = self.outer.remaining - 1
+
+
+class _State:
+    """A subspace, and what the iteration needs to know of it."""
+
+    def __init__(self, problem: SubspaceProblem, x: Tensor) -> None:
+        field = problem.field
+        products = field.products(x)
+        traces = [trace_product(x, product) for product in products]
+        checks.refuse(~(traces[1][..., 0, 0] > 0), *NOT_DEFINITE)
+        self.x, self.weights = x, field.coefficients(x, products)
+        self.cost = field.sign * sum(traces[2:], traces[0] / traces[1])
+        self.residual = column_size(field.value(x, products)) * math.sqrt(problem.p)
+        self.level = 2 * LEVELS[x.dtype][0] * math.sqrt(problem.p) * field.size(x, products)
+
+    def replaced_by(self, other: _State, mask: Tensor) -> _State:
+        merged = copy.copy(self)
+        merged.x = torch.where(mask, other.x, self.x)
+        merged.cost = torch.where(mask, other.cost, self.cost)
+        return merged

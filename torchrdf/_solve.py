@@ -1,0 +1,245 @@
+"""`solve`: check the input, run a solver without a graph, attach the gradient."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ._autograd.adjoint import Adjoint, ImplicitEquation
+from ._autograd.implicit import attach
+from ._base import checks
+from ._base.convert import require_device, rounding_of, to_tensor
+from ._base.modes import (
+    eager,
+    full_precision,
+    is_tracked,
+    may_track,
+    plain,
+    under_vmap,
+    untracked,
+    unwrap,
+)
+from ._base.solution import History, Progress, Solution, Status, report
+from ._linalg.dense import power_of_two
+from ._solvers.base import Solver
+from ._solvers.driver import Outcome, Tolerance, drive
+from ._solvers.hybrid import PRPNewton
+from ._solvers.monitor import Monitor
+from .fields._black_box import bind, with_preconditioner
+from .fields._evaluator import Evaluator
+from .manifolds._adapter import checked_space, resolve_manifold
+from .manifolds._space import Space
+
+OnFailure = Literal["raise", "warn", "ignore"]
+Callback = Callable[[Progress], Any]
+AdjointLike = Adjoint | Mapping[str, Any]
+
+DEFAULT_MAX_STEPS = 10_000
+DEFAULT_SOLVER, DEFAULT_ADJOINT = PRPNewton(), Adjoint()
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options that every entry point shares."""
+
+    solver: Solver | None
+    tolerance: Tolerance | None
+    max_steps: int
+    adjoint: Adjoint
+    on_failure: str
+    callback: Callback | None
+    progress: bool
+
+    @classmethod
+    def check(
+        cls,
+        solver: Any = None,
+        atol: Any = None,
+        rtol: Any = None,
+        max_steps: Any = None,
+        adjoint: Any = None,
+        on_failure: Any = "raise",
+        callback: Any = None,
+        progress: Any = False,
+    ) -> Options:
+        if solver is not None and not isinstance(solver, Solver):
+            raise TypeError(f"solver must be PRP(), Newton(), PRPNewton() or None, got {solver!r}.")
+        if isinstance(adjoint, Mapping):
+            adjoint = Adjoint(**adjoint)
+        if adjoint is not None and not isinstance(adjoint, Adjoint):
+            raise TypeError(f"adjoint must be Adjoint(...), a dict or None, got {adjoint!r}.")
+        checks.function(callback, "callback", optional=True)
+        tolerance = None
+        if atol is not None or rtol is not None:
+            tolerance = Tolerance(
+                0.0 if atol is None else checks.number(atol, "atol"),
+                0.0 if rtol is None else checks.number(rtol, "rtol"),
+            )
+        return cls(
+            solver,
+            tolerance,
+            DEFAULT_MAX_STEPS if max_steps is None else checks.integer(max_steps, "max_steps", 0),
+            adjoint or DEFAULT_ADJOINT,
+            checks.choice(on_failure, "on_failure", ("raise", "warn", "ignore")),
+            callback,
+            checks.flag(progress, "progress"),
+        )
+
+    def monitor(self, field: Evaluator, batch: tuple[int, ...]) -> Monitor:
+        return Monitor(field, batch, self.callback, self.progress)
+
+    def drive(self, field: Evaluator, space: Space, monitor: Monitor) -> Outcome:
+        solver = self.solver or DEFAULT_SOLVER
+        return drive(field, space, solver, self.tolerance, self.max_steps, monitor)
+
+
+@eager
+def solve(
+    field: Callable[..., Any],
+    x0: Any,
+    manifold: Any = None,
+    *,
+    args: Sequence[Any] = (),
+    solver: Solver | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+    adjoint: AdjointLike | None = None,
+    on_failure: OnFailure = "raise",
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Find a zero of a tangent vector field, differentiably.
+
+    Gradients reach `args`, the field's parameters and any tensor that it closes over, but not
+    `x0`. The solve runs in the widest floating dtype among `x0`, `args` and the field's own
+    tensors, and at least in float32.
+
+    Args:
+        field: `field(x, *args)` returns a tangent vector at `x`, in the shape of `x`.
+        x0: `(*batch, *point)`, the start. Each batch item is a problem of its own.
+        manifold: any geoopt manifold; may be left out if `x0` is a `ManifoldTensor`.
+        args: further arguments of the field.
+        solver: `PRP()`, `Newton()` or, by default, `PRPNewton()`.
+        atol: stop at `‖F(x)‖ <= atol + rtol ‖F(x0)‖`. With neither, stop near the rounding
+            level of the dtype, whatever the field's scale.
+        rtol: see `atol`.
+        max_steps: the budget of each problem; 10,000 by default.
+        adjoint: an `Adjoint`, or a dict of its arguments, for the backward solve.
+        on_failure: "raise" a `ConvergenceError`, "warn" or "ignore", forward and backward.
+        callback: called with a `Progress` after each step; a true result stops the solve.
+        progress: show a progress bar.
+
+    Returns:
+        A `Solution` whose `x` has the shape of `x0`.
+    """
+    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    return find_zero(field, x0, manifold, args, options)
+
+
+def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -> Solution:
+    with full_precision():
+        space, args = prepare(field, x0, manifold, args, "x0")
+        if space.x.numel() == 0:
+            return empty_solution(space, *(arg for arg in args if isinstance(arg, Tensor)))
+        evaluator = bind(field, args, space)
+        with untracked(), options.monitor(evaluator, space.batch) as monitor:
+            outcome = options.drive(evaluator, space, monitor)
+        return conclude(evaluator, outcome, monitor, options)
+
+
+def prepare(
+    field: Any, x0: Any, manifold: Any, args: Any, name: str
+) -> tuple[Space, tuple[Any, ...]]:
+    """The space at the start, and the arguments, in one dtype."""
+    checks.function(field, "field")
+    if not isinstance(args, (tuple, list)):
+        raise TypeError(f"args must be a tuple, such as (theta,); got {type(args).__name__}.")
+    manifold = resolve_manifold(manifold, x0, name)
+    x = to_tensor(x0, name)
+    dtype = x.dtype
+    held = [*field.parameters(), *field.buffers()] if isinstance(field, torch.nn.Module) else []
+    for tensor in filter(_is_floating, itertools.chain(args, held)):
+        unwrap(tensor)
+        dtype = torch.promote_types(dtype, tensor.dtype) if tensor.ndim else dtype
+    for index, arg in enumerate(args):
+        if _is_floating(arg) and arg.ndim:
+            require_device(arg.device, x.device, f"args[{index}]")
+    args = tuple(arg.to(dtype) if _is_floating(arg) else arg for arg in args)
+    if under_vmap():
+        unwrap(to_tensor(field(x.to(dtype), *args), "The value of field"))
+    with untracked():
+        return checked_space(manifold, plain(x).to(dtype), name, rounding_of(x0)), args
+
+
+def _is_floating(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.is_floating_point()
+
+
+def conclude(
+    field: Evaluator, outcome: Outcome, monitor: Monitor, options: Options, tracked: bool = True
+) -> Solution:
+    """Report failure, and attach the gradient unless the field is known not to be `tracked`."""
+    batch = outcome.point.space.batch
+    with untracked():
+        status, residual = outcome.status.reshape(batch), outcome.residual.reshape(batch)
+        converged = status == Status.CONVERGED
+        history = monitor.history(residual, converged)
+        steps = outcome.steps.reshape(batch)
+        solution = Solution(
+            outcome.point.x.contiguous(),
+            converged,
+            status,
+            residual,
+            steps,
+            field.evaluations,
+            history,
+        )
+        all_converged = bool(converged.all())
+        if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
+            report(options.on_failure, solution.message, solution)
+    if not (tracked and may_track()):
+        return solution
+    x = _differentiable(field, outcome, options, solution, all_converged)
+    return replace(solution, x=x, evaluations=field.evaluations)
+
+
+def _differentiable(
+    field: Evaluator, outcome: Outcome, options: Options, solution: Solution, all_converged: bool
+) -> Tensor:
+    point, status = outcome.point, outcome.status
+    space, healthy = point.space, None
+    if not all_converged and bool((status == Status.NON_FINITE).any()):
+        healthy = plain(status != Status.NON_FINITE)
+    anchor = space.at(solution.x).anchor()
+    value = field.call_at_zero(anchor, healthy)
+    if not (is_tracked(value) or is_tracked(anchor)):
+        return solution.x
+    with untracked():
+        jacobian = field.jacobian_at_zero(point, power_of_two(outcome.scale))
+        equation = ImplicitEquation(
+            field,
+            space,
+            with_preconditioner(jacobian, options.adjoint.preconditioner, point.x),
+            options.adjoint,
+            converged=status == Status.CONVERGED,
+            usable=(status != Status.NON_FINITE) & (status != Status.NO_ZERO_FOUND),
+            fail=lambda message: report(options.on_failure, message, solution),
+        )
+    return attach(equation, anchor, value, healthy)
+
+
+def empty_solution(space: Space, *inputs: Tensor) -> Solution:
+    """The solution of no problems, joined to the graph of `inputs` so that backward runs."""
+    x = space.x
+    for tensor in inputs:
+        if tensor.layout == torch.strided and is_tracked(tensor):
+            x = x + tensor.flatten()[:0].sum().to(x.dtype)
+    residual = space.x.new_zeros(space.batch)
+    history = History(residual[None], ("start",), (0,), (0,))
+    return Solution(x, residual.bool(), residual.long(), residual, residual.long(), 0, history)

@@ -1,0 +1,1 @@
+"""One driver loop, and one file for each method."""

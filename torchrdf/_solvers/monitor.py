@@ -1,0 +1,75 @@
+"""History, callback and progress bar: all that watches a solve without being part of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .._base.solution import History, Progress
+from ..fields._evaluator import Evaluator
+
+
+class Monitor:
+    def __init__(
+        self,
+        field: Evaluator,
+        batch: tuple[int, ...],
+        callback: Callable[[Progress], Any] | None,
+        progress: bool,
+    ) -> None:
+        self.field, self.batch, self.callback = field, batch, callback
+        self.steps, self.stopped = 0, False
+        self._entries: list[tuple[Tensor, str, int, int]] = []
+        self._announced: str | None = None
+        self._bar = tqdm(desc="solve", unit="step") if progress else None
+
+    def __enter__(self) -> Monitor:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    @property
+    def pending(self) -> bool:
+        return self._announced is not None
+
+    def announce(self, phase: str) -> None:
+        """Note a step whose residual the driver is about to evaluate."""
+        self._announced = phase
+
+    def begin(self, x: Tensor, residual: Tensor) -> None:
+        phase, self._announced = self._announced, None
+        if phase is not None:
+            self.step(lambda: x, residual, phase)
+        elif not self._entries:
+            self.record(residual, "start")
+
+    def record(self, residual: Tensor, phase: str) -> None:
+        counts = self.field.evaluations, self.field.jacobian_products
+        self._entries.append((residual.reshape(self.batch), phase, *counts))
+
+    def step(self, x: Callable[[], Tensor], residual: Tensor, phase: str) -> None:
+        """Note a step. `x` is called only if a callback wants the point."""
+        self.steps += 1
+        self.record(residual, phase)
+        if self._bar is not None:
+            worst = float(residual.nan_to_num(0.0).max())
+            self._bar.set_postfix_str(f"{phase}, residual {worst:.2e}", refresh=False)
+            self._bar.update()
+        if self.callback is not None:
+            progress = Progress(
+                self.steps, x().clone(), residual.reshape(self.batch).clone(), phase
+            )
+            answer = self.callback(progress)
+            self.stopped = self.stopped or (answer is not None and bool(answer))
+
+    def history(self, final: Tensor, converged: Tensor) -> History:
+        residuals, phases, evaluations, products = zip(*self._entries)
+        last = torch.where(converged, final, residuals[-1].to(final.dtype))
+        stacked = torch.stack([*(entry.to(final.dtype) for entry in residuals[:-1]), last])
+        return History(stacked, phases, evaluations, products)

@@ -1,0 +1,107 @@
+"""The inexact, damped Riemannian Newton method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.solution import Status
+from .._linalg.dense import divide, eps_of
+from .._linalg.linear_map import Goal, LinearMap
+from .._linalg.linear_solve import newton_direction
+from ..fields._black_box import with_preconditioner
+from ..fields._evaluator import Evaluator, Point
+from .base import RUNNING, Solver, Step
+from .line_search import backtrack
+
+
+@dataclass
+class NewtonState:
+    target: Tensor
+    # The distance over which the linear model is trusted.
+    radius: Tensor
+    allow_indefinite: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Newton(Solver):
+    """Matrix-free Newton steps, by CG where the Jacobian is definite, else MINRES or GMRES.
+
+    Jacobian products come from the field's `jvp(x, v, *args)`, else from autograd, else from
+    finite differences. Zeros need not be isolated.
+
+    Args:
+        forcing: ς, the largest relative residual that a linear solve may leave. It tightens
+            with the residual, which makes convergence quadratic.
+        max_inner_steps: the most Krylov steps for one Newton step.
+        max_backtracks: the most step lengths that one line search tries.
+        preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x) u = v`.
+    """
+
+    forcing: float = 0.1
+    max_inner_steps: int = 2000
+    max_backtracks: int = 30
+    preconditioner: Callable[[Tensor, Tensor], Any] | None = None
+
+    def __post_init__(self) -> None:
+        checks.number(self.forcing, "forcing", 0, 1, strict=True)
+        checks.integer(self.max_inner_steps, "max_inner_steps", 1)
+        checks.integer(self.max_backtracks, "max_backtracks", 1)
+        checks.function(self.preconditioner, "preconditioner", optional=True)
+
+    def _init(self, field: Evaluator, point: Point, target: Tensor) -> NewtonState:
+        space = point.space
+        radius = space.scalar(math.inf) if space.flat else space.length
+        return NewtonState(target, radius, space.scalar(True, torch.bool))
+
+    def _step(self, field: Evaluator, point: Point, state: NewtonState, active: Tensor) -> Step:
+        space, length = point.space, field.probe_length(point.space)
+        unit = space.scalar(1.0) * field.unit
+        jacobian = with_preconditioner(field.jacobian(point, unit), self.preconditioner, point.x)
+        direction = self._direction(jacobian, point, state, active, length)
+        size = space.norm(direction)
+        first = (space.max_step / size).clamp(max=1)
+        new, step, found = backtrack(
+            field.ray(point, direction),
+            point,
+            first,
+            lambda trial, step: trial.norm < (1 - 1e-4 * step) * point.norm,
+            active & (size > 0),
+            shortest=4 * eps_of(size) * length / size,
+            shrink=0.5,
+            max_trials=self.max_backtracks,
+        )
+        predicted = point.value + step * jacobian.apply(direction) / unit
+        error = space.norm(space.project(new.value - predicted))
+        radius = torch.maximum(point.norm / error, torch.ones_like(error)) * step * size
+        radius = radius if space.flat else radius.minimum(space.length)
+        state.radius = torch.where(found, radius, state.radius)
+        return Step(new, torch.where(active & ~found, Status.NO_ZERO_FOUND, RUNNING), "newton")
+
+    def _direction(
+        self, jacobian: LinearMap, point: Point, state: NewtonState, active: Tensor, length: Tensor
+    ) -> Tensor:
+        """Solve the Newton equation no better than the linear model holds.
+
+        That bound keeps the solve out of the nearly null directions beside a zero that is not
+        isolated, so the user need not name the symmetry.
+        """
+        unit, eps = jacobian.scale, eps_of(point.x)
+        slack = point.norm / state.radius
+        relative = divide(point.norm, length)
+        forcing = relative.clamp(max=self.forcing).clamp(min=min(eps**0.5, self.forcing))
+        tolerance = torch.maximum(forcing * point.norm, 0.3 * state.target)
+        goal = Goal(
+            tolerance.minimum(0.5 * point.norm) * unit, (slack + eps) * unit, self.max_inner_steps
+        )
+        rhs = torch.where(active, -unit * point.value, 0.0)
+        direction = newton_direction(
+            replace(jacobian, uncertainty=slack * unit), rhs, goal, state.allow_indefinite
+        )
+        return torch.where(active, direction.nan_to_num(0.0, 0.0, 0.0), 0.0)

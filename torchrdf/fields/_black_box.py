@@ -1,0 +1,183 @@
+"""The plain way to evaluate a field: by calling it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import to_any_tensor
+from .._base.modes import mutation_count, plain
+from .._linalg.dense import eps_of
+from .._linalg.linear_map import LinearMap, Product
+from ..manifolds._space import Space
+from ._evaluator import Evaluator, Point
+from ._jacobian import (
+    Differences,
+    Graph,
+    assemble,
+    blocks_autograd,
+    check_graph,
+    is_transpose,
+    lazy_apply,
+)
+
+
+def bind(field: Callable[..., Any], args: tuple[Any, ...], space: Space) -> Evaluator:
+    """The field's own evaluator if it offers one for this space, else the plain one."""
+    offer = _formula(field, "_evaluator")
+    evaluator = None if offer is None or args else offer(space)
+    return evaluator or BlackBox(field, args)
+
+
+class BlackBox(Evaluator):
+    """Jacobian products come from the field's `jvp`, else autograd, else finite differences.
+
+    Autograd is checked against a difference first, because a field that detaches part of its
+    work gives a wrong Jacobian without any error.
+    """
+
+    def __init__(self, field: Callable[..., Any], args: tuple[Any, ...] = ()) -> None:
+        super().__init__()
+        self.field, self.args, self.jvp = field, args, _formula(field, "jvp")
+        self.has_potential = getattr(field, "_has_potential", False)
+        self._twice_differentiable: bool | None = None
+
+    def compute(self, x: Tensor) -> Tensor:
+        before = mutation_count(x)
+        value = self.field(x, *self.args)
+        if mutation_count(x) != before:
+            raise ValueError("field changed x in place. Let it work on a copy.")
+        return as_vector(value, x, "field")
+
+    def call_at_zero(self, x: Tensor, healthy: Tensor | None) -> Tensor:
+        if healthy is None:
+            return self.call(x)
+        # Zero times NaN would reach the parameters that the items share, so the items that are
+        # not finite borrow a healthy point, and NaN leaves the arguments.
+        original, flags = self.args, healthy.flatten()
+        donor = int(flags.int().argmax())
+        borrowed = plain(x).reshape(len(flags), -1)[donor]
+        x = torch.where(flags[:, None], x.reshape(len(flags), -1), borrowed).reshape(x.shape)
+        self.args = tuple(map(_without_nan, original))
+        try:
+            return self.call(x)
+        finally:
+            self.args = original
+
+    def require_tangent(self, point: Point, scale: Tensor) -> None:
+        space = point.space
+        if space.flat:
+            return
+        checks.refuse(
+            (normal_share(point, scale / self.unit) > 1).reshape(space.batch),
+            f"The value of field is not tangent to the {space.manifold.name} manifold",
+            "Return manifold.proju(x, value), or manifold.egrad2rgrad(x, value) for a gradient.",
+        )
+
+    def own_product(self, point: Point) -> Product:
+        def product(v: Tensor) -> Tensor:
+            self.jacobian_products += 1
+            return point.space.project(as_vector(self.jvp(point.x, v, *self.args), v, "field.jvp"))
+
+        return product
+
+    def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        space = point.space
+        if self.jvp is not None:
+            return LinearMap(space, space.project, self.own_product(point), scale)
+        differences, graph = Differences(self, point), self.graph(point)
+        if graph is not None and self._twice_differentiable is None:
+            self.differentiable = check_graph(graph, differences, scale)[0]
+            self._twice_differentiable = is_transpose(graph.apply, graph, scale, 0.5)
+        if graph is None or not self.differentiable:
+            return LinearMap(space, space.project, differences, scale)
+        apply = graph.apply if self._twice_differentiable else differences
+        return LinearMap(space, space.project, apply, scale, graph.adjoint)
+
+    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+        space, differences, graph = point.space, Differences(self, point), self.graph(point)
+        if graph is None:
+            bend = space.safe_norm(differences.slope_and_bend(space.random_direction())[1])
+        else:
+            self.differentiable, bend = check_graph(graph, differences, scale)
+        # The Jacobian here differs from the one at the true zero by about the residual, over
+        # the distance in which the field bends.
+        curvature = bend / scale if space.flat else (bend / scale).clamp(min=1)
+        uncertainty = (10 * point.norm * self.unit * curvature).nan_to_num(0.0, 0.0)
+        if graph is not None and self.differentiable:
+            apply, adjoint = lazy_apply(graph, differences, scale), graph.adjoint
+        else:
+            product = differences if self.jvp is None else self.own_product(point)
+            apply, adjoint = assemble(product, point)
+            uncertainty = uncertainty + 10 * eps_of(point.x) ** (2 / 3) * scale
+        uncertainty = torch.minimum(uncertainty, 1e-3 * scale)
+        return LinearMap(space, space.project, apply, scale, adjoint, uncertainty=uncertainty)
+
+    def graph(self, point: Point) -> Graph | None:
+        if not self.differentiable:
+            return None
+        try:
+            return Graph(self, point)
+        except RuntimeError as error:
+            if not blocks_autograd(error):
+                raise
+            self.differentiable = False
+            return None
+
+
+def with_preconditioner(
+    jacobian: LinearMap, preconditioner: Callable[[Tensor, Tensor], Any] | None, x: Tensor
+) -> LinearMap:
+    if preconditioner is None:
+        return jacobian
+    return replace(
+        jacobian, precondition=lambda v: as_vector(preconditioner(x, v), v, "preconditioner")
+    )
+
+
+def normal_share(point: Point, scale: Tensor) -> Tensor:
+    """The value's part outside the tangent space, over the most that rounding explains."""
+    space, value = point.space, point.value
+    # Largest entries, as the metric means nothing off the tangent space.
+    typical = scale * space.length * space.largest(space.random_direction())
+    allowed = 1e-3 * space.largest(value) + 30 * eps_of(value) ** 0.5 * typical
+    return torch.where(typical > 0, space.largest(value - space.project(value)) / allowed, 0.0)
+
+
+def as_vector(value: object, x: Tensor, source: str) -> Tensor:
+    """What `source` returned for `x`, as a tensor of the same shape, dtype and device."""
+    vector = to_any_tensor(value, f"The value of {source}")
+    if vector.shape != x.shape:
+        raise ValueError(
+            f"{source} returned shape {tuple(vector.shape)} for x of shape {tuple(x.shape)}. "
+            "It must return one tangent vector for each point; for a batch of problems, "
+            "expand x0 to the batch's shape."
+        )
+    if isinstance(value, Tensor) and value.device != x.device:
+        raise ValueError(f"{source} returned a value on device {value.device} for x on {x.device}.")
+    return vector.to(x.device, x.dtype)
+
+
+def _without_nan(arg: Any) -> Any:
+    is_dense_float = (
+        isinstance(arg, Tensor) and arg.is_floating_point() and arg.layout == torch.strided
+    )
+    return torch.where(arg.isnan(), 1.0, arg) if is_dense_float else arg
+
+
+def _formula(field: Any, name: str) -> Any:
+    """The method `name`, unless a subclass or a hook has since changed the field's value."""
+    if getattr(field, "_forward_hooks", None) or getattr(field, "_forward_pre_hooks", None):
+        return None
+    for owner in (field, *type(field).__mro__):
+        members = getattr(owner, "__dict__", {})
+        if name in members:
+            return getattr(field, name)
+        if "forward" in members or "__call__" in members:
+            break
+    return None

@@ -1,0 +1,171 @@
+"""How solvers and gradients see a field."""
+
+from __future__ import annotations
+
+import abc
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._linalg.dense import divide, eps_of
+from .._linalg.linear_map import LinearMap
+from ..manifolds._space import Space
+
+_MAX_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Point:
+    """A field at one point, with `value` and `norm` in the evaluator's `unit`.
+
+    `carry` is what the evaluator keeps for reuse. A point that is not `fresh` was reached by
+    updating that, and has gathered rounding.
+    """
+
+    space: Space
+    value: Tensor
+    norm: Tensor
+    carry: tuple[Tensor, ...] = ()
+    fresh: bool = True
+
+    @property
+    def x(self) -> Tensor:
+        return self.space.x
+
+    def where(self, mask: Tensor, other: Point) -> Point:
+        """This point where `mask` holds, and `other` elsewhere."""
+        return Point(
+            self.space.where(mask, other.space),
+            torch.where(mask, self.value, other.value),
+            torch.where(mask, self.norm, other.norm),
+            tuple(torch.where(mask, a, b) for a, b in zip(self.carry, other.carry)),
+            self.fresh and other.fresh,
+        )
+
+
+class Ray(Protocol):
+    def __call__(self, step: Tensor, short: bool = False) -> Point:
+        """The field after `step`. A `short` one is a probe, which need hold only to first order."""
+
+
+class Evaluator(abc.ABC):
+    """Evaluates and counts one field for one solve.
+
+    Values are divided by `unit`, a power of two near the size of the Jacobian, so that the
+    solvers see the same numbers whatever the field's scale.
+    """
+
+    # Whether the field is the gradient of a cost whose minima are the zeros of interest.
+    has_potential = False
+    # Whether Jacobian products are so much cheaper than evaluations that Newton should start.
+    prefers_newton = False
+    # Whether autograd can follow `compute` in x. Settled by `jacobian_at_zero`.
+    differentiable = True
+
+    def __init__(self) -> None:
+        self.evaluations = self.jacobian_products = 0
+        self.unit: Tensor | float = 1.0
+        self._starts: list[Tensor] = []
+
+    @abc.abstractmethod
+    def compute(self, x: Tensor) -> Tensor:
+        """The field's own value, differentiable if the caller's mode allows."""
+
+    @abc.abstractmethod
+    def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        """The Jacobian for a Newton step, in the field's own units."""
+
+    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+        """The Jacobian for derivatives. It must stay right after the caller has moved on."""
+        return self.jacobian(point, scale)
+
+    def require_unchanged(self) -> None:
+        """Raise if `jacobian_at_zero` no longer belongs to the field that was solved."""
+        return
+
+    def require_tangent(self, point: Point, scale: Tensor) -> None:
+        """Raise if the value is not tangent. A built-in formula needs no check."""
+        return
+
+    def call_at_zero(self, x: Tensor, healthy: Tensor | None) -> Tensor:
+        """The evaluation that gradients flow through. Other items' NaN must stay out of it."""
+        return self.call(x)
+
+    def call(self, x: Tensor) -> Tensor:
+        self.evaluations += 1
+        return self.compute(x)
+
+    def evaluate(self, space: Space) -> Point:
+        return self.point(space, self.call(space.x))
+
+    def point(
+        self, space: Space, value: Tensor, carry: tuple[Tensor, ...] = (), fresh: bool = True
+    ) -> Point:
+        value = value / self.unit
+        return Point(space, value, space.norm(value), carry, fresh)
+
+    def ray(self, point: Point, direction: Tensor) -> Ray:
+        """The field along `step * direction`. Its norm is NaN where the step is not valid."""
+
+        def trial(step: Tensor, short: bool = False) -> Point:
+            space, valid = point.space.retract(step * direction)
+            return invalidate(self.evaluate(space), valid)
+
+        return trial
+
+    def length(self, space: Space) -> Tensor:
+        """The size of x. A zero at the origin has none, so a sliver of the start's stands in."""
+        if not space.flat:
+            return space.length
+        share = min(eps_of(space.x) ** 0.5, 1e-6)
+        return torch.maximum(space.length, share * self._start_lengths(space)[0])
+
+    def probe_length(self, space: Space, share_of_start: float = 0.01) -> Tensor:
+        """The length against which a probe is short. It is never zero."""
+        if not space.flat:
+            return space.length
+        return torch.maximum(space.length, share_of_start * self._start_lengths(space)[1])
+
+    def _start_lengths(self, space: Space) -> list[Tensor]:
+        if not self._starts:
+            self._starts = [space.length, torch.where(space.length > 0, space.length, 1.0)]
+        return self._starts
+
+    def sensitivity(self, point: Point) -> Tensor:
+        """How fast the field changes around `point`, in its own units."""
+        space = point.space
+        ray = self.ray(point, space.random_direction())
+
+        residual = space.safe_norm(point.value)
+        unresolved = space.scalar(True, torch.bool)
+        slope = divide(residual, self.probe_length(space))
+        for attempt in range(_MAX_PROBES):
+            # A probe may leave the field's domain, or be too short to show through rounding.
+            stretch = (-1) ** attempt * 100.0 ** max(attempt - 1, 0)
+            step = stretch * eps_of(point.x) ** (1 / 3) * self.probe_length(space)
+            trial = ray(torch.where(unresolved & (step.abs() <= space.max_step), step, 0.0))
+            change = space.safe_norm(trial.value - point.value)
+            resolved = unresolved & ~trial.norm.isnan() & (change > 100 * eps_of(step) * residual)
+            slope = torch.where(resolved, change / step.abs(), slope)
+            unresolved = unresolved & ~resolved & residual.isfinite()
+            if not bool(unresolved.any()):
+                break
+            if space.flat:
+                start = self._starts[1]
+                self._starts[1] = torch.where(unresolved, start.clamp(min=1), start)
+        return slope * self.unit
+
+    def rounding_noise(self, point: Point) -> Tensor:
+        """The size of a second difference so short that it shows only rounding."""
+        space = point.space
+        step = 0.2 * eps_of(point.x) ** (1 / 3) * space.length.clamp(min=1)
+        ray = self.ray(point, space.random_direction())
+        bend = space.safe_norm(ray(step).value + ray(-step).value - 2 * point.value)
+        return bend.nan_to_num(0.0, 0.0) * self.unit
+
+
+def invalidate(point: Point, valid: Tensor) -> Point:
+    norm = torch.where(valid, point.norm, torch.nan)
+    return Point(point.space, point.value, norm, point.carry, point.fresh)

@@ -1,0 +1,174 @@
+"""Jacobian products by autograd and by finite differences, and checks of one by the other."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._linalg.dense import divide, eps_of
+from .._linalg.linear_map import Product
+from ._evaluator import Evaluator, Point
+
+# The most entries of a point for which a Jacobian is assembled by finite differences.
+MAX_ASSEMBLED = 2048
+
+_NO_AUTOGRAD = re.compile(
+    r"requires? grad|inference|in-?place|derivative|differentia|not implemented", re.IGNORECASE
+)
+
+
+def blocks_autograd(error: RuntimeError) -> bool:
+    """Whether torch raised `error` because it cannot differentiate the field."""
+    return _NO_AUTOGRAD.search(str(error)) is not None
+
+
+class Differences:
+    """Central differences along the retraction."""
+
+    def __init__(self, evaluator: Evaluator, point: Point) -> None:
+        self.evaluator, self.point, self.space = evaluator, point, point.space
+        self.step = eps_of(point.x) ** (1 / 3) * evaluator.probe_length(point.space)
+
+    def slope_and_bend(self, direction: Tensor, stretch: float = 1.0) -> tuple[Tensor, Tensor]:
+        """The first and second derivative along a unit vector."""
+        ray, step = self.evaluator.ray(self.point, direction), stretch * self.step
+        ahead, behind = ray(step), ray(-step)
+        sides = [
+            torch.where(trial.norm.isfinite(), trial.value - self.point.value, torch.nan)
+            for trial in (ahead, behind)
+        ]
+        # At the edge of the field's domain, one side stands in for both.
+        rise = torch.where(sides[0].isnan(), -sides[1], sides[0]).nan_to_num(0.0)
+        fall = torch.where(sides[1].isnan(), -rise, sides[1])
+        unit, project = self.evaluator.unit, self.space.project
+        return project(rise - fall) * (unit / (2 * step)), project(rise + fall) * (unit / step**2)
+
+    def __call__(self, v: Tensor) -> Tensor:
+        size = self.space.safe_norm(v)
+        return self.slope_and_bend(divide(v, size))[0] * size
+
+
+class Graph:
+    """The autograd graph of one evaluation."""
+
+    def __init__(self, evaluator: Evaluator, point: Point) -> None:
+        self.evaluator, self.space = evaluator, point.space
+        with torch.enable_grad():
+            self.x = point.x.clone().requires_grad_()
+            self.value = self.space.project(evaluator.call(self.x))
+
+    def adjoint(self, u: Tensor) -> Tensor:
+        self.evaluator.jacobian_products += 1
+        return self.space.sharp(_pull(self.value, self.x, self.space.lower(u)))
+
+    def apply(self, v: Tensor) -> Tensor:
+        self.evaluator.jacobian_products += 1
+        return _pull(*self._transposed, v)
+
+    @cached_property
+    def _transposed(self) -> tuple[Tensor, Tensor]:
+        # The backward pass is linear in its cotangent, so its own backward pass is the Jacobian.
+        with torch.enable_grad():
+            cotangent = torch.zeros_like(self.x, requires_grad=True)
+            return _pull(self.value, self.x, cotangent, create_graph=True), cotangent
+
+
+def _pull(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool = False) -> Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(cotangent)
+    (gradient,) = torch.autograd.grad(
+        output, source, cotangent, retain_graph=True, create_graph=create_graph, allow_unused=True
+    )
+    return torch.zeros_like(cotangent) if gradient is None else gradient
+
+
+def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[bool, Tensor]:
+    """Whether autograd agrees with a difference, and the size of the second derivative."""
+    space = graph.space
+    v = space.random_direction()
+    slope, bend = differences.slope_and_bend(v)
+    bend = space.safe_norm(bend)
+    size = space.safe_norm(slope)
+    # A random test vector would miss an error that is small beside the slope; the slope's own
+    # direction would miss a skew one.
+    tests = [divide(slope, size), space.random_direction(1)]
+    try:
+        claimed = [space.inner(graph.adjoint(u), v) for u in tests]
+    except RuntimeError as error:
+        if not blocks_autograd(error):
+            raise
+        return False, bend
+    errors = torch.stack([(space.inner(u, slope) - c).abs() for u, c in zip(tests, claimed)])
+    errors = errors.amax(0)
+    suspect = ~(errors <= eps_of(v) ** 0.4 * torch.maximum(size, scale)) & space.is_finite(
+        graph.value
+    )
+    if bool(suspect.any()):
+        # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
+        doubt = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
+        suspect &= ~(errors <= 10 * doubt + bend * differences.step)
+    return not bool(suspect.any()), bend
+
+
+def is_transpose(apply: Product, graph: Graph, scale: Tensor, digits: float) -> bool:
+    """Whether `apply` is the map whose adjoint `graph` gives."""
+    space = graph.space
+    v = space.random_direction()
+    try:
+        image = apply(v)
+    except RuntimeError as error:
+        if not blocks_autograd(error):
+            raise
+        return False
+    u = space.random_direction(1) + divide(image, space.safe_norm(image))
+    error_size = (space.inner(u, image) - space.inner(graph.adjoint(u), v)).abs()
+    wrong = error_size > eps_of(v) ** digits * torch.maximum(space.safe_norm(image), scale) * 10
+    return not bool((wrong | (~space.is_finite(image) & space.is_finite(graph.value))).any())
+
+
+def lazy_apply(graph: Graph, differences: Differences, scale: Tensor) -> Product:
+    """The forward product, chosen at its first use."""
+    chosen: list[Product] = []
+
+    def apply(v: Tensor) -> Tensor:
+        if not chosen:
+            if is_transpose(graph.apply, graph, scale, 0.5):
+                chosen.append(graph.apply)
+            elif is_transpose(differences, graph, scale, 0.4):
+                chosen.append(differences)
+            else:
+                raise RuntimeError("field has changed between the solve and its backward pass.")
+        return chosen[0](v)
+
+    return apply
+
+
+def assemble(product: Callable[[Tensor], Tensor], point: Point) -> tuple[Product, Product]:
+    """The Jacobian and its adjoint from a matrix, as only autograd gives the adjoint otherwise."""
+    space = point.space
+    size = math.prod(space.point_shape)
+    if size > MAX_ASSEMBLED:
+
+        def refuse(_: Tensor) -> Tensor:
+            raise ValueError(
+                f"Autograd cannot follow field in x, and a point's {size:,} entries are past the "
+                f"limit of {MAX_ASSEMBLED:,} for finite differences. Write the field in torch "
+                "or as a torch.autograd.Function."
+            )
+
+        return refuse, refuse
+    axes = torch.eye(size, dtype=point.x.dtype, device=point.x.device)
+    columns = [
+        product(space.project(axis.reshape(space.point_shape).expand_as(point.x))) for axis in axes
+    ]
+    matrix = torch.stack(columns, -1).reshape(*space.batch, size, size)
+
+    def times(factor: Tensor, v: Tensor) -> Tensor:
+        return (factor @ v.reshape(*space.batch, size, 1)).reshape(v.shape)
+
+    return lambda v: times(matrix, v), lambda u: space.sharp(times(matrix.mT, space.lower(u)))

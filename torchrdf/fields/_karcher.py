@@ -1,0 +1,88 @@
+"""The field whose zero is a weighted Karcher mean: `F(x) = -Σ wᵢ log_x(pᵢ)`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.modes import plain
+from .._linalg.dense import sym
+from .._linalg.linear_map import LinearMap
+from .._linalg.spectral import Spectrum, matrix_function
+from ..manifolds._adapter import space_at
+from ..manifolds._matrix_spaces import SPDSpace
+from ..manifolds._space import Space
+from ._evaluator import Evaluator, Point
+
+
+class Karcher:
+    """On any manifold with a logarithm. `weights` sum to 1 and broadcast against `points`."""
+
+    _has_potential = True
+
+    def __init__(self, manifold: Any, ndim: int, points: Tensor, weights: Tensor) -> None:
+        self.manifold, self.ndim, self.points, self.weights = manifold, ndim, points, weights
+
+    def _space(self, x: Tensor) -> Space:
+        return space_at(self.manifold, x.unsqueeze(-self.ndim - 1), self.ndim)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return -(self.weights * self._space(x).log(self.points)).sum(-self.ndim - 1)
+
+    def cost(self, x: Tensor) -> Tensor:
+        space = self._space(x)
+        logs = space.log(self.points)
+        return (self.weights * space.inner(logs, logs)).sum(-self.ndim - 1)
+
+
+class SPDKarcher(Evaluator):
+    """Keeps each point's eigenpairs, in which the Hessian is an entrywise product.
+
+    Whitening loses digits with the condition number, so it is done in float64.
+    """
+
+    has_potential = prefers_newton = True
+
+    def __init__(self, points: Tensor, weights: Tensor) -> None:
+        super().__init__()
+        self.wide = points.dtype if points.device.type == "mps" else torch.float64
+        self.points, self.weights = points.to(self.wide), weights.to(self.wide)
+        self._last: tuple[Tensor, Spectrum] | None = None
+
+    def _space(self, x: Tensor) -> SPDSpace:
+        return SPDSpace(None, x.to(self.wide)[..., None, :, :], 2)
+
+    def compute(self, x: Tensor) -> Tensor:
+        space = self._space(x)
+        white = space.whiten(self.points)
+        if self._last is None or not torch.equal(self._last[0], plain(x)):
+            self._last = plain(x), Spectrum.of(white, torch.log)
+        mean_log = (self.weights * matrix_function(white, self._last[1])).sum(-3, keepdim=True)
+        return -space.color(mean_log)[..., 0, :, :].to(x.dtype)
+
+    def evaluate(self, space: Space) -> Point:
+        value = self.call(space.x)
+        assert self._last is not None
+        spectrum = self._last[1]
+        return self.point(space, value, (spectrum.values, spectrum.vectors.flatten(-3, -2)))
+
+    def sensitivity(self, point: Point) -> Tensor:
+        # The Hessian is at least the identity, and not much more.
+        return point.space.scalar(1.0)
+
+    def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        wide, logs = self._space(point.x), point.carry[0].log()
+        vectors = point.carry[1].unflatten(-2, logs.shape[-2:])
+        half = 0.5 * (logs[..., :, None] - logs[..., None, :])
+        factors = plain(self.weights) * torch.where(half == 0, 1.0, half / half.tanh())
+
+        def apply(v: Tensor) -> Tensor:
+            self.jacobian_products += 1
+            white = sym(wide.whiten(v.to(self.wide)[..., None, :, :]))
+            inner = vectors @ (factors * (vectors.mT @ (white @ vectors)))
+            return wide.color((inner @ vectors.mT).sum(-3, keepdim=True))[..., 0, :, :].to(v.dtype)
+
+        space = point.space
+        return LinearMap(space, space.project, apply, scale, apply, symmetric=True, regular=True)

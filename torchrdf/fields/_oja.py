@@ -1,0 +1,36 @@
+"""Oja's vector field."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._linalg.operators import Operator
+from ._subspace import Derivative, SubspaceEvaluator, SubspaceField
+
+
+class Oja(SubspaceField):
+    """`F(X) = AX - X(XᵀAX)` on Stiefel or Grassmann. Its zeros are the invariant subspaces of A.
+
+    The solvers follow `-F`, which leads to the smallest eigenvalues. `principal_subspace`
+    makes sure of the smallest or the largest.
+
+    Args:
+        A: `(..., m, m)`, symmetric.
+    """
+
+    def __init__(self, A: Any) -> None:
+        super().__init__(A=A)
+
+    def _formula(self, operators: Sequence[Operator]) -> SubspaceEvaluator:
+        return OjaEvaluator(operators)
+
+
+class OjaEvaluator(SubspaceEvaluator):
+    def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
+        return (self.sign,)
+
+    def derivative(self, x: Tensor, products: Sequence[Tensor]) -> Derivative:
+        return self.combine

@@ -1,0 +1,182 @@
+"""Fields of the form `F(X) = E(X)X - X(XᵀE(X)X)`, and their shortcuts."""
+
+from __future__ import annotations
+
+import abc
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._base import checks
+from .._base.convert import is_array, require_device, to_any_tensor, to_tensor, working_dtype
+from .._linalg.dense import in_fast_layout, sym, times, weighted_sum
+from .._linalg.linear_map import LinearMap
+from .._linalg.matrices import as_operator, cast_to, symmetric_operators
+from .._linalg.operators import Operator, root_mean_square
+from ..manifolds._matrix_spaces import StiefelSpace
+from ..manifolds._space import Space
+from ._evaluator import Evaluator, Point, Ray, invalidate
+
+# Maps v and its products with the matrices to the derivative of E(X)X along v.
+Derivative = Callable[[Tensor, Sequence[Tensor]], Tensor]
+
+
+def column_size(block: Tensor) -> Tensor:
+    return root_mean_square(block) * math.sqrt(block.shape[-2])
+
+
+class SubspaceEvaluator(Evaluator):
+    """Carries the products of X with the matrices, so that a step costs one product with each."""
+
+    has_potential = True
+
+    def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
+        super().__init__()
+        self.operators, self.sign = operators, sign
+        # Improves the Jacobian with what an eigenvalue method has learnt of the spectrum.
+        self.refine: Callable[[LinearMap, Point], LinearMap] | None = None
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return checks.common_batch(**dict(zip("ABC", (op.batch for op in self.operators))))
+
+    def combine(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        """`E(X)X`, from the products of X with the matrices."""
+        return weighted_sum(self.coefficients(x, products), products)
+
+    @abc.abstractmethod
+    def derivative(self, x: Tensor, products: Sequence[Tensor]) -> Derivative: ...
+
+    @abc.abstractmethod
+    def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
+        """The weight of each matrix in `E(X)`."""
+
+    def products(self, x: Tensor) -> tuple[Tensor, ...]:
+        return tuple(operator @ x for operator in self.operators)
+
+    def value(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        image = self.combine(x, products)
+        return image - times(x, x.mT @ image)
+
+    def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        return sym(x.mT @ self.combine(x, products))
+
+    def compute(self, x: Tensor) -> Tensor:
+        return self.value(x, self.products(x))
+
+    def evaluate(self, space: Space) -> Point:
+        self.evaluations += 1
+        if all(operator.stored() is not None for operator in self.operators):
+            space = space.at(in_fast_layout(space.x))
+        products = self.products(space.x)
+        return self.point(space, self.value(space.x, products), products)
+
+    def ray(self, point: Point, direction: Tensor) -> Ray:
+        start, images = point.space, self.products(direction)
+        assert isinstance(start, StiefelSpace)
+
+        def trial(step: Tensor, short: bool = False) -> Point:
+            self.evaluations += 1
+            products = tuple(torch.addcmul(a, step, b) for a, b in zip(point.carry, images))
+            if short:
+                space = start.at(torch.addcmul(start.x, step, direction))
+                return self.point(space, self.value(space.x, products), products, fresh=False)
+            space, valid, mix = start.retract_linearly(step * direction)
+            products = tuple(times(product, mix) for product in products)
+            value = self.value(space.x, products)
+            return invalidate(self.point(space, value, products, fresh=False), valid)
+
+        return trial
+
+    def sensitivity(self, point: Point) -> Tensor:
+        return self.size(point.x, point.carry)
+
+    def size(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        """The scale of rounding in the field: each term of E, and its action on X."""
+        sizes = [
+            abs(weight) * torch.maximum(op.magnitude, column_size(product))
+            for weight, op, product in zip(self.coefficients(x, products), self.operators, products)
+        ]
+        return torch.maximum(sum(sizes[1:], sizes[0]), column_size(self.combine(x, products)))
+
+    def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        """The Jacobian on the Grassmann manifold, which leaves out the null directions `XΩ`."""
+        space, x = point.space, point.x
+        assert isinstance(space, StiefelSpace)
+        derivative = self.derivative(x, point.carry)
+        rayleigh = self.rayleigh(x, point.carry)
+
+        def apply(v: Tensor) -> Tensor:
+            self.jacobian_products += 1
+            return space.horizontal(derivative(v, self.products(v)) - times(v, rayleigh))
+
+        jacobian = LinearMap(space, space.horizontal, apply, scale, apply, symmetric=True)
+        return jacobian if self.refine is None else self.refine(jacobian, point)
+
+    def require_unchanged(self) -> None:
+        for operator in self.operators:
+            operator.require_unchanged()
+
+
+class SubspaceField(nn.Module, abc.ABC):
+    """Holds its matrices as a module does, so that they move, save and train with it."""
+
+    def __init__(self, **matrices: Any) -> None:
+        super().__init__()
+        symmetric_operators(**matrices)
+        self._names = tuple(matrices)
+        for name, matrix in matrices.items():
+            self._hold(name, matrix)
+
+    def _hold(self, name: str, value: Any) -> None:
+        if value is None or isinstance(value, nn.Parameter) or not is_array(value):
+            setattr(self, name, value)
+        else:
+            self.register_buffer(name, to_any_tensor(value, name))
+
+    @abc.abstractmethod
+    def _formula(self, operators: Sequence[Operator]) -> SubspaceEvaluator: ...
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The field at `x` of shape `(..., m, p)`."""
+        x = to_tensor(x, "x")
+        return self._bound(x, check=False).compute(x)
+
+    def jvp(self, x: Tensor, v: Tensor) -> Tensor:
+        """The derivative of the field at `x` along `v`, both of shape `(..., m, p)`."""
+        formula = self._bound(x, check=False)
+        products = formula.products(x)
+        image = formula.combine(x, products)
+        change = formula.derivative(x, products)(v, formula.products(v))
+        return change - v @ (x.mT @ image) - x @ (v.mT @ image + x.mT @ change)
+
+    def _evaluator(self, space: Space) -> Evaluator | None:
+        if not isinstance(space, StiefelSpace):
+            return None
+        evaluator = self._bound(space.x, check=True)
+        if checks.common_batch(field=evaluator.batch, x0=space.batch) != space.batch:
+            raise ValueError(
+                f"field has batch shape {evaluator.batch}, but x0 has {space.batch}. "
+                "Expand x0 to the batch's shape."
+            )
+        return evaluator
+
+    def _bound(self, x: Tensor, check: bool) -> SubspaceEvaluator:
+        like = working_dtype(x.dtype), x.device
+        held = {name: getattr(self, name) for name in self._names}
+        held = {name: matrix for name, matrix in held.items() if matrix is not None}
+        if check:
+            operators = symmetric_operators(like, **held)
+        else:
+            operators = [as_operator(matrix, name, like) for name, matrix in held.items()]
+        for name, operator in zip(held, operators):
+            require_device(operator.device, x.device, name)
+            if x.ndim < 2 or x.shape[-2] != operator.size:
+                raise ValueError(
+                    f"{name} has shape {operator.shape}, so x0 and x must have shape "
+                    f"(..., {operator.size}, p); got {tuple(x.shape)}."
+                )
+        return self._formula([cast_to(op, x.dtype, name) for name, op in zip(held, operators)])

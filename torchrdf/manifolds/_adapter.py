@@ -1,0 +1,134 @@
+"""From any geoopt manifold to a tangent space."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import require_device
+from .._linalg.dense import eps_of
+from ._geoopt import geoopt
+from ._geoopt_spaces import (
+    CustomSpace,
+    LorentzSpace,
+    ProductSpace,
+    SphereSpace,
+    StereographicSpace,
+    split_product,
+)
+from ._matrix_manifolds import Grassmann
+from ._matrix_spaces import CanonicalStiefelSpace, GrassmannSpace, SPDSpace, StiefelSpace
+from ._space import FlatSpace, Space
+
+_SPACES: tuple[tuple[type, type[Space]], ...] = (
+    (Grassmann, GrassmannSpace),
+    (geoopt.CanonicalStiefel, CanonicalStiefelSpace),
+    (geoopt.Stiefel, StiefelSpace),
+    (geoopt.SymmetricPositiveDefinite, SPDSpace),
+    (geoopt.Euclidean, FlatSpace),
+    (geoopt.Sphere, SphereSpace),
+    (geoopt.Stereographic, StereographicSpace),
+    (geoopt.Lorentz, LorentzSpace),
+)
+_REFUSED = (
+    (
+        geoopt.BirkhoffPolytope,
+        "its proju is no projection, and its retraction is accurate to 1e-6 only",
+    ),
+    (geoopt.manifolds.siegel.siegel.SiegelManifold, "the points of a Siegel manifold are complex"),
+)
+_GEOMETRY = ("inner", "proju", "projx", "retr", "egrad2rgrad", "logmap")
+
+
+def resolve_manifold(manifold: Any, point: Any = None, name: str = "x0") -> Any:
+    """The manifold that was passed, or else the one that `point` carries."""
+    if manifold is None:
+        manifold = getattr(point, "manifold", None)
+        if manifold is None:
+            raise TypeError(
+                f"manifold is missing. Pass one, such as geoopt.Euclidean(), "
+                f"or make {name} a geoopt.ManifoldTensor."
+            )
+    if not isinstance(manifold, geoopt.Manifold):
+        raise TypeError(f"manifold must be an instance of geoopt.Manifold, got {manifold!r}.")
+    for part in manifold.modules():
+        for kind, reason in _REFUSED:
+            if isinstance(part, kind):
+                raise TypeError(f"manifold {type(part).__name__} is not supported: {reason}.")
+        metric = getattr(part, "default_metric", None)
+        if isinstance(part, geoopt.SymmetricPositiveDefinite) and metric.name != "AIM":  # type: ignore[union-attr]
+            raise TypeError(
+                f"manifold SymmetricPositiveDefinite({metric.name!r}) is not supported: "  # type: ignore[union-attr]
+                "geoopt has only the distance of that metric."
+            )
+    return manifold
+
+
+def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
+    """The tangent spaces at `x`. A manifold with `ndim = 0` takes the whole tensor as a point."""
+    # Scaling changes neither the points nor `inner`.
+    while isinstance(manifold, geoopt.Scaled):
+        manifold = manifold.base
+    if ndim is None:
+        ndim = manifold.ndim or x.ndim
+    if _has_stock_geometry(type(manifold)):
+        if isinstance(manifold, geoopt.ProductManifold):
+            pieces = zip(manifold.manifolds, split_product(manifold, x), manifold.shapes)
+            parts = [space_at(part, piece, len(shape)) for part, piece, shape in pieces]
+            return ProductSpace(manifold, x, parts)
+        for kind, space in _SPACES:
+            if isinstance(manifold, kind):
+                return space(manifold, x, ndim)
+    return CustomSpace(manifold, x, ndim)
+
+
+def checked_space(
+    manifold: Any, x: Tensor, name: str, rounding: float, ndim: int | None = None
+) -> Space:
+    """The space at `x`, once it is moved onto the manifold from within `rounding` of it."""
+    require_shape(manifold, x, name)
+    for tensor in itertools.chain(manifold.parameters(), manifold.buffers()):
+        if tensor.ndim or not tensor.is_cpu:
+            require_device(tensor.device, x.device, "manifold")
+    space = space_at(manifold, x, ndim)
+    if 0 in space.point_shape:
+        raise ValueError(f"{name} has shape {tuple(x.shape)}, so its points have no entries.")
+    checks.require_finite(x, name, space.ndim)
+    snapped = space.snap()
+    distance, size = space.largest(snapped - x), space.largest(x)
+    off = ~(distance <= max(1e-4, 8 * rounding) * size)
+    if isinstance(space, SPDSpace):
+        problem = "is not symmetric positive definite"
+        advice = "If it is a rank-deficient covariance, add shrinkage: C + alpha * I."
+    else:
+        problem = f"is not on the {manifold.name} manifold"
+        advice = f"Pass manifold.projx({name})."
+    checks.refuse(off.reshape(space.batch), f"{name} {problem}", advice)
+    return space.at(torch.where(distance <= 2 * eps_of(x) * size, x, snapped).contiguous())
+
+
+def require_shape(manifold: Any, x: Tensor, name: str) -> None:
+    if x.ndim < manifold.ndim:
+        fits, reason = False, f"a point has {manifold.ndim} dimensions"
+    elif isinstance(getattr(manifold, "base", manifold), geoopt.SymmetricPositiveDefinite):
+        fits, reason = x.shape[-1] == x.shape[-2], "a point is a square matrix"
+    else:
+        fits, reason = manifold.check_point(x, explain=True)
+    if not fits:
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}, which does not fit the {manifold.name} "
+            f"manifold: {reason}."
+        )
+
+
+def _has_stock_geometry(kind: type) -> bool:
+    """Whether a class leaves the geometry as geoopt or this package defines it."""
+    return not any(
+        not base.__module__.startswith(("geoopt.", "torchrdf.")) and method in vars(base)
+        for base in kind.__mro__
+        for method in _GEOMETRY
+    )

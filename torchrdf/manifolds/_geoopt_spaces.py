@@ -1,0 +1,265 @@
+"""The tangent spaces of geoopt's other manifolds.
+
+geoopt clamps norms and distances near zero, which is just where a solver and its derivatives
+work, so the formulas that need them are written out here.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.modes import is_tracked
+from .._linalg.dense import divide, eps_of
+from ._series import arctan_ratio, arsinh_ratio
+from ._space import Space
+
+
+class SphereSpace(Space):
+    def _in_subspace(self, u: Tensor) -> Tensor:
+        projector = self.manifold.projector
+        return u if projector is None else (u[..., None, :] @ projector.to(u.dtype))[..., 0, :]
+
+    def project(self, u: Tensor) -> Tensor:
+        u = self._in_subspace(u)
+        return u - self.total(self.x * u) * self.x
+
+    def retract(self, u: Tensor) -> tuple[SphereSpace, Tensor]:
+        return self._accept(self.at(self.x + u).snap())
+
+    def log(self, y: Tensor) -> Tensor:
+        # The squared tangent of half the angle is free of cancellation at both ends.
+        apart, together = self.total((y - self.x) ** 2), self.total((y + self.x) ** 2)
+        return self.project(y - self.x) * (4 / together) * arctan_ratio(apart / together)
+
+    def snap(self) -> Tensor:
+        x = self._in_subspace(self.x)
+        return x / self.norm(x)
+
+    @property
+    def max_step(self) -> float:
+        return 0.5
+
+
+class CurvedSpace(Space):
+    """A model with a parameter `k`, which may be learnable."""
+
+    @cached_property
+    def k(self) -> Tensor:
+        k: Tensor = self.manifold.k
+        return k.to(self.x.dtype)
+
+    @property
+    def max_step(self) -> Tensor:
+        return self.length
+
+
+class StereographicSpace(CurvedSpace):
+    """Curvature `k`; the Poincaré ball where that is negative."""
+
+    @cached_property
+    def stretch(self) -> Tensor:
+        return 2 / (1 + self.k * self.total(self.x**2))
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.stretch**2 * self.total(u * v)
+
+    def lower(self, u: Tensor) -> Tensor:
+        return self.stretch**2 * u
+
+    def sharp(self, gradient: Tensor) -> Tensor:
+        return gradient / self.stretch**2
+
+    def retract(self, u: Tensor) -> tuple[StereographicSpace, Tensor]:
+        y = self.x + u
+        return self._accept(y, self.is_finite(self.at(y).snap()))
+
+    def log(self, y: Tensor) -> Tensor:
+        # The Möbius difference, arranged around y - x so that close points lose no digits.
+        step = y - self.x
+        square, near = self.total(step**2), 2 / self.stretch
+        far = 1 + self.k * self.total(y**2)
+        difference = (near * step + self.k * square * self.x) / (near * far - self.k * square)
+        return near * arctan_ratio(self.k * self.total(difference**2)) * difference
+
+    def snap(self) -> Tensor:
+        return torch.where(2 / self.stretch > eps_of(self.x), self.x, math.nan)
+
+    @property
+    def length(self) -> Tensor:
+        # The radius of curvature, unless the space is so flat that the point's size says more.
+        size = (2 * self.total(self.x**2).sqrt()).clamp(min=1)
+        return torch.minimum(self.k.abs().rsqrt(), size)
+
+
+class LorentzSpace(CurvedSpace):
+    """The hyperboloid `<x, x> = -k`."""
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        # On tangent vectors this equals the Minkowski form, without its cancellation.
+        position = self.x[..., 1:]
+        radial = divide(position, self.total(position**2).sqrt())
+        u, v = u[..., 1:], v[..., 1:]
+        u_radial, v_radial = self.total(u * radial), self.total(v * radial)
+        across = self.total((u - u_radial * radial) * (v - v_radial * radial))
+        return across + u_radial * v_radial * self.k / self.x[..., :1] ** 2
+
+    def lower(self, u: Tensor) -> Tensor:
+        return torch.cat([-u[..., :1], u[..., 1:]], -1)
+
+    def project(self, u: Tensor) -> Tensor:
+        # Resetting the time coordinate loses fewer digits than the orthogonal projection.
+        time = self.total(self.x[..., 1:] * u[..., 1:]) / self.x[..., :1]
+        return torch.cat([time, u[..., 1:].expand(*time.shape[:-1], -1)], -1)
+
+    def sharp(self, gradient: Tensor) -> Tensor:
+        return self.project(self.lower(gradient) + self.total(self.x * gradient) / self.k * self.x)
+
+    def retract(self, u: Tensor) -> tuple[LorentzSpace, Tensor]:
+        return self._accept(self.at(self.x + u).snap())
+
+    def log(self, y: Tensor) -> Tensor:
+        step = y - self.x
+        half_chord = self.total(step * self.lower(step)) / (4 * self.k)
+        toward = step - 2 * half_chord * self.x
+        return self.project(toward * arsinh_ratio(half_chord) / (1 + half_chord).sqrt())
+
+    def snap(self) -> Tensor:
+        position = self.x[..., 1:]
+        return torch.cat([(self.k + self.total(position**2)).sqrt(), position], -1)
+
+    def anchor(self) -> Tensor:
+        if not is_tracked(self.k):
+            return self.x
+        on_surface = self.snap()
+        return self.x + (on_surface - on_surface.detach())
+
+    @property
+    def length(self) -> Tensor:
+        return self.scalar(1.0) * self.k.sqrt()
+
+
+class ProductSpace(Space):
+    """Points of several manifolds, flattened and joined along the last dimension."""
+
+    def __init__(self, manifold: Any, x: Tensor, parts: Sequence[Space]) -> None:
+        super().__init__(manifold, x, 1)
+        self.parts = parts
+        self.flat = all(part.flat for part in parts)
+
+    def _split(self, u: Tensor) -> list[Tensor]:
+        return split_product(self.manifold, u)
+
+    def _join(self, pieces: Sequence[Tensor]) -> Tensor:
+        rows = zip(pieces, self.manifold.shapes)
+        return torch.cat([piece[..., None].flatten(-len(shape) - 1) for piece, shape in rows], -1)
+
+    def _each(self, method: str, *vectors: Tensor) -> list[Any]:
+        pieces = [self._split(vector) for vector in vectors]
+        return [getattr(part, method)(*args) for part, *args in zip(self.parts, *pieces)]
+
+    def at(self, x: Tensor) -> ProductSpace:
+        parts = [part.at(piece) for part, piece in zip(self.parts, self._split(x))]
+        return ProductSpace(self.manifold, x, parts)
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.total(self._join(self._each("inner", u, v)))
+
+    def project(self, u: Tensor) -> Tensor:
+        return self._join(self._each("project", u))
+
+    def lower(self, u: Tensor) -> Tensor:
+        return self._join(self._each("lower", u))
+
+    def sharp(self, gradient: Tensor) -> Tensor:
+        return self._join(self._each("sharp", gradient))
+
+    def retract(self, u: Tensor) -> tuple[ProductSpace, Tensor]:
+        parts, valid = zip(*self._each("retract", u))
+        moved = self._join([part.x for part in parts])
+        return self._accept(moved, self._join(valid).all(-1, keepdim=True))
+
+    def log(self, y: Tensor) -> Tensor:
+        return self._join(self._each("log", y))
+
+    def snap(self) -> Tensor:
+        return self._join(self._each("snap"))
+
+    def anchor(self) -> Tensor:
+        return self._join(self._each("anchor"))
+
+    @cached_property
+    def length(self) -> Tensor:
+        return self.total(self._join([part.length for part in self.parts]) ** 2).sqrt()
+
+    @property
+    def max_step(self) -> Tensor:
+        # A flat factor may have far to go, so the bound grows with the point.
+        return self.scalar(math.inf) if self.flat else 0.5 * self.length
+
+
+def split_product(manifold: Any, u: Tensor) -> list[Tensor]:
+    layout = zip(manifold.slices, manifold.shapes)
+    return [u[..., where].reshape(*u.shape[:-1], *shape) for where, shape in layout]
+
+
+class CustomSpace(Space):
+    """Any other `geoopt.Manifold`, through its own methods."""
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        product: Tensor = self.manifold.inner(self.x, u, v, keepdim=True)
+        return self.total(product)
+
+    def project(self, u: Tensor) -> Tensor:
+        projected: Tensor = self.manifold.proju(self.x, u)
+        return projected
+
+    def lower(self, u: Tensor) -> Tensor:
+        with torch.enable_grad():
+            v = torch.zeros_like(u, requires_grad=True)
+            return torch.autograd.grad(self.inner(v, u).sum(), v)[0]
+
+    def sharp(self, gradient: Tensor) -> Tensor:
+        # Some of these methods write to their argument.
+        raised: Tensor = self.manifold.egrad2rgrad(self.x, gradient.clone())
+        return raised
+
+    def retract(self, u: Tensor) -> tuple[CustomSpace, Tensor]:
+        y = self.manifold.retr(self.x, u)
+        return self._accept(y, self._contains(y))
+
+    def log(self, y: Tensor) -> Tensor:
+        logarithm: Tensor = self.manifold.logmap(*torch.broadcast_tensors(self.x, y))
+        return logarithm
+
+    def snap(self) -> Tensor:
+        return torch.where(self._contains(self.x), self.manifold.projx(self.x), math.nan)
+
+    def anchor(self) -> Tensor:
+        if not any(map(is_tracked, self.manifold.parameters())):
+            return self.x
+        on_surface: Tensor = self.manifold.projx(self.x)
+        return self.x + (on_surface - on_surface.detach())
+
+    def _contains(self, y: Tensor) -> Tensor:
+        check: Callable[..., bool] = self.manifold.check_point_on_manifold
+        valid = self.is_finite(y)
+        y = torch.where(valid, y, self.x)
+        if not check(y, atol=1e-3, rtol=1e-3):
+            for index in itertools.product(*map(range, self.batch)):
+                valid[index] &= bool(check(y[index], atol=1e-3, rtol=1e-3))
+        return valid
+
+    @cached_property
+    def length(self) -> Tensor:
+        return self.norm(self.project(self.x)).clamp(min=1)
+
+    @property
+    def max_step(self) -> Tensor:
+        return 0.5 * self.length

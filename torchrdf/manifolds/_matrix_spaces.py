@@ -1,0 +1,149 @@
+"""The tangent spaces of the Stiefel, Grassmann and SPD manifolds."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._linalg.dense import identity_like, inverse_cholesky_factor, sym, times
+from .._linalg.spectral import Spectrum, matrix_function
+from ._series import arctan_ratio
+from ._space import Space
+
+
+class StiefelSpace(Space):
+    """Orthonormal frames, with the Euclidean metric and the qf retraction."""
+
+    def project(self, u: Tensor) -> Tensor:
+        return u - times(self.x, sym(self.x.mT @ u))
+
+    def inner_projected(self, tangent: Tensor, u: Tensor) -> Tensor:
+        # The projection is orthogonal, so it can be left out.
+        return self.inner(tangent, u)
+
+    def horizontal(self, u: Tensor) -> Tensor:
+        """The part of `u` that changes the subspace."""
+        return u - times(self.x, self.x.mT @ u)
+
+    def retract(self, u: Tensor) -> tuple[StiefelSpace, Tensor]:
+        return self.retract_linearly(u)[:2]
+
+    def retract_linearly(self, u: Tensor) -> tuple[StiefelSpace, Tensor, Tensor]:
+        """As `retract`, and also the matrix M for which the new point is `(x + u) M`.
+
+        The Gram matrix is `I + uᵀu`, so `max_step` keeps Cholesky QR well conditioned.
+        """
+        moved = self.x + u
+        inverse, factored = inverse_cholesky_factor(moved)
+        return *self._accept(times(moved, inverse), factored), inverse
+
+    def log(self, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def snap(self) -> Tensor:
+        x = self.x
+        for _ in range(4):
+            x = x - 0.5 * x @ (x.mT @ x - identity_like(x))
+        error = self.largest(x.mT @ x - identity_like(x))
+        return torch.where(error < 1e-4, x, math.nan)
+
+    @property
+    def length(self) -> Tensor:
+        return self.scalar(math.sqrt(self.x.shape[-1]))
+
+    @property
+    def max_step(self) -> float:
+        return 0.5 * math.sqrt(self.x.shape[-1])
+
+
+class CanonicalStiefelSpace(StiefelSpace):
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.total(u * self.lower(v))
+
+    def lower(self, u: Tensor) -> Tensor:
+        return u - 0.5 * self.x @ (self.x.mT @ u)
+
+    def sharp(self, gradient: Tensor) -> Tensor:
+        return gradient - self.x @ (gradient.mT @ self.x)
+
+
+class GrassmannSpace(StiefelSpace):
+    def project(self, u: Tensor) -> Tensor:
+        return self.horizontal(u)
+
+    def log(self, y: Tensor) -> Tensor:
+        # The singular values of this matrix are the tangents of the principal angles.
+        tangents = self.horizontal(y) @ torch.linalg.inv_ex(self.x.mT @ y).inverse
+        gram = tangents.mT @ tangents
+        return tangents @ matrix_function(gram, Spectrum.of(gram, arctan_ratio, -1.0))
+
+
+class SPDSpace(Space):
+    """The affine-invariant metric, with the retraction `x + u`. Each point is factorised once."""
+
+    def __init__(self, manifold: Any, x: Tensor, ndim: int, cholesky: Tensor | None = None):
+        super().__init__(manifold, x, ndim)
+        if cholesky is not None:
+            self.cholesky = cholesky
+
+    @cached_property
+    def cholesky(self) -> Tensor:
+        factor, info = torch.linalg.cholesky_ex(sym(self.x))
+        return torch.where((info == 0)[..., None, None], factor, math.nan)
+
+    @cached_property
+    def inverse_cholesky(self) -> Tensor:
+        factor = self.cholesky
+        inverse: Tensor = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
+        return inverse
+
+    def whiten(self, u: Tensor) -> Tensor:
+        """`u` carried to the identity, where the metric is Euclidean."""
+        return self.inverse_cholesky @ u @ self.inverse_cholesky.mT
+
+    def color(self, u: Tensor) -> Tensor:
+        return sym(self.cholesky @ u @ self.cholesky.mT)
+
+    def where(self, mask: Tensor, other: SPDSpace) -> SPDSpace:
+        x = torch.where(mask, self.x, other.x)
+        return SPDSpace(self.manifold, x, 2, torch.where(mask, self.cholesky, other.cholesky))
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        white = self.whiten(u)
+        return self.total(white * (white if v is u else self.whiten(v)))
+
+    def safe_norm(self, u: Tensor) -> Tensor:
+        return Space(None, self.x, 2).safe_norm(self.whiten(u))
+
+    def project(self, u: Tensor) -> Tensor:
+        return sym(u)
+
+    def lower(self, u: Tensor) -> Tensor:
+        return self.inverse_cholesky.mT @ self.whiten(u) @ self.inverse_cholesky
+
+    def sharp(self, gradient: Tensor) -> Tensor:
+        return sym(self.x @ gradient @ self.x)
+
+    def retract(self, u: Tensor) -> tuple[SPDSpace, Tensor]:
+        moved = self.at(self.x + sym(u))
+        valid = self.is_finite(moved.cholesky)
+        return moved.where(valid, self), valid
+
+    def log(self, y: Tensor) -> Tensor:
+        white = self.whiten(y)
+        return self.color(matrix_function(white, Spectrum.of(white, torch.log)))
+
+    def snap(self) -> Tensor:
+        return torch.where(self.is_finite(self.cholesky), sym(self.x), math.nan)
+
+    @property
+    def length(self) -> Tensor:
+        return self.scalar(math.sqrt(self.x.shape[-1]))
+
+    def _noise(self, seed: int) -> Tensor:
+        # Isotropic in the metric, however badly x is conditioned.
+        return self.color(super()._noise(seed))

@@ -1,0 +1,129 @@
+"""A tangent space: all the geometry that solvers and gradients use."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._linalg.dense import divide, noise, power_of_two
+
+AnySpace = TypeVar("AnySpace", bound="Space")
+
+
+class Space:
+    """The tangent spaces at a batch of points `x`, each of `ndim` dimensions.
+
+    Scalars have shape `(*batch, 1, ..., 1)`, so that they broadcast against vectors. A vector
+    is transported here by `project`. The defaults are those of flat space.
+    """
+
+    # Whether x has units, and so no natural length.
+    flat = False
+
+    def __init__(self, manifold: Any, x: Tensor, ndim: int) -> None:
+        self.manifold, self.x, self.ndim = manifold, x, ndim
+        self.dims = tuple(range(-ndim, 0))
+
+    def at(self: AnySpace, x: Tensor) -> AnySpace:
+        return type(self)(self.manifold, x, self.ndim)
+
+    def where(self: AnySpace, mask: Tensor, other: AnySpace) -> AnySpace:
+        """This space where `mask` holds, and `other` elsewhere."""
+        return self.at(torch.where(mask, self.x, other.x))
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.x.shape[: self.x.ndim - self.ndim])
+
+    @property
+    def point_shape(self) -> tuple[int, ...]:
+        return tuple(self.x.shape[self.x.ndim - self.ndim :])
+
+    def scalar(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
+        return self.x.new_full(self.batch + (1,) * self.ndim, value, dtype=dtype)
+
+    def total(self, u: Tensor) -> Tensor:
+        return u.sum(self.dims, keepdim=True) if self.ndim else u
+
+    def largest(self, u: Tensor) -> Tensor:
+        return u.abs().amax(self.dims, keepdim=True) if self.ndim else u.abs()
+
+    def is_finite(self, u: Tensor) -> Tensor:
+        return self.total(u * 0) == 0
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        return self.total(u * v)
+
+    def norm(self, u: Tensor) -> Tensor:
+        return self.inner(u, u).abs().sqrt()
+
+    def safe_norm(self, u: Tensor) -> Tensor:
+        """The norm, also where its square would overflow or underflow."""
+        unit = power_of_two(self.largest(u))
+        return self.norm(u / unit) * unit
+
+    def project(self, u: Tensor) -> Tensor:
+        """A projection onto the tangent space, by a formula that is smooth off the manifold."""
+        return u
+
+    def inner_projected(self, tangent: Tensor, u: Tensor) -> Tensor:
+        """`inner(tangent, project(u))`."""
+        return self.inner(tangent, self.project(u))
+
+    def lower(self, u: Tensor) -> Tensor:
+        """The array whose plain dot product with a tangent `v` is `inner(u, v)`."""
+        return u
+
+    def sharp(self, gradient: Tensor) -> Tensor:
+        """The Riemannian gradient for a Euclidean one; the inverse of `lower`."""
+        return self.project(gradient)
+
+    def retract(self: AnySpace, u: Tensor) -> tuple[AnySpace, Tensor]:
+        """The space after the step `u`, and where the step was valid. Elsewhere x stays."""
+        return self._accept(self.x + u)
+
+    def _accept(self: AnySpace, y: Tensor, valid: Tensor | None = None) -> tuple[AnySpace, Tensor]:
+        valid = self.is_finite(y) if valid is None else valid
+        return self.at(torch.where(valid, y, self.x)), valid
+
+    def log(self, y: Tensor) -> Tensor:
+        """The logarithm of `y`, smooth also at `y = x`."""
+        return y - self.x
+
+    def snap(self) -> Tensor:
+        """A point of the manifold near `x`, or NaN where there is none."""
+        return self.x
+
+    def anchor(self) -> Tensor:
+        """`x`, with the derivative that it has if the manifold's own parameters move it."""
+        return self.x
+
+    @property
+    def length(self) -> Tensor:
+        """The size of `x`, against which steps and errors count as large or small."""
+        return self.scalar(1.0)
+
+    @property
+    def max_step(self) -> Tensor | float:
+        """The longest step that the retraction follows well."""
+        return math.inf
+
+    def random_direction(self, seed: int = 0) -> Tensor:
+        """A unit tangent vector that does not depend on the rest of the batch."""
+        direction = self.project(self._noise(seed))
+        return divide(direction, self.norm(direction))
+
+    def _noise(self, seed: int) -> Tensor:
+        return noise(self.point_shape, self.x.dtype, self.x.device, seed).expand_as(self.x)
+
+
+class FlatSpace(Space):
+    flat = True
+
+    @cached_property
+    def length(self) -> Tensor:
+        return self.safe_norm(self.x)

@@ -1,0 +1,8 @@
+"""Layers that solve in their forward pass."""
+
+from ._implicit_layer import ImplicitLayer
+from ._karcher_mean import KarcherMean
+from ._lda_head import LDAHead
+from ._principal_subspace import PrincipalSubspace
+
+__all__ = ["ImplicitLayer", "KarcherMean", "LDAHead", "PrincipalSubspace"]

@@ -1,0 +1,32 @@
+"""The Karcher mean as a layer."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .._base.modes import eager
+from .._problems.karcher_mean import find_mean
+from ..manifolds._adapter import resolve_manifold
+from ._layer import SolvingLayer
+
+
+class KarcherMean(SolvingLayer):
+    """Pools points on a manifold into their mean; see `karcher_mean`.
+
+    Args:
+        manifold: any manifold with a logarithm. By default that of a `ManifoldTensor`, else SPD.
+        options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+    """
+
+    def __init__(self, manifold: Any = None, **options: Any) -> None:
+        super().__init__(options)
+        self.manifold = None if manifold is None else resolve_manifold(manifold)
+
+    @eager
+    def forward(self, points: Any, weights: Any = None) -> Tensor:
+        """From `points` `(..., n, *point)` and `weights` `(..., n)` to the mean `(..., *point)`."""
+        solution = find_mean(points, self.manifold, weights, None, self._options)
+        self._remember(solution)
+        return solution.x

@@ -1,0 +1,127 @@
+"""The principal subspace of samples as a layer."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import require_device, to_tensor
+from .._base.modes import eager, full_precision, in_backward, plain, untracked
+from .._problems.pca import sample_subspace
+from ._layer import SolvingLayer
+
+_REMEMBERED_PASSES = 64
+
+
+@dataclass
+class _Pass:
+    """The reference that one forward pass used, in case a checkpoint repeats that pass."""
+
+    fingerprint: Tensor
+    reference: Tensor | None
+    repeated: bool = False
+
+
+class PrincipalSubspace(SolvingLayer):
+    """An orthonormal basis for the leading principal components of its input.
+
+    The basis is the one nearest to the buffer `reference`, so it neither flips nor jumps when
+    eigenvalues cross. The first pass in training sets that buffer from the principal components.
+    Unbatched input then moves it along; a batch shares it, and leaves it fixed.
+
+    Args:
+        rank: the number of columns.
+        center: whether to subtract the samples' mean.
+        options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+    """
+
+    reference: Tensor
+
+    def __init__(self, rank: int, *, center: bool = True, **options: Any) -> None:
+        super().__init__(options)
+        self.rank, self.center = checks.integer(rank, "rank", 1), checks.flag(center, "center")
+        self.register_buffer("reference", torch.zeros(0, self.rank))
+        self._passes: deque[_Pass] = deque(maxlen=_REMEMBERED_PASSES)
+
+    def extra_repr(self) -> str:
+        return f"rank={self.rank}, center={self.center}"
+
+    def reset_running_stats(self) -> None:
+        """Forget the reference."""
+        self.reference = self.reference.new_zeros(0, self.rank)
+
+    @eager
+    def forward(self, samples: Any) -> Tensor:
+        """From `samples` `(..., n, m)` to the basis `(..., m, rank)`."""
+        with full_precision():
+            samples = self._checked(samples)
+            with untracked():
+                values = plain(samples)
+                fingerprint = torch.stack(
+                    [values.sum(), values.abs().sum(), values[..., 0, :].sum()]
+                )
+                reference = self._reference_for(fingerprint)
+            solution = sample_subspace(samples, self.rank, self.center, reference, self._options)
+            if reference is None and samples.numel() and (self.training or in_backward()):
+                # The first pass must already agree with those that follow.
+                with untracked():
+                    reference = plain(solution.x).reshape(-1, *solution.x.shape[-2:])[0].clone()
+                solution = sample_subspace(
+                    samples, self.rank, self.center, reference, self._options
+                )
+        self._remember(solution)
+        if self._learning() and reference is not None:
+            with untracked():
+                self._passes.append(_Pass(fingerprint, reference))
+                follows = samples.ndim == 2 and bool(solution.converged)
+                self.reference = (plain(solution.x) if follows else reference).clone()
+        return solution.x
+
+    def _checked(self, given: Any) -> Tensor:
+        samples = to_tensor(given, "samples")
+        if samples.ndim < 2 or samples.shape[-2] == 0 or samples.shape[-1] < self.rank:
+            raise ValueError(
+                f"samples must have shape (..., n, m) with n >= 1 and m >= rank = {self.rank}; "
+                f"got {tuple(samples.shape)}."
+            )
+        if len(self.reference):
+            require_device(samples.device, self.reference.device, "samples")
+            if samples.shape[-1] != len(self.reference):
+                raise ValueError(
+                    f"samples has {samples.shape[-1]} features, but the layer has seen "
+                    f"{len(self.reference)}. Call reset_running_stats() to start again."
+                )
+        checks.require_finite(samples, "samples", 2)
+        return samples
+
+    def _reference_for(self, fingerprint: Tensor) -> Tensor | None:
+        if in_backward() and self.training:
+            matches = [past for past in self._passes if _same(past.fingerprint, fingerprint)]
+            if not matches:
+                raise RuntimeError(
+                    "A checkpoint is repeating a pass that PrincipalSubspace does not remember: "
+                    f"its input has changed, or it is over {_REMEMBERED_PASSES} passes old."
+                )
+            # Backward meets the latest pass first.
+            past = ([past for past in matches if not past.repeated] or matches)[-1]
+            past.repeated = True
+            return past.reference
+        return self.reference.to(fingerprint.dtype, copy=True) if len(self.reference) else None
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        stored = state_dict.get(prefix + "reference")
+        if stored is not None and stored.shape[1:] == (self.rank,):
+            # The buffer takes its shape and dtype from the data, so also from a saved state.
+            self.reference = torch.zeros_like(stored, device=self.reference.device)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    if a.dtype != b.dtype or a.device != b.device:
+        return False
+    return bool(((a - b).abs() <= 4 * torch.finfo(a.dtype).eps * a[1]).all())
