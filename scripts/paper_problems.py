@@ -32,6 +32,11 @@ def oja_problem(m: int, p: int, seed: int) -> tuple[Tensor, Tensor]:
     return A, _orthonormal(m, p, generator)
 
 
+def oja_spectrum(m: int, seed: int) -> Tensor:
+    """The eigenvalues of the A of `oja_problem`."""
+    return torch.rand(m, generator=torch.Generator().manual_seed(seed), dtype=F64)
+
+
 def trace_ratio_problem(m: int, p: int, seed: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A, B, C and X0 of Example 4.2."""
     generator = torch.Generator().manual_seed(seed)

@@ -77,7 +77,7 @@ def check_slope(loss, *inputs, truth=None, tolerance=1e-6, step=1e-5):
                 (truth or loss)(*inputs[:index], tensor + h * direction, *inputs[index + 1 :])
                 for h in (step, -step)
             )
-        slope = float(ahead - behind) / (2 * step)
+        slope = float((ahead - behind).detach()) / (2 * step)
         typical = float(gradient.norm()) / gradient.numel() ** 0.5
         assert abs(float((gradient * direction).sum()) - slope) <= tolerance * max(
             abs(slope), typical

@@ -188,7 +188,7 @@ REFUSALS = [
     (lambda: rdf.principal_subspace(EYE, 2, x0=EYE), "x0 must have shape"),
     (lambda: rdf.principal_subspace(EYE, 4, x0=2 * EYE), "x0 is not on the Grassmann"),
     (lambda: rdf.principal_subspace(EYE, 4, reference=0 * EYE), "reference has no nearest basis"),
-    (lambda: rdf.principal_subspace(EYE, 4, x0=torch.eye(4, device="meta")), "device"),
+    (lambda: rdf.principal_subspace(spd(4), 4, x0=torch.eye(4, device="meta")), "device"),
     (lambda: rdf.principal_subspace(huge(), 50_000), "too large"),
     (
         lambda: rdf.trace_ratio(EYE, np.diag([1, 1, 1, 0]), 2),

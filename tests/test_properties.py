@@ -29,6 +29,7 @@ seeded = settings(
     deadline=None,
     suppress_health_check=list(HealthCheck),
 )
+SMALL = st.integers(1, 14)
 
 
 @dataclass
@@ -66,7 +67,7 @@ class Case:
 
 
 @st.composite
-def cases(draw, sizes=st.integers(1, 14), dtypes=(torch.float32, torch.float64)):
+def cases(draw, sizes=SMALL):
     m = draw(sizes)
     return Case(
         draw(st.integers(0, 2**31)),
@@ -75,7 +76,7 @@ def cases(draw, sizes=st.integers(1, 14), dtypes=(torch.float32, torch.float64))
         draw(st.sampled_from([(), (), (1,), (3,), (2, 2)] if m < 100 else [(), (), (2,)])),
         draw(st.sampled_from(["uniform", "signed", "tied", "graded", "clustered"])),
         10.0 ** draw(st.integers(-9, 9)),
-        draw(st.sampled_from(dtypes)),
+        draw(st.sampled_from([torch.float32, torch.float64])),
         draw(st.booleans()),
     )
 
@@ -102,7 +103,7 @@ def test_a_reported_success_is_a_zero_on_the_manifold(case, solver, built_in):
 
 
 @seeded
-@given(cases(st.one_of(st.integers(1, 14), st.integers(1, 14), st.integers(257, 270))))
+@given(cases(st.one_of(SMALL, st.integers(257, 270))))
 def test_the_wanted_eigenvalues_are_found(case):
     A = case.matrix(gap=0.05 if case.m > 100 else 0).to(case.dtype)
     x = rdf.principal_subspace(Counting(A), case.p, largest=case.largest).x.double()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -90,6 +91,12 @@ class Options:
             checks.flag(progress, "progress"),
         )
 
+    @property
+    def are_default(self) -> bool:
+        """Whether nothing but `on_failure` was chosen."""
+        chosen = self.solver or self.tolerance or self.callback or self.progress
+        return not chosen and (self.max_steps, self.adjoint) == (DEFAULT_MAX_STEPS, DEFAULT_ADJOINT)
+
     def monitor(self, field: Evaluator, batch: tuple[int, ...]) -> Monitor:
         return Monitor(field, batch, self.callback, self.progress)
 
@@ -162,7 +169,7 @@ def prepare(
         raise TypeError(f"args must be a tuple, such as (theta,); got {type(args).__name__}.")
     manifold = resolve_manifold(manifold, x0, name)
     x = to_tensor(x0, name)
-    dtype = x.dtype
+    dtype = functools.reduce(torch.promote_types, getattr(field, "_fixed_dtypes", ()), x.dtype)
     held = [*field.parameters(), *field.buffers()] if isinstance(field, torch.nn.Module) else []
     for tensor in filter(_is_floating, itertools.chain(args, held)):
         unwrap(tensor)

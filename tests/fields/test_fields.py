@@ -60,7 +60,7 @@ def test_the_checker_names_each_fault():
     assert not rdf.check_field(lambda x: x * torch.nan, x, STIEFEL).finite
     report = rdf.check_field(WrongProduct(A), x, STIEFEL)
     assert report.tangent and report.jvp_agrees is False and not report
-    report = rdf.check_field(lambda x: A @ x - x @ (x.mT @ A @ x).detach(), x, STIEFEL)
+    report = rdf.check_field(lambda x: oja(x, A) + oja(x.detach(), A), x, STIEFEL)
     assert report.ok and not report.autograd_agrees
 
 

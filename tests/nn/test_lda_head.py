@@ -163,3 +163,22 @@ def test_bad_batches_are_refused_and_change_nothing():
     with pytest.raises(ValueError, match="labels are needed"):
         head(features)
     assert all(torch.equal(before[name], value) for name, value in head.state_dict().items())
+
+
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_the_quick_solve_agrees_with_the_general_one(criterion):
+    features, labels = blobs(24, 4)
+    quick, general = (rdf.nn.LDAHead(4, 3, criterion=criterion, max_steps=n) for n in (None, 999))
+    results = []
+    for head in (quick, general):
+        logits = head(features.requires_grad_(), labels)
+        results.append([logits, *torch.autograd.grad(logits.sin().sum(), features)])
+    for ours, theirs in zip(*results):
+        close(ours, theirs)
+    assert torch.autograd.gradgradcheck(lambda f: quick(f, labels), features, fast_mode=True)
+
+
+def test_a_batch_of_ignored_labels_uses_the_running_statistics():
+    features, labels = blobs()
+    head = rdf.nn.LDAHead(5, 3).fit(features, labels)
+    close(head(features, torch.full((60,), -100)), head.eval()(features))

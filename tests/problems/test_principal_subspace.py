@@ -135,7 +135,7 @@ def test_all_copies_of_a_repeated_eigenvalue_are_found_and_a_vanishing_gap_warns
         x = rdf.principal_subspace(A, 7).x
     close(x.T @ (A @ x), torch.eye(7))
     (projector(x) * torch.randn(400, 400)).sum().backward()
-    assert A.grad.values().isfinite().all()
+    assert A.grad.to_dense().isfinite().all()
 
 
 @pytest.mark.parametrize("spectrum", [[3, 2, 2, 1], [1, 1, 1, 1], [0, 0, 0, 0]])
@@ -173,10 +173,12 @@ def test_reference_gives_the_nearest_basis():
 def test_a_sparse_matrix_gets_a_sparse_gradient(layout):
     dense = torch.from_numpy(laplacian(300).toarray()) + (50 / torch.arange(1.0, 301)).diag()
     sparse, weights = dense.to_sparse(layout=layout).requires_grad_(), torch.randn(300, 3)
-    for A in (sparse, dense.requires_grad_()):
-        (rdf.principal_subspace(A, 3).x * weights).sum().backward()
-    assert sparse.grad.layout == layout
-    close(sparse.grad.to_dense(), dense.grad * (dense != 0), 1e-8)
+    of_sparse, of_dense = (
+        torch.autograd.grad(rdf.principal_subspace(A, 3).x, A, weights)[0]
+        for A in (sparse, dense.requires_grad_())
+    )
+    assert of_sparse.layout == layout
+    close(of_sparse.to_dense(), of_dense * (dense != 0), 1e-8)
 
 
 def test_batched_sparse_matrices_and_their_second_derivatives():

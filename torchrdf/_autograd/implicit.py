@@ -103,7 +103,7 @@ class _Implicit(torch.autograd.Function):
         ctx.save_for_forward(vector if witness is None else witness)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None]:
         if grad is None:
             return None, None, None
         require_unbatched_gradient(grad)
@@ -139,7 +139,7 @@ class _Route(torch.autograd.Function):
         ctx.set_materialize_grads(False)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
         return (None, grad) if torch.is_grad_enabled() or in_forward_mode() else (grad, None)
 
     @staticmethod

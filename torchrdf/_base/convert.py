@@ -101,7 +101,9 @@ def sparse_tensor(
     indices: Tensor, values: Tensor, shape: tuple[int, ...], *, coalesced: bool = False
 ) -> Tensor:
     with torch.sparse.check_sparse_tensor_invariants(False):
-        return torch.sparse_coo_tensor(indices, values, shape, is_coalesced=coalesced)
+        return torch.sparse_coo_tensor(
+            indices, values, shape, device=values.device, is_coalesced=coalesced
+        )
 
 
 def require_device(actual: torch.device, expected: torch.device, name: str) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
 import torch
@@ -25,15 +25,32 @@ def eager(function: Function) -> Function:
     return cast(Function, torch.compiler.disable(function))
 
 
-@contextmanager
-def full_precision() -> Iterator[None]:
+def full_precision() -> AbstractContextManager[Any]:
     """Leave autocast, and keep saved tensors away from activation checkpointing.
 
     A checkpoint would otherwise repeat the whole solve for each product with the Jacobian.
     """
+    ordinary = not _in_autocast() and _autograd._top_saved_tensors_default_hooks(True) is None
+    return nullcontext() if ordinary else _leave_autocast_and_hooks()
+
+
+def untracked() -> AbstractContextManager[Any]:
+    """Compute on plain values, whichever kind of differentiation the caller has switched on."""
+    return _leave_all_modes() if _in_special_mode() else torch.no_grad()
+
+
+def _in_autocast() -> bool:
+    return torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps")
+
+
+def _in_special_mode() -> bool:
+    return under_transform() or torch.is_inference_mode_enabled() or forward_ad._current_level >= 0
+
+
+@contextmanager
+def _leave_autocast_and_hooks() -> Iterator[None]:
     with ExitStack() as stack:
-        if torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps"):
-            stack.enter_context(torch._C._DisableAutocast())
+        stack.enter_context(torch._C._DisableAutocast())
         while (hooks := _autograd._top_saved_tensors_default_hooks(True)) is not None:
             _autograd._pop_saved_tensors_default_hooks()
             stack.callback(_autograd._push_saved_tensors_default_hooks, *hooks)
@@ -41,15 +58,12 @@ def full_precision() -> Iterator[None]:
 
 
 @contextmanager
-def untracked() -> Iterator[None]:
-    """Compute on plain values, whichever kind of differentiation the caller has switched on."""
+def _leave_all_modes() -> Iterator[None]:
     with ExitStack() as stack:
-        if under_transform():
-            stack.enter_context(temporarily_clear_interpreter_stack())
+        stack.enter_context(temporarily_clear_interpreter_stack())
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
-        if forward_ad._current_level >= 0:
-            stack.enter_context(forward_ad._set_fwd_grad_enabled(False))
+        stack.enter_context(forward_ad._set_fwd_grad_enabled(False))
         stack.enter_context(torch.no_grad())
         yield
 
@@ -105,6 +119,8 @@ def unwrap(tensor: Tensor) -> Tensor:
 
 def plain(tensor: Tensor) -> Tensor:
     """`tensor` with no derivative of any kind attached."""
+    if not _in_special_mode():
+        return unwrap(tensor).detach()
     with untracked():
         return unwrap(tensor).detach()
 

@@ -49,7 +49,7 @@ _MESSAGES = {
     Status.PRECISION_LIMIT: (
         "Rounding keeps the residual above the tolerance. Use float64, or loosen atol and rtol."
     ),
-    Status.NON_FINITE: "The field is NaN or infinite at the start. Check x0 and the field's inputs.",
+    Status.NON_FINITE: "The field is NaN or infinite at the start. Check x0 and its other inputs.",
     Status.STOPPED: "The callback stopped the solve. Restart from solution.x to go on.",
 }
 

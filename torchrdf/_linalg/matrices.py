@@ -56,8 +56,8 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
 
 
 def symmetric_operators(like: Like | None = None, **matrices: Any) -> list[Operator]:
-    """Checked operators of one size, device and dtype, for the matrices that are not None."""
-    given = {name: matrix for name, matrix in matrices.items() if matrix is not None}
+    """Checked operators of one size, device and dtype, leaving out a C that is None."""
+    given = {name: matrix for name, matrix in matrices.items() if name != "C" or matrix is not None}
     for matrix in given.values():
         if isinstance(matrix, Tensor):
             like = working_dtype(matrix.dtype), matrix.device

@@ -16,7 +16,9 @@ from .operators import Operator, root_mean_square, tracked_product
 
 
 class MatrixFreeOperator(Operator):
-    def __init__(self, source: Any, name: str, like: tuple[torch.dtype, torch.device] | None):
+    def __init__(
+        self, source: Any, name: str, like: tuple[torch.dtype, torch.device] | None
+    ) -> None:
         self.source, self.name = source, name
         self.shape = tuple(int(size) for size in source.shape)
         declared = getattr(source, "dtype", None)

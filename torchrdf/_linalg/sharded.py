@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -33,7 +35,7 @@ class RowSharded:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("RowSharded needs torch.distributed.init_process_group first.")
         self.rows, self.group = to_any_tensor(rows, "rows"), group
-        here = [*self.rows.shape, 0, 0][:2] + [self.rows.ndim, self._dtype().itemsize]
+        here = [*(*self.rows.shape, 0, 0)[:2], self.rows.ndim, self._dtype().itemsize]
         layouts = _gather(torch.tensor([here], device=self.rows.device), group).tolist()
         self._counts = [layout[0] for layout in layouts]
         size = sum(self._counts)
@@ -108,6 +110,18 @@ def sum_over_ranks(tensor: Tensor, group: Any) -> Tensor:
     return total
 
 
+@contextmanager
+def raising_together(device: torch.device, group: Any) -> Iterator[None]:
+    """If the block refuses its input on one rank, raise on all, or the others would wait."""
+    fault = None
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        fault = error
+    if bool(sum_over_ranks(torch.tensor(float(fault is not None), device=device), group)):
+        raise fault or ValueError("Another rank was given invalid input.")
+
+
 class _SumOverRanks(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, tensor: Tensor, group: Any) -> Tensor:
@@ -117,5 +131,5 @@ class _SumOverRanks(torch.autograd.Function):
         return total
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         return sum_over_ranks(grad, ctx.group), None

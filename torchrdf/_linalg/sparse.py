@@ -34,7 +34,11 @@ class SparseOperator(StoredOperator):
             with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
                 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
                 self.csr = torch.sparse_csr_tensor(
-                    starts, self.columns.contiguous(), self.values.contiguous(), (order, order)
+                    starts,
+                    self.columns.contiguous(),
+                    self.values.contiguous(),
+                    (order, order),
+                    device=self.device,
                 )
 
     def multiply(self, x: Tensor) -> Tensor:

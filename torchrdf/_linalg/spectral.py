@@ -28,7 +28,7 @@ class Spectrum:
         cls, matrix: Tensor, function: Callable[[Tensor], Tensor], singularity: float = 0.0
     ) -> Spectrum:
         with untracked():
-            matrix = plain(matrix)
+            matrix = sym(plain(matrix))
             # LAPACK raises for the whole batch if one item is not finite.
             poison = (matrix * 0).sum((-2, -1), keepdim=True)
             safe = torch.where(poison.isnan(), identity_like(matrix), matrix)
@@ -129,7 +129,7 @@ class _Derivative(torch.autograd.Function):
         return result
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, ...]:
         return None, *(
             _Derivative._vary(ctx, i, grad) if needed and grad is not None else None
             for i, needed in enumerate(ctx.needs_input_grad[1:])

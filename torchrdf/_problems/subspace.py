@@ -67,6 +67,7 @@ class SubspaceProblem(abc.ABC):
     Args:
         any_basis: skip the choice of basis, for a caller that uses only the subspace.
         lenient: where `reference` has no nearest basis, use the Ritz vectors and do not refuse.
+        expect_ties: do not warn of a vanishing gap.
     """
 
     def __init__(
@@ -80,9 +81,10 @@ class SubspaceProblem(abc.ABC):
         *,
         any_basis: bool = False,
         lenient: bool = False,
+        expect_ties: bool = False,
     ) -> None:
         self.field, self.options, self.any_basis, self.lenient = field, options, any_basis, lenient
-        first = field.operators[0]
+        first, self.expect_ties = field.operators[0], expect_ties
         self.m, self.p = first.size, checks.integer(p, "p")
         if not 1 <= self.p <= self.m:
             raise ValueError(f"p must be between 1 and m = {self.m}, got {self.p}.")
@@ -220,7 +222,7 @@ class SubspaceProblem(abc.ABC):
         x, on_failure = solution.x, self.options.on_failure
         if self.any_basis:
             return solution
-        if self.tracked and found.pairs is not None and width is not None:
+        if self.tracked and not self.expect_ties and found.pairs is not None and width is not None:
             with untracked():
                 vanishing = found.pairs.gap(self.p) <= width.maximum(outcome.residual)
                 if bool(vanishing.any()):

@@ -101,7 +101,9 @@ class TraceRatioProblem(SubspaceProblem):
             # Without C, a common factor of the weights leaves the eigenvectors alone.
             factor = 1.0 if has_c else state.weights[0] / weights[0]
             moves = zip(state.weights[:2], weights, field.operators)
-            drift = sum((new - factor * old).abs() * op.magnitude for new, old, op in moves)
+            drift = torch.add(
+                *(((new - factor * old) * op.magnitude).abs() for new, old, op in moves)
+            )
             goal = state.level if tolerance is None else tolerance
             # X is still the lowest eigenspace if E has moved by less than half the gap.
             lowest = 4 * math.sqrt(self.m) * drift <= factor * pairs.gap(self.p)
@@ -111,9 +113,7 @@ class TraceRatioProblem(SubspaceProblem):
                 setback = state.cost > best.cost + state.level
                 share = torch.where(setback, 0.5 * share, share)
                 best = best.replaced_by(state, ~setback)
-                mixed = [
-                    torch.lerp(old, new, share) for old, new in zip(weights[:2], state.weights)
-                ]
+                mixed = [old + share * (new - old) for old, new in zip(weights[:2], state.weights)]
                 weights = (*mixed, weights[2])
             else:
                 weights = state.weights

@@ -6,8 +6,10 @@ import abc
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .._base.solution import Status
 from ..fields._evaluator import Evaluator, Point
 
 # The status of a problem that has not stopped.
@@ -24,6 +26,12 @@ class Step:
     point: Point
     verdict: Tensor
     phase: str
+
+
+def give_up(stuck: Tensor, moved: Tensor) -> Tensor:
+    """The verdict of a method that is stuck, after some progress or from the outset."""
+    failure = torch.where(moved, Status.NO_ZERO_FOUND, Status.LINE_SEARCH_FAILED)
+    return torch.where(stuck, failure, RUNNING)
 
 
 class Solver(abc.ABC):

@@ -59,7 +59,7 @@ def drive(
     field.unit = 1.0
     point = field.evaluate(space)
     residual = space.safe_norm(point.value)
-    stopping = Stopping(field, point, tolerance and tolerance.resolve(residual))
+    stopping = Stopping(field, point, None if tolerance is None else tolerance.resolve(residual))
     field.require_tangent(point, stopping.scale)
     monitor.begin(point.x, residual)
     steps = space.scalar(monitor.steps, torch.int64)

@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.solution import Status
 from ..fields._evaluator import Evaluator, Point
-from .base import RUNNING, Solver, Step
+from .base import RUNNING, Solver, Step, give_up
 from .newton import Newton, NewtonState
 from .prp import PRP, PRPState
 from .secant import Secant
@@ -116,9 +115,8 @@ class PRPNewton(Solver):
         if any_newton:
             point = self._newton_step(field, point, state, by_newton)
             phases.append("newton")
-        state.moved = state.moved | (point.norm != before.norm)
-        failure = torch.where(state.moved, Status.NO_ZERO_FOUND, Status.LINE_SEARCH_FAILED)
-        verdict = torch.where(state.fruitless >= _MAX_FRUITLESS_ROUNDS, failure, RUNNING)
+        state.moved = state.moved | (point.space.largest(point.x - before.x) > 0)
+        verdict = give_up(state.fruitless >= _MAX_FRUITLESS_ROUNDS, state.moved)
         return Step(point, verdict, "+".join(phases))
 
     def _change_method(
@@ -149,6 +147,7 @@ class PRPNewton(Solver):
             state.earned = torch.where(halved, state.spent, state.earned)
             switch = state.waited >= _patience(state)
         else:
+            assert self.switch is not None
             step = self.prp._step(field, point, state.free, active)
             point, state.earned = (
                 step.point,

@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.solution import Status
 from .._linalg.dense import divide, eps_of
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import newton_direction
 from ..fields._black_box import with_preconditioner
 from ..fields._evaluator import Evaluator, Point
-from .base import RUNNING, Solver, Step
+from .base import Solver, Step, give_up
 from .line_search import backtrack
 
 
@@ -27,6 +26,7 @@ class NewtonState:
     # The distance over which the linear model is trusted.
     radius: Tensor
     allow_indefinite: Tensor
+    moved: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +58,8 @@ class Newton(Solver):
     def _init(self, field: Evaluator, point: Point, target: Tensor) -> NewtonState:
         space = point.space
         radius = space.scalar(math.inf) if space.flat else space.length
-        return NewtonState(target, radius, space.scalar(True, torch.bool))
+        everywhere = space.scalar(True, torch.bool)
+        return NewtonState(target, radius, everywhere, ~everywhere)
 
     def _step(self, field: Evaluator, point: Point, state: NewtonState, active: Tensor) -> Step:
         space, length = point.space, field.probe_length(point.space)
@@ -82,7 +83,8 @@ class Newton(Solver):
         radius = torch.maximum(point.norm / error, torch.ones_like(error)) * step * size
         radius = radius if space.flat else radius.minimum(space.length)
         state.radius = torch.where(found, radius, state.radius)
-        return Step(new, torch.where(active & ~found, Status.NO_ZERO_FOUND, RUNNING), "newton")
+        state.moved = state.moved | found
+        return Step(new, give_up(active & ~found, state.moved), "newton")
 
     def _direction(
         self, jacobian: LinearMap, point: Point, state: NewtonState, active: Tensor, length: Tensor

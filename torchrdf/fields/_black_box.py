@@ -109,6 +109,7 @@ class BlackBox(Evaluator):
         # the distance in which the field bends.
         curvature = bend / scale if space.flat else (bend / scale).clamp(min=1)
         uncertainty = (10 * point.norm * self.unit * curvature).nan_to_num(0.0, 0.0)
+        adjoint: Product
         if graph is not None and self.differentiable:
             apply, adjoint = lazy_apply(graph, differences, scale), graph.adjoint
         else:

@@ -97,7 +97,7 @@ class SubspaceEvaluator(Evaluator):
     def size(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
         """The scale of rounding in the field: each term of E, and its action on X."""
         sizes = [
-            abs(weight) * torch.maximum(op.magnitude, column_size(product))
+            (weight * torch.maximum(op.magnitude, column_size(product))).abs()
             for weight, op, product in zip(self.coefficients(x, products), self.operators, products)
         ]
         return torch.maximum(sum(sizes[1:], sizes[0]), column_size(self.combine(x, products)))
@@ -126,7 +126,9 @@ class SubspaceField(nn.Module, abc.ABC):
 
     def __init__(self, **matrices: Any) -> None:
         super().__init__()
-        symmetric_operators(**matrices)
+        operators = zip(symmetric_operators(**matrices), matrices.values())
+        # A matrix-free operator cannot be cast, so its dtype is a demand on the solve.
+        self._fixed_dtypes = [op.dtype for op, matrix in operators if not is_array(matrix)]
         self._names = tuple(matrices)
         for name, matrix in matrices.items():
             self._hold(name, matrix)

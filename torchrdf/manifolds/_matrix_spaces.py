@@ -85,7 +85,7 @@ class GrassmannSpace(StiefelSpace):
 class SPDSpace(Space):
     """The affine-invariant metric, with the retraction `x + u`. Each point is factorised once."""
 
-    def __init__(self, manifold: Any, x: Tensor, ndim: int, cholesky: Tensor | None = None):
+    def __init__(self, manifold: Any, x: Tensor, ndim: int, cholesky: Tensor | None = None) -> None:
         super().__init__(manifold, x, ndim)
         if cholesky is not None:
             self.cholesky = cholesky

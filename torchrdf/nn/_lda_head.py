@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import torch
@@ -11,7 +13,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.convert import require_device, require_room, to_labels, to_tensor, working_dtype
 from .._base.modes import eager, full_precision, plain, untracked
-from .._linalg.sharded import sum_over_ranks
+from .._linalg.sharded import raising_together
 from .._problems.lda import ClassStatistics, Discriminant, discriminant
 from ._layer import SolvingLayer
 
@@ -108,17 +110,21 @@ class LDAHead(SolvingLayer):
                     "labels are needed in training. To predict, call head.eval() first."
                 )
             features, statistics = self._statistics(features, labels, weights)
+            if statistics is None:
+                if features.numel() == 0:
+                    return features[..., :1].expand(*features.shape[:-1], self.num_classes)
+                return self._running(features.dtype).logits(features)
             fitted = self._solve(statistics, for_batch=True)
             logits = fitted.logits(features)
             if self._learning():
                 with untracked():
                     self._absorb(statistics, self.momentum)
-                    self.warm_start.copy_(plain(fitted.basis))
+                    self.warm_start.copy_(fitted.solution.x)
             return logits
 
     @eager
     def transform(self, features: Any) -> Tensor:
-        """From `features` `(..., d)` to their projection `(..., rank)` by the running statistics."""
+        """From `features` `(..., d)` to their projection `(..., rank)` by the running state."""
         with full_precision():
             features = self._finite_features(features)
             return self._running(features.dtype).transform(features)
@@ -130,15 +136,14 @@ class LDAHead(SolvingLayer):
         The result is a differentiable scalar; its negative is a loss. The state does not change.
         """
         with full_precision():
-            return self._solve(
-                self._statistics(features, labels, weights)[1], for_batch=True
-            ).ratio()
+            statistics = _require_samples(self._statistics(features, labels, weights)[1])
+            return self._solve(statistics, for_batch=True).ratio()
 
     @eager
     def fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Set the running statistics from a whole data set: `(..., d)`, `(...)` and `(...)`."""
         with full_precision(), untracked():
-            statistics = self._statistics(features, labels, weights)[1]
+            statistics = _require_samples(self._statistics(features, labels, weights)[1])
             self._solve(statistics, for_batch=False)
             self._store(statistics)
         return self
@@ -147,32 +152,27 @@ class LDAHead(SolvingLayer):
     def partial_fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Add a batch to the running statistics, every sample counting the same."""
         with full_precision(), untracked():
-            self._absorb(self._statistics(features, labels, weights)[1], None)
+            statistics = self._statistics(features, labels, weights)[1]
+            if statistics is not None:
+                self._absorb(statistics, None)
         return self
 
     def reset_running_stats(self) -> None:
         """Forget all data."""
-        for buffer in (self.class_weights, self.class_means, self.within, self.warm_start):
+        for buffer in (*self._stored(), self.warm_start):
             buffer.zero_()
 
     def _solve(self, statistics: ClassStatistics, for_batch: bool) -> Discriminant:
         dtype = statistics.means.dtype
-        with untracked():
-            start = (
-                self.warm_start.to(dtype, copy=True)
-                if for_batch and self.warm_start.any()
-                else None
-            )
         fitted = discriminant(
             statistics,
             self.rank,
-            self.criterion == "fisher",
-            self.shrinkage,
-            None if self.priors is None else self.priors.to(dtype, copy=True),
-            start,
-            self._options,
-            any_basis=for_batch,
+            fisher=self.criterion == "fisher",
+            shrinkage=self.shrinkage,
+            priors=None if self.priors is None else self.priors.to(dtype, copy=True),
+            warm_start=plain(self.warm_start).to(dtype) if for_batch else None,
             detached=self.detach_projection,
+            options=self._options,
         )
         self._remember(fitted.solution)
         return fitted
@@ -180,7 +180,7 @@ class LDAHead(SolvingLayer):
     def _running(self, dtype: torch.dtype) -> Discriminant:
         """The solve for the running statistics, kept for as long as they hold the same values."""
         with untracked():
-            state = [plain(t) for t in (self.class_weights, self.class_means, self.within)]
+            state = [plain(t) for t in self._stored()]
             state += [] if self.priors is None else [plain(self.priors)]
             key = (
                 dtype,
@@ -194,7 +194,7 @@ class LDAHead(SolvingLayer):
             if kept is None or kept[0] != key or not all(map(torch.equal, kept[1], state)):
                 if not bool(state[0].any()):
                     raise RuntimeError(
-                        "LDAHead has seen no data. Train it on a batch, or call fit, before evaluating."
+                        "LDAHead has seen no data. Train it on a batch, or call fit, first."
                     )
                 statistics = ClassStatistics(*(t.to(dtype, copy=True) for t in state[:3]))
                 kept = key, [t.clone() for t in state], self._solve(statistics, for_batch=False)
@@ -202,30 +202,17 @@ class LDAHead(SolvingLayer):
             return kept[2]
 
     def _absorb(self, batch: ClassStatistics, momentum: float | None) -> None:
-        dtype = batch.means.dtype
-        old = ClassStatistics(
-            *(t.to(dtype) for t in (self.class_weights, self.class_means, self.within))
-        )
-        if momentum is None:
-            self._store(old.merged(batch, 1.0, 1.0))
-            return
-        # The past counts as one batch, however much data `fit` gave it. The first batch is all.
-        seen = old.weights.sum()
-        past_share = torch.where(seen > 0, (1 - momentum) * batch.weights.sum() / seen, 0.0)
-        self._store(old.merged(batch, past_share, torch.where(seen > 0, momentum, 1.0)))
+        stored = (t.to(batch.means.dtype) for t in self._stored())
+        self._store(ClassStatistics(*stored).merged(batch, momentum))
+
+    def _stored(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.class_weights, self.class_means, self.within
 
     def _store(self, statistics: ClassStatistics) -> None:
-        values = [
-            t.to(self.within.dtype)
-            for t in (statistics.weights, statistics.means, statistics.within)
-        ]
-        if self.within.dtype != statistics.within.dtype and not all(
-            v.isfinite().all() for v in values
-        ):
-            raise ValueError(
-                f"The statistics of features overflow the layer's {self.within.dtype}."
-            )
-        for buffer, value in zip((self.class_weights, self.class_means, self.within), values):
+        values, dtype = (statistics.weights, statistics.means, statistics.within), self.within.dtype
+        if dtype != values[0].dtype and not all(v.to(dtype).isfinite().all() for v in values):
+            raise ValueError(f"The statistics of features overflow the layer's {dtype}.")
+        for buffer, value in zip(self._stored(), values):
             buffer.copy_(value)
 
     def _features(self, given: Any) -> Tensor:
@@ -245,52 +232,45 @@ class LDAHead(SolvingLayer):
 
     def _statistics(
         self, features: Any, labels: Any, weights: Any
-    ) -> tuple[Tensor, ClassStatistics]:
+    ) -> tuple[Tensor, ClassStatistics | None]:
+        """The features as a tensor, and their statistics if any sample counts."""
         pooled = self.sync and dist.is_available() and dist.is_initialized()
-        fault: Exception | None = None
-        try:
-            features = self._finite_features(features)
-            labels, membership = self._membership(features, labels, weights)
-        except (ValueError, TypeError) as error:
-            if not pooled:
-                raise
-            fault = error
-        if pooled:
-            # All ranks must raise together, or the others would wait for ever.
-            here = torch.tensor(float(fault is not None), device=self.within.device)
-            if bool(sum_over_ranks(here, self.process_group)):
-                raise fault or ValueError(
-                    "Another rank was given invalid features, labels or weights."
-                )
+        with raising_together(self.within.device, self.process_group) if pooled else nullcontext():
+            # Alone, the statistics show NaN at no extra cost. Pooled, they would not show where.
+            features = self._finite_features(features) if pooled else self._features(features)
+            membership, weights = self._membership(features, labels, weights)
         flat = features.reshape(-1, self.in_features)
-        statistics = ClassStatistics.of(flat, labels, membership, pooled, self.process_group)
-        with untracked():
-            if not bool(plain(statistics.within).sum().isfinite()):
-                if not bool(plain(statistics.weights).any()):
-                    raise ValueError("features has no sample with a label and a weight above zero.")
-                raise ValueError(
-                    f"The squares of features overflow {features.dtype}; scale them down."
-                )
-        return features, statistics
+        statistics = ClassStatistics.of(flat, membership, weights, pooled, self.process_group)
+        total, _, check = statistics.summary
+        if math.isfinite(check):
+            return features, statistics
+        checks.require_finite(features, "features", 1)
+        if total > 0:
+            raise ValueError(f"The squares of features overflow {features.dtype}; scale them down.")
+        return features, None
 
-    def _membership(self, features: Tensor, labels: Any, weights: Any) -> tuple[Tensor, Tensor]:
+    def _membership(
+        self, features: Tensor, labels: Any, weights: Any
+    ) -> tuple[Tensor, Tensor | None]:
+        """One-hot rows `(n, K)`, and weights `(n, 1)` unless all are 1."""
         labels = to_labels(labels, "labels", features.device)
         _require_one_for_each(labels, features, "labels")
-        kept = labels != self.ignore_index
-        checks.refuse(
-            kept & ((labels < 0) | (labels >= self.num_classes)),
-            f"labels has a value outside 0 to {self.num_classes - 1}",
-        )
+        if weights is not None:
+            weights = to_tensor(weights, "weights", (features.dtype, features.device))
+            _require_one_for_each(weights, features, "weights")
+            checks.require_finite(weights, "weights", 0)
+            checks.refuse(weights < 0, "weights has a negative entry")
+            weights = weights.reshape(-1, 1)
         classes = torch.arange(self.num_classes, device=features.device)
-        membership = ((labels.reshape(-1, 1) == classes) & kept.reshape(-1, 1)).to(features.dtype)
-        labels = (labels * kept).flatten()
-        if weights is None:
-            return labels, membership
-        weights = to_tensor(weights, "weights", (features.dtype, features.device))
-        _require_one_for_each(weights, features, "weights")
-        checks.require_finite(weights, "weights", 0)
-        checks.refuse(weights < 0, "weights has a negative entry")
-        return labels, membership * weights.reshape(-1, 1)
+        membership = labels.reshape(-1, 1) == classes
+        if 0 <= self.ignore_index < self.num_classes or int(membership.sum()) < len(membership):
+            kept = labels != self.ignore_index
+            checks.refuse(
+                kept & ((labels < 0) | (labels >= self.num_classes)),
+                f"labels has a value outside 0 to {self.num_classes - 1}",
+            )
+            weights = kept.reshape(-1, 1).to(features.dtype) * (1 if weights is None else weights)
+        return membership.to(features.dtype), weights
 
     def _checked_priors(self, given: Any) -> Tensor:
         priors = to_tensor(given, "priors").detach()
@@ -299,6 +279,12 @@ class LDAHead(SolvingLayer):
         ):
             raise ValueError(f"priors must be {self.num_classes} positive numbers, got {given!r}.")
         return (priors / priors.sum()).to(self.within.device, working_dtype(self.within.dtype))
+
+
+def _require_samples(statistics: ClassStatistics | None) -> ClassStatistics:
+    if statistics is None:
+        raise ValueError("features has no sample with a label and a weight above zero.")
+    return statistics
 
 
 def _require_one_for_each(values: Tensor, features: Tensor, name: str) -> None:

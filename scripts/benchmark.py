@@ -1,0 +1,49 @@
+"""Time torchrdf against its peers in one run, check every answer, and print Markdown.
+
+Needs the `bench` extra. A ratio is the peer's time over torchrdf's, so above 1 torchrdf wins.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+
+import torch
+from benchmarks import eigenspaces, means, solvers, training
+from benchmarks.harness import Settings
+
+JOBS = {
+    "prp": solvers.prp,
+    "products": solvers.products,
+    "oja": eigenspaces.oja,
+    "oja-large": eigenspaces.oja_large,
+    "trace-ratio": eigenspaces.trace_ratio,
+    "backward": eigenspaces.backward,
+    "warm": eigenspaces.warm,
+    "batch": eigenspaces.batch,
+    "karcher": means.karcher,
+    "graph": eigenspaces.graph,
+    "graph-large": eigenspaces.graph_large,
+    "lda": training.lda,
+    "fisher": training.fisher,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", metavar="job", help=f"any of: {', '.join(JOBS)}")
+    parser.add_argument("--device", type=torch.device, default="cpu", help="for the torch methods")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
+    options = parser.parse_args()
+    if unknown := set(options.jobs) - set(JOBS):
+        parser.error(f"unknown job {min(unknown)!r}; choose from {', '.join(JOBS)}")
+    if options.device.type == "cuda" and not torch.cuda.is_available():
+        parser.error("--device cuda: this build of torch sees no GPU")
+    print(f"torch {torch.__version__} on {options.device}, {os.cpu_count()} cores")
+    for name in options.jobs or JOBS:
+        JOBS[name](Settings(options.device, options.seed, options.quick))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""Every code block of the manual, and every example, runs."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchrdf as rdf
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.fixture(autouse=True)
+def as_a_user(seeded_float64, tmp_path, monkeypatch):
+    torch.set_default_dtype(torch.float32)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+
+
+@pytest.mark.parametrize("page", filter(code_blocks, PAGES), ids=lambda page: page.name)
+def test_code_blocks(page):
+    namespace = {}
+    for block in code_blocks(page):
+        exec(compile(block, str(page), "exec"), namespace)
+    assert namespace["rdf"] is rdf
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_each_public_name_is_documented():
+    listing = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for module in (rdf, rdf.fields, rdf.manifolds, rdf.nn):
+        for name in module.__all__:
+            assert name in listing and getattr(module, name).__doc__
+
+
+def run_script(path, *arguments, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", [path, *arguments])
+    runpy.run_path(str(ROOT / path), run_name="__main__")
+    return capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "low", "high"),
+    [
+        ("digits_subspace", r"LAPACK: +(\S+)", 0, 1e-9),
+        ("digits_subspace", r"differences: +(\S+)", 0, 1e-6),
+        ("lda_head", r"(\S+)%", 90, 100),
+        ("large_solve", r"eigenvalues: (\S+),", 1, 1),
+        ("covariance_pooling", r"(\S+)%", 50, 100),
+        ("hyperbolic_field", r"virginica: (\S+)", 1, 5),
+    ],
+)
+def test_example(name, pattern, low, high, monkeypatch, capsys):
+    output = run_script(f"examples/{name}.py", "--quick", monkeypatch=monkeypatch, capsys=capsys)
+    assert low <= float(re.search(pattern, output)[1]) <= high
+
+
+def test_the_torchrun_example():
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    result = subprocess.run(
+        [*launcher, *rendezvous, ROOT / "examples" / "distributed.py", "--quick"],
+        env={**os.environ, "PYTHONPATH": str(ROOT)},
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert result.returncode == 0, result.stderr
+    assert float(re.search(r"2 ranks: (\S+)%", result.stdout)[1]) > 80
+
+
+def test_the_reproduction_writes_tables_and_figures_and_resumes(monkeypatch, capsys):
+    for _ in range(2):
+        arguments = "scripts/reproduce_paper.py", "--tables", "2", "3"
+        output = run_script(*arguments, monkeypatch=monkeypatch, capsys=capsys)
+        assert "| 200 | 30 | 5535 | 1/1 |" in output and "(100.6)" in output
+    assert len(Path("results/paper/runs.jsonl").read_text().strip().splitlines()) == 2
+    assert Path("results/paper/figure3.png").exists()
