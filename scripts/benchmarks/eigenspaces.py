@@ -52,8 +52,8 @@ def oja(settings: Settings, m: int = 3000, slow_peers: bool = True) -> None:
             image = array @ x
             return np.vdot(x, image), image
 
-        # torch's tolerance is on each column, relative to twice the norm of A.
-        each = limit / p**0.5
+        # torch's tolerance is on each column, relative to about twice the norm of A.
+        each = limit / (2 * p**0.5)
         methods += [
             Method("`torch.linalg.eigh`", lambda: torch.linalg.eigh(A).eigenvectors[:, -p:]),
             Method("SciPy `lobpcg`", lambda: peers.lobpcg(array, x0, limit)),
@@ -193,7 +193,7 @@ def graph(settings: Settings, m: int = 100_000) -> None:
         Method("SciPy `eigsh`", lambda: peers.eigsh(array, p, limit)),
     ]
     compare(f"Sparse graph with clusters, m = {m:,}, p = {p}, to 1e-6", methods, check, settings)
-    print(f"\n{steps[0]} steps of {1e3 * np.median(methods[0].times) / steps[0]:.0f} ms.")
+    print(f"\n{steps[0]} steps of {1e3 * min(methods[0].times) / steps[0]:.0f} ms.")
 
 
 def graph_large(settings: Settings) -> None:

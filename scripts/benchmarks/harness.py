@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import gc
-import statistics
 import threading
 import time
 import warnings
@@ -48,7 +47,7 @@ class Method:
 def compare(
     title: str, methods: Sequence[Method], check: Callable[[Any], str], settings: Settings
 ) -> None:
-    """The first method is ours. Methods take turns, and the median time counts.
+    """The first method is ours. Methods take turns; the best time counts, since noise only adds.
 
     The first run warms up and gives the memory and the answer. It is timed only for a method
     too slow to repeat.
@@ -61,16 +60,16 @@ def compare(
             method.times.append(seconds)
         else:
             repeated.append(method)
-    for turn in range(7):
+    for turn in range(9):
         for method in repeated:
             if turn < 2 or sum(method.times) < SECONDS_FOR_EACH:
                 time.sleep(PAUSE)
                 method.times.append(_time(method, settings))
-    ours = statistics.median(methods[0].times)
+    ours = min(methods[0].times)
     rows = [
         [
             m.name,
-            f"{(t := statistics.median(m.times)):.3g}",
+            f"{(t := min(m.times)):.3g}",
             f"{m.megabytes:.0f}",
             f"{t / ours:.2f}",
             m.verdict,

@@ -11,7 +11,10 @@ from tests.helpers import (
     VECTORS,
     close,
     eigenspace,
+    frame,
+    oja,
     spd,
+    sym,
     with_spectrum,
 )
 
@@ -85,3 +88,11 @@ def test_a_trial_outside_the_domain_is_rejected():
     assert float(
         rdf.solve(inside_the_cone, spd(3), SPD, solver=rdf.PRP()).x.logdet()
     ) == pytest.approx(-20)
+
+
+def test_a_loose_tolerance_on_a_large_matrix_is_met_in_float64():
+    A = torch.linspace(0, 1, 1100).sqrt().diag() + 1e-4 * sym(torch.randn(1100, 1100))
+    solution = rdf.solve(rdf.fields.Oja(A), frame(1100, 3), STIEFEL, solver=rdf.PRP(), atol=1e-4)
+    close(solution.residual, oja(solution.x, A).norm())
+    close(solution.x.T @ solution.x, torch.eye(3), 1e-14)
+    assert solution.residual <= 1e-4

@@ -35,9 +35,14 @@ class Combination(Operator):
 
 def combine(weights: Sequence[Tensor | float], terms: Sequence[Operator]) -> Operator:
     stored = [matrix for term in terms if (matrix := term.stored()) is not None]
-    if len(stored) == len(terms):
-        return DenseOperator(weighted_sum(weights, stored))
-    return Combination(weights, terms)
+    is_dense = len(stored) == len(terms)
+    total = (
+        DenseOperator(weighted_sum(weights, stored)) if is_dense else Combination(weights, terms)
+    )
+    # Rounding in the sum goes by its terms, however much they cancel.
+    sizes = [(weight * term.magnitude).abs() for weight, term in zip(weights, terms)]
+    total.magnitude = sum(sizes[1:], sizes[0])
+    return total
 
 
 class Gram(Operator):

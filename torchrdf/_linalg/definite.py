@@ -20,10 +20,19 @@ def is_definite(operator: Operator) -> Tensor:
     if operator.stored() is None and operator.size > 512:
         return _lowest_ritz_value(operator) > 0
     matrix = operator.to_dense()
+    if matrix.dtype == torch.float64 and operator.size > 512:
+        # float32 is twice as quick, and what passes there is definite with room to spare.
+        definite = _has_sound_cholesky(matrix.float(), operator)
+        if bool(definite.all()):
+            return definite
+    return _has_sound_cholesky(matrix, operator)
+
+
+def _has_sound_cholesky(matrix: Tensor, operator: Operator) -> Tensor:
     factor, info = torch.linalg.cholesky_ex(matrix)
     # Rounding lets many singular matrices through Cholesky. Their inverse gives them away.
     probes = identity_like(matrix) if operator.size <= 64 else operator.probe_vectors() / 2
-    probes = matrix.diagonal(dim1=-2, dim2=-1)[..., None].sqrt() * probes
+    probes = matrix.diagonal(dim1=-2, dim2=-1)[..., None].sqrt() * probes.to(matrix.dtype)
     inverse_trace = (
         torch.linalg.solve_triangular(factor, probes, upper=False).square().sum((-2, -1))
     )

@@ -36,6 +36,13 @@ def times(block: Tensor, small: Tensor) -> Tensor:
     return (small.mT @ block.mT).mT if block.stride(-1) > 1 else block @ small
 
 
+def minus_times(first: Tensor, block: Tensor, small: Tensor) -> Tensor:
+    """`first - block @ small`, in one pass where they are plain matrices."""
+    if first.ndim == block.ndim == 2 and block.stride(-1) > 1:
+        return torch.addmm(first.mT, small.mT, block.mT, alpha=-1).mT
+    return first - times(block, small)
+
+
 def weighted_sum(weights: Sequence[Tensor | float], terms: Sequence[Tensor]) -> Tensor:
     first = weights[0]
     total = terms[0] if isinstance(first, float) and first == 1 else first * terms[0]
@@ -82,7 +89,9 @@ def orthonormalize(y: Tensor) -> Tensor:
     inverse, factored = inverse_cholesky_factor(y)
     q = y @ inverse
     error = (q.mT @ q - identity_like(q)).abs()
-    if bool(plain(factored).all() & (plain(error) <= 16 * eps_of(y)).all()):
+    if bool(
+        plain(factored).all() & (plain(error) <= (16 + y.shape[-2] ** 0.5 / 2) * eps_of(y)).all()
+    ):
         return q
     q, r = torch.linalg.qr(y)
     return torch.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -q, q)

@@ -95,7 +95,7 @@ def _is_symmetric(op: LinearMap) -> Tensor:
     skew = (metric.inner(u, op.apply(v)) - metric.inner(v, op.apply(u))).abs()
     # Two random unit vectors see about 1/√n of a map.
     skew = skew * math.sqrt(u.numel() / skew.numel())
-    return skew <= torch.as_tensor(op.uncertainty).clamp(max=1e-3) + eps_of(u) ** 0.7
+    return skew <= (op.scale * op.uncertainty).clamp(max=1e-3) + eps_of(u) ** 0.7
 
 
 def _iterate(

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, pad
 
 from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
 from .dense import noise, power_of_two
@@ -21,6 +21,8 @@ class Operator(abc.ABC):
     shape: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
+    # The last fresh x and its product, which the evaluations under autograd need again.
+    known: tuple[Tensor, Tensor] | None = None
 
     @abc.abstractmethod
     def multiply(self, x: Tensor) -> Tensor:
@@ -32,6 +34,11 @@ class Operator(abc.ABC):
     def cast(self, dtype: torch.dtype) -> Operator | None:
         """The same matrix in `dtype`, if it can compute in that."""
         return self if dtype == self.dtype else None
+
+    def narrowed(self) -> Operator | None:
+        """The same matrix in float32, if it can compute in that and is well within its range."""
+        in_range = bool(((self.magnitude > 1e-15) & (self.magnitude < 1e15)).all())
+        return self.cast(torch.float32) if in_range else None
 
     def stored(self) -> Tensor | None:
         """The entries, if they are held as a dense tensor."""
@@ -117,15 +124,17 @@ class DenseOperator(StoredOperator):
             self.values = self.values.mT if by_columns else self.values.contiguous()
 
     def multiply(self, x: Tensor) -> Tensor:
-        if not (x.is_cpu and x.ndim == self.values.ndim == 2 and self.size >= 256):
+        if not (x.is_cpu and x.ndim == self.values.ndim == 2 and self.size >= 256 and x.numel()):
             return self.values @ x
-        # The BLAS is much faster on whole vector registers and, in float64, with the thin
-        # factor on the left.
+        # The BLAS is much faster on whole vector registers and with the thin factor on the left.
         width = x.shape[-1]
         spare = -width % (32 // x.element_size()) if width > 2 else 0
-        if x.dtype == torch.float32:
-            return (self.values @ pad(x, (0, spare)).contiguous())[:, :width].contiguous()
         rows = pad(x.mT, (0, 0, 0, spare)) if spare else x.mT
+        if x.dtype == torch.float32:
+            # As a 1 x 1 convolution the product goes to oneDNN, which is a third faster again.
+            pixels = self.values[None, :, None].permute(0, 3, 1, 2)
+            image = conv2d(pixels, rows.contiguous()[:, :, None, None])
+            return image[0, :width, :, 0].mT.contiguous()
         product = (rows.contiguous() @ self.values.mT)[:width].mT
         return product if x.stride(-1) > 1 else product.contiguous()
 
@@ -154,6 +163,8 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(operator: Operator, weights: Tensor | None, x: Tensor) -> Tensor:
         with untracked():
+            if operator.known is not None and torch.equal(operator.known[0], x):
+                return operator.known[1].clone()
             return operator.multiply(x.detach())
 
     @staticmethod

@@ -113,8 +113,11 @@ class _RitzRotation(torch.autograd.Function):
             size = to_basis.detach().abs().amax((-2, -1), keepdim=True) * x.shape[-2] ** 0.5
             if ctx.first_order and any_flagged(dropped & (turn.abs() > eps**0.5 * size)):
                 ctx.ties.warn(_AMBIGUOUS)
+            rounding = turn.abs() <= 8 * eps * size
+            if to_values is None and not torch.is_grad_enabled() and not any_flagged(~rounding):
+                return to_basis, None, None
             near = gaps.abs() <= ctx.ties.width * eps**-0.5
-            dropped = dropped | (near & (turn.abs() <= 8 * eps * size) & (size > 0))
+            dropped = dropped | (near & rounding & (size > 0))
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
         inner = torch.where(dropped, 0.0, turn / torch.where(dropped, 1.0, gaps))
         if to_values is not None:

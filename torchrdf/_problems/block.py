@@ -141,10 +141,8 @@ class BlockSolve:
             block.step(search, int(locked))
             if steps % _REFRESH_EVERY == _REFRESH_EVERY - 1:
                 block.refresh()
-        block.basis = block.basis[..., : block.width]
-        block.refresh()
-        values = block.values * block.unit
-        return Eigenpairs(values, block.basis, settled, "block", precondition=self.precondition)
+        vectors = orthonormalize(block.basis[..., : block.width])
+        return Eigenpairs(values, vectors, settled, "block", precondition=self.precondition)
 
     @cached_property
     def _band(self) -> Band | None:

@@ -114,9 +114,12 @@ def _by_blocks(task: EigenTask, start: Tensor | None) -> Eigenpairs | None:
             return False
         final = task.level(operator.dtype) if task.tolerance is None else task.tolerance
         decades = math.log10(float((solve.residual / final).nan_to_num(1.0).max().clamp(1, 1e16)))
-        return decades * (1 if _single_suffices(task) else 1.5) > gain * _direct_cost(task)
+        # The method speeds up as it goes, so the rate so far is taken with a grain of salt.
+        return decades * (0.6 if _single_suffices(task) else 1) > gain * _direct_cost(task)
 
-    single = operator if operator.dtype == SINGLE else _narrowed(task)
+    single: Operator | None = operator
+    if operator.dtype == DOUBLE:
+        single = operator.narrowed() if task.precondition is None else None
     if single is not None:
         margin = 1 if single is operator else 3
         pairs = solve.run(
@@ -144,12 +147,6 @@ def _by_blocks(task: EigenTask, start: Tensor | None) -> Eigenpairs | None:
         return angle.clamp(100 * task.level(DOUBLE, values), 0.1 * task.level(SINGLE, values))
 
     return solve.run(double, vectors, resolving, hopeless)
-
-
-def _narrowed(task: EigenTask) -> Operator | None:
-    magnitude = task.operator.magnitude
-    in_range = bool(((magnitude > 1e-15) & (magnitude < 1e15)).all())
-    return task.operator.cast(SINGLE) if in_range and task.precondition is None else None
 
 
 def _fill(task: EigenTask, start: Tensor | None) -> Tensor:

@@ -22,6 +22,7 @@ from .._solvers.base import Solver
 from .._solvers.stopping import LEVELS
 from ..fields._subspace import column_size
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite
+from .basis import to_ritz
 from .eigen import lowest_pairs
 from .eigen_task import Budget
 from .subspace import Found, SubspaceProblem
@@ -124,9 +125,8 @@ class TraceRatioProblem(SubspaceProblem):
         if has_c and not bool((done & (state.cost <= best.cost + state.level)).all()):
             # The driver goes downhill from the best point to a stationary one.
             return Found(best.x, pairs.settled, "scf", None)
-        return Found(
-            state.x, pairs.settled & done, "scf", replace(pairs, values=factor * pairs.values)
-        )
+        pairs = replace(pairs, values=factor * pairs.values)
+        return Found(to_ritz(state.x, state.rayleigh), pairs.settled & done, "scf", pairs, True)
 
 
 class _Inner(Budget):
@@ -151,6 +151,7 @@ class _State:
         checks.refuse(~(traces[1][..., 0, 0] > 0), *NOT_DEFINITE)
         self.x, self.weights = x, field.coefficients(x, products)
         self.cost = field.sign * sum(traces[2:], traces[0] / traces[1])
+        self.rayleigh = field.rayleigh(x, products)
         self.residual = column_size(field.value(x, products)) * math.sqrt(problem.p)
         self.level = 2 * LEVELS[x.dtype][0] * math.sqrt(problem.p) * field.size(x, products)
 

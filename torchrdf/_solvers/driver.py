@@ -68,6 +68,7 @@ def drive(
     strikes = torch.zeros_like(steps)
     while bool((running := status == RUNNING).any()):
         point = _rescale(field, point, stopping.scale)
+        field.aim_for(stopping.goal / stopping.size)
         relative, length = residual / stopping.size, stopping.length
         point, verdict, steps = _iterate(
             field, point, solver, stopping, running, steps, max_steps, monitor
@@ -102,7 +103,8 @@ def _rescale(field: Evaluator, point: Point, scale: Tensor) -> Point:
     unit = power_of_two(scale)
     value = point.value * (field.unit / unit)
     field.unit = unit
-    return replace(point, value=value, norm=point.space.norm(value))
+    # A problem that is not finite shows that in its norm, and keeps NaN out of the steps.
+    return replace(point, value=value.nan_to_num(0.0, 0.0, 0.0), norm=point.space.norm(value))
 
 
 def _iterate(

@@ -65,7 +65,9 @@ class Newton(Solver):
         space, length = point.space, field.probe_length(point.space)
         unit = space.scalar(1.0) * field.unit
         jacobian = with_preconditioner(field.jacobian(point, unit), self.preconditioner, point.x)
-        direction = self._direction(jacobian, point, state, active, length)
+        # Where products are much cheaper than evaluations, a closer solve saves a whole step.
+        care = 0.02 if field.prefers_newton else 1.0
+        direction = self._direction(jacobian, point, state, active, length, care)
         size = space.norm(direction)
         first = (space.max_step / size).clamp(max=1)
         new, step, found = backtrack(
@@ -87,7 +89,13 @@ class Newton(Solver):
         return Step(new, give_up(active & ~found, state.moved), "newton")
 
     def _direction(
-        self, jacobian: LinearMap, point: Point, state: NewtonState, active: Tensor, length: Tensor
+        self,
+        jacobian: LinearMap,
+        point: Point,
+        state: NewtonState,
+        active: Tensor,
+        length: Tensor,
+        care: float,
     ) -> Tensor:
         """Solve the Newton equation no better than the linear model holds.
 
@@ -95,8 +103,8 @@ class Newton(Solver):
         isolated, so the user need not name the symmetry.
         """
         unit, eps = jacobian.scale, eps_of(point.x)
-        slack = point.norm / state.radius
-        relative = divide(point.norm, length)
+        slack = care * point.norm / state.radius
+        relative = care * divide(point.norm, length)
         forcing = relative.clamp(max=self.forcing).clamp(min=min(eps**0.5, self.forcing))
         tolerance = torch.maximum(forcing * point.norm, 0.3 * state.target)
         goal = Goal(

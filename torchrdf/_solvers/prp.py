@@ -89,9 +89,13 @@ class PRP(Solver):
         space, F, square = point.space, point.value, point.norm**2
 
         # Step 2: the direction.
-        beta = divide(space.inner_projected(F, F - state.previous_value), state.previous_square)
-        d = beta * space.project(state.direction) - F
-        d = torch.where(space.inner(d, F) <= -self.restart * square, d, -F).nan_to_num(0, 0, 0)
+        beta = divide(
+            square - space.inner_projected(F, state.previous_value), state.previous_square
+        )
+        transported = space.project(state.direction)
+        overlap = space.inner(transported, F)
+        beta = torch.where(beta * overlap - square <= -self.restart * square, beta, 0.0)
+        d, slope = (beta * transported).sub_(F), beta * overlap - square
         size, ray = space.norm(d), field.ray(point, d)
 
         # Step 3: the two-sided, non-monotone line search.
@@ -100,7 +104,7 @@ class PRP(Solver):
         new, alpha, found = backtrack(
             ray,
             point,
-            self._first_trial(field, point, ray, d, size, active),
+            self._first_trial(field, point, ray, d, size, slope, active),
             lambda trial, alpha: 0.5 * trial.norm**2 <= ceiling - alpha**2 * penalty,
             active,
             shortest=4 * eps_of(F) * field.probe_length(space) / size,
@@ -122,14 +126,21 @@ class PRP(Solver):
         return Step(new, torch.where(active & ~found, Status.LINE_SEARCH_FAILED, RUNNING), "prp")
 
     def _first_trial(
-        self, field: Evaluator, point: Point, ray: Ray, d: Tensor, size: Tensor, active: Tensor
+        self,
+        field: Evaluator,
+        point: Point,
+        ray: Ray,
+        d: Tensor,
+        size: Tensor,
+        slope: Tensor,
+        active: Tensor,
     ) -> Tensor:
-        """The paper's σ, no longer than the retraction can follow."""
+        """σ, where `slope` is `<F, d>`; no longer than the retraction can follow."""
         length = field.probe_length(point.space)
         epsilon = divide((self.probe or math.sqrt(eps_of(d))) * length, size)
         near = ray(epsilon * active, short=True)
         change = point.space.inner_projected(d, near.value - point.value) / epsilon
-        sigma = (point.space.inner(point.value, d) / change).abs()
+        sigma = (slope / change).abs()
         # Where the field does not change along d, σ says nothing; go the size of x.
         sigma = torch.where(
             sigma.isfinite() & (sigma > 0), sigma, divide(field.probe_length(point.space, 1), size)

@@ -81,6 +81,10 @@ class Evaluator(abc.ABC):
         """The Jacobian for derivatives. It must stay right after the caller has moved on."""
         return self.jacobian(point, scale)
 
+    def aim_for(self, accuracy: Tensor) -> None:
+        """Hear the tolerance, relative to the field's scale, in case it allows a cheaper way."""
+        return
+
     def require_unchanged(self) -> None:
         """Raise if `jacobian_at_zero` no longer belongs to the field that was solved."""
         return

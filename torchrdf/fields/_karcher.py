@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .._base.modes import plain
-from .._linalg.dense import sym
+from .._linalg.dense import identity_like, sym
 from .._linalg.linear_map import LinearMap
 from .._linalg.spectral import Spectrum, matrix_function
 from ..manifolds._adapter import space_at
 from ..manifolds._matrix_spaces import SPDSpace
 from ..manifolds._space import Space
-from ._evaluator import Evaluator, Point
+from ._evaluator import Evaluator, Point, Ray, invalidate
 
 
 class Karcher:
@@ -66,23 +66,47 @@ class SPDKarcher(Evaluator):
         value = self.call(space.x)
         assert self._last is not None
         spectrum = self._last[1]
-        return self.point(space, value, (spectrum.values, spectrum.vectors.flatten(-3, -2)))
+        return self.point(space, value, (spectrum.values, spectrum.vectors.mT.flatten(-3, -2)))
+
+    def ray(self, point: Point, direction: Tensor) -> Ray:
+        """Along geodesics, on which this field is nearly linear."""
+        start = point.space
+        assert isinstance(start, SPDSpace)
+        white = sym(start.whiten(direction)).nan_to_num(0.0, 0.0, 0.0)
+
+        def trial(step: Tensor, short: bool = False) -> Point:
+            move = start.color(torch.matrix_exp(step * white) - identity_like(white))
+            space, valid = start.retract(move)
+            return invalidate(self.evaluate(space), valid)
+
+        return trial
 
     def sensitivity(self, point: Point) -> Tensor:
         # The Hessian is at least the identity, and not much more.
         return point.space.scalar(1.0)
 
     def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
-        wide, logs = self._space(point.x), point.carry[0].log()
-        vectors = point.carry[1].unflatten(-2, logs.shape[-2:])
+        # A Newton step loses nothing by a Hessian with seven digits.
+        return self._hessian(point, scale, torch.float32)
+
+    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+        return self._hessian(point, scale, point.x.dtype)
+
+    def _hessian(self, point: Point, scale: Tensor, dtype: torch.dtype) -> LinearMap:
+        wide, logs = SPDSpace(None, point.x.to(self.wide), 2), point.carry[0].log().to(dtype)
+        stacked = point.carry[1].to(dtype)
+        rows = stacked.unflatten(-2, logs.shape[-2:])
+        columns = rows.mT.contiguous()
         half = 0.5 * (logs[..., :, None] - logs[..., None, :])
-        factors = plain(self.weights) * torch.where(half == 0, 1.0, half / half.tanh())
+        factors = plain(self.weights).to(dtype) * (half / half.tanh()).nan_to_num_(1.0)
 
         def apply(v: Tensor) -> Tensor:
             self.jacobian_products += 1
-            white = sym(wide.whiten(v.to(self.wide)[..., None, :, :]))
-            inner = vectors @ (factors * (vectors.mT @ (white @ vectors)))
-            return wide.color((inner @ vectors.mT).sum(-3, keepdim=True))[..., 0, :, :].to(v.dtype)
+            white = wide.whiten(v.to(self.wide)).to(dtype)
+            # The first and last products are each one large one, with all eigenvectors stacked.
+            rotated = (stacked @ white).view_as(rows) @ columns
+            back = rotated.mul_(factors) @ rows
+            return wide.color((stacked.mT @ back.view_as(stacked)).to(self.wide)).to(v.dtype)
 
         space = point.space
         return LinearMap(space, space.project, apply, scale, apply, symmetric=True, regular=True)

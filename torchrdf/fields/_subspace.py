@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.convert import is_array, require_device, to_any_tensor, to_tensor, working_dtype
-from .._linalg.dense import in_fast_layout, sym, times, weighted_sum
+from .._linalg.dense import in_fast_layout, minus_times, sym, times, weighted_sum
 from .._linalg.linear_map import LinearMap
 from .._linalg.matrices import as_operator, cast_to, symmetric_operators
 from .._linalg.operators import Operator, root_mean_square
@@ -28,6 +28,13 @@ def column_size(block: Tensor) -> Tensor:
     return root_mean_square(block) * math.sqrt(block.shape[-2])
 
 
+def _multiply_in(operator: Operator, block: Tensor) -> Tensor:
+    """The product in the operator's dtype, returned in the dtype and layout of `block`."""
+    if operator.dtype == block.dtype:
+        return operator.multiply(block)
+    return torch.empty_like(block).copy_(operator.multiply(block.to(operator.dtype)))
+
+
 class SubspaceEvaluator(Evaluator):
     """Carries the products of X with the matrices, so that a step costs one product with each."""
 
@@ -36,6 +43,7 @@ class SubspaceEvaluator(Evaluator):
     def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
         super().__init__()
         self.operators, self.sign = operators, sign
+        self._stepping = operators
         # Improves the Jacobian with what an eigenvalue method has learnt of the spectrum.
         self.refine: Callable[[LinearMap, Point], LinearMap] | None = None
 
@@ -59,7 +67,7 @@ class SubspaceEvaluator(Evaluator):
 
     def value(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
         image = self.combine(x, products)
-        return image - times(x, x.mT @ image)
+        return minus_times(image, x, x.mT @ image)
 
     def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
         return sym(x.mT @ self.combine(x, products))
@@ -72,19 +80,28 @@ class SubspaceEvaluator(Evaluator):
         if all(operator.stored() is not None for operator in self.operators):
             space = space.at(in_fast_layout(space.x))
         products = self.products(space.x)
+        for operator, product in zip(self.operators, products):
+            operator.known = space.x, product
         return self.point(space, self.value(space.x, products), products)
 
+    def aim_for(self, accuracy: Tensor) -> None:
+        # Rounding in a step's product is a share of that step, and each refresh clears it.
+        large = all(op.stored() is not None and op.size >= 1024 for op in self.operators)
+        if large and self._stepping is self.operators and bool((accuracy >= 1e-5).all()):
+            self._stepping = [operator.narrowed() or operator for operator in self.operators]
+
     def ray(self, point: Point, direction: Tensor) -> Ray:
-        start, images = point.space, self.products(direction)
+        start = point.space
+        images = [_multiply_in(operator, direction) for operator in self._stepping]
         assert isinstance(start, StiefelSpace)
 
         def trial(step: Tensor, short: bool = False) -> Point:
             self.evaluations += 1
             products = tuple(torch.addcmul(a, step, b) for a, b in zip(point.carry, images))
+            moved = torch.addcmul(start.x, step, direction)
             if short:
-                space = start.at(torch.addcmul(start.x, step, direction))
-                return self.point(space, self.value(space.x, products), products, fresh=False)
-            space, valid, mix = start.retract_linearly(step * direction)
+                return self.point(start.at(moved), self.value(moved, products), fresh=False)
+            space, valid, mix = start.orthonormalized(moved)
             products = tuple(times(product, mix) for product in products)
             value = self.value(space.x, products)
             return invalidate(self.point(space, value, products, fresh=False), valid)

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg.dense import identity_like, inverse_cholesky_factor, sym, times
+from .._linalg.dense import identity_like, inverse_cholesky_factor, minus_times, sym, times
 from .._linalg.spectral import Spectrum, matrix_function
 from ._series import arctan_ratio
 from ._space import Space
@@ -19,7 +19,12 @@ class StiefelSpace(Space):
     """Orthonormal frames, with the Euclidean metric and the qf retraction."""
 
     def project(self, u: Tensor) -> Tensor:
-        return u - times(self.x, sym(self.x.mT @ u))
+        return minus_times(u, self.x, sym(self.x.mT @ u))
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        if u.ndim == v.ndim == 2 and u.mT.is_contiguous() and v.mT.is_contiguous():
+            return torch.dot(u.mT.flatten(), v.mT.flatten()).view(1, 1)
+        return super().inner(u, v)
 
     def inner_projected(self, tangent: Tensor, u: Tensor) -> Tensor:
         # The projection is orthogonal, so it can be left out.
@@ -27,17 +32,16 @@ class StiefelSpace(Space):
 
     def horizontal(self, u: Tensor) -> Tensor:
         """The part of `u` that changes the subspace."""
-        return u - times(self.x, self.x.mT @ u)
+        return minus_times(u, self.x, self.x.mT @ u)
 
     def retract(self, u: Tensor) -> tuple[StiefelSpace, Tensor]:
-        return self.retract_linearly(u)[:2]
+        return self.orthonormalized(self.x + u)[:2]
 
-    def retract_linearly(self, u: Tensor) -> tuple[StiefelSpace, Tensor, Tensor]:
-        """As `retract`, and also the matrix M for which the new point is `(x + u) M`.
+    def orthonormalized(self, moved: Tensor) -> tuple[StiefelSpace, Tensor, Tensor]:
+        """As `retract` to `moved = x + u`, and the M for which the new point is `moved M`.
 
         The Gram matrix is `I + uᵀu`, so `max_step` keeps Cholesky QR well conditioned.
         """
-        moved = self.x + u
         inverse, factored = inverse_cholesky_factor(moved)
         return *self._accept(times(moved, inverse), factored), inverse
 
