@@ -189,9 +189,18 @@ def test_batched_sparse_matrices_and_their_second_derivatives():
 
 
 def test_a_huge_sparse_matrix_stays_sparse():
-    values = torch.cat([torch.tensor([9.0, 8.0]), torch.rand(200_000)])
+    values = torch.cat([torch.tensor([9.0, 8.0]), torch.randint(3, (200_000,))])
     x = rdf.principal_subspace(scipy.sparse.diags_array(values.numpy()), 2).x
     close(x[:2], torch.eye(2))
+
+
+def test_long_float32_columns_lose_no_digits():
+    m = 300_000
+    ring = scipy.sparse.eye_array(m, format="csr", dtype=np.float32)
+    shuffles = [ring[np.random.default_rng(seed).permutation(m)] for seed in range(3)]
+    solution = rdf.principal_subspace(sum(s + s.T for s in shuffles), 1)
+    assert solution.residual < 3e-5
+    assert (solution.x - m**-0.5).norm() < 1e-4
 
 
 @pytest.mark.parametrize("as_function", [True, False])

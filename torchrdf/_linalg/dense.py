@@ -31,6 +31,17 @@ def in_fast_layout(block: Tensor) -> Tensor:
     return block
 
 
+def gram(x: Tensor, y: Tensor) -> Tensor:
+    """`xᵀy`. Long columns are summed in pieces: one running sum loses digits with its length."""
+    length = x.shape[-2]
+    piece = 256 if x.dtype == torch.float32 else 4096
+    if length < 4 * piece:
+        return x.mT @ y
+    whole = length - length % piece
+    xs, ys = (t[..., :whole, :].unflatten(-2, (-1, piece)) for t in (x, y))
+    return (xs.mT @ ys).sum(-3) + x[..., whole:, :].mT @ y[..., whole:, :]
+
+
 def times(block: Tensor, small: Tensor) -> Tensor:
     """`block @ small`, in the layout of `block`."""
     return (small.mT @ block.mT).mT if block.stride(-1) > 1 else block @ small
@@ -79,7 +90,7 @@ def noise(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: 
 
 def inverse_cholesky_factor(y: Tensor) -> tuple[Tensor, Tensor]:
     """`R⁻¹` of `y = QR` and, as `(..., 1, 1)`, whether the factorisation went through."""
-    lower, info = torch.linalg.cholesky_ex(y.mT @ y)
+    lower, info = torch.linalg.cholesky_ex(gram(y, y))
     inverse = torch.linalg.solve_triangular(lower.mT, identity_like(lower), upper=True)
     return inverse, (info == 0)[..., None, None]
 
@@ -88,10 +99,8 @@ def orthonormalize(y: Tensor) -> Tensor:
     """The Q of `y = QR` with a positive diagonal in R, by Cholesky QR where that is accurate."""
     inverse, factored = inverse_cholesky_factor(y)
     q = y @ inverse
-    error = (q.mT @ q - identity_like(q)).abs()
-    if bool(
-        plain(factored).all() & (plain(error) <= (16 + y.shape[-2] ** 0.5 / 2) * eps_of(y)).all()
-    ):
+    error = (gram(q, q) - identity_like(q)).abs()
+    if bool(plain(factored).all() & (plain(error) <= 32 * eps_of(y)).all()):
         return q
     q, r = torch.linalg.qr(y)
     return torch.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -q, q)

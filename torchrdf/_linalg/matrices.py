@@ -19,7 +19,7 @@ from .._base.convert import (
     working_dtype,
 )
 from .._base.modes import plain, untracked
-from .dense import eps_of, power_of_two, sym
+from .dense import eps_of, gram, power_of_two, sym
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator
 from .sharded import RowSharded
@@ -99,7 +99,9 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
         with untracked():
             checks.require_finite(operator.probe, name, 2)
             asymmetry = _probed_asymmetry(operator)
-        if not bool((asymmetry > (16 + operator.size**0.5) * eps_of(asymmetry)).any()):
+        if not bool(
+            (asymmetry > (16 + min(operator.size, 10_000) ** 0.5) * eps_of(asymmetry)).any()
+        ):
             return operator
         if not isinstance(operator, (DenseOperator, SparseOperator)):
             checks.refuse(asymmetry > 10 * tolerance, problem, advice)
@@ -133,7 +135,7 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
 
 def _probed_asymmetry(operator: Operator) -> Tensor:
     """About `‖A - Aᵀ‖ / ‖A‖` in the Frobenius norm."""
-    pairs = operator.probe_vectors().mT @ (operator.probe / power_of_two(operator.magnitude))
+    pairs = gram(operator.probe_vectors(), operator.probe / power_of_two(operator.magnitude))
     return (pairs - pairs.mT).square().mean((-2, -1)).sqrt() / math.sqrt(operator.size)
 
 

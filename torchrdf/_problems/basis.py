@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.modes import any_flagged, plain, untracked
-from .._linalg.dense import eps_of, identity_like, polar, power_of_two, sym
+from .._linalg.dense import eps_of, gram, identity_like, polar, power_of_two, sym
 
 _AMBIGUOUS = (
     "Ritz values tie, and the loss depends on the basis within the tie, so it has no derivative; "
@@ -103,7 +103,7 @@ class _RitzRotation(torch.autograd.Function):
         dropped = gaps.abs() <= ctx.ties.width
         turn = torch.zeros_like(rotation) if to_rotation is None else to_rotation
         if to_basis is not None:
-            turn = turn + x.mT @ to_basis
+            turn = turn + gram(x, to_basis)
         turn = rotation.mT @ turn
         turn = 0.5 * (turn - turn.mT)
         if to_basis is not None and to_rotation is None:

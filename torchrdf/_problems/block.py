@@ -17,6 +17,7 @@ from .._linalg.banded import Band
 from .._linalg.dense import (
     divide,
     eps_of,
+    gram,
     inverse_cholesky_factor,
     orthonormalize,
     power_of_two,
@@ -47,7 +48,7 @@ class Block:
         """Recompute what the steps only update."""
         basis = orthonormalize(self.basis)
         image = self.multiply(basis)
-        values, rotation = _small_eigh(sym(basis.mT @ image))
+        values, rotation = _small_eigh(sym(gram(basis, image)))
         self.basis, self.image = basis @ rotation, image @ rotation
         self.projected = values.diag_embed()
 
@@ -65,9 +66,9 @@ class Block:
         """Minimise over the basis and `search`. The first `locked` columns keep no momentum."""
         search = _orthonormal_outside(self.basis, search)
         image = self.multiply(search)
-        across = self.basis.mT @ image
+        across = gram(self.basis, image)
         top = torch.cat([self.projected, across], -1)
-        projected = torch.cat([top, torch.cat([across.mT, sym(search.mT @ image)], -1)], -2)
+        projected = torch.cat([top, torch.cat([across.mT, sym(gram(search, image))], -1)], -2)
         rotation = _small_eigh(projected)[1]
         kept, rest = rotation[..., : self.width], rotation[..., self.width :]
         momentum = rest @ torch.linalg.qr(rest[..., locked : self.width, :].mT).Q
@@ -107,9 +108,12 @@ class BlockSolve:
             self.residual = residual * block.unit
             rounding = task.level(operator.dtype, values) / block.unit
             target = goal(values) / block.unit
-            # Near rounding, a residual that has stopped falling is as good as it gets.
-            flat = steps >= 30 and min(worst[-15:]) > 0.8 * min(worst[:-15])
-            target = torch.maximum(target, 100 * rounding) if flat else target
+            # Near rounding, a residual that has stopped falling is the best there is. Below the
+            # rounding of the input itself, a slow one is not worth waiting for either.
+            if _is_flat(worst, 15, 0.8):
+                target = torch.maximum(target, 100 * rounding)
+            if _is_flat(worst, max(150, steps // 2), 0.5):
+                target = target.maximum(0.2 * task.level(task.operator.dtype, values) / block.unit)
             settled = residual <= target
             if self.unchecked:
                 gap = block.values[..., p : p + 1] - block.values[..., p - 1 : p]
@@ -156,6 +160,11 @@ class BlockSolve:
             self.precondition = self._band.inverse_below(lowest, margin) or self.precondition
 
 
+def _is_flat(levels: list[float], span: int, share: float) -> bool:
+    """Whether the last `span` steps failed to bring the level below `share` of its best."""
+    return len(levels) >= span + 15 and min(levels[-span:]) > share * min(levels[:-span])
+
+
 def _gain(levels: list[float]) -> float:
     """The decades gained in each of the recent steps."""
     span = min(max(len(levels) // 2, 1), 20)
@@ -181,7 +190,7 @@ def _orthonormal_outside(basis: Tensor, block: Tensor) -> Tensor:
     """An orthonormal block, orthogonal to `basis`, that with it spans the unit columns `block`."""
     eps, result = eps_of(block), block
     for _ in range(3):
-        overlap = basis.mT @ result
+        overlap = gram(basis, result)
         if basis.ndim == 2:
             result = torch.addmm(result, basis, overlap, alpha=-1)
         else:
@@ -191,7 +200,8 @@ def _orthonormal_outside(basis: Tensor, block: Tensor) -> Tensor:
         if not growth < 0.1 / math.sqrt(eps):
             break
         result = result @ inverse
-        if growth < eps**-0.15:
+        # What is left of the overlap becomes a residual, so it must stay near the tolerance.
+        if growth < (2 if eps > 1e-10 else 30):
             return result
     completed: Tensor = torch.linalg.qr(torch.cat([basis, block], -1)).Q
     return completed[..., basis.shape[-1] :].contiguous()

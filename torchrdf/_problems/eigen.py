@@ -115,7 +115,8 @@ def _by_blocks(task: EigenTask, start: Tensor | None) -> Eigenpairs | None:
         final = task.level(operator.dtype) if task.tolerance is None else task.tolerance
         decades = math.log10(float((solve.residual / final).nan_to_num(1.0).max().clamp(1, 1e16)))
         # The method speeds up as it goes, so the rate so far is taken with a grain of salt.
-        return decades * (0.6 if _single_suffices(task) else 1) > gain * _direct_cost(task)
+        share = 0.6 if _single_suffices(task) else 1
+        return decades > 1 and share * decades > gain * _direct_cost(task)
 
     single: Operator | None = operator
     if operator.dtype == DOUBLE:

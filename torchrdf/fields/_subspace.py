@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.convert import is_array, require_device, to_any_tensor, to_tensor, working_dtype
-from .._linalg.dense import in_fast_layout, minus_times, sym, times, weighted_sum
+from .._linalg.dense import gram, in_fast_layout, minus_times, sym, times, weighted_sum
 from .._linalg.linear_map import LinearMap
 from .._linalg.matrices import as_operator, cast_to, symmetric_operators
 from .._linalg.operators import Operator, root_mean_square
@@ -67,10 +67,10 @@ class SubspaceEvaluator(Evaluator):
 
     def value(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
         image = self.combine(x, products)
-        return minus_times(image, x, x.mT @ image)
+        return minus_times(image, x, gram(x, image))
 
     def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        return sym(x.mT @ self.combine(x, products))
+        return sym(gram(x, self.combine(x, products)))
 
     def compute(self, x: Tensor) -> Tensor:
         return self.value(x, self.products(x))

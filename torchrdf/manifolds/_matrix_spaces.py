@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg.dense import identity_like, inverse_cholesky_factor, minus_times, sym, times
+from .._linalg.dense import gram, identity_like, inverse_cholesky_factor, minus_times, sym, times
 from .._linalg.spectral import Spectrum, matrix_function
 from ._series import arctan_ratio
 from ._space import Space
@@ -19,7 +19,7 @@ class StiefelSpace(Space):
     """Orthonormal frames, with the Euclidean metric and the qf retraction."""
 
     def project(self, u: Tensor) -> Tensor:
-        return minus_times(u, self.x, sym(self.x.mT @ u))
+        return minus_times(u, self.x, sym(gram(self.x, u)))
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         if u.ndim == v.ndim == 2 and u.mT.is_contiguous() and v.mT.is_contiguous():
@@ -32,7 +32,7 @@ class StiefelSpace(Space):
 
     def horizontal(self, u: Tensor) -> Tensor:
         """The part of `u` that changes the subspace."""
-        return minus_times(u, self.x, self.x.mT @ u)
+        return minus_times(u, self.x, gram(self.x, u))
 
     def retract(self, u: Tensor) -> tuple[StiefelSpace, Tensor]:
         return self.orthonormalized(self.x + u)[:2]
@@ -51,8 +51,8 @@ class StiefelSpace(Space):
     def snap(self) -> Tensor:
         x = self.x
         for _ in range(4):
-            x = x - 0.5 * x @ (x.mT @ x - identity_like(x))
-        error = self.largest(x.mT @ x - identity_like(x))
+            x = x - 0.5 * x @ (gram(x, x) - identity_like(x))
+        error = self.largest(gram(x, x) - identity_like(x))
         return torch.where(error < 1e-4, x, math.nan)
 
     @property
@@ -82,8 +82,8 @@ class GrassmannSpace(StiefelSpace):
     def log(self, y: Tensor) -> Tensor:
         # The singular values of this matrix are the tangents of the principal angles.
         tangents = self.horizontal(y) @ torch.linalg.inv_ex(self.x.mT @ y).inverse
-        gram = tangents.mT @ tangents
-        return tangents @ matrix_function(gram, Spectrum.of(gram, arctan_ratio, -1.0))
+        squares = tangents.mT @ tangents
+        return tangents @ matrix_function(squares, Spectrum.of(squares, arctan_ratio, -1.0))
 
 
 class SPDSpace(Space):
