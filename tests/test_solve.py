@@ -158,3 +158,14 @@ def test_is_repeatable_and_leaves_inputs_and_the_generator_alone():
 def test_configurations_are_frozen():
     with pytest.raises(dataclasses.FrozenInstanceError):
         rdf.PRP().rho = 0.1
+
+
+@pytest.mark.parametrize("p", [1, 2, 5])
+def test_a_field_that_is_zero_but_for_rounding(p, dtype):
+    A = (spd(40, 5) if p == 5 else with_spectrum(torch.full((40, 5), 3.0))).to(dtype)
+    assert rdf.solve(oja, frame(40, 5, p).to(dtype), STIEFEL, args=(A,)).converged.all()
+
+
+def test_a_random_field_is_no_success():
+    field = lambda x: torch.nn.functional.dropout(x, 0.5) - 1  # noqa: E731
+    assert not rdf.solve(field, torch.ones(50), VECTORS, on_failure="ignore").converged

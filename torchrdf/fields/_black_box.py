@@ -69,6 +69,26 @@ class BlackBox(Evaluator):
         finally:
             self.args = original
 
+    def sensitivity(self, point: Point) -> Tensor:
+        """The slope, unless the value is all rounding of terms that are far larger than that.
+
+        Then its part outside the tangent space is as large as the rest, and as rough.
+        """
+        slope, space = super().sensitivity(point), point.space
+        if space.flat:
+            return slope
+        normal = space.largest(point.value - space.project(point.value)) * self.unit
+        rounding = eps_of(slope) * space.length
+        suspect = (normal > 0.02 * space.largest(point.value) * self.unit) & (
+            normal > 30 * rounding * slope
+        )
+        if not bool(suspect.any()):
+            return slope
+        noise = self.rounding_noise(point)
+        repeatable = space.largest(self.evaluate(space).value - point.value) == 0
+        explained = suspect & repeatable & (normal <= 10 * noise)
+        return torch.where(explained, torch.maximum(slope, noise / rounding), slope)
+
     def require_tangent(self, point: Point, scale: Tensor) -> None:
         space = point.space
         if space.flat:
