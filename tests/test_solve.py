@@ -169,3 +169,34 @@ def test_a_field_that_is_zero_but_for_rounding(p, dtype):
 def test_a_random_field_is_no_success():
     field = lambda x: torch.nn.functional.dropout(x, 0.5) - 1  # noqa: E731
     assert not rdf.solve(field, torch.ones(50), VECTORS, on_failure="ignore").converged
+
+
+@pytest.mark.parametrize(
+    ("field", "start"),
+    [
+        (lambda x: torch.stack([x[0] - 1000, x[1] ** 2 + 1]), [1, 1]),
+        (lambda x: (x - 100) ** 2 + 0.01, [105]),
+    ],
+)
+def test_a_large_x_does_not_hide_that_there_is_no_zero(field, start, dtype):
+    solution = rdf.solve(field, torch.tensor(start, dtype=dtype), VECTORS, on_failure="ignore")
+    assert not solution.converged
+
+
+@pytest.mark.parametrize("offset", [3e3, 1e4])
+@pytest.mark.parametrize(
+    ("curve", "level", "zero", "slope"),
+    [(torch.tanh, 0.5, 0.5493, 4 / 3), (lambda t: t + t**3, 2.0, 1.0, 1 / 4)],
+)
+def test_small_features_far_from_the_origin(offset, curve, level, zero, slope, dtype):
+    b = torch.tensor([level], dtype=dtype, requires_grad=True)
+    x = rdf.solve(lambda x: curve(x - offset) - b, torch.full_like(b, offset), VECTORS).x
+    x.backward()
+    close(x - offset, [zero], 0.08)
+    close(b.grad, [slope], 0.1)
+
+
+def test_a_large_entry_that_the_field_hardly_feels_loosens_nothing():
+    field = lambda x: torch.stack([1e-5 * x[0] - 1, x[1] + x[1] ** 3 - 2])  # noqa: E731
+    x = rdf.solve(field, torch.tensor([9e4, 0], dtype=torch.float32), VECTORS).x
+    close(x / torch.tensor([1e5, 1]), [1, 1], 1e-4)

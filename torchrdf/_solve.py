@@ -97,6 +97,12 @@ class Options:
         chosen = self.solver or self.tolerance or self.callback or self.progress
         return not chosen and (self.max_steps, self.adjoint) == (DEFAULT_MAX_STEPS, DEFAULT_ADJOINT)
 
+    def measured_from(self, start: Tensor | None, given: bool) -> Options:
+        """With `rtol` relative to the residual `start`, at an x0 that was `given` or chosen."""
+        assert self.tolerance is not None
+        floored = self.tolerance.rtol > 0 and not given
+        return replace(self, tolerance=replace(self.tolerance, start=start, floored=floored))
+
     def monitor(self, field: Evaluator, batch: tuple[int, ...]) -> Monitor:
         return Monitor(field, batch, self.callback, self.progress)
 

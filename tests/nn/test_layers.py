@@ -236,3 +236,21 @@ def test_the_basis_moves_smoothly_through_a_crossing_and_a_half_turn():
         turn = torch.matrix_exp(torch.tensor([[0, 0, 1], [0, 0, 0], [-1, 0, 0]]) * t * torch.pi)
         bases.append(layer(torch.diag(torch.stack([2 + t, 3 - t, t / 9])) @ turn))
     assert torch.stack(bases).diff(dim=0).abs().max() < 0.06
+
+
+@pytest.mark.parametrize("shape", [(20, 6), (3, 20, 6)])
+def test_the_first_pass_of_principal_subspace_has_its_true_gradient(shape):
+    weights = torch.randn(6, 2)
+    check_slope(lambda s: (rdf.nn.PrincipalSubspace(2)(s) * weights).sum(), torch.randn(shape))
+
+
+@pytest.mark.parametrize("second", [lambda s: s, lambda s: s.flip(1)])
+def test_principal_subspace_twice_in_one_checkpoint(second):
+    layer, samples = rdf.nn.PrincipalSubspace(2), torch.randn(20, 6)
+    layer(torch.randn(20, 6))
+    results = []
+    for run in (lambda f, s: f(s), lambda f, s: checkpoint(f, s, use_reentrant=True)):
+        twin, leaf = copy.deepcopy(layer), samples.clone().requires_grad_()
+        run(lambda s, f=twin: (f(s) + 2 * f(second(s)))[0].sum(), leaf).backward()
+        results.append(leaf.grad)
+    close(*results)

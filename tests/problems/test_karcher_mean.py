@@ -97,3 +97,28 @@ def test_flat_space_gives_the_weighted_average():
         rdf.karcher_mean(points, geoopt.Euclidean(), weights=weights).x,
         torch.einsum("n,nij->ij", weights / weights.sum(), points),
     )
+
+
+def test_rtol_without_a_start_is_reachable():
+    points = spd(2, 3)
+    close(rdf.karcher_mean(points, rtol=1e-6).x, geodesic(*points, 0.5))
+
+
+def test_a_mean_near_the_origin_of_large_points():
+    points = 1e6 * torch.randn(10, 50, 4, dtype=torch.float32)
+    x = rdf.karcher_mean(points - points.mean(1, keepdim=True), geoopt.Euclidean(1)).x
+    assert x.abs().max() < 2
+
+
+def test_points_around_the_equator_give_a_pole():
+    angles = torch.tensor([0, 2, 4]) * math.pi / 3
+    points = torch.stack([angles.cos(), angles.sin(), 0 * angles], 1)
+    close(rdf.karcher_mean(points, geoopt.Sphere()).x.abs(), [0, 0, 1])
+
+
+def test_a_mean_of_subspaces_has_a_gradient_for_any_loss():
+    grassmann, raw = rdf.manifolds.Grassmann(), torch.eye(5, 2) + 0.2 * torch.randn(4, 5, 2)
+    weights = torch.randn(5, 2)
+    check_slope(
+        lambda raw: (rdf.karcher_mean(grassmann.projx(raw), grassmann).x * weights).sum(), raw
+    )

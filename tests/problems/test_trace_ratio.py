@@ -78,3 +78,10 @@ def test_with_c_the_result_is_a_local_maximum():
     objective = lambda x: ratio(x, A, B) + (x * (C @ x)).sum((-2, -1))  # noqa: E731
     nearby = STIEFEL.retr(x, 1e-3 * torch.randn(50, *x.shape))
     assert (objective(nearby) <= objective(x) + 1e-12).all()
+
+
+def test_an_ill_conditioned_denominator(dtype):
+    digits = 5.5 if dtype == torch.float32 else 12
+    A, B = spd(6, 20), with_spectrum(torch.logspace(0, -digits, 20).expand(6, 20))
+    x = rdf.trace_ratio(A.to(dtype), B.to(dtype), 3).x.double()
+    assert (ratio(x, A, B) >= 0.99 * ratio(eigenspace(B, 3, largest=False), A, B)).all()

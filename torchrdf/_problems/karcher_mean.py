@@ -25,8 +25,9 @@ from ..fields._karcher import Karcher, SPDKarcher
 from ..manifolds import SPD
 from ..manifolds._adapter import checked_space, require_shape, resolve_manifold, space_at
 from ..manifolds._geoopt_spaces import CustomSpace
-from ..manifolds._matrix_spaces import SPDSpace
+from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace
 from ..manifolds._space import Space
+from . import basis
 
 _CANDIDATE_POINTS = 8
 
@@ -50,7 +51,8 @@ def karcher_mean(
     """The point that minimises the weighted sum of squared distances, differentiably.
 
     It is unique on SPD, hyperbolic and flat spaces. On a sphere or a Grassmannian, points that
-    are spread widely can have several local minima, and one of them is returned. The options
+    are spread widely can have several local minima, and one of them is returned. A subspace
+    comes in the basis nearest to that of the first point. The options
     from `solver` on are those of `solve`.
 
     Args:
@@ -87,18 +89,35 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         general = Karcher(manifold, ndim, points, weights)
         field: Evaluator = SPDKarcher(points, weights) if on_spd else BlackBox(general)
         with untracked():
-            if start is not None and options.tolerance is not None and options.tolerance.rtol:
-                first = field.evaluate(space_at(manifold, start.expand(shape), ndim)).norm
-                options = replace(options, tolerance=replace(options.tolerance, start=first))
+            if options.tolerance is not None and options.tolerance.rtol:
+                given = None if start is None else space_at(manifold, start.expand(shape), ndim)
+                first = None if given is None else field.evaluate(given).norm
+                options = options.measured_from(first, given is not None)
             if not on_spd:
                 start = _best_start(general, start, shape)
             elif start is None:
                 start = _spd_start(plain(points), plain(weights))
             space = space_at(manifold, start.expand(shape).clone(), ndim)
+            if space.flat:
+                # The field's rounding goes by the size of the points, not by that of their mean.
+                sizes = space_at(manifold, plain(points), ndim).length
+                field.extent = (plain(weights) * sizes).sum(axis)
             with options.monitor(field, space.batch) as monitor:
                 outcome = options.drive(field, space, monitor)
         tracked = not on_spd or is_tracked(points) or is_tracked(weights)
-        return conclude(field, outcome, monitor, options, tracked)
+        solution = conclude(field, outcome, monitor, options, tracked)
+        if isinstance(space, GrassmannSpace):
+            return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
+        return solution
+
+
+def _nearest_basis(x: Tensor, reference: Tensor) -> Tensor:
+    """A basis that depends on the input alone, so that any loss has a true gradient."""
+    with untracked():
+        values = plain(x)
+        lost = basis.misses(values, plain(reference), 1e-3)[..., None, None]
+        rotation = values.mT @ basis.align(values, torch.where(lost, values, plain(reference)))
+    return basis.follow_reference(x @ rotation, torch.where(lost, values, reference))
 
 
 def _checked_points(given: Any, manifold: Any) -> tuple[Tensor, int, bool]:
@@ -190,4 +209,8 @@ def _best_start(field: Karcher, given: Tensor | None, shape: tuple[int, ...]) ->
         cost = field.cost(candidate.expand(shape)).nan_to_num(torch.inf)
         lowest = cost if lowest is None else torch.minimum(cost, lowest)
         best = torch.where(cost <= lowest, candidate, best)
-    return best
+    space = space_at(field.manifold, best, field.ndim)
+    if space.flat or lowest is None:
+        return best
+    # Among points that are spread widely and evenly, the start can sit exactly on a saddle.
+    return torch.where(lowest > 0.5, space.retract(0.05 * space.random_direction())[0].x, best)

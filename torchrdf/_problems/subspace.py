@@ -102,6 +102,7 @@ class SubspaceProblem(abc.ABC):
             with untracked():
                 start = checked_space(GRASSMANN, plain(self.x0), "x0", rounding_of(x0)).x
                 self.x0 = start.expand(*self.batch, -1, -1)
+        self._fallback: tuple[Tensor, Tensor] | None = None
         self.precondition = _as_product(preconditioner, first)
         self.tracked = any(operator.may_need_gradient() for operator in field.operators)
 
@@ -145,8 +146,8 @@ class SubspaceProblem(abc.ABC):
             if options.tolerance.rtol > 0:
                 space = _space(self.start())
                 first = space.safe_norm(field.evaluate(space).value)
-            options = replace(options, tolerance=replace(options.tolerance, start=first))
-            tolerance = options.tolerance.resolve(first)  # type: ignore[union-attr]
+            tolerance = options.tolerance.resolve(first)
+            options = options.measured_from(first, given=self.x0 is not None)
         if options.solver is None:
             found = self.find(
                 self.x0, tolerance, MonitoredBudget(monitor, options.max_steps, self.like[0])
@@ -196,7 +197,9 @@ class SubspaceProblem(abc.ABC):
         field = weakref.proxy(self.field)
 
         def refine(jacobian: LinearMap, point: Point) -> LinearMap:
-            width = tie_width(pairs, jacobian.scale).maximum(point.norm * field.unit)
+            width = tie_width(pairs, jacobian.scale).maximum(
+                point.space.safe_norm(point.value) * field.unit
+            )
             return deflate(jacobian, field.rayleigh(point.x, point.carry), pairs, width, is_ritz)
 
         self.field.refine, self.field.prefers_newton = refine, True
@@ -213,8 +216,16 @@ class SubspaceProblem(abc.ABC):
             return x
         if self.lenient:
             lost = basis.misses(x, self.reference, 1e-3)[..., None, None]
-            self.reference = torch.where(lost, x, self.reference)
-        return basis.align(x, plain(self.reference))
+            self._fallback = lost, x
+        return basis.align(x, plain(self._usable_reference()))
+
+    def _usable_reference(self) -> Tensor:
+        assert self.reference is not None
+        return (
+            self.reference
+            if self._fallback is None
+            else torch.where(*self._fallback, self.reference)
+        )
 
     def _follow_basis(
         self, solution: Solution, outcome: Outcome, found: Found, width: Tensor | None
@@ -230,7 +241,7 @@ class SubspaceProblem(abc.ABC):
                     caution(on_failure, _VANISHING_GAP.format(where=where))
         if self.reference is not None:
             if self.tracked or is_tracked(self.reference):
-                x = basis.follow_reference(x, self.reference)
+                x = basis.follow_reference(x, self._usable_reference())
         elif self.tracked and self.p > 1:
             if width is None:
                 width = 32 * torch.finfo(x.dtype).eps * outcome.scale
@@ -251,7 +262,8 @@ class SubspaceProblem(abc.ABC):
 
 _VANISHING_GAP = (
     "The eigenvalue gap at the edge of the subspace vanishes at this accuracy{where}, so the "
-    "subspace is not unique. The gradient leaves out the directions across it. Choose another p."
+    "subspace is not unique. The gradient leaves out the directions across it. "
+    "Choose another p, or use float64 if the gap is real but small beside the largest eigenvalue."
 )
 
 

@@ -86,7 +86,8 @@ class TraceRatioProblem(SubspaceProblem):
         field, has_c = self.field, len(self.field.operators) == 3
         best = state = _State(self, self.start() if start is None else start)
         weights, share, pairs = state.weights, torch.ones_like(state.cost), None
-        for _ in range(_MAX_ROUNDS):
+        resting = torch.zeros_like(share, dtype=torch.bool)
+        for round_number in range(_MAX_ROUNDS):
             goal = state.level if tolerance is None else tolerance
             rough = (1e-3 * state.residual).maximum(0.5 * goal)
             final = tolerance is None and bool((rough <= goal).all())
@@ -96,7 +97,7 @@ class TraceRatioProblem(SubspaceProblem):
             )
             was_direct = pairs is not None and pairs.method == "direct"
             pairs = lowest_pairs(task, start if pairs is None else pairs.vectors, was_direct)
-            state = _State(self, pairs.vectors[..., : self.p])
+            previous, state = state, _State(self, pairs.vectors[..., : self.p])
             budget.spend(lambda: state.x, state.residual, "scf")  # noqa: B023
 
             # Without C, a common factor of the weights leaves the eigenvectors alone.
@@ -108,8 +109,11 @@ class TraceRatioProblem(SubspaceProblem):
             goal = state.level if tolerance is None else tolerance
             # X is still the lowest eigenspace if E has moved by less than half the gap.
             lowest = 4 * math.sqrt(self.m) * drift <= factor * pairs.gap(self.p)
-            at_rest = (drift <= state.level) & (rough <= 20 * goal.maximum(state.level))
-            done = (lowest & (state.residual <= goal)) | at_rest
+            # Without C every round lowers the cost, until rounding has the last word.
+            spent = (state.cost >= previous.cost) & (round_number > 1 and not has_c)
+            at_rest = ((drift <= state.level) | spent) & (rough <= 20 * goal.maximum(state.level))
+            resting = resting | (at_rest & spent)
+            done = resting | (lowest & (state.residual <= goal)) | at_rest
             if has_c:
                 setback = state.cost > best.cost + state.level
                 share = torch.where(setback, 0.5 * share, share)

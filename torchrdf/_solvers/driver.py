@@ -23,11 +23,16 @@ _MAX_STRIKES = 3
 
 @dataclass(frozen=True)
 class Tolerance:
-    """`atol + rtol * start`. With no `start`, the driver's first residual is used."""
+    """`atol + rtol * start`. With no `start`, the driver's first residual is used.
+
+    A start that the library chose may already be exact; then the tolerance is `floored` at
+    the default one.
+    """
 
     atol: float
     rtol: float
     start: Tensor | None = None
+    floored: bool = False
 
     def resolve(self, first: Tensor) -> Tensor:
         return self.atol + self.rtol * (first if self.start is None else self.start)
@@ -59,7 +64,8 @@ def drive(
     field.unit = 1.0
     point = field.evaluate(space)
     residual = space.safe_norm(point.value)
-    stopping = Stopping(field, point, None if tolerance is None else tolerance.resolve(residual))
+    limit = None if tolerance is None else tolerance.resolve(residual)
+    stopping = Stopping(field, point, limit, tolerance is not None and tolerance.floored)
     field.require_tangent(point, stopping.scale)
     monitor.begin(point.x, residual)
     steps = space.scalar(monitor.steps, torch.int64)

@@ -137,7 +137,8 @@ class PRP(Solver):
     ) -> Tensor:
         """σ, where `slope` is `<F, d>`; no longer than the retraction can follow."""
         length = field.probe_length(point.space)
-        epsilon = divide((self.probe or math.sqrt(eps_of(d))) * length, size)
+        reach = (self.probe or math.sqrt(eps_of(d))) * length
+        epsilon = divide(reach.maximum(16 * eps_of(d) * point.space.length), size)
         near = ray(epsilon * active, short=True)
         change = point.space.inner_projected(d, near.value - point.value) / epsilon
         sigma = (slope / change).abs()

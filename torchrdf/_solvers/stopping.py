@@ -18,8 +18,10 @@ _MARGIN = 4.0
 class Stopping:
     """The user's tolerance, or else one relative to the field's scale where the solve now is."""
 
-    def __init__(self, field: Evaluator, point: Point, tolerance: Tensor | None) -> None:
-        self.field, self.tolerance = field, tolerance
+    def __init__(
+        self, field: Evaluator, point: Point, tolerance: Tensor | None, floored: bool
+    ) -> None:
+        self.field, self.tolerance, self.floored = field, tolerance, floored
         self.aim, self.loose, self.loosest = LEVELS[point.x.dtype]
         self.noise = torch.zeros_like(point.norm)
         self.measure(point)
@@ -27,6 +29,7 @@ class Stopping:
     def measure(self, point: Point) -> None:
         self.scale = self.field.sensitivity(point)
         self.follow(point)
+        self.share = self.field.rounding_share(point, self.size) if self.tolerance is None else 1.0
 
     def follow(self, point: Point) -> None:
         self.length = self.field.length(point.space)
@@ -38,7 +41,13 @@ class Stopping:
 
     @property
     def goal(self) -> Tensor:
-        return self.aim * self.size if self.tolerance is None else self.tolerance
+        if self.tolerance is None:
+            return self.aim * self.share * self.size
+        return (
+            self.tolerance.maximum(_MARGIN * self.aim * self.size)
+            if self.floored
+            else self.tolerance
+        )
 
     @property
     def suspicious(self) -> Tensor:
@@ -57,5 +66,5 @@ class Stopping:
 
     def accepts(self, residual: Tensor, stalled: Tensor) -> Tensor:
         if self.tolerance is not None:
-            return residual <= self.tolerance
+            return residual <= self.goal
         return residual <= torch.where(stalled, self.floor, _MARGIN * self.goal)

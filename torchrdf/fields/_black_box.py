@@ -24,7 +24,9 @@ from ._jacobian import (
     check_graph,
     is_transpose,
     lazy_apply,
+    refusal,
 )
+from ._probes import entrywise_change, measure_slope
 
 
 def bind(field: Callable[..., Any], args: tuple[Any, ...], space: Space) -> Evaluator:
@@ -74,7 +76,7 @@ class BlackBox(Evaluator):
 
         Then its part outside the tangent space is as large as the rest, and as rough.
         """
-        slope, space = super().sensitivity(point), point.space
+        slope, space = measure_slope(self, point) * self.unit, point.space
         if space.flat:
             return slope
         normal = space.largest(point.value - space.project(point.value)) * self.unit
@@ -88,6 +90,14 @@ class BlackBox(Evaluator):
         repeatable = space.largest(self.evaluate(space).value - point.value) == 0
         explained = suspect & repeatable & (normal <= 10 * noise)
         return torch.where(explained, torch.maximum(slope, noise / rounding), slope)
+
+    def rounding_share(self, point: Point, size: Tensor) -> Tensor | float:
+        # One large entry of x that the field hardly feels must not loosen the rest.
+        if not point.space.flat or isinstance(self.extent, Tensor):
+            return 1.0
+        share = 4 * entrywise_change(self, point) * self.unit / size
+        at_origin = point.space.length < self.length(point.space)
+        return torch.where((share > 0) & ~at_origin, share.clamp(max=1), 1.0)
 
     def require_tangent(self, point: Point, scale: Tensor) -> None:
         space = point.space
@@ -135,6 +145,8 @@ class BlackBox(Evaluator):
         else:
             product = differences if self.jvp is None else self.own_product(point)
             apply, adjoint = assemble(product, point)
+            if self.jvp is None and not differences.are_steady(scale):
+                apply = adjoint = refusal("finite differences of it do not settle")
             uncertainty = uncertainty + 10 * eps_of(point.x) ** (2 / 3) * scale
         uncertainty = torch.minimum(uncertainty, 1e-3 * scale)
         return LinearMap(space, space.project, apply, scale, adjoint, uncertainty=uncertainty)

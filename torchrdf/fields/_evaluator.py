@@ -9,11 +9,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._linalg.dense import divide, eps_of
+from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
-
-_MAX_PROBES = 8
 
 
 @dataclass(frozen=True)
@@ -67,6 +65,10 @@ class Evaluator(abc.ABC):
     def __init__(self) -> None:
         self.evaluations = self.jacobian_products = 0
         self.unit: Tensor | float = 1.0
+        # In a flat space: a length that the field is known to have beside that of x, and the
+        # share of x's length over which the field is still smooth.
+        self.extent: Tensor | float = 0.0
+        self.shrink: Tensor | float = 1.0
         self._starts: list[Tensor] = []
 
     @abc.abstractmethod
@@ -124,47 +126,39 @@ class Evaluator(abc.ABC):
         if not space.flat:
             return space.length
         share = min(eps_of(space.x) ** 0.5, 1e-6)
-        return torch.maximum(space.length, share * self._start_lengths(space)[0])
+        return torch.maximum(space.length, share * self._start_lengths(space)[0]) + self.extent
 
     def probe_length(self, space: Space, share_of_start: float = 0.01) -> Tensor:
         """The length against which a probe is short. It is never zero."""
         if not space.flat:
             return space.length
-        return torch.maximum(space.length, share_of_start * self._start_lengths(space)[1])
+        length = torch.maximum(space.length, share_of_start * self._start_lengths(space)[1])
+        return (length + self.extent) * self.shrink
 
     def _start_lengths(self, space: Space) -> list[Tensor]:
         if not self._starts:
             self._starts = [space.length, torch.where(space.length > 0, space.length, 1.0)]
         return self._starts
 
+    def lengthen_probes(self, mask: Tensor) -> None:
+        """A start near the origin says nothing of the problem's size; assume at least 1."""
+        if self._starts:
+            self._starts[1] = torch.where(mask, self._starts[1].clamp(min=1), self._starts[1])
+
+    @abc.abstractmethod
     def sensitivity(self, point: Point) -> Tensor:
         """How fast the field changes around `point`, in its own units."""
-        space = point.space
-        ray = self.ray(point, space.random_direction())
 
-        residual = space.safe_norm(point.value)
-        unresolved = space.scalar(True, torch.bool)
-        slope = divide(residual, self.probe_length(space))
-        for attempt in range(_MAX_PROBES):
-            # A probe may leave the field's domain, or be too short to show through rounding.
-            stretch = (-1) ** attempt * 100.0 ** max(attempt - 1, 0)
-            step = stretch * eps_of(point.x) ** (1 / 3) * self.probe_length(space)
-            trial = ray(torch.where(unresolved & (step.abs() <= space.max_step), step, 0.0))
-            change = space.safe_norm(trial.value - point.value)
-            resolved = unresolved & ~trial.norm.isnan() & (change > 100 * eps_of(step) * residual)
-            slope = torch.where(resolved, change / step.abs(), slope)
-            unresolved = unresolved & ~resolved & residual.isfinite()
-            if not bool(unresolved.any()):
-                break
-            if space.flat:
-                start = self._starts[1]
-                self._starts[1] = torch.where(unresolved, start.clamp(min=1), start)
-        return slope * self.unit
+    def rounding_share(self, point: Point, size: Tensor) -> Tensor | float:
+        """The share of `size`, the sensitivity times the length, that rounding x can reach."""
+        return 1.0
 
     def rounding_noise(self, point: Point) -> Tensor:
         """The size of a second difference so short that it shows only rounding."""
-        space = point.space
-        step = 0.2 * eps_of(point.x) ** (1 / 3) * space.length.clamp(min=1)
+        space, eps = point.space, eps_of(point.x)
+        # Far from its origin, a flat space can bend within any fixed share of the size of x.
+        share = max(200 * eps, 1e-7) if space.flat else 0.2 * eps ** (1 / 3)
+        step = share * space.length.clamp(min=1)
         ray = self.ray(point, space.random_direction())
         bend = space.safe_norm(ray(step).value + ray(-step).value - 2 * point.value)
         return bend.nan_to_num(0.0, 0.0) * self.unit

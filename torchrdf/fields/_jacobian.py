@@ -48,6 +48,13 @@ class Differences:
         unit, project = self.evaluator.unit, self.space.project
         return project(rise - fall) * (unit / (2 * step)), project(rise + fall) * (unit / step**2)
 
+    def are_steady(self, scale: Tensor) -> bool:
+        """Whether a longer step gives about the same slope."""
+        v = self.space.random_direction()
+        near, far = (self.slope_and_bend(v, stretch)[0] for stretch in (1.0, 3.0))
+        size = self.space.safe_norm(near).maximum(1e-3 * scale)
+        return not bool((self.space.safe_norm(far - near) > 0.1 * size).any())
+
     def __call__(self, v: Tensor) -> Tensor:
         size = self.space.safe_norm(v)
         return self.slope_and_bend(divide(v, size))[0] * size
@@ -111,7 +118,7 @@ def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[
     if bool(suspect.any()):
         # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
         doubt = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
-        suspect &= ~(errors <= 10 * doubt + bend * differences.step)
+        suspect &= ~(errors <= 10 * doubt + bend * differences.step) & ~(doubt > 0.1 * size)
     return not bool(suspect.any()), bend
 
 
@@ -148,19 +155,27 @@ def lazy_apply(graph: Graph, differences: Differences, scale: Tensor) -> Product
     return apply
 
 
+def refusal(reason: str) -> Product:
+    """A product that raises, since a gradient that nobody asks for is no error."""
+
+    def refuse(_: Tensor) -> Tensor:
+        raise ValueError(
+            f"Autograd cannot follow field in x, and {reason}. Write the field in torch or as a "
+            "torch.autograd.Function, or use float64."
+        )
+
+    return refuse
+
+
 def assemble(product: Callable[[Tensor], Tensor], point: Point) -> tuple[Product, Product]:
     """The Jacobian and its adjoint from a matrix, as only autograd gives the adjoint otherwise."""
     space = point.space
     size = math.prod(space.point_shape)
     if size > MAX_ASSEMBLED:
-
-        def refuse(_: Tensor) -> Tensor:
-            raise ValueError(
-                f"Autograd cannot follow field in x, and a point's {size:,} entries are past the "
-                f"limit of {MAX_ASSEMBLED:,} for finite differences. Write the field in torch "
-                "or as a torch.autograd.Function."
-            )
-
+        refuse = refusal(
+            f"a point's {size:,} entries are past the limit of {MAX_ASSEMBLED:,} for finite "
+            "differences"
+        )
         return refuse, refuse
     axes = torch.eye(size, dtype=point.x.dtype, device=point.x.device)
     columns = [

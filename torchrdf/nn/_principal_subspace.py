@@ -12,6 +12,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.convert import require_device, to_tensor
 from .._base.modes import eager, full_precision, in_backward, plain, untracked
+from .._linalg.dense import noise
 from .._problems.pca import sample_subspace
 from ._layer import SolvingLayer
 
@@ -24,6 +25,7 @@ class _Pass:
 
     fingerprint: Tensor
     reference: Tensor | None
+    result: Tensor
     repeated: bool = False
 
 
@@ -61,25 +63,21 @@ class PrincipalSubspace(SolvingLayer):
         with full_precision():
             samples = self._checked(samples)
             with untracked():
-                values = plain(samples)
-                fingerprint = torch.stack(
-                    [values.sum(), values.abs().sum(), values[..., 0, :].sum()]
-                )
+                fingerprint = _fingerprint(plain(samples))
                 reference = self._reference_for(fingerprint)
             solution = sample_subspace(samples, self.rank, self.center, reference, self._options)
-            if reference is None and samples.numel() and (self.training or in_backward()):
+            if reference is None and self.training and samples.ndim > 2 and samples.numel():
                 # The first pass must already agree with those that follow.
-                with untracked():
-                    reference = plain(solution.x).reshape(-1, *solution.x.shape[-2:])[0].clone()
-                solution = sample_subspace(
-                    samples, self.rank, self.center, reference, self._options
-                )
+                first = solution.x.flatten(0, -3)[0]
+                solution = sample_subspace(samples, self.rank, self.center, first, self._options)
         self._remember(solution)
-        if self._learning() and reference is not None:
-            with untracked():
-                self._passes.append(_Pass(fingerprint, reference))
-                follows = samples.ndim == 2 and bool(solution.converged)
-                self.reference = (plain(solution.x) if follows else reference).clone()
+        with untracked():
+            follows = reference is None or (samples.ndim == 2 and bool(solution.converged))
+            leading = plain(solution.x).reshape(-1, *solution.x.shape[-2:])[:1].clone()
+        if self._learning() and follows and len(leading):
+            self.reference = leading[0]
+        if not in_backward():
+            self._passes.append(_Pass(fingerprint, reference, self.reference))
         return solution.x
 
     def _checked(self, given: Any) -> Tensor:
@@ -100,7 +98,7 @@ class PrincipalSubspace(SolvingLayer):
         return samples
 
     def _reference_for(self, fingerprint: Tensor) -> Tensor | None:
-        if in_backward() and self.training:
+        if in_backward():
             matches = [past for past in self._passes if _same(past.fingerprint, fingerprint)]
             if not matches:
                 raise RuntimeError(
@@ -111,6 +109,15 @@ class PrincipalSubspace(SolvingLayer):
             past = ([past for past in matches if not past.repeated] or matches)[-1]
             past.repeated = True
             return past.reference
+        last = self._passes[-1] if self._passes else None
+        if (
+            self.training
+            and last is not None
+            and last.result is self.reference
+            and _same(last.fingerprint, fingerprint)
+        ):
+            # The same input again gives the same basis, and a checkpoint could not tell the two.
+            return last.reference
         return self.reference.to(fingerprint.dtype, copy=True) if len(self.reference) else None
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
@@ -121,7 +128,14 @@ class PrincipalSubspace(SolvingLayer):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
+def _fingerprint(samples: Tensor) -> Tensor:
+    """Two sums that change with any entry or order, after the size that bounds their rounding."""
+    rows = samples.flatten(0, -2)
+    across, down = (noise((size, 2), rows.dtype, rows.device) for size in reversed(rows.shape))
+    return torch.cat([torch.linalg.vector_norm(rows)[None], (down * (rows @ across)).sum(0)])
+
+
 def _same(a: Tensor, b: Tensor) -> bool:
     if a.dtype != b.dtype or a.device != b.device:
         return False
-    return bool(((a - b).abs() <= 4 * torch.finfo(a.dtype).eps * a[1]).all())
+    return bool(((a - b).abs() <= 16 * torch.finfo(a.dtype).eps * a[0]).all())
