@@ -334,6 +334,8 @@ def test_what_cannot_be_given_is_an_error(name):
         torch.func.vmap(function)(torch.stack([point, point]))
     with pytest.raises(NotImplementedError, match="Forward mode over forward mode"):
         torch.func.jacfwd(torch.func.jacfwd(function))(point)
+    with pytest.raises(NotImplementedError, match="is_grads_batched"):
+        torch.autograd.functional.jacobian(function, point, vectorize=True)
     result = function(point.requires_grad_()).flatten()[0]
     with pytest.raises(NotImplementedError, match="Third derivatives"):
         for _ in range(3):

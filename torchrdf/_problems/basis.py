@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.modes import any_flagged, plain, untracked
+from .._base.modes import any_flagged, plain, require_unbatched_gradient, untracked
 from .._linalg.dense import eps_of, gram, identity_like, polar, power_of_two, sym
 
 _AMBIGUOUS = (
@@ -99,6 +99,8 @@ class _RitzRotation(torch.autograd.Function):
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         x, rotation, values = ctx.saved_tensors
         to_basis, to_rotation, to_values = grads
+        if to_basis is not None:
+            require_unbatched_gradient(to_basis)
         gaps = values[..., None, :] - values[..., :, None]
         dropped = gaps.abs() <= ctx.ties.width
         turn = torch.zeros_like(rotation) if to_rotation is None else to_rotation
