@@ -254,3 +254,23 @@ def test_principal_subspace_twice_in_one_checkpoint(second):
         run(lambda s, f=twin: (f(s) + 2 * f(second(s)))[0].sum(), leaf).backward()
         results.append(leaf.grad)
     close(*results)
+
+
+def test_passes_that_a_checkpoint_cannot_tell_apart_are_an_error():
+    layer, samples, other = rdf.nn.PrincipalSubspace(2), torch.randn(20, 6), torch.randn(20, 6)
+    layer(torch.randn(20, 6))
+    total = checkpoint(
+        lambda s: (layer(s) + layer(other) + layer(s)).sum(),
+        samples.requires_grad_(),
+        use_reentrant=True,
+    )
+    with pytest.raises(RuntimeError, match="cannot tell the passes apart"):
+        total.backward()
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_input_may_recur_in_separate_checkpoints(model, reentrant):
+    twin, first, second = copy.deepcopy(model), batch().requires_grad_(), batch().requires_grad_()
+    batches = first, second, first
+    outputs = [checkpoint(model, data, use_reentrant=reentrant) for data in batches]
+    close(gradients(model, *outputs), gradients(twin, *map(twin, batches)), 1e-7)

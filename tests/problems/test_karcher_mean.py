@@ -122,3 +122,11 @@ def test_a_mean_of_subspaces_has_a_gradient_for_any_loss():
     check_slope(
         lambda raw: (rdf.karcher_mean(grassmann.projx(raw), grassmann).x * weights).sum(), raw
     )
+
+
+def test_points_as_far_apart_as_the_manifold_allows():
+    poles = [[1.0, 0, 0], [-1.0, 0, 0]]
+    assert abs(rdf.karcher_mean(poles, geoopt.Sphere()).x[0]) < 1e-9
+    close(rdf.karcher_mean(poles, geoopt.Sphere(), weights=[1, 0]).x, poles[0])
+    line = rdf.karcher_mean(torch.eye(3)[:2, :, None], rdf.manifolds.Grassmann()).x
+    close(line.abs()[:, 0], [0.5**0.5, 0.5**0.5, 0])

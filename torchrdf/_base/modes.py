@@ -108,6 +108,12 @@ def in_backward() -> bool:
     return bool(torch._C._current_graph_task_id() != -1)
 
 
+def backward_position() -> tuple[int, int]:
+    """The backward pass and the node that are running, which tell one checkpoint from another."""
+    node = torch._C._current_autograd_node()
+    return torch._C._current_graph_task_id(), -1 if node is None else node._sequence_nr()
+
+
 def unwrap(tensor: Tensor) -> Tensor:
     """The values under the wrappers of `torch.func`. One that vmap maps over is refused."""
     while _functorch.is_functorch_wrapped_tensor(tensor):

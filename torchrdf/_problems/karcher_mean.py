@@ -52,8 +52,8 @@ def karcher_mean(
 
     It is unique on SPD, hyperbolic and flat spaces. On a sphere or a Grassmannian, points that
     are spread widely can have several local minima, and one of them is returned. A subspace
-    comes in the basis nearest to that of the first point. The options
-    from `solver` on are those of `solve`.
+    comes in the basis nearest to that of the first point. The options from `solver` on are
+    those of `solve`.
 
     Args:
         points: `(..., n, *point)`.

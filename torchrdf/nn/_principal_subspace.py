@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import require_device, to_tensor
-from .._base.modes import eager, full_precision, in_backward, plain, untracked
+from .._base.modes import backward_position, eager, full_precision, in_backward, plain, untracked
 from .._linalg.dense import noise
 from .._problems.pca import sample_subspace
 from ._layer import SolvingLayer
@@ -26,7 +26,7 @@ class _Pass:
     fingerprint: Tensor
     reference: Tensor | None
     result: Tensor
-    repeated: bool = False
+    repeated_at: tuple[int, int] | None = None
 
 
 class PrincipalSubspace(SolvingLayer):
@@ -106,8 +106,14 @@ class PrincipalSubspace(SolvingLayer):
                     f"its input has changed, or it is over {_REMEMBERED_PASSES} passes old."
                 )
             # Backward meets the latest pass first.
-            past = ([past for past in matches if not past.repeated] or matches)[-1]
-            past.repeated = True
+            past = ([past for past in matches if past.repeated_at is None] or matches)[-1]
+            here = backward_position()
+            if any(m.repeated_at == here and m.reference is not past.reference for m in matches):
+                raise RuntimeError(
+                    "PrincipalSubspace met the same input twice in one checkpoint, with other "
+                    "input in between, and cannot tell the passes apart. Checkpoint each pass."
+                )
+            past.repeated_at = here
             return past.reference
         last = self._passes[-1] if self._passes else None
         if (
