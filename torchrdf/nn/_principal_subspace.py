@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,22 +10,13 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import require_device, to_tensor
-from .._base.modes import backward_position, eager, full_precision, in_backward, plain, untracked
-from .._linalg.dense import noise
+from .._base.modes import eager, full_precision, in_backward, plain, untracked
 from .._problems.pca import sample_subspace
 from ._layer import SolvingLayer
+from ._passes import REMEMBERED_PASSES, Pass, fingerprint_of, repeated_pass, same_input
 
-_REMEMBERED_PASSES = 64
-
-
-@dataclass
-class _Pass:
-    """The reference that one forward pass used, in case a checkpoint repeats that pass."""
-
-    fingerprint: Tensor
-    reference: Tensor | None
-    result: Tensor
-    repeated_at: tuple[int, int] | None = None
+# Layers that were pickled with format 1 hold their passes under this name.
+_Pass = Pass
 
 
 class PrincipalSubspace(SolvingLayer):
@@ -48,7 +38,7 @@ class PrincipalSubspace(SolvingLayer):
         super().__init__(options)
         self.rank, self.center = checks.integer(rank, "rank", 1), checks.flag(center, "center")
         self.register_buffer("reference", torch.zeros(0, self.rank))
-        self._passes: deque[_Pass] = deque(maxlen=_REMEMBERED_PASSES)
+        self._passes: deque[Pass] = deque(maxlen=REMEMBERED_PASSES)
 
     def extra_repr(self) -> str:
         return f"rank={self.rank}, center={self.center}"
@@ -63,7 +53,7 @@ class PrincipalSubspace(SolvingLayer):
         with full_precision():
             samples = self._checked(samples)
             with untracked():
-                fingerprint = _fingerprint(plain(samples))
+                fingerprint = fingerprint_of(plain(samples))
                 reference = self._reference_for(fingerprint)
             solution = sample_subspace(samples, self.rank, self.center, reference, self._options)
             if reference is None and self.training and samples.ndim > 2 and samples.numel():
@@ -77,7 +67,7 @@ class PrincipalSubspace(SolvingLayer):
         if self._learning() and follows and len(leading):
             self.reference = leading[0]
         if not in_backward():
-            self._passes.append(_Pass(fingerprint, reference, self.reference))
+            self._passes.append(Pass(fingerprint, reference, self.reference))
         return solution.x
 
     def _checked(self, given: Any) -> Tensor:
@@ -99,32 +89,20 @@ class PrincipalSubspace(SolvingLayer):
 
     def _reference_for(self, fingerprint: Tensor) -> Tensor | None:
         if in_backward():
-            matches = [past for past in self._passes if _same(past.fingerprint, fingerprint)]
-            if not matches:
-                raise RuntimeError(
-                    "A checkpoint is repeating a pass that PrincipalSubspace does not remember: "
-                    f"its input has changed, or it is over {_REMEMBERED_PASSES} passes old."
-                )
-            # Backward meets the latest pass first.
-            past = ([past for past in matches if past.repeated_at is None] or matches)[-1]
-            here = backward_position()
-            if any(m.repeated_at == here and m.reference is not past.reference for m in matches):
-                raise RuntimeError(
-                    "PrincipalSubspace met the same input twice in one checkpoint, with other "
-                    "input in between, and cannot tell the passes apart. Checkpoint each pass."
-                )
-            past.repeated_at = here
-            return past.reference
+            return repeated_pass(self._passes, fingerprint, "PrincipalSubspace").before
         last = self._passes[-1] if self._passes else None
         if (
             self.training
             and last is not None
-            and last.result is self.reference
-            and _same(last.fingerprint, fingerprint)
+            and last.after is self.reference
+            and same_input(last.fingerprint, fingerprint)
         ):
             # The same input again gives the same basis, and a checkpoint could not tell the two.
-            return last.reference
+            return last.before
         return self.reference.to(fingerprint.dtype, copy=True) if len(self.reference) else None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_passes": deque(maxlen=REMEMBERED_PASSES)})
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         stored = state_dict.get(prefix + "reference")
@@ -132,16 +110,3 @@ class PrincipalSubspace(SolvingLayer):
             # The buffer takes its shape and dtype from the data, so also from a saved state.
             self.reference = torch.zeros_like(stored, device=self.reference.device)
         super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def _fingerprint(samples: Tensor) -> Tensor:
-    """Two sums that change with any entry or order, after the size that bounds their rounding."""
-    rows = samples.flatten(0, -2)
-    across, down = (noise((size, 2), rows.dtype, rows.device) for size in reversed(rows.shape))
-    return torch.cat([torch.linalg.vector_norm(rows)[None], (down * (rows @ across)).sum(0)])
-
-
-def _same(a: Tensor, b: Tensor) -> bool:
-    if a.dtype != b.dtype or a.device != b.device:
-        return False
-    return bool(((a - b).abs() <= 16 * torch.finfo(a.dtype).eps * a[0]).all())

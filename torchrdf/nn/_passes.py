@@ -1,0 +1,58 @@
+"""The state that each forward pass used, in case an activation checkpoint repeats that pass."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.modes import backward_position
+from .._linalg.dense import noise
+
+REMEMBERED_PASSES = 64
+
+
+@dataclass
+class Pass:
+    """One forward pass: its input, and the layer's state before and after it."""
+
+    fingerprint: Tensor
+    before: Any
+    after: Any = None
+    repeated_at: tuple[int, int] | None = None
+
+
+def repeated_pass(passes: Iterable[Pass], fingerprint: Tensor, layer: str) -> Pass:
+    """The pass that the running checkpoint repeats."""
+    matches = [past for past in passes if same_input(past.fingerprint, fingerprint)]
+    if not matches:
+        raise RuntimeError(
+            f"A checkpoint is repeating a pass that {layer} does not remember: "
+            f"its input has changed, or it is over {REMEMBERED_PASSES} passes old."
+        )
+    # Backward meets the latest pass first.
+    past = ([past for past in matches if past.repeated_at is None] or matches)[-1]
+    here = backward_position()
+    if any(m.repeated_at == here and m.before is not past.before for m in matches):
+        raise RuntimeError(
+            f"{layer} met the same input twice in one checkpoint, with its state changed in "
+            "between, and cannot tell the passes apart. Checkpoint each pass."
+        )
+    past.repeated_at = here
+    return past
+
+
+def fingerprint_of(samples: Tensor) -> Tensor:
+    """Two sums that change with any entry or order, after the size that bounds their rounding."""
+    rows = samples.flatten(0, -2)
+    across, down = (noise((size, 2), rows.dtype, rows.device) for size in reversed(rows.shape))
+    return torch.cat([torch.linalg.vector_norm(rows)[None], (down * (rows @ across)).sum(0)])
+
+
+def same_input(a: Tensor, b: Tensor) -> bool:
+    if a.dtype != b.dtype or a.device != b.device:
+        return False
+    return bool(((a - b).abs() <= 16 * torch.finfo(a.dtype).eps * a[0]).all())
