@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
@@ -21,8 +22,34 @@ VMAP_ADVICE = (
 
 
 def eager(function: Function) -> Function:
-    """Make `torch.compile` break its graph around `function`, whose loops depend on data."""
-    return cast(Function, torch.compiler.disable(function))
+    """Keep `function`, whose loops depend on data, out of graphs.
+
+    `torch.compile` breaks its graph around it. A tool that cannot do that is refused, since it
+    would record the steps for one input and give their result for every input.
+    """
+    name = function.__qualname__.removesuffix(".forward")
+    refusal = (
+        f"torchrdf's {name} cannot be traced or exported, because the steps of a solve depend "
+        "on its input. Call it outside the traced part. An LDAHead exports after head.eval()."
+    )
+
+    @functools.wraps(function)
+    def guarded(*args: Any, **kwargs: Any) -> Any:
+        if is_recording():
+            raise NotImplementedError(refusal)
+        return function(*args, **kwargs)
+
+    return cast(Function, torch.compiler.disable(guarded, reason=refusal))
+
+
+def is_recording() -> bool:
+    """Whether `jit.trace`, `torch.export` or `make_fx` is recording operations, not values."""
+    if torch.jit.is_tracing():
+        return True
+    return torch._C._len_torch_dispatch_stack() > 0 and any(
+        torch._C._get_dispatch_mode(key) is not None
+        for key in (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+    )
 
 
 def full_precision() -> AbstractContextManager[Any]:

@@ -1,0 +1,45 @@
+"""A trace of a solve would hold the answer for one input, so every tracer is refused."""
+
+import pytest
+import torch
+from torch.fx.experimental.proxy_tensor import make_fx
+
+import torchrdf as rdf
+from tests.helpers import VECTORS, spd
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+
+TRACERS = {
+    "jit": lambda module, x: torch.jit.trace(module, x),
+    "export": lambda module, x: torch.export.export(module, (x,)),
+    "strict": lambda module, x: torch.export.export(module, (x,), strict=True),
+    "fullgraph": lambda module, x: torch.compile(module, fullgraph=True, backend="eager")(x),
+    "make_fx": lambda module, x: make_fx(module)(x),
+}
+CALLS = {
+    "solve": lambda: lambda A: rdf.solve(lambda x: x - A, 0 * A, VECTORS).x,
+    "principal_subspace": lambda: lambda A: rdf.principal_subspace(A, 2).x,
+    "trace_ratio": lambda: lambda A: rdf.trace_ratio(A, A @ A, 2).x,
+    "karcher_mean": lambda: lambda A: rdf.karcher_mean(A[None]).x,
+    "PrincipalSubspace": lambda: rdf.nn.PrincipalSubspace(2).eval(),
+    "KarcherMean": lambda: rdf.nn.KarcherMean(VECTORS).eval(),
+    "ImplicitLayer": lambda: rdf.nn.ImplicitLayer(torch.sin, VECTORS).eval(),
+    "LDAHead": lambda: rdf.nn.LDAHead(4, 2),
+}
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, call):
+        super().__init__()
+        self.call = call
+
+    def forward(self, x):
+        return self.call(x)
+
+
+@pytest.mark.parametrize("tracer", TRACERS)
+@pytest.mark.parametrize("name", CALLS)
+def test_refused_by_name(name, tracer):
+    torch.compiler.reset()
+    with pytest.raises(RuntimeError, match=f"{name}.* cannot be traced or exported"):
+        TRACERS[tracer](Wrapper(CALLS[name]()), spd(4))
