@@ -105,9 +105,19 @@ def test_case_21_copies_behave_the_same(model, steps):
 
 def test_a_state_from_a_later_format_is_refused(model):
     state = model.state_dict()
-    assert state["layer.format_version"] == 1
-    with pytest.raises(RuntimeError, match="format_version is 2"):
-        model.load_state_dict({**state, "layer.format_version": torch.tensor(2)})
+    later = state["layer.format_version"] + 1
+    with pytest.raises(RuntimeError, match=f"format_version is {later}"):
+        model.load_state_dict({**state, "layer.format_version": later})
+
+
+def test_averaging_and_empty_memory_leave_the_format_version(model):
+    model(batch())
+    state, data = model.state_dict(), batch()
+    other = Model(model.kind)
+    other.load_state_dict({name: sum([value / 12] * 12) for name, value in state.items()})
+    close(other.eval()(data), model.eval()(data), 1e-7)
+    other.layer.format_version.fill_(123456)
+    assert other.state_dict()["layer.format_version"] == state["layer.format_version"]
 
 
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])

@@ -12,10 +12,9 @@ from .._base.modes import in_backward, under_transform, untracked
 from .._base.solution import Solution
 from .._solve import Options
 
-FORMAT_VERSION = 1
-
 
 class SolvingLayer(nn.Module):
+    _FORMAT = 1
     format_version: Tensor
 
     def __init__(self, options: dict[str, Any]) -> None:
@@ -25,7 +24,7 @@ class SolvingLayer(nn.Module):
             raise TypeError(f"{type(self).__name__} got an unexpected argument {min(unknown)!r}.")
         self._options = Options.check(**{"on_failure": "warn", **options})
         self._last_solution: Solution | None = None
-        self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self.register_buffer("format_version", torch.tensor(self._FORMAT))
 
     @property
     def last_solution(self) -> Solution | None:
@@ -41,11 +40,23 @@ class SolvingLayer(nn.Module):
         """Whether this pass may change the state. A checkpoint's repeat of it may not."""
         return self.training and not in_backward() and not under_transform()
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:
+            # `to_empty` and averaging write to every buffer, but cannot change the format.
+            version = torch.full_like(self.format_version, self._FORMAT)
+            destination[prefix + "format_version"] = version
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        version = int(state_dict.get(prefix + "format_version", FORMAT_VERSION))
-        if version != FORMAT_VERSION:
-            raise RuntimeError(
-                f"{prefix}format_version is {version}, but this release of torchrdf reads "
-                f"version {FORMAT_VERSION}. Upgrade torchrdf."
-            )
+        key = prefix + "format_version"
+        stored = state_dict.get(key)
+        if stored is not None and not stored.is_meta:
+            # The mean of several states is off by rounding.
+            version = round(float(stored))
+            if version > self._FORMAT:
+                raise RuntimeError(
+                    f"{key} is {version}, but this release of torchrdf reads versions up to "
+                    f"{self._FORMAT}. Upgrade torchrdf."
+                )
+            state_dict[key] = torch.tensor(self._FORMAT, device=stored.device)
         super()._load_from_state_dict(state_dict, prefix, *args)
