@@ -21,18 +21,18 @@ digits = load_digits()
 parts = train_test_split(digits.data.astype("float32") / 16, digits.target, random_state=0)
 train, test, labels, answers = map(torch.from_numpy, parts)
 
-body = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 32))
-head = rdf.nn.LDAHead(32, 10)
-optimizer = torch.optim.Adam(body.parameters(), lr=3e-3)
-for _ in range(2 if options.quick else 15):
-    for rows in torch.randperm(len(train)).split(256):
+body = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 128))
+head = rdf.nn.LDAHead(128, 10)
+optimizer = torch.optim.Adam(body.parameters())
+for _ in range(2 if options.quick else 10):
+    for rows in torch.randperm(len(train)).split(32):
         loss = nn.functional.cross_entropy(head(body(train[rows]), labels[rows]), labels[rows])
         optimizer.zero_grad()
         loss.backward()
         optimizer.step()
 
 with torch.no_grad():
-    head.fit(body(train), labels).eval()
+    head.eval()
     accuracy = (head(body(test)).argmax(1) == answers).float().mean()
     embedding = head.transform(body(test)).numpy()
 
@@ -43,4 +43,5 @@ axes.set(title="Held-out digits", xlabel="first discriminant", ylabel="second di
 figure.legend(*dots.legend_elements(), loc="outside right")
 options.plot.parent.mkdir(parents=True, exist_ok=True)
 figure.savefig(options.plot)
-print(f"test accuracy with the LDA head: {accuracy:.1%}; embedding drawn in {options.plot}")
+print(f"test accuracy with the LDA head (width 128, 10 classes, batch 32): {accuracy:.1%}")
+print(f"embedding drawn in {options.plot}")

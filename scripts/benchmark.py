@@ -9,7 +9,7 @@ import argparse
 import os
 
 import torch
-from benchmarks import eigenspaces, means, solvers, training
+from benchmarks import eigenspaces, head_cost, means, solvers, training
 from benchmarks.harness import Settings
 
 JOBS = {
@@ -25,6 +25,8 @@ JOBS = {
     "graph": eigenspaces.graph,
     "graph-large": eigenspaces.graph_large,
     "lda": training.lda,
+    "lda-scarce": training.lda_scarce,
+    "lda-cost": head_cost.lda_cost,
     "fisher": training.fisher,
 }
 

@@ -23,28 +23,35 @@ from tests.helpers import (
 
 
 class Classifier(torch.nn.Module):
-    def __init__(self, sync):
+    def __init__(self, **options):
         super().__init__()
-        self.linear, self.head = torch.nn.Linear(6, 5), rdf.nn.LDAHead(5, 4, sync=sync)
+        self.linear, self.head = torch.nn.Linear(6, 5), rdf.nn.LDAHead(5, 4, **options)
 
     def forward(self, data, labels):
         return self.head(self.linear(data).tanh(), labels)
 
 
-def pooled_statistics_equal_the_joined_batch(rank):
-    alone = Classifier(sync=False)
+def pooled_statistics_equal_the_joined_batch(rank, split, slot=False, **options):
+    alone = Classifier(**options)
+    alone.head.drift[1] = 0.5
     synced = copy.deepcopy(alone)
     synced.head.sync = True
-    parallel, mine = DistributedDataParallel(synced), slice(20 * rank, 20 * rank + 20)
+    parallel, mine = DistributedDataParallel(synced), slice(split, 40) if rank else slice(split)
     labels = torch.arange(40) // 10
-    for _ in range(2):
+    for _ in range(3):
         data = torch.randn(40, 6)
-        expected, logits = alone(data, labels), parallel(data[mine], labels[mine])
-        close(logits, expected[mine])
+        expected = alone(data, None if slot else labels)
+        logits = parallel(data[mine], None if slot else labels[mine])
+        if slot:
+            alone.head.observe(labels)
+            synced.head.observe(labels[mine])
+        assert torch.allclose(logits, expected[mine], atol=1e-8)
         cross_entropy(expected, labels).backward()
-        cross_entropy(logits, labels[mine]).backward()
+        (cross_entropy(logits, labels[mine], reduction="sum") / 20).backward()
         close(synced.linear.weight.grad, alone.linear.weight.grad, 1e-8)
-    close(synced.head.within, alone.head.within)
+    for name, value in alone.state_dict().items():
+        if name != "head.warm_start":
+            close(synced.state_dict()[name], value, 1e-8)
     with pytest.raises(ValueError, match="NaN" if rank else "Another rank"):
         synced.head(torch.full((4, 5), torch.nan if rank else 1.0), labels[:4])
 
@@ -106,7 +113,9 @@ def worker(rank, store):
     torch.manual_seed(0)
     timeout = datetime.timedelta(seconds=120)
     dist.init_process_group("gloo", f"file://{store}", timeout, world_size=2, rank=rank)
-    pooled_statistics_equal_the_joined_batch(rank)
+    for split in (13, 0):
+        for options in ({}, {"slot": True}, {"criterion": "trace_ratio"}, {"statistics": "batch"}):
+            pooled_statistics_equal_the_joined_batch(rank, split, **options)
     case_22_ranks_that_take_different_numbers_of_steps(rank)
     each_rank_gets_its_own_rows_gradient(rank)
     dist.barrier()

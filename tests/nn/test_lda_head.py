@@ -1,3 +1,5 @@
+import copy
+
 import pytest
 import torch
 from sklearn.datasets import load_digits
@@ -13,6 +15,10 @@ CRITERIA = ["trace_ratio", "fisher"]
 def blobs(n=60, d=5, classes=3):
     labels = torch.arange(n) % classes
     return torch.randn(n, d) + 2 * torch.randn(classes, d)[labels], labels
+
+
+def accuracy(head, features, labels):
+    return float((head.eval()(features).argmax(1) == labels).double().mean())
 
 
 def test_fisher_without_shrinkage_is_scikit_learns_lda():
@@ -31,14 +37,23 @@ def test_fisher_on_raw_digits_is_near_scikit_learn():
     assert ours >= peer.score(features[1::2], labels[1::2]) - 0.015
 
 
+@pytest.mark.parametrize("count", [100, 1000])
+@pytest.mark.parametrize("kind", ["pixels", "relu"])
+def test_the_default_is_near_scikit_learns_shrunk_lda(kind, count):
+    features, labels = map(torch.tensor, load_digits(return_X_y=True))
+    features = features if kind == "pixels" else (features @ torch.randn(64, 200)).relu()
+    train = features[:count], labels[:count]
+    peer = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(*train)
+    head = rdf.nn.LDAHead(features.shape[1], 10).fit(*train)
+    ours = accuracy(head, features[count:], labels[count:])
+    assert ours >= peer.score(features[count:], labels[count:]) - 0.015
+
+
 @pytest.mark.parametrize("criterion", CRITERIA)
-def test_the_gradient_passes_through_everything(criterion):
+def test_the_gradient_of_the_ratio(criterion):
     features, labels = blobs()
     head = rdf.nn.LDAHead(5, 3, criterion=criterion)
-    check_slope(
-        lambda f, w: cross_entropy(head(f, labels, w), labels), features, 0.5 + torch.rand(60)
-    )
-    check_slope(lambda f: head.discriminant_ratio(f, labels), features)
+    check_slope(lambda f, w: head.discriminant_ratio(f, labels, w), features, 0.5 + torch.rand(60))
 
 
 def test_the_ratio_of_one_feature_is_between_over_within():
@@ -107,9 +122,9 @@ def test_accumulating_batches_equals_one_fit():
 def test_running_statistics_follow_the_momentum():
     features, labels = blobs()
     head = rdf.nn.LDAHead(5, 3, momentum=0.25)
-    close(head(features, labels), head.eval()(features))
+    head(features, labels)
     first = head.class_means.clone()
-    head.train()(features + 4, labels)
+    head(features + 4, labels)
     close(head.class_means, first + 1)
 
 
@@ -120,19 +135,50 @@ def test_weights_ignored_labels_and_priors():
         features.repeat_interleave(counts, 0), labels.repeat_interleave(counts)
     )
     expected = repeated.eval()(features)
-    close(rdf.nn.LDAHead(5, 3)(features, labels, counts), expected)
-    ignored = torch.where(counts > 0, labels, -100)
-    close(rdf.nn.LDAHead(5, 3)(features, ignored, counts.clamp(min=1)), expected)
+    close(rdf.nn.LDAHead(5, 3).fit(features, labels, counts).eval()(features), expected)
+    ignored, head = torch.where(counts > 0, labels, -100), rdf.nn.LDAHead(5, 3)
+    head(features, ignored, counts.clamp(min=1))
+    close(head.eval()(features), expected)
     priors = torch.tensor([0.7, 0.2, 0.1])
-    shift = rdf.nn.LDAHead(5, 3, priors=priors)(features, labels) - rdf.nn.LDAHead(5, 3)(
-        features, labels
-    )
-    close(shift, (3 * priors).log().expand(60, 3))
+    heads = rdf.nn.LDAHead(5, 3, priors=priors), rdf.nn.LDAHead(5, 3)
+    for training in (True, False):
+        shift = torch.sub(*(head.train(training)(features, labels) for head in heads))
+        close(shift, (3 * priors).log().expand(60, 3))
+
+
+def test_the_unit_of_fractional_weights_does_not_matter():
+    (features, labels), weights = blobs(), torch.rand(60)
+    small, large = (rdf.nn.LDAHead(5, 3).fit(features, labels, weights * c) for c in (1e-6, 1e3))
+    close(small.eval()(features), large.eval()(features))
+
+
+def test_a_soft_label_is_a_weighted_sample_in_each_class():
+    features, _ = blobs()
+    soft = torch.randn(60, 3).mul(3).softmax(1)
+    copies = features.repeat_interleave(3, 0), torch.arange(180) % 3, soft.flatten()
+    heads = [rdf.nn.LDAHead(5, 3, shrinkage=0.1).fit(*data) for data in [(features, soft), copies]]
+    close(*(head.eval()(features) for head in heads))
+
+
+def test_fit_in_float32_keeps_its_digits_on_many_samples_far_from_zero():
+    labels = torch.arange(400_000) % 2
+    features = (torch.randn(400_000, 2) + 1000 + labels[:, None]).float()
+    head = rdf.nn.LDAHead(2, 2, dtype=torch.float32).fit(features, labels)
+    close(head.class_means, features.double().reshape(-1, 2, 2).mean(0), 2e-7)
+
+
+def test_the_first_prediction_after_fit_does_not_solve():
+    (features, labels), steps = blobs(), []
+    head = rdf.nn.LDAHead(5, 3, solver=rdf.PRP(), callback=steps.append).fit(features, labels)
+    assert "prp" in head.last_solution.method and steps
+    steps.clear()
+    head.eval()(features.float())
+    assert not steps
 
 
 def test_a_warm_start_saves_steps():
     features, labels = blobs(200, 12, 5)
-    head, steps = rdf.nn.LDAHead(12, 5), []
+    head, steps = rdf.nn.LDAHead(12, 5, criterion="trace_ratio"), []
     for _ in range(2):
         head(features + 0.01 * torch.randn_like(features), labels)
         steps.append(head.last_solution.steps)
@@ -143,8 +189,8 @@ def test_bad_batches_are_refused_and_change_nothing():
     features, labels = blobs()
     head = rdf.nn.LDAHead(5, 3)
     with pytest.raises(RuntimeError, match="seen no data"):
-        head.eval()(features)
-    head.train()(features, labels)
+        head.transform(features)
+    head(features, labels)
     before = {name: value.clone() for name, value in head.state_dict().items()}
     poisoned = features.clone()
     poisoned[7, 2] = torch.nan
@@ -153,6 +199,7 @@ def test_bad_batches_are_refused_and_change_nothing():
         ((features, labels + 1), "labels has a value outside 0 to 2 at batch index 2"),
         ((features, labels[1:]), "labels must have shape"),
         ((features, labels.double()), "labels must hold integers"),
+        ((features, torch.ones(60, 3)), "not probabilities with a sum of 1 at batch index 0"),
         ((features[:, 1:], labels), "features must have shape"),
         ((features, labels, -torch.ones(60)), "weights has a negative entry"),
         ((features * 1e200, labels), "overflow"),
@@ -160,22 +207,27 @@ def test_bad_batches_are_refused_and_change_nothing():
         for call in (head, head.fit, head.partial_fit):
             with pytest.raises((ValueError, TypeError), match=message):
                 call(*batch)
-    with pytest.raises(ValueError, match="labels are needed"):
-        head(features)
+    with pytest.raises(ValueError, match="NaN or infinity at batch index 7"):
+        head(poisoned)
     assert all(torch.equal(before[name], value) for name, value in head.state_dict().items())
 
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_the_quick_solve_agrees_with_the_general_one(criterion):
     features, labels = blobs(24, 4)
-    quick, general = (rdf.nn.LDAHead(4, 3, criterion=criterion, max_steps=n) for n in (None, 999))
+    quick, general = (
+        rdf.nn.LDAHead(4, 3, criterion=criterion, statistics="batch", max_steps=n)
+        for n in (None, 999)
+    )
     results = []
     for head in (quick, general):
         logits = head(features.requires_grad_(), labels)
         results.append([logits, *torch.autograd.grad(logits.sin().sum(), features)])
     for ours, theirs in zip(*results):
         close(ours, theirs)
-    assert torch.autograd.gradgradcheck(lambda f: quick(f, labels), features, fast_mode=True)
+    assert torch.autograd.gradgradcheck(
+        lambda f: copy.deepcopy(quick)(f, labels), features, fast_mode=True
+    )
 
 
 def test_a_batch_of_ignored_labels_uses_the_running_statistics():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, TypeVar, cast
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from torch._C import _autograd, _functorch
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _disable_current_modes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,13 +22,13 @@ VMAP_ADVICE = (
 )
 
 
-def eager(function: Function) -> Function:
+def eager(function: Function, name: str = "") -> Function:
     """Keep `function`, whose loops depend on data, out of graphs.
 
     `torch.compile` breaks its graph around it. A tool that cannot do that is refused, since it
     would record the steps for one input and give their result for every input.
     """
-    name = function.__qualname__.removesuffix(".forward")
+    name = name or function.__qualname__.removesuffix(".forward")
     refusal = (
         f"torchrdf's {name} cannot be traced or exported, because the steps of a solve depend "
         "on its input. Call it outside the traced part. An LDAHead exports after head.eval()."
@@ -44,11 +45,34 @@ def eager(function: Function) -> Function:
 
 def is_recording() -> bool:
     """Whether `jit.trace`, `torch.export` or `make_fx` is recording operations, not values."""
-    if torch.jit.is_tracing():
+    if torch._C._get_tracing_state() is not None:
         return True
     return torch._C._len_torch_dispatch_stack() > 0 and any(
         torch._C._get_dispatch_mode(key) is not None
         for key in (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
+    )
+
+
+@contextmanager
+def unrecorded() -> Iterator[None]:
+    """Compute on real tensors while a tracer runs, and leave no trace of it."""
+    tracing = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        with _disable_current_modes(), torch._C.DisableTorchFunction():
+            yield
+    finally:
+        torch._C._set_tracing_state(tracing)  # type: ignore[attr-defined]
+
+
+def is_ordinary(value: Any, like: Tensor) -> bool:
+    """Whether `value` is a dense tensor of the dtype and device of `like`, in no special mode."""
+    return (
+        type(value) is Tensor
+        and value.dtype is like.dtype
+        and value.layout is torch.strided
+        and ((value.is_cpu and like.is_cpu) or value.device == like.device)
+        and not (torch._C._is_any_autocast_enabled() or under_transform() or value.is_mps)
     )
 
 
@@ -135,6 +159,13 @@ def in_backward() -> bool:
     return bool(torch._C._current_graph_task_id() != -1)
 
 
+def may_be_repeated() -> bool:
+    """Whether an activation checkpoint, of either kind, may be running this forward pass."""
+    # Forward mode is off inside any autograd Function, and `no_grad` leaves it on.
+    in_function = not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
+    return in_function or _autograd._top_saved_tensors_default_hooks(True) is not None
+
+
 def backward_position() -> tuple[int, int]:
     """The backward pass and the node that are running, which tell one checkpoint from another."""
     node = torch._C._current_autograd_node()
@@ -179,6 +210,13 @@ def map_by_loop(
 
 def mutation_count(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else int(tensor._version)
+
+
+def mutation_counts(tensors: Sequence[Tensor]) -> list[int]:
+    try:
+        return [tensor._version for tensor in tensors]
+    except RuntimeError:
+        return [mutation_count(tensor) for tensor in tensors]
 
 
 def any_flagged(flags: Tensor) -> bool:

@@ -160,10 +160,13 @@ def report(on_failure: str, message: str, solution: Solution) -> None:
 
 def caution(on_failure: str, message: str) -> None:
     """Warn at the user's line, unless told to ignore failures."""
-    if on_failure == "ignore":
-        return
+    if on_failure != "ignore":
+        warn_at_caller(message, ConvergenceWarning)
+
+
+def warn_at_caller(message: str, category: type[Warning] = UserWarning) -> None:
     libraries = tuple(sys.modules[name].__path__[0] + os.sep for name in ("torch", "torchrdf"))
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -31,10 +31,10 @@ class SolvingLayer(nn.Module):
         """The latest solve, without its graph; None before the first."""
         return self._last_solution
 
-    def _remember(self, solution: Solution) -> None:
+    def _remember(self, solution: Solution | None) -> None:
         if not in_backward():
             with untracked():
-                self._last_solution = solution.detach()
+                self._last_solution = None if solution is None else solution.detach()
 
     def _learning(self) -> bool:
         """Whether this pass may change the state. A checkpoint's repeat of it may not."""

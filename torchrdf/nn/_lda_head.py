@@ -2,49 +2,85 @@
 
 from __future__ import annotations
 
-import math
-from contextlib import nullcontext
-from typing import Any, Literal
+from collections import deque
+from collections.abc import Callable
+from typing import Any, Literal, Self, TypeVar
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from .._base import checks
-from .._base.convert import require_device, require_room, to_labels, to_tensor, working_dtype
-from .._base.modes import eager, full_precision, plain, untracked
-from .._linalg.sharded import raising_together
-from .._problems.lda import ClassStatistics, Discriminant, discriminant
-from ._layer import SolvingLayer
+from .._base.convert import require_room, to_tensor, working_dtype
+from .._base.modes import (
+    eager,
+    full_precision,
+    in_backward,
+    may_be_repeated,
+    plain,
+    untracked,
+)
+from .._base.solution import Solution, warn_at_caller
+from .._problems.lda.classifier import Classifier, at_past_spread
+from .._problems.lda.discriminant import Criterion
+from .._problems.lda.running import RunningState
+from .._problems.lda.samples import Samples
+from .._problems.lda.statistics import ClassStatistics, Marginals
+from ._lda_evaluation import AffineLayer, Found, logits_of
+from ._lda_input import UNLABELLED, checked_samples
+from ._lda_state import (
+    STATE,
+    Solved,
+    added_since_format_1,
+    narrowed,
+    read_state,
+    state_shapes,
+    write_state,
+)
+from ._passes import REMEMBERED_PASSES, Pass, fingerprint_of, repeated_pass
+
+T = TypeVar("T")
+
+# What a state of format 1 was made for, unless its head was told otherwise.
+_FORMAT_1_CRITERION, _FORMAT_1_SHRINKAGE = "trace_ratio", 0.1
+# A step may pass several views of its batch before the labels come.
+_MOST_UNOBSERVED_PASSES = 4
 
 
-class LDAHead(SolvingLayer):
-    """Class logits from a discriminant projection that is solved for, not learnt.
+class LDAHead(AffineLayer):
+    """Class logits from a linear discriminant that is solved for, not learnt.
 
-    In training, `head(features, labels)` uses the batch's own statistics and passes the gradient
-    through all of them. In evaluation, `head(features)` uses running statistics, as batch norm
-    does. Features are standardised first, so their scale does not matter.
+    In training, `head(features, labels)` classifies each sample by the running statistics and
+    the rest of its batch, passes the gradient through both, and updates the statistics. Where no
+    labels can be passed, call `head(features)` and then `head.observe(labels)`. In evaluation
+    the head is one affine map. Features are standardised first, so their scale does not matter.
 
     Args:
         in_features: d.
         num_classes: K, at least 2.
         rank: the dimension of the projection; `min(K - 1, d)` by default.
-        criterion: "trace_ratio", or "fisher" for the same solve after whitening.
-        shrinkage: the share of the identity in the standardised covariance within classes.
-        momentum: the share of each batch in the running statistics; None for a plain average.
+        criterion: "fisher" or "trace_ratio". None is "fisher", except for a state of format 1.
+        shrinkage: the share of the identity in the standardised covariance within classes, or
+            "auto" to estimate a share for each feature.
+        momentum: the share of each batch in the running statistics; None for a plain average;
+            "auto" to forget only while the features are seen to move.
+        statistics: "running", or "batch" to classify a training batch by its own statistics
+            alone, as episodic training does.
         sync: pool the statistics over the ranks of `process_group`, in training and in `fit`.
         priors: `(K,)`, the classes' prior probabilities; by default their shares of the data.
         ignore_index: a label whose samples are left out of the statistics.
-        detach_projection: treat the projection's basis as a constant in the backward pass.
+        detach_projection: treat the projection as a constant in the backward pass.
         process_group: the group for `sync`; None for the default one.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
     """
 
+    _FORMAT = 2
     class_weights: Tensor
     class_means: Tensor
-    within: Tensor
     warm_start: Tensor
+    drift: Tensor
     priors: Tensor | None
+    _passes: deque[Pass]
+    _unlabelled: Tensor | None
 
     def __init__(
         self,
@@ -52,9 +88,10 @@ class LDAHead(SolvingLayer):
         num_classes: int,
         *,
         rank: int | None = None,
-        criterion: Literal["trace_ratio", "fisher"] = "trace_ratio",
-        shrinkage: float = 0.1,
-        momentum: float | None = 0.3,
+        criterion: Literal["trace_ratio", "fisher"] | None = None,
+        shrinkage: float | Literal["auto"] = "auto",
+        momentum: float | Literal["auto"] | None = "auto",
+        statistics: Literal["running", "batch"] = "running",
         sync: bool = False,
         priors: Any = None,
         ignore_index: int = -100,
@@ -73,61 +110,85 @@ class LDAHead(SolvingLayer):
         require_room(
             d * d, f"With in_features = {d}, the covariance", "Project the features first."
         )
-        self.criterion = checks.choice(criterion, "criterion", ("trace_ratio", "fisher"))
-        self.shrinkage = checks.number(shrinkage, "shrinkage", 0, 1)
-        self.momentum = None if momentum is None else checks.number(momentum, "momentum", 0, 1)
+        self.criterion = criterion
+        self.shrinkage = _share_or_auto(shrinkage, "shrinkage")
+        self.momentum = None if momentum is None else _share_or_auto(momentum, "momentum")
+        self.statistics = checks.choice(statistics, "statistics", ("running", "batch"))
         self.sync, self.process_group = checks.flag(sync, "sync"), process_group
         self.ignore_index = checks.integer(ignore_index, "ignore_index")
         self.detach_projection = checks.flag(detach_projection, "detach_projection")
-        shapes = {
-            "class_weights": (classes,),
-            "class_means": (classes, d),
-            "within": (d, d),
-            "warm_start": (d, self.rank),
-        }
+        shapes = state_shapes(classes, d) | {"warm_start": (d, self.rank), "legacy": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, device=device, dtype=dtype))
-        self.register_buffer("priors", None if priors is None else self._checked_priors(priors))
+        self._given_priors = None if priors is None else _checked_priors(priors, classes)
+        room = self.within.new_empty(classes, dtype=working_dtype(self.within.dtype))
+        self.register_buffer("priors", None if priors is None else room)
         self.format_version = self.format_version.to(self.within.device)
-        self._fitted: tuple[Any, list[Tensor], Discriminant] | None = None
+        self._register_map()
+        self.reset_parameters()
+
+    @property
+    def criterion(self) -> str:
+        """The criterion in force."""
+        return self._criterion_for(self._is_legacy)
+
+    @criterion.setter
+    def criterion(self, given: str | None) -> None:
+        choices = ("trace_ratio", "fisher")
+        self._criterion = None if given is None else checks.choice(given, "criterion", choices)
+
+    @property
+    def last_solution(self) -> Solution | None:
+        """The latest solve for a projection. If the logits needed none, it is made now."""
+        if self._last_solution is None and not self.within.is_meta and self.class_weights.any():
+            with full_precision(), untracked():
+                self._remember(self._current().discriminant.projection.solution)
+        return self._last_solution
 
     def extra_repr(self) -> str:
         names = ("in_features", "num_classes", "rank", "criterion", "shrinkage", "momentum", "sync")
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
-    @eager
     def forward(self, features: Any, labels: Any = None, weights: Any = None) -> Tensor:
         """From `features` `(..., d)` to logits `(..., K)`.
 
-        Training needs integer `labels` `(...)`, and takes sample `weights` `(...)`.
+        Training takes `labels`, either classes `(...)` or probabilities `(..., K)`, and sample
+        `weights` `(...)`. Evaluation uses neither.
         """
-        with full_precision():
-            if not self.training:
-                features = self._finite_features(features)
-                return self._running(features.dtype).logits(features)
-            if labels is None:
-                raise ValueError(
-                    "labels are needed in training. To predict, call head.eval() first."
-                )
-            features, statistics = self._statistics(features, labels, weights)
-            if statistics is None:
-                if features.numel() == 0:
-                    return features[..., :1].expand(*features.shape[:-1], self.num_classes)
-                return self._running(features.dtype).logits(features)
-            fitted = self._solve(statistics, for_batch=True)
-            logits = fitted.logits(features)
-            if self._learning():
-                with untracked():
-                    self._absorb(statistics, self.momentum)
-                    self.warm_start.copy_(fitted.solution.x)
-            return logits
+        if not self.training:
+            return self._evaluate(features)
+        return self._train(features, labels, weights)
+
+    @eager
+    def observe(self, labels: Any, weights: Any = None) -> None:
+        """Add the features of the latest training pass without labels to the running statistics.
+
+        In evaluation mode this does nothing.
+        """
+        if not self._learning():
+            return
+        if self._unlabelled is None:
+            raise RuntimeError(
+                "LDAHead.observe has no features for these labels. Call it once after each "
+                "head(features) in training, and not after head(features, labels)."
+            )
+        with full_precision(), untracked():
+            features, samples = self._samples(self._unlabelled, labels, weights)
+            self._step(read_state(self._buffers, features.dtype), samples)
 
     @eager
     def transform(self, features: Any) -> Tensor:
         """From `features` `(..., d)` to their projection `(..., rank)` by the running state."""
         with full_precision():
             features = self._finite_features(features)
-            return self._running(features.dtype).transform(features)
+            with untracked():
+                if not plain(self.class_weights).any():
+                    raise RuntimeError(
+                        "LDAHead has seen no data. Train it on a batch, or call fit, first."
+                    )
+                discriminant = self._current(features.dtype).discriminant
+                self._remember(discriminant.projection.solution)
+            return discriminant.transform(features).to(features.dtype)
 
     @eager
     def discriminant_ratio(self, features: Any, labels: Any, weights: Any = None) -> Tensor:
@@ -136,160 +197,233 @@ class LDAHead(SolvingLayer):
         The result is a differentiable scalar; its negative is a loss. The state does not change.
         """
         with full_precision():
-            statistics = _require_samples(self._statistics(features, labels, weights)[1])
-            return self._solve(statistics, for_batch=True).ratio()
+            samples = _required(self._samples(features, labels, weights))
+            dtype = samples.features.dtype
+            classifier = self._classifier(dtype, self._is_legacy)
+            discriminant = classifier.of_batch(samples, plain(self.warm_start).to(dtype))
+            self._remember(discriminant.projection.solution)
+            return discriminant.ratio()
 
     @eager
     def fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Set the running statistics from a whole data set: `(..., d)`, `(...)` and `(...)`."""
         with full_precision(), untracked():
-            statistics = _require_samples(self._statistics(features, labels, weights)[1])
-            self._solve(statistics, for_batch=False)
-            self._store(statistics)
+            samples = _required(self._samples(features, labels, weights))
+            state = narrowed(RunningState.of(*_summary(samples)), self.within.dtype)
+            dtype = torch.promote_types(samples.features.dtype, self.within.dtype)
+            found = self._solve(state.to(dtype), legacy=False)
+            write_state(self._buffers, state)
+            self.legacy.zero_()
+            self._keep(found)
         return self
 
     @eager
     def partial_fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Add a batch to the running statistics, every sample counting the same."""
         with full_precision(), untracked():
-            statistics = self._statistics(features, labels, weights)[1]
-            if statistics is not None:
-                self._absorb(statistics, None)
+            features, samples = self._samples(features, labels, weights)
+            if samples is not None:
+                state = read_state(self._buffers, features.dtype)
+                write_state(self._buffers, state.joined(*_summary(samples), None))
+        self._prepare()
         return self
 
     def reset_running_stats(self) -> None:
         """Forget all data."""
-        for buffer in (*self._stored(), self.warm_start):
-            buffer.zero_()
-
-    def _solve(self, statistics: ClassStatistics, for_batch: bool) -> Discriminant:
-        dtype = statistics.means.dtype
-        fitted = discriminant(
-            statistics,
-            self.rank,
-            fisher=self.criterion == "fisher",
-            shrinkage=self.shrinkage,
-            priors=None if self.priors is None else self.priors.to(dtype, copy=True),
-            warm_start=plain(self.warm_start).to(dtype) if for_batch else None,
-            detached=self.detach_projection,
-            options=self._options,
-        )
-        self._remember(fitted.solution)
-        return fitted
-
-    def _running(self, dtype: torch.dtype) -> Discriminant:
-        """The solve for the running statistics, kept for as long as they hold the same values."""
         with untracked():
-            state = [plain(t) for t in self._stored()]
-            state += [] if self.priors is None else [plain(self.priors)]
-            key = (
-                dtype,
-                self.within.dtype,
-                self.within.device,
-                self.criterion,
-                self.shrinkage,
-                len(state),
-            )
-            kept = self._fitted
-            if kept is None or kept[0] != key or not all(map(torch.equal, kept[1], state)):
-                if not bool(state[0].any()):
-                    raise RuntimeError(
-                        "LDAHead has seen no data. Train it on a batch, or call fit, first."
-                    )
-                statistics = ClassStatistics(*(t.to(dtype, copy=True) for t in state[:3]))
-                kept = key, [t.clone() for t in state], self._solve(statistics, for_batch=False)
-                self._fitted = kept
-            return kept[2]
+            for name in (*STATE, "warm_start", "legacy"):
+                getattr(self, name).zero_()
+            self.format_version.fill_(self._FORMAT)
+        self._forget_passes()
+        self._last_solution, self._from_meta = None, self.within.is_meta
+        self._prepare()
 
-    def _absorb(self, batch: ClassStatistics, momentum: float | None) -> None:
-        stored = (t.to(batch.means.dtype) for t in self._stored())
-        self._store(ClassStatistics(*stored).merged(batch, momentum))
+    def reset_parameters(self) -> None:
+        """Return to the state after construction, as is needed after `to_empty`."""
+        if self.priors is not None and self._given_priors is not None:
+            with untracked():
+                self.priors.copy_(
+                    torch.tensor(self._given_priors, dtype=torch.float64, device="cpu")
+                )
+        self.reset_running_stats()
 
-    def _stored(self) -> tuple[Tensor, Tensor, Tensor]:
-        return self.class_weights, self.class_means, self.within
+    def train(self, mode: bool = True) -> Self:
+        if not mode:
+            self._unlabelled = None
+        return super().train(mode)
 
-    def _store(self, statistics: ClassStatistics) -> None:
-        values, dtype = (statistics.weights, statistics.means, statistics.within), self.within.dtype
-        if dtype != values[0].dtype and not all(v.to(dtype).isfinite().all() for v in values):
-            raise ValueError(f"The statistics of features overflow the layer's {dtype}.")
-        for buffer, value in zip(self._stored(), values):
-            buffer.copy_(value)
+    def _samples(self, features: Any, labels: Any, weights: Any) -> tuple[Tensor, Samples | None]:
+        self._leave_meta()
+        return checked_samples(self, features, labels, weights)
 
-    def _features(self, given: Any) -> Tensor:
-        features = to_tensor(given, "features")
-        if isinstance(given, Tensor):
-            require_device(given.device, self.within.device, "features")
-        if features.shape[-1:] != (self.in_features,):
-            raise ValueError(
-                f"features must have shape (..., {self.in_features}), got {tuple(features.shape)}."
-            )
-        return features.to(self.within.device)
+    def _training_pass(self, features: Any, labels: Any, weights: Any) -> Tensor:
+        if labels is None and weights is not None:
+            raise ValueError("weights go with labels; pass both to head.observe.")
+        repeatable = may_be_repeated()
+        with full_precision():
+            given = UNLABELLED if labels is None else labels
+            features, samples = self._samples(features, given, weights)
+            if labels is None or samples is None:
+                logits = self._by_running_state(features, samples, repeatable)
+            else:
+                logits = self._with_labels(samples, repeatable)
+        if labels is None and not in_backward():
+            self._await_labels(features, learns=torch.is_grad_enabled() or repeatable)
+        return logits.reshape(*features.shape[:-1], self.num_classes)
 
-    def _finite_features(self, given: Any) -> Tensor:
-        features = self._features(given)
-        checks.require_finite(features, "features", 1)
-        return features
+    _train = eager(_training_pass, "LDAHead in training mode")
 
-    def _statistics(
-        self, features: Any, labels: Any, weights: Any
-    ) -> tuple[Tensor, ClassStatistics | None]:
-        """The features as a tensor, and their statistics if any sample counts."""
-        pooled = self.sync and dist.is_available() and dist.is_initialized()
-        with raising_together(self.within.device, self.process_group) if pooled else nullcontext():
-            # Alone, the statistics show NaN at no extra cost. Pooled, they would not show where.
-            features = self._finite_features(features) if pooled else self._features(features)
-            membership, weights = self._membership(features, labels, weights)
-        flat = features.reshape(-1, self.in_features)
-        statistics = ClassStatistics.of(flat, membership, weights, pooled, self.process_group)
-        total, _, check = statistics.summary
-        if math.isfinite(check):
-            return features, statistics
-        checks.require_finite(features, "features", 1)
-        if total > 0:
-            raise ValueError(f"The squares of features overflow {features.dtype}; scale them down.")
-        return features, None
+    def _with_labels(self, samples: Samples, repeatable: bool) -> Tensor:
+        dtype = samples.features.dtype
 
-    def _membership(
-        self, features: Tensor, labels: Any, weights: Any
-    ) -> tuple[Tensor, Tensor | None]:
-        """One-hot rows `(n, K)`, and weights `(n, 1)` unless all are 1."""
-        labels = to_labels(labels, "labels", features.device)
-        _require_one_for_each(labels, features, "labels")
-        if weights is not None:
-            weights = to_tensor(weights, "weights", (features.dtype, features.device))
-            _require_one_for_each(weights, features, "weights")
-            checks.require_finite(weights, "weights", 0)
-            checks.refuse(weights < 0, "weights has a negative entry")
-            weights = weights.reshape(-1, 1)
-        classes = torch.arange(self.num_classes, device=features.device)
-        membership = labels.reshape(-1, 1) == classes
-        if 0 <= self.ignore_index < self.num_classes or int(membership.sum()) < len(membership):
-            kept = labels != self.ignore_index
-            checks.refuse(
-                kept & ((labels < 0) | (labels >= self.num_classes)),
-                f"labels has a value outside 0 to {self.num_classes - 1}",
-            )
-            weights = kept.reshape(-1, 1).to(features.dtype) * (1 if weights is None else weights)
-        return membership.to(features.dtype), weights
+        def read() -> tuple[Classifier, RunningState, Tensor]:
+            classifier = self._classifier(dtype, self._is_legacy)
+            start = plain(self.warm_start).to(dtype, copy=True)
+            return classifier, read_state(self._buffers, dtype), start
 
-    def _checked_priors(self, given: Any) -> Tensor:
-        priors = to_tensor(given, "priors").detach()
-        if priors.shape != (self.num_classes,) or not bool(
-            (priors.isfinite() & (priors > 0)).all()
-        ):
-            raise ValueError(f"priors must be {self.num_classes} positive numbers, got {given!r}.")
-        return (priors / priors.sum()).to(self.within.device, working_dtype(self.within.dtype))
+        classifier, state, start = self._as_first_seen(samples.features, repeatable, read)
+        if self.statistics == "running":
+            logits, solution = classifier.held_out(samples, state, start)
+        else:
+            discriminant = classifier.of_batch(samples, start)
+            _warn_of_leak(samples)
+            logits = logits_of(samples.features, *discriminant.posteriors(classifier.priors), None)
+            solution = discriminant.needed_solution
+        self._remember(solution)
+        if self._learning():
+            with untracked():
+                self._step(state, samples)
+                if solution is not None:
+                    self.warm_start.copy_(solution.x)
+        return logits
 
+    def _by_running_state(
+        self, features: Tensor, samples: Samples | None, repeatable: bool
+    ) -> Tensor:
+        def read() -> tuple[Solved, Tensor]:
+            return self._current(features.dtype), plain(self.drift)[1].to(features.dtype, copy=True)
 
-def _require_samples(statistics: ClassStatistics | None) -> ClassStatistics:
-    if statistics is None:
-        raise ValueError("features has no sample with a label and a weight above zero.")
-    return statistics
+        solved, drift = self._as_first_seen(features, repeatable, read)
+        if samples is not None:
+            past = solved.discriminant
+            center, variance = past.center.to(drift.dtype), past.variance.to(drift.dtype)
+            features = at_past_spread(samples, center, variance, drift).features
+        return logits_of(features, solved.weight, solved.bias, solved.absent)
 
+    def _await_labels(self, features: Tensor, learns: bool) -> None:
+        with untracked():
+            # Passes that only look, as those of `update_bn` do, need no labels.
+            if learns or not plain(self.class_weights).any():
+                self._unobserved += 1
+            if self._unobserved == _MOST_UNOBSERVED_PASSES + 1:
+                self._unobserved += 1
+                warn_at_caller(
+                    "LDAHead has had several training passes and no labels, so it learns nothing. "
+                    "Call head.observe(labels) after each pass, or pass the labels as "
+                    "head(features, labels). To freeze the head, call head.eval()."
+                )
+            self._unlabelled = plain(features).clone()
 
-def _require_one_for_each(values: Tensor, features: Tensor, name: str) -> None:
-    if values.shape != features.shape[:-1]:
-        raise ValueError(
-            f"{name} must have shape {tuple(features.shape[:-1])}, one for each row of features; "
-            f"got {tuple(values.shape)}."
+    def _as_first_seen(self, features: Tensor, repeatable: bool, read: Callable[[], T]) -> T:
+        """`read()`, or what it gave in the pass that a checkpoint is now repeating."""
+        with untracked():
+            if not (repeatable or in_backward()):
+                return read()
+            fingerprint = fingerprint_of(plain(features).reshape(-1, self.in_features))
+            if in_backward():
+                return repeated_pass(self._passes, fingerprint, "LDAHead").before
+            # The states are large, so each is kept only until its backward pass.
+            waiting = (past for past in self._passes if past.repeated_at is None)
+            self._passes = deque([*waiting, Pass(fingerprint, read())], REMEMBERED_PASSES)
+            return self._passes[-1].before
+
+    def _step(self, state: RunningState, samples: Samples | None) -> None:
+        if samples is not None:
+            adapts = "auto" in (self.shrinkage, self.momentum)
+            write_state(self._buffers, state.stepped(samples, self.momentum, watch=adapts))
+        self._unlabelled, self._unobserved = None, 0
+
+    def _solve(self, state: RunningState, legacy: bool) -> Found:
+        discriminant, weight, bias = self._classifier(state.within.dtype, legacy).of_state(state)
+        absent = state.class_weights == 0
+        self._remember(None if absent.all() else discriminant.needed_solution)
+        return discriminant, weight, bias, absent if legacy and absent.any() else None
+
+    def _settings(self) -> tuple[Any, ...]:
+        return self._criterion, self.shrinkage
+
+    def _criterion_for(self, legacy: bool) -> str:
+        return self._criterion or (_FORMAT_1_CRITERION if legacy else "fisher")
+
+    def _classifier(self, dtype: torch.dtype, legacy: bool) -> Classifier:
+        fisher = self._criterion_for(legacy) == "fisher"
+        return Classifier(
+            Criterion(self.rank, fisher, self.detach_projection, self._options),
+            _FORMAT_1_SHRINKAGE if legacy and self.shrinkage == "auto" else self.shrinkage,
+            self.momentum,
+            None if self.priors is None else plain(self.priors).to(dtype, copy=True),
         )
+
+    def _forget_passes(self) -> None:
+        self._passes = deque()
+        self._unlabelled = None
+        self._unobserved = 0
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        state_dict.update(added_since_format_1(state_dict, prefix))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        self._from_meta &= self.within.is_meta or prefix + "within" not in state_dict
+        self._register_map()
+        self._prepare()
+
+    def __getstate__(self) -> dict[str, Any]:
+        transient = ("_solved", "_passes", "_unlabelled", "_unobserved")
+        return {key: value for key, value in super().__getstate__().items() if key not in transient}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_fitted" in state:
+            state = {"_criterion": state["criterion"], "statistics": "running", **state}
+            del state["_fitted"], state["criterion"]
+            state |= {"_given_priors": None, "_from_meta": False}
+            state["_buffers"].update(added_since_format_1(state["_buffers"]))
+        super().__setstate__(state)
+        self._forget_passes()
+        self._register_map()
+        self._prepare()
+
+
+def _warn_of_leak(samples: Samples) -> None:
+    with untracked():
+        fitted = plain(samples.weights) > 0
+        count, queries = samples.pool(torch.stack([fitted.sum(), (~fitted).sum()])).tolist()
+        needed = samples.features.shape[1] + int(plain(samples.class_weights).count_nonzero())
+    if not queries and count <= needed:
+        warn_at_caller(
+            'With statistics="batch", each label leaks into its own logits, and a batch of no '
+            "more than width + classes fits any labels at all. Give the queries the label "
+            'ignore_index and take the loss on them, or use statistics="running".'
+        )
+
+
+def _summary(samples: Samples) -> tuple[ClassStatistics, Marginals]:
+    return ClassStatistics.of(samples), Marginals.of(samples)
+
+
+def _required(checked: tuple[Tensor, Samples | None]) -> Samples:
+    if checked[1] is None:
+        raise ValueError("features has no sample with a label and a weight above zero.")
+    return checked[1]
+
+
+def _share_or_auto(value: Any, name: str) -> float | str:
+    if isinstance(value, str):
+        return checks.choice(value, name, ("auto",))
+    return checks.number(value, name, 0, 1)
+
+
+def _checked_priors(given: Any, classes: int) -> list[float]:
+    """As numbers, which outlive the meta device."""
+    priors = to_tensor(given, "priors").detach().cpu().double()
+    if priors.shape != (classes,) or not bool((priors.isfinite() & (priors > 0)).all()):
+        raise ValueError(f"priors must be {classes} positive numbers, got {given!r}.")
+    return (priors / priors.sum()).tolist()

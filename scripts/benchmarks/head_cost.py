@@ -1,0 +1,59 @@
+"""What the LDA head costs, in training and in evaluation."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Callable
+
+import torch
+from torch import nn
+
+import torchrdf as rdf
+
+from .harness import Settings, print_table
+
+
+def _medians(calls: list[Callable[[], object]], repeats: int, settings: Settings) -> list[float]:
+    """The calls take turns, in runs of `repeats`."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(3 if settings.quick else 15):
+        for call, taken in zip(calls, times):
+            start = settings.clock()
+            for _ in range(repeats):
+                call()
+            taken.append((settings.clock() - start) / repeats)
+    return [statistics.median(taken) for taken in times]
+
+
+def _row(width: int, classes: int, batch: int, settings: Settings) -> list[str]:
+    torch.manual_seed(settings.seed)
+    with settings.device:
+        centres, matrix = torch.randn(classes, width) / 10, torch.randn(2 * width, width).T.cov()
+        labels = torch.arange(4000) % classes
+        head = rdf.nn.LDAHead(width, classes).fit(
+            centres[labels] + torch.randn(4000, width), labels
+        )
+        linear, one = nn.Linear(width, classes), torch.randn(1, width)
+
+    def step() -> None:
+        labels = torch.randint(classes, (batch,), device=settings.device)
+        features = centres[labels] + torch.randn(batch, width, device=settings.device)
+        nn.functional.cross_entropy(head(features.requires_grad_(), labels), labels).backward()
+
+    training, cholesky = _medians([step, lambda: torch.linalg.cholesky(matrix)], 4, settings)
+    head.eval()
+    with torch.no_grad():
+        ours, theirs = _medians([lambda: head(one), lambda: linear(one)], 200, settings)
+    figures = 1e3 * training, training / cholesky, 1e6 * ours, ours / theirs
+    return [str(width), str(classes), str(batch), *(f"{figure:.1f}" for figure in figures)]
+
+
+def lda_cost(settings: Settings) -> None:
+    print_table(
+        "The head's own time in float32, median",
+        [
+            *("Width", "Classes", "Batch", "Training step, ms", "In Cholesky factorisations"),
+            *("One prediction, µs", "Times `nn.Linear`'s"),
+        ],
+        [_row(*size, settings) for size in [(128, 10, 64), (512, 10, 64), (768, 1000, 32)]],
+    )

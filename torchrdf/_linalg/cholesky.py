@@ -1,0 +1,52 @@
+"""Solves with a covariance, whose derivatives reuse its Cholesky factor."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.modes import full_precision, in_forward_mode, plain, under_transform, untracked
+
+_RIDGE_GROWTH = 16
+
+
+def factor_with_ridge(correlations: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+    """`correlations + diag(ridge)` and its factor, which has no graph.
+
+    If rounding has left the matrix indefinite by more than the ridge, the ridge grows.
+    """
+    while True:
+        matrix = correlations.diagonal_scatter(correlations.diagonal() + ridge)
+        with untracked():
+            root, info = torch.linalg.cholesky_ex(plain(matrix))
+            if not info:
+                return matrix, root
+            if not plain(matrix).isfinite().all():
+                raise ValueError(f"The statistics of features are not finite in {matrix.dtype}.")
+        ridge = ridge.maximum(_RIDGE_GROWTH * ridge.min())
+
+
+def solve_factored(matrix: Tensor, root: Tensor, rows: Tensor) -> Tensor:
+    """`rows @ inverse(matrix)`, where `root` is the Cholesky factor of `matrix`."""
+    if under_transform() or in_forward_mode():
+        return torch.linalg.solve(matrix, rows, left=False)
+    solved: Tensor = _Solve.apply(matrix, root, rows)
+    return solved
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, root: Tensor, rows: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
+        solved = torch.linalg.solve_triangular(root, half, upper=False, left=False)
+        ctx.save_for_backward(matrix, root, solved)
+        return solved
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, None, Tensor]:
+        matrix, root, solved = ctx.saved_tensors
+        with full_precision():
+            to_rows = solve_factored(matrix, root, grad)
+            return -solved.mT @ to_rows if ctx.needs_input_grad[0] else None, None, to_rows

@@ -1,0 +1,143 @@
+"""From class statistics to the projection and the affine map that gives the logits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._base.modes import untracked
+from ..._base.solution import Solution
+from ..._linalg.cholesky import factor_with_ridge, solve_factored
+from ..._linalg.dense import identity_like, orthonormalize, sym, trace_product
+from ..._linalg.operators import DenseOperator
+from ..._solve import Options
+from ...fields._trace_ratio import TraceRatioEvaluator
+from ..small_ratio import quick_trace_ratio
+from ..trace_ratio import TraceRatioProblem
+from .shrinkage import Shrinkage
+from .statistics import ClassStatistics, inverse_spread, nonzero
+
+# How far the logit of a class without samples lies below the others.
+ABSENT_MARGIN = 20.0
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Which projection is wanted, and how it is to be found."""
+
+    rank: int
+    fisher: bool
+    detached: bool
+    options: Options
+
+    def is_closed_form(self, classes: int, width: int) -> bool:
+        """Fisher's projection of full rank loses nothing, so the logits can do without it."""
+        return self.fisher and self.rank >= min(classes - 1, width) and self.options.are_default
+
+
+@dataclass(frozen=True)
+class Projection:
+    """`matrix` acts on standardised features. `between` and `within` gave the ratio."""
+
+    matrix: Tensor
+    between: Tensor
+    within: Tensor
+    solution: Solution
+
+
+class Discriminant:
+    """Standardises and shrinks at once, and solves for the projection when it is needed.
+
+    With a `warm_start`, which may be zero, the projection is for logits only and has any basis.
+    """
+
+    def __init__(
+        self,
+        statistics: ClassStatistics,
+        shrinkage: Shrinkage,
+        criterion: Criterion,
+        warm_start: Tensor | None = None,
+    ) -> None:
+        self.criterion, self.warm_start = criterion, warm_start
+        self.shares, self.center, offsets, self.variance = statistics.spread
+        self.scale = inverse_spread(self.center, self.variance)
+        self.offsets = offsets * self.scale
+        within = statistics.within * self.scale * self.scale[:, None]
+        # A constant feature gets full variance within classes, so the ratio does not favour it.
+        ridge = torch.where(self.scale > 0, shrinkage.ridge(within.diagonal()), 1.0)
+        self.within, self.root = factor_with_ridge(within * (1 - shrinkage.level), ridge)
+
+    @cached_property
+    def projection(self) -> Projection:
+        between, within = (self.offsets.mT * self.shares) @ self.offsets, self.within
+        criterion = self.criterion
+        if criterion.fisher:
+            root = torch.linalg.cholesky_ex(within).L
+            whitening = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
+            between, within = whitening @ between @ whitening.mT, identity_like(root)
+        pair = (between.detach(), within.detach()) if criterion.detached else (between, within)
+        solution = _solve(*pair, criterion.rank, self.warm_start, criterion.options)
+        matrix = whitening.mT @ solution.x if criterion.fisher else solution.x
+        return Projection(matrix, between, within, solution)
+
+    @property
+    def needed_solution(self) -> Solution | None:
+        """The solve that the logits rest on, if they rest on one."""
+        return (
+            None if self.criterion.is_closed_form(*self.offsets.shape) else self.projection.solution
+        )
+
+    def transform(self, features: Tensor) -> Tensor:
+        return (features - self.center) @ (self.scale[:, None] * self.projection.matrix)
+
+    def ratio(self) -> Tensor:
+        found = self.projection
+        x = found.solution.x
+        return (trace_product(x, found.between @ x) / trace_product(x, found.within @ x))[0, 0]
+
+    def likelihoods(self) -> tuple[Tensor, Tensor]:
+        """The weight and bias of the log-likelihoods of Gaussians with one covariance.
+
+        A class without samples is taken to lie at the centre.
+        """
+        if self.criterion.is_closed_form(*self.offsets.shape):
+            within = self.within.detach() if self.criterion.detached else self.within
+            directions = solve_factored(within, self.root, self.offsets)
+        else:
+            found = self.projection
+            x = found.solution.x
+            precision = torch.linalg.inv_ex(x.mT @ found.within @ x).inverse
+            directions = self.offsets @ found.matrix @ precision @ found.matrix.mT
+        weight = directions * self.scale
+        return weight, -0.5 * (directions * self.offsets).sum(1) - weight @ self.center
+
+    def posteriors(self, priors: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The weight and bias of the logits, which are uniform if there are no samples at all."""
+        weight, bias = self.likelihoods()
+        present = self.shares > 0
+        bias = bias + nonzero(self.shares if priors is None else priors * present).log()
+        # The mean of the other logits is affine, and never above their largest.
+        below = self.shares @ bias - ABSENT_MARGIN * present.any()
+        weight = torch.where(present[:, None], weight, self.shares @ weight)
+        return weight, torch.where(present, bias, below)
+
+
+def _solve(A: Tensor, B: Tensor, rank: int, start: Tensor | None, options: Options) -> Solution:
+    def general(A: Tensor, B: Tensor, **choices: Any) -> Solution:
+        field = TraceRatioEvaluator([DenseOperator(sym(A)), DenseOperator(sym(B))], -1.0)
+        # Absent classes and dead features close the gap in directions that no logit uses.
+        return TraceRatioProblem(field, rank, options, expect_ties=True, **choices).solve()
+
+    if start is None:
+        return general(A, B)
+    if options.are_default:
+        quick = quick_trace_ratio(A, B, rank, start, lambda A, B, x: general(A, B, reference=x).x)
+        if quick is not None:
+            return quick
+    with untracked():
+        start = orthonormalize(start) if start.any() else None
+    return general(A, B, x0=start, any_basis=True)

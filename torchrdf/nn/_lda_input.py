@@ -1,0 +1,110 @@
+"""The features, labels and weights that `LDAHead` is given, checked."""
+
+from __future__ import annotations
+
+import math
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import require_device, to_any_tensor, to_labels, to_tensor
+from .._base.modes import plain, untracked
+from .._linalg.sharded import raising_together
+from .._problems.lda.samples import Samples
+
+# How far from 1 a soft label's sum may be; bfloat16 needs this much.
+_SOFT_LABEL_SLACK = 0.02
+# In the place of labels, for a pass that uses none.
+UNLABELLED = object()
+
+
+def checked_features(given: Any, width: int, device: torch.device) -> Tensor:
+    features = to_tensor(given, "features")
+    if isinstance(given, Tensor):
+        require_device(given.device, device, "features")
+    require_width(features, width)
+    return features.to(device)
+
+
+def require_width(features: Tensor, width: int) -> None:
+    if features.shape[-1:] != (width,):
+        raise ValueError(f"features must have shape (..., {width}), got {tuple(features.shape)}.")
+
+
+def checked_samples(
+    head: Any, features: Any, labels: Any, weights: Any
+) -> tuple[Tensor, Samples | None]:
+    """The features as a tensor, and as samples for `head` if any of them counts."""
+    pooled = head.sync and dist.is_available() and dist.is_initialized()
+    device, classes = head.within.device, head.num_classes
+    with raising_together(device, head.process_group) if pooled else nullcontext():
+        features = checked_features(features, head.in_features, device)
+        labels, faults, kept = _labels(labels, features, classes, head.ignore_index)
+        weights, more_faults = _weights(weights, features)
+        weights = (weights * kept).reshape(-1, 1)
+        total = _require_sound(features, faults | more_faults, weights)
+    flat = features.reshape(-1, head.in_features)
+    samples = Samples(flat, labels, weights, classes, pooled, head.process_group)
+    return features, samples if (plain(samples.total) if pooled else total) > 0 else None
+
+
+def _labels(
+    given: Any, features: Tensor, classes: int, ignored: int
+) -> tuple[Tensor, dict[str, Tensor], Tensor]:
+    """The flattened labels, their faults, and which samples count."""
+    batch = features.shape[:-1]
+    if given is UNLABELLED:
+        every = features.new_ones(batch, dtype=torch.bool)
+        return every.long().flatten(), {"": ~every}, every
+    labels = to_any_tensor(given, "labels")
+    if labels.shape == (*batch, classes):
+        labels = to_tensor(given, "labels", (features.dtype, features.device))
+        sums = labels.sum(-1)
+        kept = sums != 0
+        sound = (labels >= 0).all(-1) & (~kept | ((sums - 1).abs() <= _SOFT_LABEL_SLACK))
+        labels = labels / torch.where(kept, sums, 1.0)[..., None]
+        fault = "labels has a row that is not probabilities with a sum of 1"
+        return labels.reshape(-1, classes), {fault: ~sound}, kept
+    if labels.shape != batch:
+        raise ValueError(
+            f"labels must have shape {tuple(batch)}, one for each row of features, or "
+            f"{(*batch, classes)} if they are soft; got {tuple(labels.shape)}."
+        )
+    labels = to_labels(given, "labels", features.device)
+    kept, inside = labels != ignored, labels.clamp(0, classes - 1)
+    fault = f"labels has a value outside 0 to {classes - 1}"
+    return inside.flatten(), {fault: kept & (inside != labels)}, kept
+
+
+def _weights(given: Any, features: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    if given is None:
+        return features.new_ones(features.shape[:-1]), {}
+    weights = to_tensor(given, "weights", (features.dtype, features.device))
+    if weights.shape != features.shape[:-1]:
+        raise ValueError(
+            f"weights must have shape {tuple(features.shape[:-1])}, one for each row of "
+            f"features; got {tuple(weights.shape)}."
+        )
+    return weights, {
+        "weights contains NaN or infinity": ~weights.isfinite(),
+        "weights has a negative entry": weights < 0,
+    }
+
+
+def _require_sound(features: Tensor, faults: dict[str, Tensor], weights: Tensor) -> float:
+    """Raise for the first fault, or return the total weight. Sound input costs one read."""
+    with untracked():
+        values = plain(features)
+        count = torch.stack([plain(flags) for flags in faults.values()]).sum(dtype=values.dtype)
+        summary = [count, plain(weights).sum(), values.square().sum()]
+        faulty, total, squares = torch.stack(summary).tolist()
+    if faulty or not math.isfinite(squares):
+        checks.require_finite(features, "features", 1)
+        for fault, flags in faults.items():
+            checks.refuse(flags, fault)
+        raise ValueError(f"The squares of features overflow {features.dtype}; scale them down.")
+    return total
