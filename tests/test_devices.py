@@ -16,8 +16,8 @@ from tests.helpers import (
     frame,
     spd,
 )
+from torchrdf._evaluation.black_box import BlackBox
 from torchrdf._solvers.secant import Secant
-from torchrdf.fields._black_box import BlackBox
 from torchrdf.manifolds._adapter import space_at
 
 

@@ -14,6 +14,7 @@ ORDER = [
     "_base",
     "_linalg",
     "manifolds",
+    "_evaluation",
     "fields",
     "_solvers",
     "_autograd",

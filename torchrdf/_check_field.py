@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ._base.checks import locate
 from ._base.modes import eager, full_precision, untracked
+from ._evaluation.black_box import BlackBox, normal_share
+from ._evaluation.evaluator import Point
+from ._evaluation.jacobian import Differences, check_graph
 from ._linalg.dense import divide, eps_of
 from ._solve import prepare
-from .fields._black_box import BlackBox, normal_share
-from .fields._evaluator import Point
-from .fields._jacobian import Differences, check_graph
 
 
 @dataclass(frozen=True)

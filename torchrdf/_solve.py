@@ -26,13 +26,13 @@ from ._base.modes import (
     unwrap,
 )
 from ._base.solution import History, Progress, Solution, Status, report
+from ._evaluation.black_box import bind, with_preconditioner
+from ._evaluation.evaluator import Evaluator
 from ._linalg.dense import power_of_two
 from ._solvers.base import Solver
 from ._solvers.driver import Outcome, Tolerance, drive
 from ._solvers.hybrid import PRPNewton
 from ._solvers.monitor import Monitor
-from .fields._black_box import bind, with_preconditioner
-from .fields._evaluator import Evaluator
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._space import Space
 

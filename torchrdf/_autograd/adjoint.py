@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.modes import full_precision, untracked
+from .._evaluation.evaluator import Evaluator
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import least_squares
-from ..fields._evaluator import Evaluator
 from ..manifolds._space import Space
 
 

@@ -12,6 +12,9 @@ from .._base import checks
 from .._base.convert import rounding_of, to_tensor
 from .._base.modes import eager, full_precision, is_tracked, plain, untracked
 from .._base.solution import Solution
+from .._evaluation.black_box import BlackBox
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.karcher import Karcher, SPDKarcher
 from .._linalg.definite import is_definite
 from .._linalg.dense import sym
 from .._linalg.matrices import symmetric_tensor
@@ -19,9 +22,6 @@ from .._linalg.operators import DenseOperator
 from .._linalg.spectral import Spectrum
 from .._solve import AdjointLike, Callback, OnFailure, Options, conclude, empty_solution
 from .._solvers.base import Solver
-from ..fields._black_box import BlackBox
-from ..fields._evaluator import Evaluator
-from ..fields._karcher import Karcher, SPDKarcher
 from ..manifolds import SPD
 from ..manifolds._adapter import checked_space, require_shape, resolve_manifold, space_at
 from ..manifolds._geoopt_spaces import CustomSpace

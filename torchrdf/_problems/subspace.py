@@ -16,6 +16,9 @@ from .._base import checks
 from .._base.convert import require_device, require_room, rounding_of, to_tensor
 from .._base.modes import is_tracked, plain, untracked
 from .._base.solution import Solution, Status, caution
+from .._evaluation.black_box import as_vector
+from .._evaluation.evaluator import Point
+from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.dense import noise, orthonormalize
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.matrices import as_operator
@@ -23,9 +26,6 @@ from .._linalg.operators import Operator, StoredOperator
 from .._solve import Options, conclude, empty_solution
 from .._solvers.driver import Outcome
 from .._solvers.monitor import Monitor
-from ..fields._black_box import as_vector
-from ..fields._evaluator import Point
-from ..fields._subspace import SubspaceEvaluator
 from ..manifolds import Grassmann
 from ..manifolds._adapter import checked_space
 from ..manifolds._matrix_spaces import GrassmannSpace

@@ -14,13 +14,13 @@ from .._base import checks
 from .._base.convert import like_of
 from .._base.modes import eager, full_precision
 from .._base.solution import Solution
+from .._evaluation.subspace import column_size
 from .._linalg.composite import combine
 from .._linalg.dense import trace_product
 from .._linalg.matrices import symmetric_operators
 from .._solve import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from .._solvers.stopping import LEVELS
-from ..fields._subspace import column_size
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite
 from .basis import to_ritz
 from .eigen import lowest_pairs

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Status
-from ..fields._evaluator import Evaluator, Point
+from .._evaluation.evaluator import Evaluator, Point
 
 # The status of a problem that has not stopped.
 RUNNING = -1

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Status
+from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import power_of_two
-from ..fields._evaluator import Evaluator, Point
 from ..manifolds._space import Space
 from .base import RUNNING, Solver
 from .monitor import Monitor

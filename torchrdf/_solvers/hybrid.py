@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from ..fields._evaluator import Evaluator, Point
+from .._evaluation.evaluator import Evaluator, Point
 from .base import RUNNING, Solver, Step, give_up
 from .newton import Newton, NewtonState
 from .prp import PRP, PRPState

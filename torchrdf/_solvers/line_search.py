@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..fields._evaluator import Point, Ray
+from .._evaluation.evaluator import Point, Ray
 
 
 def backtrack(

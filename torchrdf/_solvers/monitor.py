@@ -10,7 +10,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .._base.solution import History, Progress
-from ..fields._evaluator import Evaluator
+from .._evaluation.evaluator import Evaluator
 
 
 class Monitor:

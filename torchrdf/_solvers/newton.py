@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._evaluation.black_box import with_preconditioner
+from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import divide, eps_of
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import newton_direction
-from ..fields._black_box import with_preconditioner
-from ..fields._evaluator import Evaluator, Point
 from .base import Solver, Step, give_up
 from .line_search import backtrack
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.solution import Status
+from .._evaluation.evaluator import Evaluator, Point, Ray
 from .._linalg.dense import divide, eps_of
-from ..fields._evaluator import Evaluator, Point, Ray
 from .base import RUNNING, Solver, Step
 from .line_search import backtrack
 

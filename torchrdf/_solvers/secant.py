@@ -7,8 +7,8 @@ from collections import deque
 import torch
 from torch import Tensor
 
+from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import divide
-from ..fields._evaluator import Evaluator, Point
 
 _MEMORY = 8
 # How far the residual may rise over its recent level. Leaving a saddle takes some.

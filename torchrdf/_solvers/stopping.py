@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..fields._evaluator import Evaluator, Point
+from .._evaluation.evaluator import Evaluator, Point
 
 # Residuals relative to (size of the Jacobian) x (size of x): the one to aim for; the one to
 # accept when progress ends; and the most to accept even if measured rounding explains it.

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import to_tensor
+from .._evaluation.inverse import Inverse
+from .._evaluation.subspace import Derivative, SubspaceEvaluator
 from .._linalg.operators import Operator
-from ._inverse import Inverse
-from ._subspace import Derivative, SubspaceEvaluator, SubspaceField
+from ._subspace import SubspaceField
 
 
 class KohnSham(SubspaceField):

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from .._base.convert import to_tensor
+from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import trace_product
 from .._linalg.linear_map import LinearMap
 from ..manifolds._matrix_spaces import SPDSpace
 from ..manifolds._space import Space
-from ._evaluator import Evaluator, Point
 
 
 class LogDet(nn.Module):

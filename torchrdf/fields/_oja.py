@@ -7,8 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .._evaluation.subspace import Derivative, SubspaceEvaluator
 from .._linalg.operators import Operator
-from ._subspace import Derivative, SubspaceEvaluator, SubspaceField
+from ._subspace import SubspaceField
 
 
 class Oja(SubspaceField):

@@ -1,141 +1,21 @@
-"""Fields of the form `F(X) = E(X)X - X(XᵀE(X)X)`, and their shortcuts."""
+"""What the fields of the form `F(X) = E(X)X - X(XᵀE(X)X)` share."""
 
 from __future__ import annotations
 
 import abc
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from .._base import checks
 from .._base.convert import is_array, require_device, to_any_tensor, to_tensor, working_dtype
-from .._linalg.dense import gram, in_fast_layout, minus_times, sym, times, weighted_sum
-from .._linalg.linear_map import LinearMap
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.matrices import as_operator, cast_to, symmetric_operators
-from .._linalg.operators import Operator, root_mean_square
+from .._linalg.operators import Operator
 from ..manifolds._matrix_spaces import StiefelSpace
 from ..manifolds._space import Space
-from ._evaluator import Evaluator, Point, Ray, invalidate
-
-# Maps v and its products with the matrices to the derivative of E(X)X along v.
-Derivative = Callable[[Tensor, Sequence[Tensor]], Tensor]
-
-
-def column_size(block: Tensor) -> Tensor:
-    return root_mean_square(block) * math.sqrt(block.shape[-2])
-
-
-def _multiply_in(operator: Operator, block: Tensor) -> Tensor:
-    """The product in the operator's dtype, returned in the dtype and layout of `block`."""
-    if operator.dtype == block.dtype:
-        return operator.multiply(block)
-    return torch.empty_like(block).copy_(operator.multiply(block.to(operator.dtype)))
-
-
-class SubspaceEvaluator(Evaluator):
-    """Carries the products of X with the matrices, so that a step costs one product with each."""
-
-    has_potential = True
-
-    def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
-        super().__init__()
-        self.operators, self.sign = operators, sign
-        self._stepping = operators
-        # Improves the Jacobian with what an eigenvalue method has learnt of the spectrum.
-        self.refine: Callable[[LinearMap, Point], LinearMap] | None = None
-
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return checks.common_batch(**dict(zip("ABC", (op.batch for op in self.operators))))
-
-    def combine(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        """`E(X)X`, from the products of X with the matrices."""
-        return weighted_sum(self.coefficients(x, products), products)
-
-    @abc.abstractmethod
-    def derivative(self, x: Tensor, products: Sequence[Tensor]) -> Derivative: ...
-
-    @abc.abstractmethod
-    def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
-        """The weight of each matrix in `E(X)`."""
-
-    def products(self, x: Tensor) -> tuple[Tensor, ...]:
-        return tuple(operator @ x for operator in self.operators)
-
-    def value(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        image = self.combine(x, products)
-        return minus_times(image, x, gram(x, image))
-
-    def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        return sym(gram(x, self.combine(x, products)))
-
-    def compute(self, x: Tensor) -> Tensor:
-        return self.value(x, self.products(x))
-
-    def evaluate(self, space: Space) -> Point:
-        self.evaluations += 1
-        if all(operator.stored() is not None for operator in self.operators):
-            space = space.at(in_fast_layout(space.x))
-        products = self.products(space.x)
-        for operator, product in zip(self.operators, products):
-            operator.known = space.x, product
-        return self.point(space, self.value(space.x, products), products)
-
-    def aim_for(self, accuracy: Tensor) -> None:
-        # Rounding in a step's product is a share of that step, and each refresh clears it.
-        large = all(op.stored() is not None and op.size >= 1024 for op in self.operators)
-        if large and self._stepping is self.operators and bool((accuracy >= 1e-5).all()):
-            self._stepping = [operator.narrowed() or operator for operator in self.operators]
-
-    def ray(self, point: Point, direction: Tensor) -> Ray:
-        start = point.space
-        images = [_multiply_in(operator, direction) for operator in self._stepping]
-        assert isinstance(start, StiefelSpace)
-
-        def trial(step: Tensor, short: bool = False) -> Point:
-            self.evaluations += 1
-            products = tuple(torch.addcmul(a, step, b) for a, b in zip(point.carry, images))
-            moved = torch.addcmul(start.x, step, direction)
-            if short:
-                return self.point(start.at(moved), self.value(moved, products), fresh=False)
-            space, valid, mix = start.orthonormalized(moved)
-            products = tuple(times(product, mix) for product in products)
-            value = self.value(space.x, products)
-            return invalidate(self.point(space, value, products, fresh=False), valid)
-
-        return trial
-
-    def sensitivity(self, point: Point) -> Tensor:
-        return self.size(point.x, point.carry)
-
-    def size(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        """The scale of rounding in the field: each term of E, and its action on X."""
-        sizes = [
-            (weight * torch.maximum(op.magnitude, column_size(product))).abs()
-            for weight, op, product in zip(self.coefficients(x, products), self.operators, products)
-        ]
-        return torch.maximum(sum(sizes[1:], sizes[0]), column_size(self.combine(x, products)))
-
-    def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
-        """The Jacobian on the Grassmann manifold, which leaves out the null directions `XΩ`."""
-        space, x = point.space, point.x
-        assert isinstance(space, StiefelSpace)
-        derivative = self.derivative(x, point.carry)
-        rayleigh = self.rayleigh(x, point.carry)
-
-        def apply(v: Tensor) -> Tensor:
-            self.jacobian_products += 1
-            return space.horizontal(derivative(v, self.products(v)) - times(v, rayleigh))
-
-        jacobian = LinearMap(space, space.horizontal, apply, scale, apply, symmetric=True)
-        return jacobian if self.refine is None else self.refine(jacobian, point)
-
-    def require_unchanged(self) -> None:
-        for operator in self.operators:
-            operator.require_unchanged()
 
 
 class SubspaceField(nn.Module, abc.ABC):

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.modes import untracked
+from .._evaluation.subspace import Derivative, SubspaceEvaluator
 from .._linalg.definite import is_definite
 from .._linalg.dense import trace_product, weighted_sum
 from .._linalg.matrices import as_operator
 from .._linalg.operators import Operator
-from ._subspace import Derivative, SubspaceEvaluator, SubspaceField
+from ._subspace import SubspaceField
 
 NOT_DEFINITE = "B is not positive definite", "Add shrinkage: B + alpha * I."
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._linalg.dense import divide, eps_of
 from .._linalg.linear_map import Product
-from ._evaluator import Evaluator, Point
+from .evaluator import Evaluator, Point
 
 # The most entries of a point for which a Jacobian is assembled by finite differences.
 MAX_ASSEMBLED = 2048

@@ -15,8 +15,8 @@ from .._base.modes import mutation_count, plain
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap, Product
 from ..manifolds._space import Space
-from ._evaluator import Evaluator, Point
-from ._jacobian import (
+from .evaluator import Evaluator, Point
+from .jacobian import (
     Differences,
     Graph,
     assemble,
@@ -26,7 +26,7 @@ from ._jacobian import (
     lazy_apply,
     refusal,
 )
-from ._probes import entrywise_change, measure_slope
+from .probes import entrywise_change, measure_slope
 
 
 def bind(field: Callable[..., Any], args: tuple[Any, ...], space: Space) -> Evaluator:

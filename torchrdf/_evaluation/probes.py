@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.dense import divide, eps_of
-from ._evaluator import Evaluator, Point, Ray
+from .evaluator import Evaluator, Point, Ray
 
 _MAX_PROBES = 8
 

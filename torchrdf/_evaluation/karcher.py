@@ -14,7 +14,7 @@ from .._linalg.spectral import Spectrum, matrix_function
 from ..manifolds._adapter import space_at
 from ..manifolds._matrix_spaces import SPDSpace
 from ..manifolds._space import Space
-from ._evaluator import Evaluator, Point, Ray, invalidate
+from .evaluator import Evaluator, Point, Ray, invalidate
 
 
 class Karcher:

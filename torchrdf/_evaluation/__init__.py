@@ -1,0 +1,1 @@
+"""How a field is called, counted and differentiated."""
