@@ -184,3 +184,13 @@ def test_a_manifold_tensor_names_its_manifold():
 def test_unsupported_manifolds_are_refused_by_name(kind):
     with pytest.raises(TypeError, match=f"{kind.__name__} is not supported: "):
         rdf.solve(lambda x: x, torch.eye(3), kind())
+
+
+@pytest.mark.parametrize("part", [geoopt.PoincareBall(), geoopt.Sphere(), geoopt.Lorentz()])
+def test_a_stacked_factor_is_several_points(part):
+    stacked = geoopt.ProductManifold((part, (2, 3)), (geoopt.Euclidean(1), (2, 2)))
+    apart = geoopt.ProductManifold((part, 3), (part, 3), (geoopt.Euclidean(), 4))
+    points = stacked.projx(0.2 + 0.2 * torch.rand(5, 10)).requires_grad_()
+    means = [rdf.karcher_mean(points, manifold).x for manifold in (stacked, apart)]
+    close(*means)
+    close(*(torch.autograd.grad(mean.sin().sum(), points)[0] for mean in means), 1e-7)

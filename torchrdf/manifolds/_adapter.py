@@ -78,7 +78,8 @@ def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
     if _has_stock_geometry(type(manifold)):
         if isinstance(manifold, geoopt.ProductManifold):
             pieces = zip(manifold.manifolds, split_product(manifold, x), manifold.shapes)
-            parts = [space_at(part, piece, len(shape)) for part, piece, shape in pieces]
+            # A factor's dimensions before its manifold's own stack several points.
+            parts = [space_at(part, piece, part.ndim or len(shape)) for part, piece, shape in pieces]
             return ProductSpace(manifold, x, parts)
         for kind, space in _SPACES:
             if isinstance(manifold, kind):
