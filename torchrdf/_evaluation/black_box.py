@@ -43,8 +43,10 @@ class BlackBox(Evaluator):
     work gives a wrong Jacobian without any error.
     """
 
-    def __init__(self, field: Callable[..., Any], args: tuple[Any, ...] = ()) -> None:
-        super().__init__()
+    def __init__(
+        self, field: Callable[..., Any], args: tuple[Any, ...] = (), extent: Tensor | float = 0.0
+    ) -> None:
+        super().__init__(extent)
         self.field, self.args, self.jvp = field, args, _formula(field, "jvp")
         self.has_potential = getattr(field, "_has_potential", False)
         self._twice_differentiable: bool | None = None
@@ -76,7 +78,9 @@ class BlackBox(Evaluator):
 
         Then its part outside the tangent space is as large as the rest, and as rough.
         """
-        slope, space = measure_slope(self, point) * self.unit, point.space
+        self.shrink = 1.0
+        slope, self.shrink = measure_slope(self, point)
+        slope, space = slope * self.unit, point.space
         if space.flat:
             return slope
         normal = space.largest(point.value - space.project(point.value)) * self.unit

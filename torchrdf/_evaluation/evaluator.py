@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import abc
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from .._linalg.dense import eps_of
+from .._linalg.dense import eps_of, power_of_two
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 
@@ -62,12 +62,12 @@ class Evaluator(abc.ABC):
     # Whether autograd can follow `compute` in x. Settled by `jacobian_at_zero`.
     differentiable = True
 
-    def __init__(self) -> None:
+    def __init__(self, extent: Tensor | float = 0.0) -> None:
         self.evaluations = self.jacobian_products = 0
         self.unit: Tensor | float = 1.0
         # In a flat space: a length that the field is known to have beside that of x, and the
         # share of x's length over which the field is still smooth.
-        self.extent: Tensor | float = 0.0
+        self.extent = extent
         self.shrink: Tensor | float = 1.0
         self._starts: list[Tensor] = []
 
@@ -98,6 +98,27 @@ class Evaluator(abc.ABC):
     def call_at_zero(self, x: Tensor, healthy: Tensor | None) -> Tensor:
         """The evaluation that gradients flow through. Other items' NaN must stay out of it."""
         return self.call(x)
+
+    def count(self, evaluations: int = 0, products: int = 0) -> None:
+        """Note work that was done on the field's behalf."""
+        self.evaluations += evaluations
+        self.jacobian_products += products
+
+    def begin(self, space: Space) -> Point:
+        """The first point of a search, in the field's own units."""
+        self.unit = 1.0
+        return self.evaluate(space)
+
+    def rescale(self, point: Point, scale: Tensor) -> Point:
+        """Take a unit near `scale` from now on, and give `point` in it."""
+        unit = power_of_two(scale)
+        value, self.unit = point.value * (self.unit / unit), unit
+        # A problem that is not finite shows that in its norm, and keeps NaN out of the steps.
+        return replace(point, value=value.nan_to_num(0.0, 0.0, 0.0), norm=point.space.norm(value))
+
+    def residual(self, point: Point) -> Tensor:
+        """The norm of the field in its own units."""
+        return point.space.safe_norm(point.value) * self.unit
 
     def call(self, x: Tensor) -> Tensor:
         self.evaluations += 1

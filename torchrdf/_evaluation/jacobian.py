@@ -70,11 +70,11 @@ class Graph:
             self.value = self.space.project(evaluator.call(self.x))
 
     def adjoint(self, u: Tensor) -> Tensor:
-        self.evaluator.jacobian_products += 1
+        self.evaluator.count(products=1)
         return self.space.sharp(_pull(self.value, self.x, self.space.lower(u)))
 
     def apply(self, v: Tensor) -> Tensor:
-        self.evaluator.jacobian_products += 1
+        self.evaluator.count(products=1)
         return _pull(*self._transposed, v)
 
     @cached_property

@@ -11,10 +11,12 @@ from .evaluator import Evaluator, Point, Ray
 _MAX_PROBES = 8
 
 
-def measure_slope(field: Evaluator, point: Point) -> Tensor:
-    """The rate of change along a random direction, in the evaluator's unit."""
+def measure_slope(field: Evaluator, point: Point) -> tuple[Tensor, Tensor | float]:
+    """The rate of change along a random direction, in the evaluator's unit.
+
+    Also the share of the probe's length over which the field is smooth.
+    """
     space = point.space
-    field.shrink = 1.0
     ray, residual = field.ray(point, space.random_direction()), space.safe_norm(point.value)
     unresolved = space.scalar(True, torch.bool)
     slope, used = divide(residual, field.probe_length(space)), torch.zeros_like(residual)
@@ -29,7 +31,7 @@ def measure_slope(field: Evaluator, point: Point) -> Tensor:
         if not bool(unresolved.any()):
             break
         field.lengthen_probes(unresolved)
-    return _zoom(field, point, ray, slope, used) if space.flat else slope
+    return _zoom(field, point, ray, slope, used) if space.flat else (slope, 1.0)
 
 
 def _slope(point: Point, ray: Ray, step: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,7 +41,9 @@ def _slope(point: Point, ray: Ray, step: Tensor, mask: Tensor) -> tuple[Tensor, 
     return change / step.abs(), mask & ~trial.norm.isnan() & visible
 
 
-def _zoom(field: Evaluator, point: Point, ray: Ray, slope: Tensor, step: Tensor) -> Tensor:
+def _zoom(
+    field: Evaluator, point: Point, ray: Ray, slope: Tensor, step: Tensor
+) -> tuple[Tensor, Tensor]:
     """Shorten the probe until two lengths agree: a large x says nothing of the field's features.
 
     If none do, as at a jump, the least slope is the safe one.
@@ -57,8 +61,7 @@ def _zoom(field: Evaluator, point: Point, ray: Ray, slope: Tensor, step: Tensor)
         searching, previous = searching & ~agreed, found
         if not bool(searching.any()):
             break
-    field.shrink = shrink
-    return slope
+    return slope, shrink
 
 
 def entrywise_change(field: Evaluator, point: Point) -> Tensor:

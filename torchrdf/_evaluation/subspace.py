@@ -41,8 +41,11 @@ class SubspaceEvaluator(Evaluator):
         super().__init__()
         self.operators, self.sign = operators, sign
         self._stepping = operators
-        # Improves the Jacobian with what an eigenvalue method has learnt of the spectrum.
-        self.refine: Callable[[LinearMap, Point], LinearMap] | None = None
+        self._refine: Callable[[LinearMap, Point], LinearMap] | None = None
+
+    def use_spectrum(self, refine: Callable[[LinearMap, Point], LinearMap]) -> None:
+        """`refine` improves the Jacobian with what an eigenvalue method has learnt."""
+        self._refine, self.prefers_newton = refine, True
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -78,7 +81,7 @@ class SubspaceEvaluator(Evaluator):
             space = space.at(in_fast_layout(space.x))
         products = self.products(space.x)
         for operator, product in zip(self.operators, products):
-            operator.known = space.x, product
+            operator.remember(space.x, product)
         return self.point(space, self.value(space.x, products), products)
 
     def aim_for(self, accuracy: Tensor) -> None:
@@ -128,7 +131,7 @@ class SubspaceEvaluator(Evaluator):
             return space.horizontal(derivative(v, self.products(v)) - times(v, rayleigh))
 
         jacobian = LinearMap(space, space.horizontal, apply, scale, apply, symmetric=True)
-        return jacobian if self.refine is None else self.refine(jacobian, point)
+        return jacobian if self._refine is None else self._refine(jacobian, point)
 
     def require_unchanged(self) -> None:
         for operator in self.operators:

@@ -41,7 +41,7 @@ def combine(weights: Sequence[Tensor | float], terms: Sequence[Operator]) -> Ope
     )
     # Rounding in the sum goes by its terms, however much they cancel.
     sizes = [(weight * term.magnitude).abs() for weight, term in zip(weights, terms)]
-    total.magnitude = sum(sizes[1:], sizes[0])
+    total.assume_magnitude(sum(sizes[1:], sizes[0]))
     return total
 
 

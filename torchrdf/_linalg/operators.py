@@ -58,6 +58,12 @@ class Operator(abc.ABC):
     def may_need_gradient(self) -> bool:
         return may_track()
 
+    def remember(self, x: Tensor, product: Tensor) -> None:
+        self.known = x, product
+
+    def assume_magnitude(self, magnitude: Tensor) -> None:
+        self.magnitude = magnitude
+
     def require_unchanged(self) -> None:
         """Raise if the matrix is no longer the one that was first probed."""
         return

@@ -87,7 +87,7 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
             return empty_solution(space_at(manifold, plain(points).new_zeros(shape), ndim), points)
 
         general = Karcher(manifold, ndim, points, weights)
-        field: Evaluator = SPDKarcher(points, weights) if on_spd else BlackBox(general)
+        field: Evaluator = SPDKarcher(points, weights) if on_spd else _black_box(general)
         with untracked():
             if options.tolerance is not None and options.tolerance.rtol:
                 given = None if start is None else space_at(manifold, start.expand(shape), ndim)
@@ -98,10 +98,6 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
             elif start is None:
                 start = _spd_start(plain(points), plain(weights))
             space = space_at(manifold, start.expand(shape).clone(), ndim)
-            if space.flat:
-                # The field's rounding goes by the size of the points, not by that of their mean.
-                sizes = space_at(manifold, plain(points), ndim).length
-                field.extent = (plain(weights) * sizes).sum(axis)
             with options.monitor(field, space.batch) as monitor:
                 outcome = options.drive(field, space, monitor)
         tracked = not on_spd or is_tracked(points) or is_tracked(weights)
@@ -109,6 +105,14 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         if isinstance(space, GrassmannSpace):
             return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
         return solution
+
+
+def _black_box(field: Karcher) -> BlackBox:
+    with untracked():
+        points = space_at(field.manifold, plain(field.points), field.ndim)
+        # In flat space, the field's rounding goes by the size of the points, not of their mean.
+        extent = (plain(field.weights) * points.length).sum(-field.ndim - 1) if points.flat else 0.0
+    return BlackBox(field, extent=extent)
 
 
 def _nearest_basis(x: Tensor, reference: Tensor) -> Tensor:

@@ -45,7 +45,7 @@ class MonitoredBudget(Budget):
         if residual is None:
             self.monitor.announce(phase)
         else:
-            self.monitor.field.evaluations += 1
+            self.monitor.field.count(evaluations=1)
             self.monitor.step(lambda: x().to(self.dtype), residual.to(self.dtype), phase)
         self.remaining = 0 if self.monitor.stopped else self.remaining - 1
 
@@ -202,7 +202,7 @@ class SubspaceProblem(abc.ABC):
             )
             return deflate(jacobian, field.rayleigh(point.x, point.carry), pairs, width, is_ritz)
 
-        self.field.refine, self.field.prefers_newton = refine, True
+        self.field.use_spectrum(refine)
 
     def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
         if self.any_basis:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense import power_of_two
 from ..manifolds._space import Space
 from .base import RUNNING, Solver
 from .monitor import Monitor
@@ -61,8 +60,7 @@ def drive(
 
     A problem that fails the fresh test starts the method again from where it is.
     """
-    field.unit = 1.0
-    point = field.evaluate(space)
+    point = field.begin(space)
     residual = space.safe_norm(point.value)
     limit = None if tolerance is None else tolerance.resolve(residual)
     stopping = Stopping(field, point, limit, tolerance is not None and tolerance.floored)
@@ -73,7 +71,7 @@ def drive(
     status = _judge(stopping, residual, verdict, steps >= max_steps, monitor.stopped)
     strikes = torch.zeros_like(steps)
     while bool((running := status == RUNNING).any()):
-        point = _rescale(field, point, stopping.scale)
+        point = field.rescale(point, stopping.scale)
         field.aim_for(stopping.goal / stopping.size)
         relative, length = residual / stopping.size, stopping.length
         point, verdict, steps = _iterate(
@@ -103,14 +101,6 @@ def _judge(
     if stopped:
         status = torch.where(stalled, status, Status.STOPPED)
     return torch.where(stopping.accepts(residual, stalled), Status.CONVERGED, status)
-
-
-def _rescale(field: Evaluator, point: Point, scale: Tensor) -> Point:
-    unit = power_of_two(scale)
-    value = point.value * (field.unit / unit)
-    field.unit = unit
-    # A problem that is not finite shows that in its norm, and keeps NaN out of the steps.
-    return replace(point, value=value.nan_to_num(0.0, 0.0, 0.0), norm=point.space.norm(value))
 
 
 def _iterate(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from dataclasses import field as dataclass_field
 
 import torch
@@ -166,7 +166,7 @@ class PRPNewton(Solver):
         # Through an indefinite Jacobian, Newton heads for a saddle that the other steps would
         # pass. So that is allowed only once they have had another turn.
         turns = state.fruitless if field.has_potential else state.rounds
-        state.newton.allow_indefinite = turns >= 1
+        state.newton = replace(state.newton, allow_indefinite=turns >= 1)
         cost = -(field.evaluations + field.jacobian_products)
         new = self.newton._step(field, point, state.newton, active).point
         cost += field.evaluations + field.jacobian_products

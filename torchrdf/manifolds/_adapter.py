@@ -79,7 +79,9 @@ def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
         if isinstance(manifold, geoopt.ProductManifold):
             pieces = zip(manifold.manifolds, split_product(manifold, x), manifold.shapes)
             # A factor's dimensions before its manifold's own stack several points.
-            parts = [space_at(part, piece, part.ndim or len(shape)) for part, piece, shape in pieces]
+            parts = [
+                space_at(part, piece, part.ndim or len(shape)) for part, piece, shape in pieces
+            ]
             return ProductSpace(manifold, x, parts)
         for kind, space in _SPACES:
             if isinstance(manifold, kind):
