@@ -107,7 +107,7 @@ class AffineLayer(SolvingLayer):
             and solved.is_untouched(self._sources())
         ):
             logits = logits_of(features, solved.weight, solved.bias, solved.absent)
-            if math.isfinite(logits.sum().item()):
+            if math.isfinite(_total(logits)):
                 return logits
         if self.within.is_meta:
             return self._in_graph(features)
@@ -229,6 +229,12 @@ class AffineLayer(SolvingLayer):
             if not before.is_meta:
                 self._prepare()
         return self
+
+
+def _total(logits: Tensor) -> float:
+    # For one prediction, a kernel costs more than adding in Python.
+    few = logits.ndim == 2 and logits.numel() <= 128
+    return sum(map(sum, logits.tolist())) if few else logits.sum().item()
 
 
 def logits_of(features: Tensor, weight: Tensor, bias: Tensor, absent: Tensor | None) -> Tensor:

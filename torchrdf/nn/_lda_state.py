@@ -94,7 +94,7 @@ class Solved:
         self._watch(sources)
 
     def is_untouched(self, sources: Sequence[Tensor]) -> bool:
-        """A quick test. Writing through `.data` leaves no mark, but moves the variances."""
+        """A quick test. Writing through `.data` leaves no mark, but moves some variances."""
         return _marks(sources[:_WATCHED]) == self._marks and torch.equal(*self._variances)
 
     def holds_for(self, sources: Sequence[Tensor]) -> bool:
@@ -110,7 +110,8 @@ class Solved:
     def _watch(self, sources: Sequence[Tensor]) -> None:
         self.sources = [plain(source) for source in sources]
         self._marks = _marks(self.sources[:_WATCHED])
-        self._variances = self.sources[0].diagonal(), self._values[0].diagonal().clone()
+        now, then = (t[0].diagonal()[:: 1 + len(t[0]) // 32] for t in (self.sources, self._values))
+        self._variances = now, then.clone()
 
 
 def _marks(sources: Sequence[Tensor]) -> list[int]:
