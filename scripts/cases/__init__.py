@@ -1,0 +1,46 @@
+"""Problems as users have them, each with its truth. The campaign and the tests draw from these."""
+
+from __future__ import annotations
+
+import functools
+import random
+import warnings
+
+import torch
+
+import torchrdf as rdf
+
+from . import matrices, systems
+
+# The relative error, of the answer and of its gradient, up to which a case is right.
+LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
+
+# Each kind, and how often it is drawn.
+KINDS = {
+    "Systems in uneven units, 1 to 12 unknowns": (systems.small, 36),
+    "Systems in uneven units, 20 to 1,500 unknowns": (systems.large, 1),
+    "Systems with no zero": (systems.rootless, 8),
+    "Logistic regression on raw features": (systems.logistic, 4),
+    **{
+        f"Subspaces: {name}": (functools.partial(matrices.subspace, name), 32)
+        for name in matrices.FAMILIES
+    },
+    "Trace ratios of raw features": (matrices.ratio, 12),
+}
+
+
+def classify(seed: int) -> tuple[str, bool, str, str]:
+    """The kind; whether the case is well-posed; "right", "flagged" or "wrong"; and a remark."""
+    draw = random.Random(seed)
+    torch.manual_seed(seed)
+    (kind,) = draw.choices(list(KINDS), [weight for _, weight in KINDS.values()])
+    dtype = draw.choice(list(LIMIT))
+    case = KINDS[kind][0](draw, dtype)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", rdf.ConvergenceWarning)
+        try:
+            errors = case.errors()
+        except (rdf.ConvergenceError, rdf.ConvergenceWarning) as flag:
+            return kind, case.well_posed, "flagged", f"{case.remark}, {dtype}: {flag}"
+    outcome = "right" if all(error <= LIMIT[dtype] for error in errors) else "wrong"
+    return kind, case.well_posed, outcome, f"{case.remark}, {dtype}: errors {errors}"

@@ -1,0 +1,127 @@
+"""Subspaces. The truth is for the matrix as it is after rounding to its dtype."""
+
+from __future__ import annotations
+
+import random
+from typing import Any
+
+import mpmath
+import torch
+from torch import Tensor
+
+import torchrdf as rdf
+
+from .case import Case, cotangent, normal, relative, units
+
+FAMILIES = ("covariance", "graded", "penalised", "clustered")
+# Up to this order the truth comes from mpmath, and the matrix may be beyond LAPACK.
+_EXACT_ORDER = 10
+
+
+class MatrixFree:
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.shape = matrix, matrix.shape
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return (self.matrix @ x + self.matrix.T @ x) / 2
+
+
+def _matrix(family: str, draw: random.Random, size: int, most_decades: int) -> Tensor:
+    decades = draw.uniform(0, most_decades)
+    if family == "covariance":
+        data = normal(3 * size, size) * units(size, decades / 2)
+        return data.T @ data / len(data)
+    if family == "penalised":
+        springs = 1 + torch.rand(size - 1, dtype=torch.float64)
+        chain = torch.diag(springs, 1) + torch.diag(springs, -1)
+        fixed = torch.rand(size) < 0.1
+        fixed[0] = True
+        return torch.diag(chain.sum(1) + 10**decades * fixed * units(size, 1)) - chain
+    values = units(size, decades)
+    if family == "clustered":
+        values = 1 + torch.randint(3, (size,)) + 10 ** draw.uniform(-9, -1) * normal(size)
+    turn = torch.linalg.qr(normal(size, size)).Q
+    return turn * values @ turn.T
+
+
+def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    if len(matrix) > _EXACT_ORDER:
+        return torch.linalg.eigh(matrix)
+    with mpmath.workdps(60):
+        pairs = mpmath.eigsy(mpmath.matrix(matrix.tolist()))
+    values, vectors = (
+        torch.tensor([[float(v) for v in row] for row in part.tolist()], dtype=torch.float64)
+        for part in pairs
+    )
+    return values[:, 0], vectors
+
+
+def _gradient(values: Tensor, vectors: Tensor, p: int, to_columns: Tensor, inside: bool) -> Tensor:
+    """First-order perturbation theory. Without `inside`, the loss is of the subspace alone."""
+    turns = (vectors.T @ to_columns / (values[:p] - values[:, None])).nan_to_num(0.0, 0.0, 0.0)
+    turns[:p] *= inside
+    half = vectors @ turns @ vectors[:, :p].T
+    return (half + half.T) / 2
+
+
+def subspace(family: str, draw: random.Random, dtype: torch.dtype) -> Case:
+    size = draw.choices([draw.randint(3, 8), draw.randint(11, 60), 260], [12, 20, 1])[0]
+    reach = 24 if size <= _EXACT_ORDER and family != "graded" else 8
+    matrix = _matrix(family, draw, size, reach) * 10 ** draw.uniform(-3, 3)
+    matrix = ((matrix + matrix.T) / 2).to(dtype)
+    p, largest = draw.randint(1, min(size - 1, 6)), draw.random() < 0.5
+    form, inside = draw.choice(["dense", "sparse", "matrix-free"]), draw.random() < 0.4
+    values, vectors = _eigenpairs(matrix.double())
+    if largest:
+        values, vectors = values.flip(0), vectors.flip(1)
+    basis, weights = vectors[:, :p], cotangent(draw, size, p if inside else size)
+    to_columns = weights if inside else (weights + weights.T) @ basis
+    gradient = _gradient(values, vectors, p, to_columns, inside)
+    pattern = matrix != 0 if form == "sparse" else torch.ones_like(matrix)
+
+    # Well-posed: rounding each entry moves the eigenvalues by a tiny share of the gaps.
+    terms = (vectors.abs() * (matrix.double().abs() @ vectors.abs())).sum(0)
+    gaps, pairs = values.diff().abs(), slice(0 if inside else p - 1, p)
+    closeness = float((torch.maximum(terms[1:], terms[:-1]) / gaps)[pairs].max())
+    # A gradient that is zero but for rounding is measured against an ordinary one.
+    least = 1e-3 * float(weights.norm() / gaps[pairs].min())
+
+    def errors() -> list[float]:
+        leaf = matrix.clone().requires_grad_()
+        given: Any = {"dense": lambda a: a, "sparse": Tensor.to_sparse, "matrix-free": MatrixFree}
+        x = rdf.principal_subspace(given[form](leaf), p, largest=largest).x
+        output = x * (x.detach().double() * basis).sum(0).sign().to(dtype) if inside else x @ x.T
+        (found,) = torch.autograd.grad(output, leaf, weights.to(dtype))
+        return [
+            relative(output, basis if inside else basis @ basis.T),
+            relative(found * pattern, gradient * pattern, least),
+        ]
+
+    remark = f"{form}, m = {size}, p = {p}, largest {largest}, columns {inside}, {closeness:.0e}"
+    return Case(errors, closeness * torch.finfo(dtype).eps < 1e-3, remark)
+
+
+def ratio(draw: random.Random, dtype: torch.dtype) -> Case:
+    size = draw.randint(3, 20)
+    p, scales = draw.randint(1, min(size - 1, 3)), units(size, draw.uniform(0, 4))
+    means, data = normal(p + 2, size) * scales, normal(4 * size, size) * scales
+    A, B = ((((rows.T @ rows) + (rows.T @ rows).T) / len(rows)).to(dtype) for rows in (means, data))
+    level, weights = 0.0, cotangent(draw, size, size)
+    for _ in range(60):
+        values, vectors = torch.linalg.eigh(level * B.double() - A.double())
+        basis = vectors[:, :p]
+        numerator, denominator = ((basis * (M.double() @ basis)).sum() for M in (A, B))
+        level = numerator / denominator
+    # The subspace is that of A - level B, and the level changes with both matrices.
+    direct = _gradient(-values, vectors, p, (weights + weights.T) @ basis, False)
+    gradient = direct - (direct * B).sum() * basis @ basis.T / denominator
+    gap = float(values[p] - values[p - 1])
+
+    def errors() -> list[float]:
+        leaf = A.clone().requires_grad_()
+        x = rdf.trace_ratio(leaf, B, p).x
+        (found,) = torch.autograd.grad(x @ x.T, leaf, weights.to(dtype))
+        least = 1e-3 * float(weights.norm()) / gap
+        return [relative(x @ x.T, basis @ basis.T), relative(found, gradient, least)]
+
+    return Case(errors, True, f"m = {size}, p = {p}")
