@@ -16,6 +16,7 @@ ORDER = [
     "manifolds",
     "_evaluation",
     "fields",
+    "_verdict",
     "_solvers",
     "_autograd",
     "_solve",
@@ -56,3 +57,13 @@ def test_a_wheel_from_the_sdist_runs_the_readme_with_warnings_as_errors(tmp_path
         text=True,
     )
     assert str(installed) in output
+
+
+def test_the_verdict_knows_no_solver_and_no_file_sets_anothers_attributes():
+    assert ORDER.index("_verdict") < ORDER.index("_solvers")
+    # A solver's state, and objects that are made or defined in the file that writes to them.
+    own = {"self", "ctx", "state", "past", "merged", "layer"}
+    for path in (ROOT / "torchrdf").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                assert getattr(node.value, "id", None) in own, f"{path}:{node.lineno}"

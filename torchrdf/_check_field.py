@@ -15,6 +15,7 @@ from ._evaluation.evaluator import Point
 from ._evaluation.jacobian import Differences, check_graph
 from ._linalg.dense import divide, eps_of
 from ._solve import prepare
+from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupled_items
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class FieldReport:
 
     @property
     def ok(self) -> bool:
-        """Whether the field is finite, tangent, and agrees with its own `jvp`."""
+        """Whether the field is finite, tangent, separate for each item, and true to its `jvp`."""
         return not self.problems
 
     def __bool__(self) -> bool:
@@ -90,6 +91,7 @@ def _examine(field: BlackBox, point: Point) -> FieldReport:
         "The value is not tangent",
         "Return manifold.proju(x, value).",
     )
+    passes(coupled_items(field, point), COUPLED, COUPLING_ADVICE)
     agrees, worst = None, None
     if field.jvp is not None:
         v = space.random_direction()

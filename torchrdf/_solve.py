@@ -25,14 +25,16 @@ from ._base.modes import (
     untracked,
     unwrap,
 )
-from ._base.solution import History, Progress, Solution, Status, report
-from ._evaluation.black_box import bind, with_preconditioner
+from ._base.solution import History, Progress, Solution, Status, caution, report
+from ._evaluation.black_box import bind
 from ._evaluation.evaluator import Evaluator
 from ._linalg.dense import power_of_two
 from ._solvers.base import Solver
-from ._solvers.driver import Outcome, Tolerance, drive
+from ._solvers.driver import Driver, Outcome, Tolerance
 from ._solvers.hybrid import PRPNewton
 from ._solvers.monitor import Monitor
+from ._verdict.independence import require_independent
+from ._verdict.saddle import is_saddle
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._space import Space
 
@@ -103,12 +105,13 @@ class Options:
         floored = self.tolerance.rtol > 0 and not given
         return replace(self, tolerance=replace(self.tolerance, start=start, floored=floored))
 
-    def monitor(self, field: Evaluator, batch: tuple[int, ...]) -> Monitor:
-        return Monitor(field, batch, self.callback, self.progress)
+    def monitor(self, field: Evaluator, batch: tuple[int, ...], dtype: Any = None) -> Monitor:
+        return Monitor(field, batch, self.callback, self.progress, dtype)
 
     def drive(self, field: Evaluator, space: Space, monitor: Monitor) -> Outcome:
         solver = self.solver or DEFAULT_SOLVER
-        return drive(field, space, solver, self.tolerance, self.max_steps, monitor)
+        driver = Driver(field, solver, self.max_steps, monitor, rescues=solver == DEFAULT_SOLVER)
+        return driver.run(space, self.tolerance)
 
 
 @eager
@@ -131,7 +134,8 @@ def solve(
 
     Gradients reach `args`, the field's parameters and any tensor that it closes over, but not
     `x0`. The solve runs in the widest floating dtype among `x0`, `args` and the field's own
-    tensors, and at least in float32.
+    tensors, and at least in float32. A small, ill-conditioned system goes on in float64 if the
+    field accepts that.
 
     Args:
         field: `field(x, *args)` returns a tangent vector at `x`, in the shape of `x`.
@@ -139,8 +143,8 @@ def solve(
         manifold: any geoopt manifold; may be left out if `x0` is a `ManifoldTensor`.
         args: further arguments of the field.
         solver: `PRP()`, `Newton()` or, by default, `PRPNewton()`.
-        atol: stop at `‖F(x)‖ <= atol + rtol ‖F(x0)‖`. With neither, stop near the rounding
-            level of the dtype, whatever the field's scale.
+        atol: stop at `‖F(x)‖ <= atol + rtol ‖F(x0)‖`. With neither, stop when each
+            equation holds to near rounding, whatever its units and those of the unknowns.
         rtol: see `atol`.
         max_steps: the budget of each problem; 10,000 by default.
         adjoint: an `Adjoint`, or a dict of its arguments, for the backward solve.
@@ -161,9 +165,67 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
         if space.x.numel() == 0:
             return empty_solution(space, *(arg for arg in args if isinstance(arg, Tensor)))
         evaluator = bind(field, args, space)
-        with untracked(), options.monitor(evaluator, space.batch) as monitor:
-            outcome = options.drive(evaluator, space, monitor)
-        return conclude(evaluator, outcome, monitor, options)
+        with options.monitor(evaluator, space.batch, space.x.dtype) as monitor:
+            with untracked():
+                outcome = options.drive(evaluator, space, monitor)
+            if outcome.needs_digits:
+                evaluator, outcome = _in_float64(field, args, evaluator, outcome, options, monitor)
+        if getattr(field, "_seeks_minimum", False) and options.on_failure != "ignore":
+            with untracked():
+                _warn_of_saddles(evaluator, outcome, options)
+        solution = conclude(evaluator, outcome, monitor, options)
+        return rounded_to(space.x.dtype, solution, evaluator, outcome.point.space)
+
+
+def _in_float64(
+    field: Any, args: Any, narrow: Evaluator, outcome: Outcome, options: Options, monitor: Monitor
+) -> tuple[Evaluator, Outcome]:
+    """Go on from `outcome` in float64, if the field takes that dtype and does no worse in it."""
+    try:
+        args = tuple(arg.double() if _is_floating(arg) else arg for arg in args)
+        space = outcome.point.space.at(outcome.point.x.double())
+        wide = bind(field, args, space)
+        with untracked():
+            narrow.count(evaluations=1)
+            wide.evaluate(space)
+    except (RuntimeError, TypeError):
+        # The field holds float32 tensors of its own, or the device has no float64.
+        return narrow, outcome
+    with untracked():
+        wide.count(narrow.evaluations - 1, narrow.jacobian_products)
+        monitor.watch(wide)
+        again = options.drive(wide, space, monitor)
+        if bool(((again.status == Status.CONVERGED) | (again.status == outcome.status)).all()):
+            return wide, again
+    return narrow, outcome
+
+
+def rounded_to(dtype: torch.dtype, solution: Solution, field: Evaluator, space: Space) -> Solution:
+    """`solution` in the dtype of the input, with the residual that rounding to it leaves."""
+    if solution.x.dtype == dtype:
+        return solution
+    x, history = solution.x.to(dtype), solution.history
+    with untracked():
+        point = field.evaluate(space.at(plain(x).double()))
+        residual = field.residual(point).reshape(space.batch).to(dtype)
+        residuals = torch.cat([history.residual[:-1].to(dtype), residual[None]])
+    history = replace(history, residual=residuals)
+    return replace(solution, x=x, residual=residual, history=history, evaluations=field.evaluations)
+
+
+def _warn_of_saddles(field: Evaluator, outcome: Outcome, options: Options) -> None:
+    space, scale = outcome.point.space, power_of_two(outcome.scale)
+    # Along a curve of minima, the curvature at x is off by about the residual over the length.
+    uncertainty = 10 * outcome.residual / field.probe_length(space)
+    hessian = replace(field.jacobian(outcome.point, scale), uncertainty=uncertainty)
+    saddles = is_saddle(hessian) & (outcome.status == Status.CONVERGED)
+    if bool(saddles.any()):
+        where = checks.locate(saddles.reshape(space.batch))
+        caution(
+            options.on_failure,
+            f"The zero is a saddle or a maximum of cost{where}, not a minimum. A symmetric start "
+            "can cause that; perturb x0 and solve again.",
+        )
 
 
 def prepare(
@@ -234,11 +296,14 @@ def _differentiable(
     if not (is_tracked(value) or is_tracked(anchor)):
         return solution.x
     with untracked():
+        if field.is_untrusted:
+            # A coupling may have been too weak to show at the start.
+            require_independent(field, point)
         jacobian = field.jacobian_at_zero(point, power_of_two(outcome.scale))
         equation = ImplicitEquation(
             field,
-            space,
-            with_preconditioner(jacobian, options.adjoint.preconditioner, point.x),
+            point,
+            jacobian,
             options.adjoint,
             converged=status == Status.CONVERGED,
             usable=(status != Status.NON_FINITE) & (status != Status.NO_ZERO_FOUND),

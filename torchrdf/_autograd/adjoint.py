@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.modes import full_precision, untracked
-from .._evaluation.evaluator import Evaluator
+from .._evaluation.black_box import with_preconditioner
+from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.linear_map import Goal, LinearMap
-from .._linalg.linear_solve import least_squares
-from ..manifolds._space import Space
+from .inverse import Fault, Inverse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,16 +51,19 @@ class ImplicitEquation:
     def __init__(
         self,
         field: Evaluator,
-        space: Space,
+        point: Point,
         jacobian: LinearMap,
         options: Adjoint,
         converged: Tensor,
         usable: Tensor,
         fail: Callable[[str], None],
     ) -> None:
-        self.field, self.space, self.jacobian, self.options = field, space, jacobian, options
+        self.field, self.space, self.jacobian, self.options = field, point.space, jacobian, options
         self.converged, self.usable, self.fail = converged, usable, fail
-        self.rtol = options.rtol or (1e-10 if space.x.dtype == torch.float64 else 1e-5)
+        self.rtol = options.rtol or (1e-10 if point.x.dtype == torch.float64 else 1e-5)
+        precondition = with_preconditioner(jacobian, options.preconditioner, point.x).precondition
+        may_assemble = replace(options, rtol=None) == Adjoint()
+        self._inverse = Inverse(field, point, jacobian, precondition, self.rtol, may_assemble)
         self._accuracies: defaultdict[Any, deque[Tensor]] = defaultdict(deque)
 
     def solve(self, vector: Tensor, transposed: bool, order: int, stage: int) -> Tensor:
@@ -80,12 +83,10 @@ class ImplicitEquation:
             if is_later and earlier:
                 tolerance = torch.maximum(tolerance, 10 * earlier.popleft())
             goal = Goal(tolerance, torch.zeros_like(tolerance), self.options.max_steps)
-            result = least_squares(self._map(transposed), rhs, goal)
+            result = self._inverse.solve(rhs, transposed, goal)
             if not is_later:
                 earlier.append(result.accuracy)
-            self._report(
-                ~self.converged & (space.largest(vector) > 0), self.usable & ~result.solved
-            )
+            self._report(~self.converged & (space.largest(vector) > 0), self.usable * result.fault)
             solution = torch.where(self.usable, result.x, 0.0)
             solution = (
                 torch.where(self.usable, space.lower(solution), 0.0) if transposed else solution
@@ -93,24 +94,33 @@ class ImplicitEquation:
             # A cotangent that overflowed must stay visible, to a gradient scaler for one.
             return torch.where(finite | ~self.usable, -solution, torch.nan)
 
-    def _map(self, transposed: bool) -> LinearMap:
-        jacobian = self.jacobian
-        if not transposed or jacobian.symmetric:
-            return jacobian
-        return replace(jacobian.transposed(), precondition=jacobian.precondition)
-
-    def _report(self, from_failure: Tensor, unsolved: Tensor) -> None:
-        any_from_failure, any_unsolved = torch.stack([from_failure.any(), unsolved.any()]).tolist()
+    def _report(self, from_failure: Tensor, faults: Tensor) -> None:
+        any_from_failure, fault = torch.stack([from_failure.any(), faults.max()]).tolist()
         if any_from_failure:
             where = checks.locate(from_failure.reshape(self.space.batch))
             self.fail(
                 f"A gradient passes through a solve that did not converge{where}, so it is not "
                 "that of a zero. Mask such items out of the loss with solution.converged."
             )
-        if any_unsolved:
-            where = checks.locate(unsolved.reshape(self.space.batch))
-            self.fail(
-                f"The backward solve did not reach rtol={self.rtol:g}{where} within "
-                f"{self.options.max_steps} steps, so the gradient is inaccurate. Pass "
-                "adjoint=Adjoint(...) with more steps, a looser rtol or a preconditioner."
-            )
+        if fault:
+            where = checks.locate((faults == fault).reshape(self.space.batch))
+            limits = {"rtol": self.rtol, "steps": self.options.max_steps}
+            self.fail(_FAULTS[fault].format(where=where, dtype=self.space.x.dtype, **limits))
+
+
+_FAULTS = {
+    Fault.UNSOLVED: (
+        "The backward solve did not reach rtol={rtol:g}{where}, so the gradient is inaccurate. It "
+        "stalled, or used up max_steps={steps}. Pass adjoint=Adjoint(...) with more steps, a "
+        "looser rtol or a preconditioner."
+    ),
+    Fault.ILL_CONDITIONED: (
+        "The backward solve is too ill-conditioned for {dtype}{where}, even with its rows and "
+        "columns scaled, so the gradient is inaccurate. Use float64, or regularise the problem."
+    ),
+    Fault.SINGULAR: (
+        "The Jacobian is singular as far as {dtype} and the tolerance can tell{where}, but the "
+        "zero is isolated, so it has no accurate derivative. The gradient leaves those "
+        "directions out. Use float64 and the default tolerance, or regularise the problem."
+    ),
+}

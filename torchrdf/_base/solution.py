@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 4
     NON_FINITE = 5
     STOPPED = 6
+    UNRESOLVED = 7
 
     @property
     def message(self) -> str:
@@ -50,6 +51,11 @@ _MESSAGES = {
         "Rounding keeps the residual above the tolerance. Use float64, or loosen atol and rtol."
     ),
     Status.NON_FINITE: "The field is NaN or infinite at the start. Check x0 and its other inputs.",
+    Status.UNRESOLVED: (
+        "Rounding is too large beside the eigenvalue gap, so the subspace may be wrong. Give the "
+        "matrix in float64, remove a huge penalty or rescale the features, pass a preconditioner, "
+        "or choose another p."
+    ),
     Status.STOPPED: "The callback stopped the solve. Restart from solution.x to go on.",
 }
 

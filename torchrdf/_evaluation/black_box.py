@@ -49,6 +49,9 @@ class BlackBox(Evaluator):
         super().__init__(extent)
         self.field, self.args, self.jvp = field, args, _formula(field, "jvp")
         self.has_potential = getattr(field, "_has_potential", False)
+        self.norm_is_conclusive = getattr(field, "_is_isotropic", False)
+        self.is_untrusted = not self.norm_is_conclusive
+        self._blocks_autograd = False
         self._twice_differentiable: bool | None = None
 
     def compute(self, x: Tensor) -> Tensor:
@@ -125,7 +128,7 @@ class BlackBox(Evaluator):
         if self.jvp is not None:
             return LinearMap(space, space.project, self.own_product(point), scale)
         differences, graph = Differences(self, point), self.graph(point)
-        if graph is not None and self._twice_differentiable is None:
+        if graph is not None and (self._twice_differentiable is None or not self.differentiable):
             self.differentiable = check_graph(graph, differences, scale)[0]
             self._twice_differentiable = is_transpose(graph.apply, graph, scale, 0.5)
         if graph is None or not self.differentiable:
@@ -147,7 +150,9 @@ class BlackBox(Evaluator):
         if graph is not None and self.differentiable:
             apply, adjoint = lazy_apply(graph, differences, scale), graph.adjoint
         else:
-            product = differences if self.jvp is None else self.own_product(point)
+            product: Product = differences.along_axis if space.flat else differences
+            if self.jvp is not None:
+                product = self.own_product(point)
             apply, adjoint = assemble(product, point)
             if self.jvp is None and not differences.are_steady(scale):
                 apply = adjoint = refusal("finite differences of it do not settle")
@@ -156,14 +161,14 @@ class BlackBox(Evaluator):
         return LinearMap(space, space.project, apply, scale, adjoint, uncertainty=uncertainty)
 
     def graph(self, point: Point) -> Graph | None:
-        if not self.differentiable:
+        if self._blocks_autograd:
             return None
         try:
             return Graph(self, point)
         except RuntimeError as error:
             if not blocks_autograd(error):
                 raise
-            self.differentiable = False
+            self.differentiable, self._blocks_autograd = False, True
             return None
 
 

@@ -61,6 +61,11 @@ class Evaluator(abc.ABC):
     prefers_newton = False
     # Whether autograd can follow `compute` in x. Settled by `jacobian_at_zero`.
     differentiable = True
+    # Whether the residual's norm settles a solve: if the Jacobian has one size in all
+    # directions, or if the problem has a verdict of its own.
+    norm_is_conclusive = False
+    # Whether the field is a user's, and so might be random, or mix the items of a batch.
+    is_untrusted = False
 
     def __init__(self, extent: Tensor | float = 0.0) -> None:
         self.evaluations = self.jacobian_products = 0

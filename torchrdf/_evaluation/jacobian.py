@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._linalg.dense import divide, eps_of
-from .._linalg.linear_map import Product
+from .._linalg.linear_map import LinearMap, Product
+from .._linalg.scaling import entry_sizes
 from .evaluator import Evaluator, Point
 
 # The most entries of a point for which a Jacobian is assembled by finite differences.
 MAX_ASSEMBLED = 2048
+# The factor between the steps that are tried for one unknown.
+_STRIDE = 30.0
 
 _NO_AUTOGRAD = re.compile(
     r"requires? grad|inference|in-?place|derivative|differentia|not implemented", re.IGNORECASE
@@ -32,9 +36,12 @@ class Differences:
 
     def __init__(self, evaluator: Evaluator, point: Point) -> None:
         self.evaluator, self.point, self.space = evaluator, point, point.space
-        self.step = eps_of(point.x) ** (1 / 3) * evaluator.probe_length(point.space)
+        self.length = evaluator.probe_length(point.space)
+        self.step = eps_of(point.x) ** (1 / 3) * self.length
 
-    def slope_and_bend(self, direction: Tensor, stretch: float = 1.0) -> tuple[Tensor, Tensor]:
+    def slope_and_bend(
+        self, direction: Tensor, stretch: Tensor | float = 1.0
+    ) -> tuple[Tensor, Tensor]:
         """The first and second derivative along a unit vector."""
         ray, step = self.evaluator.ray(self.point, direction), stretch * self.step
         ahead, behind = ray(step), ray(-step)
@@ -48,6 +55,25 @@ class Differences:
         unit, project = self.evaluator.unit, self.space.project
         return project(rise - fall) * (unit / (2 * step)), project(rise + fall) * (unit / step**2)
 
+    def along_axis(self, axis: Tensor) -> Tensor:
+        """The slope along one unknown, by the shortest step that rounding does not spoil.
+
+        A step that suits the whole of x would leap over all features of a small unknown.
+        """
+        space = self.space
+        stretch = (space.total(axis * entry_sizes(space)) / self.length).clamp(max=1)
+        slope, found = torch.zeros_like(axis), space.scalar(False, torch.bool)
+        while not bool(found.all()):
+            stretch = torch.where(stretch > 1 / _STRIDE, 1.0, stretch)
+            near = self.slope_and_bend(axis, stretch)[0]
+            settled = ~(stretch < 1)
+            if not bool(settled.all()):
+                error = space.safe_norm(self.slope_and_bend(axis, 3 * stretch)[0] - near)
+                settled |= error < eps_of(axis) ** 0.5 * space.safe_norm(near)
+            slope, found = torch.where(found, slope, near), found | settled
+            stretch = stretch * _STRIDE
+        return slope
+
     def are_steady(self, scale: Tensor) -> bool:
         """Whether a longer step gives about the same slope."""
         v = self.space.random_direction()
@@ -58,6 +84,13 @@ class Differences:
     def __call__(self, v: Tensor) -> Tensor:
         size = self.space.safe_norm(v)
         return self.slope_and_bend(divide(v, size))[0] * size
+
+
+def for_axes(jacobian: LinearMap) -> LinearMap:
+    """`jacobian`, with steps that fit each unknown if it comes from finite differences."""
+    if isinstance(jacobian.apply, Differences) and jacobian.metric.flat:
+        return replace(jacobian, apply=jacobian.apply.along_axis)
+    return jacobian
 
 
 class Graph:
@@ -97,7 +130,20 @@ def _pull(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool 
 def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[bool, Tensor]:
     """Whether autograd agrees with a difference, and the size of the second derivative."""
     space = graph.space
-    v = space.random_direction()
+    suspect, bend = _disagrees(graph, differences, scale, space.random_direction())
+    if space.flat and bool(suspect.any()):
+        # In uneven units the difference is at fault, unless each entry moves by its own size.
+        v = entry_sizes(space) * space.random_direction().sign()
+        size = space.safe_norm(v)
+        again = _disagrees(graph, differences, 0 * scale, v / size)[0]
+        suspect &= again | (size < 0.5 * differences.length)
+    return not bool(suspect.any()), bend
+
+
+def _disagrees(
+    graph: Graph, differences: Differences, scale: Tensor, v: Tensor
+) -> tuple[Tensor, Tensor]:
+    space = graph.space
     slope, bend = differences.slope_and_bend(v)
     bend = space.safe_norm(bend)
     size = space.safe_norm(slope)
@@ -109,7 +155,7 @@ def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[
     except RuntimeError as error:
         if not blocks_autograd(error):
             raise
-        return False, bend
+        return space.scalar(True, torch.bool), bend
     errors = torch.stack([(space.inner(u, slope) - c).abs() for u, c in zip(tests, claimed)])
     errors = errors.amax(0)
     suspect = ~(errors <= eps_of(v) ** 0.4 * torch.maximum(size, scale)) & space.is_finite(
@@ -119,7 +165,7 @@ def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[
         # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
         doubt = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
         suspect &= ~(errors <= 10 * doubt + bend * differences.step) & ~(doubt > 0.1 * size)
-    return not bool(suspect.any()), bend
+    return suspect, bend
 
 
 def is_transpose(apply: Product, graph: Graph, scale: Tensor, digits: float) -> bool:

@@ -20,7 +20,7 @@ from .evaluator import Evaluator, Point, Ray, invalidate
 class Karcher:
     """On any manifold with a logarithm. `weights` sum to 1 and broadcast against `points`."""
 
-    _has_potential = True
+    _has_potential = _is_isotropic = True
 
     def __init__(self, manifold: Any, ndim: int, points: Tensor, weights: Tensor) -> None:
         self.manifold, self.ndim, self.points, self.weights = manifold, ndim, points, weights
@@ -43,7 +43,7 @@ class SPDKarcher(Evaluator):
     Whitening loses digits with the condition number, so it is done in float64.
     """
 
-    has_potential = prefers_newton = True
+    has_potential = prefers_newton = norm_is_conclusive = True
 
     def __init__(self, points: Tensor, weights: Tensor) -> None:
         super().__init__()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._linalg.dense import gram, in_fast_layout, minus_times, sym, times, weighted_sum
+from .._linalg.dense import gram, in_fast_layout, minus_times, noise, sym, times, weighted_sum
 from .._linalg.linear_map import LinearMap
 from .._linalg.operators import Operator, root_mean_square
 from ..manifolds._matrix_spaces import StiefelSpace
@@ -45,7 +45,35 @@ class SubspaceEvaluator(Evaluator):
 
     def use_spectrum(self, refine: Callable[[LinearMap, Point], LinearMap]) -> None:
         """`refine` improves the Jacobian with what an eigenvalue method has learnt."""
-        self._refine, self.prefers_newton = refine, True
+        self._refine, self.prefers_newton, self.norm_is_conclusive = refine, True, True
+
+    def widen(self) -> bool:
+        """Compute in float64 from now on, if every matrix can. Returns whether that is new."""
+        first = self.operators[0]
+        if first.dtype == torch.float64 or first.device.type == "mps":
+            return False
+        wide = [cast for op in self.operators if (cast := op.cast(torch.float64)) is not None]
+        if len(wide) < len(self.operators):
+            return False
+        self.operators = self._stepping = wide
+        self._refine, self.prefers_newton, self.norm_is_conclusive = None, False, False
+        return True
+
+    def term_sizes(self, point: Point, x: Tensor) -> Tensor:
+        """About `|x|ᵀ|E||x|` for each column of `x`, to which its eigenvalue's rounding is due."""
+        weights = self.coefficients(point.x, point.carry)
+        mixed = x * noise(x.shape[-2:], x.dtype, x.device, seed=5).sign()
+        terms = [
+            (weight * x * operator.multiply(mixed)).abs().sum(-2, keepdim=True)
+            for weight, operator in zip(weights, self.operators)
+        ]
+        # An empty row has no size, so it takes that of the least other one.
+        rows = weighted_sum(
+            [(weight * torch.ones_like(point.norm)).abs() for weight in weights],
+            [operator.probe.abs().amax(-1, keepdim=True) for operator in self.operators],
+        )
+        least = rows.masked_fill(rows == 0, torch.inf).amin(-2, keepdim=True).nan_to_num(0.0, 0.0)
+        return sum(terms, least * (x.square() * (rows == 0)).sum(-2, keepdim=True))
 
     @property
     def batch(self) -> tuple[int, ...]:

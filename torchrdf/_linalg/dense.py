@@ -15,6 +15,10 @@ def eps_of(tensor: Tensor) -> float:
     return torch.finfo(tensor.dtype).eps
 
 
+def widest_dtype(tensor: Tensor) -> torch.dtype:
+    return torch.float32 if tensor.device.type == "mps" else torch.float64
+
+
 def sym(matrix: Tensor) -> Tensor:
     return 0.5 * (matrix + matrix.mT)
 

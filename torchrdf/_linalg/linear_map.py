@@ -16,6 +16,16 @@ Product = Callable[[Tensor], Tensor]
 class Metric(Protocol):
     """An inner-product space. Its scalars broadcast against its vectors."""
 
+    flat: bool
+    x: Tensor
+
+    @property
+    def point_shape(self) -> tuple[int, ...]: ...
+
+    def largest(self, u: Tensor) -> Tensor: ...
+
+    def isotropic(self, u: Tensor) -> Tensor: ...
+
     def inner(self, u: Tensor, v: Tensor) -> Tensor: ...
 
     def norm(self, u: Tensor) -> Tensor: ...

@@ -17,11 +17,15 @@ _TRIAL_PRODUCTS = 60
 
 @dataclass(frozen=True)
 class LinearSolution:
-    """`accuracy` is the residual norm that the goal allowed."""
+    """`accuracy` is the residual norm that the goal allowed.
+
+    `residual` is that of `x` if the map is regular.
+    """
 
     x: Tensor
     solved: Tensor
     accuracy: Tensor
+    residual: Tensor
 
 
 def newton_direction(op: LinearMap, b: Tensor, goal: Goal, allow_indefinite: Tensor) -> Tensor:
@@ -42,7 +46,7 @@ def least_squares(op: LinearMap, b: Tensor, goal: Goal) -> LinearSolution:
     norm, eps = op.metric.norm, eps_of(b)
     goal = replace(goal, slack=goal.slack + op.uncertainty + 2 * eps)
     symmetric = _is_symmetric(op)
-    x, amplification = _attempt(op, b, goal, symmetric)
+    x, amplification, residual = _attempt(op, b, goal, symmetric)
     if op.regular:
         solved = amplification.isfinite()
     else:
@@ -56,7 +60,7 @@ def least_squares(op: LinearMap, b: Tensor, goal: Goal) -> LinearSolution:
             careful, finished = lsqr(op, b * ~solved, goal)
             x = torch.where(~solved & finished, careful, x)
             solved |= finished | (amplification * goal.slack <= 0.01)
-    return LinearSolution(x * factor, solved, goal.allows(norm(x)) * size)
+    return LinearSolution(x * factor, solved, goal.allows(norm(x)) * size, residual * size)
 
 
 def _normalize(
@@ -71,8 +75,8 @@ def _normalize(
     return op.normalized(), op.project(divide(b, size)), goal, size, size / op.scale
 
 
-def _attempt(op: LinearMap, b: Tensor, goal: Goal, symmetric: Tensor) -> tuple[Tensor, Tensor]:
-    """Solve as if consistent. Returns x and its norm, or infinity if the true residual fails."""
+def _attempt(op: LinearMap, b: Tensor, goal: Goal, symmetric: Tensor) -> tuple[Tensor, ...]:
+    """Solve as if consistent. Returns x; its norm, or infinity if it fails; and its residual."""
     norm = op.metric.norm
     x, r = torch.zeros_like(b), b
     failed = torch.ones_like(symmetric)
@@ -84,7 +88,7 @@ def _attempt(op: LinearMap, b: Tensor, goal: Goal, symmetric: Tensor) -> tuple[T
         failed = ~(norm(r) <= 10 * goal.allows(size))
         if goal.max_steps < 10 or not bool((failed & (norm(r) < 1e-2)).any()):
             break
-    return x, torch.where(failed, math.inf, size)
+    return x, torch.where(failed, math.inf, size), r
 
 
 def _is_symmetric(op: LinearMap) -> Tensor:

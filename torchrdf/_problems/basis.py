@@ -66,10 +66,13 @@ def follow_reference(x: Tensor, reference: Tensor) -> Tensor:
 
 
 class Ties:
-    """How close Ritz values may be, and whom to tell if a loss depends on a tie."""
+    """How close Ritz values may be, and whom to tell if a loss depends on a tie.
 
-    def __init__(self, width: Tensor, warn: Callable[[str], None]) -> None:
-        self.width, self.warn = width, warn
+    `eps` is that of the dtype in which the loss is computed.
+    """
+
+    def __init__(self, width: Tensor, eps: float, warn: Callable[[str], None]) -> None:
+        self.width, self.eps, self.warn = width, eps, warn
 
 
 def follow_ritz(x: Tensor, rayleigh: Tensor, ties: Ties) -> Tensor:
@@ -111,11 +114,14 @@ class _RitzRotation(torch.autograd.Function):
         if to_basis is not None and to_rotation is None:
             # A loss of the subspace alone turns the basis only by rounding, which a small gap
             # would blow up.
-            eps = eps_of(x)
-            size = to_basis.detach().abs().amax((-2, -1), keepdim=True) * x.shape[-2] ** 0.5
-            if ctx.first_order and any_flagged(dropped & (turn.abs() > eps**0.5 * size)):
+            eps = ctx.ties.eps
+            size = gram(x.detach().abs(), to_basis.detach().abs())
+            size = size + size.mT
+            if ctx.first_order and any_flagged(
+                dropped & (turn.abs() > eps**0.5 * size.amax((-2, -1), keepdim=True))
+            ):
                 ctx.ties.warn(_AMBIGUOUS)
-            rounding = turn.abs() <= 8 * eps * size
+            rounding = turn.abs() <= 4 * eps * size
             if to_values is None and not torch.is_grad_enabled() and not any_flagged(~rounding):
                 return to_basis, None, None
             near = gaps.abs() <= ctx.ties.width * eps**-0.5

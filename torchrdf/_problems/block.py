@@ -92,11 +92,12 @@ class BlockSolve:
         operator: Operator,
         start: Tensor,
         goal: Callable[[Tensor], Tensor],
-        hopeless: Callable[[float], bool] | None = None,
+        hopeless: Callable[[float, int], bool] | None = None,
     ) -> Eigenpairs | None:
         """Iterate until the residual meets `goal(values)` or rounding stops it.
 
-        Returns None if `hopeless` is true of the decades that each step has lately gained.
+        Returns None if `hopeless` is true of the decades that each step has lately gained, and
+        of the steps so far.
         """
         task, p = self.task, self.task.p
         block = Block(task, operator, start)
@@ -113,7 +114,8 @@ class BlockSolve:
             if _is_flat(worst, 15, 0.8):
                 target = torch.maximum(target, 100 * rounding)
             if _is_flat(worst, max(150, steps // 2), 0.5):
-                target = target.maximum(0.2 * task.level(task.operator.dtype, values) / block.unit)
+                given = task.level(task.given_in or task.operator.dtype, values)
+                target = target.maximum(0.2 * given / block.unit)
             settled = residual <= target
             if self.unchecked:
                 gap = block.values[..., p : p + 1] - block.values[..., p - 1 : p]
@@ -131,7 +133,7 @@ class BlockSolve:
             if done or task.budget.remaining <= 0:
                 break
             worst.append(max(level, 1e-30))
-            if hopeless is not None and steps >= 8 and hopeless(_gain(worst)):
+            if hopeless is not None and steps >= 8 and hopeless(_gain(worst), steps):
                 return None
             if steps % 20 == 19 and _gain(worst) < 0.04:
                 self._speed_up(values, self.residual)

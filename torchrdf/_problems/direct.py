@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import require_room
-from .._linalg.dense import power_of_two
+from .._linalg.dense import eps_of, power_of_two
 from .eigen_task import Eigenpairs, EigenTask
 
 
@@ -39,7 +39,8 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
         values, vectors = -values.flip(-1), vectors.flip(-1)
     values, vectors = values.expand(*task.batch, -1, -1), vectors.expand(*task.batch, -1, -1)
     settled = torch.ones_like(values[..., :1], dtype=torch.bool)
-    return Eigenpairs(values, vectors, settled, "direct", exact=unit is None)
+    error = eps_of(vectors) * values.abs().amax(-1, keepdim=True).maximum(operator.magnitude)
+    return Eigenpairs(values, vectors, settled, "direct", exact=unit is None, error=error)
 
 
 def _subset(matrix: Tensor, task: EigenTask) -> tuple[Tensor, Tensor]:

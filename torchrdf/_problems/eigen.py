@@ -11,32 +11,30 @@ from torch import Tensor
 from .._base.convert import require_room
 from .._linalg.dense import eps_of, noise, orthonormalize
 from .._linalg.operators import Operator
+from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from .block import BlockSolve
 from .direct import direct, uses_subset
 from .eigen_task import Eigenpairs, EigenTask
+from .jacobi import MAX_ORDER, jacobi
 
 SINGLE, DOUBLE = torch.float32, torch.float64
 # A sparse or matrix-free operator up to this order is quickest as a dense matrix.
 _SMALL_ORDER = 256
-# In float32, a residual above this share of the gap leaves the subspace in doubt.
-_DOUBTFUL_ANGLE = 5e-3
 
 
 def lowest_pairs(task: EigenTask, start: Tensor | None, force_direct: bool = False) -> Eigenpairs:
     """The lowest eigenpairs, by whichever method is expected to be quickest."""
     operator = task.operator
-    pairs = _thin(task)
+    pairs = jacobi(task) if task.graded else _thin(task)
     if pairs is None and not (force_direct or _direct_is_better(task)):
         pairs = _by_blocks(task, start)
     if pairs is None:
-        pairs = _by_lapack(task)
+        pairs = direct(task, SINGLE if _single_suffices(task) else DOUBLE)
     if pairs.vectors.dtype == operator.dtype:
         return pairs
-    vectors = pairs.vectors.to(operator.dtype)
-    if operator.dtype == DOUBLE:
-        vectors = orthonormalize(vectors[..., : task.width])
-    values = pairs.values[..., : vectors.shape[-1]].to(operator.dtype)
-    return replace(pairs, values=values, vectors=vectors, exact=operator.dtype == SINGLE)
+    vectors = orthonormalize(pairs.vectors[..., : task.width].to(operator.dtype))
+    values = pairs.values[..., : task.width].to(operator.dtype)
+    return replace(pairs, values=values, vectors=vectors, exact=False)
 
 
 def _thin(task: EigenTask) -> Eigenpairs | None:
@@ -79,22 +77,8 @@ def _direct_is_better(task: EigenTask) -> bool:
     return _direct_cost(task) < (30 if _single_suffices(task) else 60)
 
 
-def _by_lapack(task: EigenTask) -> Eigenpairs:
-    pairs = direct(task, SINGLE if _single_suffices(task) else DOUBLE)
-    if task.operator.dtype == DOUBLE or task.tolerance is not None or not _has_double(task):
-        return pairs
-    size = torch.maximum(pairs.values.abs().amax(-1, keepdim=True), task.operator.magnitude)
-    if bool((pairs.gap(task.p) * _DOUBTFUL_ANGLE < eps_of(size) * size).any()):
-        return direct(task, DOUBLE)
-    return pairs
-
-
-def _has_double(task: EigenTask) -> bool:
-    return task.operator.device.type != "mps"
-
-
 def _by_blocks(task: EigenTask, start: Tensor | None) -> Eigenpairs | None:
-    """float32 as far as it goes, then float64 if need be. None if LAPACK would be quicker."""
+    """For a float64 matrix too, float32 as far as it goes. None if LAPACK would be quicker."""
     operator, p = task.operator, task.p
     require_room(
         math.prod(task.batch) * operator.size * task.width,
@@ -105,13 +89,22 @@ def _by_blocks(task: EigenTask, start: Tensor | None) -> Eigenpairs | None:
     solve = BlockSolve(task, warm=start is not None)
 
     def wanted(values: Tensor) -> Tensor:
-        return (
-            task.level(operator.dtype, values) if task.tolerance is None else 0.95 * task.tolerance
+        if task.tolerance is not None:
+            return 0.95 * task.tolerance
+        # A small gap needs a smaller residual, as far as the dtype has digits left.
+        level, gap = (
+            task.level(operator.dtype, values),
+            values[..., p : p + 1] - values[..., p - 1 : p],
         )
+        least = level * (eps_of(level) / LEVELS[operator.dtype].aim) * MARGIN
+        return (ACCURACY / MARGIN**2 * gap).clamp(least, level)
 
-    def hopeless(gain: float) -> bool:
+    def hopeless(gain: float, steps: int) -> bool:
         if operator.stored() is None:
-            return False
+            # By now the dense matrix would have cost fewer products.
+            return (
+                operator.size <= min(MAX_ORDER, steps * task.width // 2) and task.tolerance is None
+            )
         final = task.level(operator.dtype) if task.tolerance is None else task.tolerance
         decades = math.log10(float((solve.residual / final).nan_to_num(1.0).max().clamp(1, 1e16)))
         # The method speeds up as it goes, so the rate so far is taken with a grain of salt.
@@ -122,32 +115,16 @@ def _by_blocks(task: EigenTask, start: Tensor | None) -> Eigenpairs | None:
     if operator.dtype == DOUBLE:
         single = operator.narrowed() if task.precondition is None else None
     if single is not None:
-        margin = 1 if single is operator else 3
+        floor = 0 if single is operator else 3
         pairs = solve.run(
-            single, vectors, lambda v: wanted(v).maximum(margin * task.level(SINGLE, v)), hopeless
+            single, vectors, lambda v: wanted(v).maximum(floor * task.level(SINGLE, v)), hopeless
         )
-        if pairs is None or task.budget.remaining <= 0:
+        if pairs is None or task.budget.remaining <= 0 or single is operator:
             return pairs
-        if single is operator:
-            resolved = solve.residual <= _DOUBTFUL_ANGLE * pairs.gap(p)
-            if task.tolerance is not None or bool(resolved.all()) or not _has_double(task):
-                return pairs
-        elif bool(
-            (solve.residual + task.level(SINGLE, pairs.values) <= wanted(pairs.values)).all()
-        ):
+        if bool((solve.residual + task.level(SINGLE, pairs.values) <= wanted(pairs.values)).all()):
             return pairs
         vectors = pairs.vectors
-    if operator.dtype == DOUBLE:
-        return solve.run(operator, vectors, wanted, hopeless)
-    double = operator.cast(DOUBLE)
-    if double is None:
-        return pairs
-
-    def resolving(values: Tensor) -> Tensor:
-        angle = 0.02 * _DOUBTFUL_ANGLE * (values[..., p : p + 1] - values[..., p - 1 : p])
-        return angle.clamp(100 * task.level(DOUBLE, values), 0.1 * task.level(SINGLE, values))
-
-    return solve.run(double, vectors, resolving, hopeless)
+    return solve.run(operator, vectors, wanted, hopeless)
 
 
 def _fill(task: EigenTask, start: Tensor | None) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
-from .._solvers.stopping import LEVELS
+from .._verdict.tolerances import LEVELS
 
 
 class Budget:
@@ -31,6 +31,9 @@ class EigenTask:
     Attributes:
         tolerance: on the norm of all p residuals; None for the default of the dtype.
         for_gradient: whether a backward pass will follow, which all eigenpairs would speed up.
+        graded: whether to use the slow method that also resolves the small eigenvalues of a
+            matrix whose entries differ by many orders.
+        given_in: the dtype of the user's matrix, if `operator` is a wider copy.
     """
 
     operator: Operator
@@ -41,6 +44,8 @@ class EigenTask:
     budget: Budget
     for_gradient: bool
     precondition: Product | None = None
+    graded: bool = False
+    given_in: torch.dtype | None = None
 
     @property
     def width(self) -> int:
@@ -67,6 +72,7 @@ class Eigenpairs:
         settled: where the method finished, so that no lower pair has been missed.
         exact: whether the vectors are Ritz vectors to the precision of the operator.
         precondition: an approximate inverse that the method used.
+        error: how far rounding may have moved any value, beyond what its residual shows.
     """
 
     values: Tensor
@@ -75,6 +81,7 @@ class Eigenpairs:
     method: str
     exact: bool = True
     precondition: Product | None = None
+    error: Tensor | float = 0.0
 
     def gap(self, p: int) -> Tensor:
         if self.values.shape[-1] == p:

@@ -69,6 +69,6 @@ class PrincipalProblem(SubspaceProblem):
             return self.unsolved()
         pairs = lowest_pairs(task, start)
         x = pairs.vectors[..., : self.p]
-        if pairs.method == "direct":
-            budget.spend(lambda: x, None, "direct")
+        if pairs.method != "block":
+            budget.spend(lambda: x, None, pairs.method)
         return Found(x, pairs.settled, pairs.method, pairs, is_ritz=pairs.exact)

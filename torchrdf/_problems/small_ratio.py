@@ -17,7 +17,7 @@ from torch import Tensor
 from .._base.modes import full_precision, in_forward_mode, under_transform
 from .._base.solution import History, Solution
 from .._linalg.dense import eps_of
-from .._solvers.stopping import LEVELS
+from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 
 # The general solve of (A, B), in the basis nearest to a third argument.
 General = Callable[[Tensor, Tensor, Tensor], Tensor]
@@ -63,7 +63,7 @@ def quick_trace_ratio(
 def _iterate(
     pair: Tensor, p: int, x: Tensor, general: General
 ) -> tuple[_Optimum, list[float]] | None:
-    aim, loose, _ = LEVELS[pair.dtype]
+    aim, loose, *_ = LEVELS[pair.dtype]
     A, B = pair
     residuals, values, vectors, ratio = [], A, A, math.inf
     for _ in range(_MAX_ROUNDS):
@@ -79,7 +79,7 @@ def _iterate(
             lowest, below, edge, highest = (values.tolist()[i] for i in (0, -p - 1, -p, -1))
             size = max(-lowest, highest)
             accurate = residuals[-1] * denominator <= loose * size * math.sqrt(p)
-            if not (accurate and edge - below > 1e3 * eps_of(x) * size):
+            if not (accurate and (edge - below) * ACCURACY > MARGIN * eps_of(x) * size):
                 return None
             return _Optimum(x, values, vectors, ratio, denominator, general), residuals
         values, vectors = torch.linalg.eigh(torch.add(A, B, alpha=-ratio))

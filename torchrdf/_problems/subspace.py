@@ -23,13 +23,15 @@ from .._linalg.dense import noise, orthonormalize
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.matrices import as_operator
 from .._linalg.operators import Operator, StoredOperator
-from .._solve import Options, conclude, empty_solution
+from .._solve import Options, conclude, empty_solution, rounded_to
 from .._solvers.driver import Outcome
 from .._solvers.monitor import Monitor
+from .._verdict.subspace import RitzPairs, SubspaceVerdict, judge_subspace
+from .._verdict.tolerances import LEVELS
 from ..manifolds import Grassmann
 from ..manifolds._adapter import checked_space
 from ..manifolds._matrix_spaces import GrassmannSpace
-from . import basis
+from . import basis, jacobi
 from .deflation import deflate, tie_width
 from .eigen_task import Budget, Eigenpairs, EigenTask
 
@@ -88,7 +90,7 @@ class SubspaceProblem(abc.ABC):
         self.m, self.p = first.size, checks.integer(p, "p")
         if not 1 <= self.p <= self.m:
             raise ValueError(f"p must be between 1 and m = {self.m}, got {self.p}.")
-        self.like = first.dtype, first.device
+        self.like, self.given_in, self.graded = (first.dtype, first.device), first.dtype, False
         self.x0, self.reference = self._frame(x0, "x0"), self._frame(reference, "reference")
         frames = {"x0": self.x0, "reference": self.reference}
         self.batch = checks.common_batch(
@@ -113,7 +115,16 @@ class SubspaceProblem(abc.ABC):
         self, operator: Operator, sign: float, tolerance: Tensor | None, budget: Budget
     ) -> EigenTask:
         return EigenTask(
-            operator, sign, self.p, self.batch, tolerance, budget, self.tracked, self.precondition
+            operator,
+            sign,
+            self.p,
+            self.batch,
+            tolerance,
+            budget,
+            self.tracked,
+            self.precondition,
+            self.graded,
+            self.given_in,
         )
 
     def start(self) -> Tensor:
@@ -133,11 +144,91 @@ class SubspaceProblem(abc.ABC):
             x = torch.zeros(*self.batch, self.m, self.p, dtype=self.like[0], device=self.like[1])
             stored = (op.weights for op in field.operators if isinstance(op, StoredOperator))
             return empty_solution(_space(x), *stored)
-        with untracked(), self.options.monitor(field, self.batch) as monitor:
-            outcome, found = self._run(monitor)
-            width = None if found.pairs is None else tie_width(found.pairs, outcome.scale)
+        with self.options.monitor(field, self.batch, self.given_in) as monitor:
+            while True:
+                with untracked():
+                    outcome, found = self._run(monitor)
+                    verdict = self._judge(outcome, found)
+                    wrong, tied = self._doubts(outcome, verdict, monitor)
+                if not ((wrong or tied) and self._try_harder(outcome.point.x, not wrong)):
+                    break
+        with untracked():
+            outcome = self._with_verdict(outcome, found, verdict)
         solution = conclude(field, outcome, monitor, self.options, self.tracked)
-        return self._follow_basis(solution, outcome, found, width)
+        solution = self._follow_basis(solution, outcome, found, verdict)
+        return rounded_to(self.given_in, solution, field, outcome.point.space)
+
+    def _judge(self, outcome: Outcome, found: Found) -> SubspaceVerdict | None:
+        pairs, point, field = found.pairs, outcome.point, self.field
+        if pairs is None:
+            return None
+        x, residual = point.x, point.space.project(point.value) * field.unit
+        rayleigh = field.rayleigh(x, point.carry)
+        if not self._returns_ritz_vectors:
+            values, rotation = torch.linalg.eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0))
+            x, residual, rayleigh = x @ rotation, residual @ rotation, values.diag_embed()
+        norm = outcome.scale.maximum(pairs.values.abs().amax(-1, keepdim=True))
+        guards = pairs.vectors[..., self.p :], pairs.values[..., self.p :]
+        answer = RitzPairs(
+            rayleigh,
+            residual,
+            guards[0],
+            guards[1],
+            pairs.error,
+            norm,
+            lambda: field.term_sizes(point, x),
+        )
+        return judge_subspace(answer, self.given_in, splits_ties=pairs.method != "block")
+
+    @property
+    def _returns_ritz_vectors(self) -> bool:
+        return self.reference is None and not self.any_basis
+
+    def _doubts(
+        self, outcome: Outcome, verdict: SubspaceVerdict | None, monitor: Monitor
+    ) -> tuple[bool, bool]:
+        """Whether the answer may be wrong, and whether it rests on a tie in float32."""
+        spent = monitor.stopped or monitor.steps >= self.options.max_steps
+        if verdict is None or spent or self.options.tolerance is not None:
+            return False, False
+        right, exact = verdict.resolved & (outcome.status == Status.CONVERGED), verdict.exact
+        if self._returns_ritz_vectors:
+            right, exact = right & verdict.columns_resolved, exact & verdict.columns_exact
+        all_right, all_exact = torch.stack([right.all(), exact.all()]).tolist()
+        return not all_right, not (all_exact or self.expect_ties or self.like[0] == torch.float64)
+
+    def _try_harder(self, x: Tensor, merely_tied: bool) -> bool:
+        """Go on in float64, backward too, or else by Jacobi's method. False if neither is left."""
+        if self.field.widen():
+            self.like = torch.float64, self.like[1]
+            self.reference = None if self.reference is None else self.reference.double()
+        elif not (self.graded or merely_tied) and self.m <= jacobi.MAX_ORDER:
+            self.graded = True
+        else:
+            return False
+        with untracked():
+            self.x0 = orthonormalize(x.to(self.like[0]))
+        # The chosen solver has had its turn.
+        self.options = replace(self.options, solver=None)
+        return True
+
+    def _with_verdict(
+        self, outcome: Outcome, found: Found, verdict: SubspaceVerdict | None
+    ) -> Outcome:
+        if verdict is None or found.pairs is None:
+            return outcome
+        width = self._edge_width(outcome, verdict)
+        self._use_spectrum(found.pairs, self._returns_ritz_vectors, width)
+        if self.options.tolerance is not None:
+            return outcome
+        unresolved = ~verdict.resolved & (outcome.status == Status.CONVERGED)
+        return replace(outcome, status=torch.where(unresolved, Status.UNRESOLVED, outcome.status))
+
+    def _edge_width(self, outcome: Outcome, verdict: SubspaceVerdict) -> Tensor:
+        """The gap across which the subspace has no derivative."""
+        if self.options.tolerance is None:
+            return verdict.edge_width
+        return verdict.edge_width.maximum(outcome.residual)
 
     def _run(self, monitor: Monitor) -> tuple[Outcome, Found]:
         field, options, tolerance = self.field, self.options, None
@@ -168,9 +259,8 @@ class SubspaceProblem(abc.ABC):
             else:
                 point = field.evaluate(_space(x))
                 outcome = replace(outcome, point=point, residual=point.norm * field.unit)
-        if found.pairs is not None:
-            self._use_spectrum(found.pairs, is_ritz=self.reference is None and not self.any_basis)
-        cut_short = Status.STOPPED if monitor.stopped else Status.MAX_STEPS
+        spent = Status.MAX_STEPS if monitor.steps >= options.max_steps else Status.UNRESOLVED
+        cut_short = Status.STOPPED if monitor.stopped else spent
         unsure = ~found.settled & (outcome.status == Status.CONVERGED)
         return replace(outcome, status=torch.where(unsure, cut_short, outcome.status)), found
 
@@ -193,13 +283,13 @@ class SubspaceProblem(abc.ABC):
         pairs = None if bool(cut_short.any()) else wanted.pairs
         return Found(x, wanted.settled & ~cut_short, wanted.method, pairs)
 
-    def _use_spectrum(self, pairs: Eigenpairs, is_ritz: bool) -> None:
+    def _use_spectrum(self, pairs: Eigenpairs, is_ritz: bool, ties: Tensor | None = None) -> None:
         field = weakref.proxy(self.field)
 
         def refine(jacobian: LinearMap, point: Point) -> LinearMap:
-            width = tie_width(pairs, jacobian.scale).maximum(
-                point.space.safe_norm(point.value) * field.unit
-            )
+            width = ties
+            if width is None:
+                width = tie_width(pairs, jacobian.scale).maximum(field.residual(point))
             return deflate(jacobian, field.rayleigh(point.x, point.carry), pairs, width, is_ritz)
 
         self.field.use_spectrum(refine)
@@ -228,14 +318,19 @@ class SubspaceProblem(abc.ABC):
         )
 
     def _follow_basis(
-        self, solution: Solution, outcome: Outcome, found: Found, width: Tensor | None
+        self, solution: Solution, outcome: Outcome, found: Found, verdict: SubspaceVerdict | None
     ) -> Solution:
         x, on_failure = solution.x, self.options.on_failure
         if self.any_basis:
             return solution
-        if self.tracked and not self.expect_ties and found.pairs is not None and width is not None:
+        if (
+            self.tracked
+            and not self.expect_ties
+            and found.pairs is not None
+            and verdict is not None
+        ):
             with untracked():
-                vanishing = found.pairs.gap(self.p) <= width.maximum(outcome.residual)
+                vanishing = found.pairs.gap(self.p) <= self._edge_width(outcome, verdict)[..., -1:]
                 if bool(vanishing.any()):
                     where = checks.locate(vanishing.reshape(self.batch))
                     caution(on_failure, _VANISHING_GAP.format(where=where))
@@ -243,9 +338,13 @@ class SubspaceProblem(abc.ABC):
             if self.tracked or is_tracked(self.reference):
                 x = basis.follow_reference(x, self._usable_reference())
         elif self.tracked and self.p > 1:
-            if width is None:
-                width = 32 * torch.finfo(x.dtype).eps * outcome.scale
-            ties = basis.Ties(width, lambda message: caution(on_failure, message))
+            width = (
+                LEVELS[self.given_in].tie * outcome.scale
+                if verdict is None
+                else verdict.column_width
+            )
+            eps = torch.finfo(self.given_in).eps
+            ties = basis.Ties(width, eps, lambda message: caution(on_failure, message))
             x = basis.follow_ritz(x, self.field.rayleigh(x, self.field.products(x)), ties)
         return replace(solution, x=x)
 

@@ -20,7 +20,7 @@ from .._linalg.dense import trace_product
 from .._linalg.matrices import symmetric_operators
 from .._solve import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
-from .._solvers.stopping import LEVELS
+from .._verdict.tolerances import LEVELS
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite
 from .basis import to_ritz
 from .eigen import lowest_pairs
@@ -112,8 +112,11 @@ class TraceRatioProblem(SubspaceProblem):
             # Without C every round lowers the cost, until rounding has the last word.
             spent = (state.cost >= previous.cost) & (round_number > 1 and not has_c)
             at_rest = ((drift <= state.level) | spent) & (rough <= 20 * goal.maximum(state.level))
-            resting = resting | (at_rest & spent)
+            resting = resting | ((at_rest | self.graded) & spent)
             done = resting | (lowest & (state.residual <= goal)) | at_rest
+            if self.graded and not has_c:
+                # No norm says how accurate the ratio of graded matrices must be.
+                done = resting
             if has_c:
                 setback = state.cost > best.cost + state.level
                 share = torch.where(setback, 0.5 * share, share)
@@ -129,7 +132,7 @@ class TraceRatioProblem(SubspaceProblem):
         if has_c and not bool((done & (state.cost <= best.cost + state.level)).all()):
             # The driver goes downhill from the best point to a stationary one.
             return Found(best.x, pairs.settled, "scf", None)
-        pairs = replace(pairs, values=factor * pairs.values)
+        pairs = replace(pairs, values=factor * pairs.values, error=factor * pairs.error)
         return Found(to_ritz(state.x, state.rayleigh), pairs.settled & done, "scf", pairs, True)
 
 

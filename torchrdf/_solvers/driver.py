@@ -1,4 +1,4 @@
-"""The one loop: budget, stalls, the best point, and the verdict on a fresh residual."""
+"""From a start to a status: search, ask for the verdict, and try harder where it is in doubt."""
 
 from __future__ import annotations
 
@@ -9,15 +9,20 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
+from .._linalg.dense import divide
+from .._verdict.independence import require_independent
+from .._verdict.zero import ZeroVerdict, judge_zero
 from ..manifolds._space import Space
 from .base import RUNNING, Solver
 from .monitor import Monitor
-from .stopping import Stopping
+from .rescue import corrected, scaled_newton_step, with_exact_zeros
+from .search import Reached, search
+from .target import Target
 
-_REFRESH_EVERY = 50
-# Steps without progress that end a solve: at the rounding floor, and anywhere.
-_IDLE_AT_FLOOR, _IDLE_ANYWHERE = 12, 300
-_MAX_STRIKES = 3
+# Meeting the target again and again to no effect means drift, or a field that only fades.
+_MAX_IDLE_RESTARTS = 3
+# Scaled Newton steps: for a point that is nearly right, for any other, and of little use.
+_QUICK_STEPS, _MAX_RESCUE_STEPS, _MAX_IDLE_STEPS = 5, 40, 4
 
 
 @dataclass(frozen=True)
@@ -39,120 +44,140 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`point` is freshly evaluated, and `scale` is the size of the Jacobian there."""
+    """`point` is freshly evaluated, and `scale` is the size of the Jacobian there.
+
+    `needs_digits` says that a zero in float32 has a small residual, but may have a large error.
+    """
 
     point: Point
     status: Tensor
     residual: Tensor
     steps: Tensor
     scale: Tensor
+    needs_digits: bool = False
 
 
-def drive(
-    field: Evaluator,
-    space: Space,
-    solver: Solver,
-    tolerance: Tolerance | None,
-    max_steps: int,
-    monitor: Monitor,
-) -> Outcome:
-    """Step until every problem has met its goal or given up, then judge them all afresh.
+class Driver:
+    """One run of a solver on one field.
 
-    A problem that fails the fresh test starts the method again from where it is.
+    Args:
+        rescues: whether other steps may take over where `solver` fails far from a zero.
     """
-    point = field.begin(space)
-    residual = space.safe_norm(point.value)
-    limit = None if tolerance is None else tolerance.resolve(residual)
-    stopping = Stopping(field, point, limit, tolerance is not None and tolerance.floored)
-    field.require_tangent(point, stopping.scale)
-    monitor.begin(point.x, residual)
-    steps = space.scalar(monitor.steps, torch.int64)
-    verdict = torch.where(residual.isfinite(), RUNNING, Status.NON_FINITE)
-    status = _judge(stopping, residual, verdict, steps >= max_steps, monitor.stopped)
-    strikes = torch.zeros_like(steps)
-    while bool((running := status == RUNNING).any()):
-        point = field.rescale(point, stopping.scale)
-        field.aim_for(stopping.goal / stopping.size)
-        relative, length = residual / stopping.size, stopping.length
-        point, verdict, steps = _iterate(
-            field, point, solver, stopping, running, steps, max_steps, monitor
+
+    def __init__(
+        self, field: Evaluator, solver: Solver, max_steps: int, monitor: Monitor, rescues: bool
+    ) -> None:
+        self.field, self.solver, self.max_steps = field, solver, max_steps
+        self.monitor, self.rescues, self.needs_digits = monitor, rescues, False
+
+    def run(self, space: Space, tolerance: Tolerance | None) -> Outcome:
+        field, first = self.field, self.field.begin(space)
+        residual = field.residual(first)
+        limit = None if tolerance is None else tolerance.resolve(residual)
+        target = Target(field, first, limit, tolerance is not None and tolerance.floored)
+        if field.is_untrusted:
+            require_independent(field, first)
+        self.monitor.begin(first.x, residual)
+        self.start, self.steps = space, space.scalar(self.monitor.steps, torch.int64)
+        point, status = self._search(first, target)
+        if tolerance is None and not field.norm_is_conclusive:
+            point, status = self._settle(field.rescale(point, target.scale), status, target)
+        return Outcome(
+            point, status, field.residual(point), self.steps, target.scale, self.needs_digits
         )
-        residual = point.space.safe_norm(point.value) * field.unit
-        stopping.measure(point)
-        field.require_tangent(point, stopping.scale)
-        # Meeting the goal again and again to no effect means drift, or a field that only fades.
-        strikes += ~(residual / stopping.size < 0.5 * relative) & (stopping.length > 0.99 * length)
-        out = (verdict == RUNNING) & (strikes >= _MAX_STRIKES)
-        verdict = torch.where(out, Status.NO_ZERO_FOUND, verdict)
-        unexplained = running & (verdict != RUNNING) & (residual <= stopping.suspicious)
-        if bool((unexplained & (residual > stopping.floor)).any()):
-            stopping.listen(point, unexplained)
-        judged = _judge(stopping, residual, verdict, steps >= max_steps, monitor.stopped)
-        status = torch.where(running, judged, status)
-    return Outcome(point, status, residual, steps, stopping.scale)
+
+    def _search(self, point: Point, target: Target) -> tuple[Point, Tensor]:
+        """Search again from where a problem is, for as long as it misses the target afresh."""
+        field, residual = self.field, self.field.residual(point)
+        reason = torch.where(residual.isfinite(), RUNNING, Status.NON_FINITE)
+        status, restarts = self._status(target, residual, reason), torch.zeros_like(self.steps)
+        while bool((running := status == RUNNING).any()):
+            field.aim_for(target.goal / target.size)
+            relative, length = residual / target.size, target.length
+            start = Reached(field.rescale(point, target.scale), reason, self.steps)
+            end = search(field, start, self.solver, target, running, self.max_steps, self.monitor)
+            point, self.steps, residual = end.point, end.steps, field.residual(end.point)
+            target.measure(point)
+            restarts += ~(residual / target.size < 0.5 * relative) & (target.length > 0.99 * length)
+            idle = (end.reason == RUNNING) & (restarts >= _MAX_IDLE_RESTARTS)
+            reason = torch.where(idle, Status.NO_ZERO_FOUND, end.reason)
+            unexplained = running & (reason != RUNNING) & (residual <= target.noisy)
+            if bool((unexplained & (residual > target.floor)).any()):
+                target.estimate_noise(point, unexplained)
+            status = torch.where(running, self._status(target, residual, reason), status)
+        return point, status
+
+    def _status(self, target: Target, residual: Tensor, reason: Tensor) -> Tensor:
+        stalled = reason != RUNNING
+        status = torch.where(stalled & (residual <= target.floor), Status.PRECISION_LIMIT, reason)
+        status = torch.where(~stalled & (self.steps >= self.max_steps), Status.MAX_STEPS, status)
+        if self.monitor.stopped:
+            status = torch.where(stalled, status, Status.STOPPED)
+        return torch.where(target.is_met(residual, stalled), Status.CONVERGED, status)
+
+    def _settle(self, point: Point, guess: Tensor, target: Target) -> tuple[Point, Tensor]:
+        """Replace the search's `guess` at the status by the verdict."""
+        claimed = guess == Status.CONVERGED
+        gave_up = (guess == Status.NO_ZERO_FOUND) | (guess == Status.LINE_SEARCH_FAILED)
+        open_ = claimed | (gave_up & self.rescues)
+        searched = self.steps
+        best, zero = self._polish(point, claimed, _QUICK_STEPS)
+        # Where a few steps do not mend it, the search's own point may be as good as any.
+        point, verdict = self._judged(point, claimed & ~zero, stalled=True)
+        best, zero = point.where(verdict.holds, best), zero | verdict.holds
+        # The search may have been led astray by the units, so its start gets a try too.
+        for start in (best.space, self.start)[: 1 + self.rescues]:
+            if bool((left := open_ & ~zero).any()):
+                again, found = self._polish(self.field.evaluate(start), left, _MAX_RESCUE_STEPS)
+                again, verdict = self._judged(again, left & ~found, stalled=True)
+                found = found | verdict.holds
+                best, zero = again.where(found, best), zero | found
+        point = best.where(zero, point)
+        closer = None
+        if self.rescues and bool(zero.any()):
+            closer, self.needs_digits = corrected(self.field, point)
+        if closer is not None:
+            point = closer.where(judge_zero(self.field, closer, zero, stalled=False).holds, point)
+        if bool((zero & (self.steps > searched)).any()):
+            target.measure(point)
+        failure = torch.where(self.steps >= self.max_steps, Status.MAX_STEPS, Status.NO_ZERO_FOUND)
+        failure = torch.full_like(guess, Status.STOPPED) if self.monitor.stopped else failure
+        return point, torch.where(zero, Status.CONVERGED, torch.where(claimed, failure, guess))
+
+    def _polish(self, point: Point, among: Tensor, most: int) -> tuple[Point, Tensor]:
+        """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""
+        field, moving, zero = self.field, among, torch.zeros_like(among)
+        idle = torch.zeros_like(self.steps)
+        for taken in range(most + 1):
+            point, verdict = self._judged(point, moving, stalled=False)
+            zero = zero | verdict.holds
+            moving = moving & ~zero & (self.steps < self.max_steps) & (idle < _MAX_IDLE_STEPS)
+            if taken == most or self.monitor.stopped or not bool(moving.any()):
+                break
+            before = point
+            point, moving = scaled_newton_step(field, point, verdict.allowed, moving)
+            if bool(moving.any()):
+                self.steps = self.steps + moving
+                self.monitor.step(point.x.clone, field.residual(point), "newton")
+            idle += _is_idle(before, point, verdict.allowed)
+        return point, zero
+
+    def _judged(self, point: Point, among: Tensor, stalled: bool) -> tuple[Point, ZeroVerdict]:
+        """The verdict on `point`, or on that with some entries set to 0 if that is a zero."""
+        verdict = judge_zero(self.field, point, among, stalled)
+        holds = verdict.holds
+        if bool((among & ~holds).any()):
+            space, failing = point.space, point.value.abs() > verdict.allowed
+            for x in with_exact_zeros(point, self.start.x, failing):
+                guess = self.field.evaluate(space.at(torch.where(among & ~holds, x, point.x)))
+                better = space.largest(guess.value * failing) < space.largest(point.value * failing)
+                found = judge_zero(self.field, guess, among & ~holds & better, stalled).holds
+                point, holds = guess.where(found, point), holds | found
+        return point, ZeroVerdict(holds, verdict.allowed)
 
 
-def _judge(
-    stopping: Stopping, residual: Tensor, verdict: Tensor, spent: Tensor, stopped: bool
-) -> Tensor:
-    stalled = verdict != RUNNING
-    status = torch.where(stalled & (residual <= stopping.floor), Status.PRECISION_LIMIT, verdict)
-    status = torch.where(~stalled & spent, Status.MAX_STEPS, status)
-    if stopped:
-        status = torch.where(stalled, status, Status.STOPPED)
-    return torch.where(stopping.accepts(residual, stalled), Status.CONVERGED, status)
-
-
-def _iterate(
-    field: Evaluator,
-    point: Point,
-    solver: Solver,
-    stopping: Stopping,
-    active: Tensor,
-    steps: Tensor,
-    max_steps: int,
-    monitor: Monitor,
-) -> tuple[Point, Tensor, Tensor]:
-    """Returns the best point, freshly evaluated; each problem's verdict; and the step counts."""
-    unit = field.unit
-    goal, floor, suspicious = stopping.levels(unit)
-    state = solver._init(field, point, goal)
-    verdict = torch.full_like(steps, RUNNING)
-    best_x, best, mark, marked_at = point.x, point.norm, point.norm, steps
-    listen = torch.zeros_like(active)
-    for iteration in range(1, max_steps + 1):
-        flags = [active.any(), listen.any(), *solver._plan(state, active)]
-        any_active, any_listening, *plan = torch.stack(flags).tolist()
-        if not any_active or monitor.stopped:
-            break
-        if any_listening:
-            stopping.listen(point, listen)
-            goal, floor, suspicious = stopping.levels(unit)
-        if iteration % _REFRESH_EVERY == 0 and not point.fresh:
-            point = field.evaluate(point.space)
-        solver._receive(state, plan)
-        step = solver._step(field, point, state, active)
-        point, steps = step.point, steps + active
-        monitor.step(lambda: step.point.x, point.norm * unit, step.phase)  # noqa: B023
-        if point.space.flat:
-            stopping.follow(point)
-            goal, floor, suspicious = stopping.levels(unit)
-
-        better = active & (point.norm < best)
-        best_x, best = torch.where(better, point.x, best_x), torch.where(better, point.norm, best)
-        progressed = best < 0.9 * mark
-        mark, marked_at = (
-            torch.where(progressed, best, mark),
-            torch.where(progressed, steps, marked_at),
-        )
-        idle = steps - marked_at
-        patience = torch.where(
-            best <= floor, _IDLE_AT_FLOOR + steps // 10, _IDLE_ANYWHERE + marked_at
-        )
-        ended = torch.where(idle >= patience, Status.NO_ZERO_FOUND, step.verdict)
-        verdict = torch.where(active, ended, verdict)
-        active = active & (verdict == RUNNING) & (point.norm > goal) & (steps < max_steps)
-        listen = active & (idle == _IDLE_AT_FLOOR - 1) & (best > floor) & (point.norm <= suspicious)
-    if not (point.fresh and torch.equal(best_x, point.x)):
-        point = field.evaluate(point.space.at(best_x))
-    return point, verdict, steps
+def _is_idle(before: Point, after: Point, allowed: Tensor) -> Tensor:
+    """Whether a step gained little. Outward it must gain more, or the field may only be fading."""
+    allowed = torch.where(allowed > 0, allowed, before.value.abs())
+    worst = [p.space.largest(divide(p.value, allowed)) for p in (before, after)]
+    return worst[1] > torch.where(after.space.length > before.space.length, 0.1, 0.7) * worst[0]

@@ -20,7 +20,10 @@ class Monitor:
         batch: tuple[int, ...],
         callback: Callable[[Progress], Any] | None,
         progress: bool,
+        dtype: torch.dtype | None = None,
     ) -> None:
+        """`dtype` is the caller's, if the solve may go on in a wider one."""
+        self.dtype = dtype
         self.field, self.batch, self.callback = field, batch, callback
         self.steps, self.stopped = 0, False
         self._entries: list[tuple[Tensor, str, int, int]] = []
@@ -37,6 +40,10 @@ class Monitor:
     @property
     def pending(self) -> bool:
         return self._announced is not None
+
+    def watch(self, field: Evaluator) -> None:
+        """Take the counts from `field` from now on."""
+        self.field = field
 
     def announce(self, phase: str) -> None:
         """Note a step whose residual the driver is about to evaluate."""
@@ -62,9 +69,10 @@ class Monitor:
             self._bar.set_postfix_str(f"{phase}, residual {worst:.2e}", refresh=False)
             self._bar.update()
         if self.callback is not None:
-            progress = Progress(
-                self.steps, x().clone(), residual.reshape(self.batch).clone(), phase
+            copies = (
+                t.to(self.dtype or t.dtype, copy=True) for t in (x(), residual.reshape(self.batch))
             )
+            progress = Progress(self.steps, next(copies), next(copies), phase)
             answer = self.callback(progress)
             self.stopped = self.stopped or (answer is not None and bool(answer))
 

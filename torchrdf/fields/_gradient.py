@@ -16,13 +16,15 @@ from ..manifolds._adapter import resolve_manifold, space_at
 class Gradient(nn.Module):
     """The gradient of `cost` on `manifold`. For a geodesically convex cost, a zero is a minimum.
 
+    `solve` warns if the zero that it finds is a saddle.
+
     Args:
         cost: `cost(x, *args)`, written in torch, returning one value for each problem of the
             batch or their sum. A module's parameters are registered.
         manifold: any geoopt manifold.
     """
 
-    _has_potential = True
+    _has_potential = _seeks_minimum = True
 
     def __init__(self, cost: Callable[..., Tensor], manifold: Any) -> None:
         super().__init__()

@@ -42,7 +42,7 @@ def _value(space: SPDSpace) -> Tensor:
 class _LogDetEvaluator(Evaluator):
     """Uses the factor that the space already has."""
 
-    has_potential = True
+    has_potential = norm_is_conclusive = True
 
     def compute(self, x: Tensor) -> Tensor:
         return _value(SPDSpace(None, x, 2))

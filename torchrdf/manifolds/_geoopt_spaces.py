@@ -194,6 +194,20 @@ class ProductSpace(Space):
     def anchor(self) -> Tensor:
         return self._join(self._each("anchor"))
 
+    def isotropic(self, u: Tensor) -> Tensor:
+        return self._join(self._each("isotropic", u))
+
+    def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
+        seeds = itertools.count(seed * len(self.parts))
+        return self._join([part.relative_direction(next(seeds), least) for part in self.parts])
+
+    def mixed(self, u: Tensor) -> Tensor:
+        return self._join(self._each("mixed", u))
+
+    @property
+    def free_entries(self) -> Tensor:
+        return self._join([part.free_entries for part in self.parts])
+
     @cached_property
     def length(self) -> Tensor:
         return self.total(self._join([part.length for part in self.parts]) ** 2).sqrt()

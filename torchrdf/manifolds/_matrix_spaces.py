@@ -148,6 +148,5 @@ class SPDSpace(Space):
     def length(self) -> Tensor:
         return self.scalar(math.sqrt(self.x.shape[-1]))
 
-    def _noise(self, seed: int) -> Tensor:
-        # Isotropic in the metric, however badly x is conditioned.
-        return self.color(super()._noise(seed))
+    def isotropic(self, u: Tensor) -> Tensor:
+        return self.color(u)

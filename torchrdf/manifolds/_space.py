@@ -114,8 +114,28 @@ class Space:
 
     def random_direction(self, seed: int = 0) -> Tensor:
         """A unit tangent vector that does not depend on the rest of the batch."""
-        direction = self.project(self._noise(seed))
+        direction = self.isotropic(self._noise(seed))
         return divide(direction, self.norm(direction))
+
+    def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
+        """A random tangent vector of the size of x: entry by entry where x has units.
+
+        There, no entry counts as smaller than `least`.
+        """
+        return self.length * self.random_direction(seed)
+
+    def isotropic(self, u: Tensor) -> Tensor:
+        """A tangent vector for any array, by a linear map that favours no direction."""
+        return self.project(u)
+
+    def mixed(self, u: Tensor) -> Tensor:
+        """For each entry, the largest of those that the projection mixes it with."""
+        return u.abs() if self.flat else self.largest(u).expand_as(u)
+
+    @property
+    def free_entries(self) -> Tensor:
+        """The entries of x that may take any value."""
+        return torch.full_like(self.x, self.flat, dtype=torch.bool)
 
     def _noise(self, seed: int) -> Tensor:
         return noise(self.point_shape, self.x.dtype, self.x.device, seed).expand_as(self.x)
@@ -123,6 +143,12 @@ class Space:
 
 class FlatSpace(Space):
     flat = True
+
+    def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
+        # Away from 0, so that an equation in one unknown is never missed; uneven, so that equal
+        # terms never cancel.
+        gaussian = self._noise(seed)
+        return self.x.abs().clamp(min=least) * (0.5 * (gaussian.sign() + gaussian.tanh()))
 
     @cached_property
     def length(self) -> Tensor:

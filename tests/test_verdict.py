@@ -1,0 +1,197 @@
+"""No unit, penalty or small cotangent makes a wrong answer pass for a right one."""
+
+import geoopt
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from cases import classify
+from cases.matrices import MatrixFree
+
+import torchrdf as rdf
+from tests.helpers import STIEFEL, VECTORS, close, frame, laplacian, projector, spd, with_spectrum
+
+FLAT = geoopt.Euclidean()
+
+
+def test_a_sample_of_the_campaign():
+    results = [classify(seed) for seed in range(60)]
+    assert not [result for result in results if result[2] == "wrong"]
+    right = [outcome == "right" for _, well_posed, outcome, _ in results if well_posed]
+    assert sum(right) >= 0.95 * len(right)
+
+
+@pytest.mark.parametrize("solver", [None, rdf.PRP(), rdf.Newton()])
+@pytest.mark.parametrize("steep", [1e5, 1e12])
+def test_a_steep_equation_does_not_excuse_another(solver, steep, dtype):
+    def solve(offset):
+        field = lambda x: torch.stack([steep * (x[0] - 1), x[1] ** 2 + offset])  # noqa: E731
+        start = torch.tensor([0, 1], dtype=dtype)
+        return rdf.solve(field, start, FLAT, solver=solver, max_steps=200, on_failure="ignore")
+
+    assert not solve(1).converged
+    close(solve(-4).x, [1, 2], 1e-5)
+
+
+def test_a_steep_factor_of_a_product_does_not_excuse_another(dtype):
+    product = geoopt.ProductManifold((geoopt.Sphere(), 3), (geoopt.Euclidean(), 1))
+    pull = torch.tensor([0, 3e12, 4e12], dtype=dtype)
+
+    def field(x):
+        return torch.cat([geoopt.Sphere().proju(x[:3], -pull), x[3:] ** 3 - 8])
+
+    x = rdf.solve(field, torch.tensor([0.6, 0.8, 0, 1], dtype=dtype), product).x
+    close(x, [0, 0.6, 0.8, 2], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("field", "zero"),
+    [
+        (lambda x: x + x.flip(0) ** 2 / 9, [0, 0]),
+        (lambda x: x - (0.3 * x.flip(0) + x.new_tensor([1, -1])).relu(), [1, 0]),
+        (lambda x: x.exp() - 1 - x.new_tensor([1e-5, 1]), [1e-5, np.log(2)]),
+    ],
+)
+def test_entries_at_or_near_zero(field, zero, dtype):
+    close(rdf.solve(field, torch.tensor([0.7, 0.4], dtype=dtype), FLAT).x, zero, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("size", "dtype"), [(3, torch.float64), (40, torch.float32), (1100, torch.float32)]
+)
+def test_a_gradient_keeps_the_directions_of_small_units(size, dtype):
+    rows, columns = (torch.logspace(-4, 4, size)[torch.randperm(size)].to(dtype) for _ in range(2))
+    zero, weights = torch.randn(size), torch.randn(size)
+    jacobian = torch.diag(3 + 3 * zero**2) + torch.eye(size).roll(1, 0)
+    level = (3 * zero + zero**3 + zero.roll(1)).to(dtype).requires_grad_()
+
+    def field(x):
+        y = x / columns
+        return rows * (3 * y + y**3 + y.roll(1) - level)
+
+    y = rdf.solve(field, (1.001 * zero).to(dtype) * columns, FLAT).x / columns
+    y.backward(weights.to(dtype))
+    close(y, zero, 1e-4)
+    close(level.grad, torch.linalg.solve(jacobian.T, weights), 1e-3)
+
+
+def test_finite_differences_fit_each_unknown():
+    columns, level = torch.tensor([1e-7, 1e5]), torch.tensor([1.0, 2.0], requires_grad=True)
+
+    def field(x):
+        y = x.detach() / columns
+        return y + y.tanh() - level
+
+    y = rdf.solve(field, columns, FLAT).x / columns
+    y.sum().backward()
+    close(level.grad, 1 / (2 - y.tanh() ** 2), 1e-6)
+
+
+def test_an_isolated_zero_without_a_derivative_is_reported(dtype):
+    level = torch.zeros(2, dtype=dtype, requires_grad=True)
+    x = rdf.solve(lambda x: x ** torch.tensor([1, 3]) - level, torch.ones_like(level), FLAT).x
+    close(torch.autograd.grad(x[0], level, retain_graph=True)[0], [1, 0], 1e-6)
+    with pytest.raises(rdf.ConvergenceError, match="singular"):
+        x[1].backward()
+
+
+@pytest.mark.parametrize("start", [[2.0, 1e-9], [1.0, 2.0]])
+def test_a_ring_of_zeros_gives_the_nearest_ones_gradient(start, dtype):
+    square = torch.tensor(4.5, dtype=dtype, requires_grad=True)
+    x = rdf.solve(lambda x: x * (x @ x - square), torch.tensor(start, dtype=dtype), FLAT).x
+    x.sum().backward()
+    close(square.grad, x.sum() / 9, 1e-4)
+
+
+def test_coupled_items_are_refused():
+    def field(x):
+        return x - 0.3 * x.roll(1, 0) - 1
+
+    with pytest.raises(ValueError, match=r"other items of the batch.*make them one problem"):
+        rdf.solve(field, torch.zeros(5, 2), VECTORS)
+    assert "other items" in str(rdf.check_field(field, torch.zeros(5, 2), VECTORS))
+    close(rdf.solve(field, torch.zeros(5, 2), FLAT).x, torch.full((5, 2), 1 / 0.7))
+
+
+def test_a_saddle_is_warned_of(dtype):
+    field = rdf.fields.Gradient(lambda x: (x[..., 0] ** 2 - 1) ** 2 + x[..., 1] ** 2, VECTORS)
+    with pytest.warns(rdf.ConvergenceWarning, match="saddle.* at batch index 1,"):
+        rdf.solve(field, torch.tensor([[0.8, 1], [0, 1]], dtype=dtype), VECTORS)
+    A = spd(6).to(dtype)
+    circle_of_minima = rdf.fields.Gradient(lambda x: (x * (A @ x)).sum(), STIEFEL)
+    assert rdf.solve(circle_of_minima, frame(6, 2).to(dtype), STIEFEL).converged
+
+
+@pytest.mark.parametrize("penalty", [1e10, 1e16, 1e30])
+@pytest.mark.parametrize("size", [40, 300])
+def test_a_penalised_string_has_the_frequencies_of_a_fixed_one(penalty, size):
+    ends = np.r_[penalty, np.zeros(size - 2), penalty]
+    A = (laplacian(size) + scipy.sparse.diags_array(ends)).tocsr()
+    x = rdf.principal_subspace(A, 3, largest=False).x.numpy()
+    close((x * (A @ x)).sum(0), 2 - 2 * np.cos(np.arange(1, 4) * np.pi / (size - 1)), 1e-6)
+
+
+def test_float32_goes_on_in_float64_backward_too():
+    scales, weights = torch.logspace(0, 4, 12), torch.randn(12, 3)
+    A = (scales * spd(12) * scales[:, None]).float()
+    results, seen = [], []
+    for leaf in (A.clone().requires_grad_(), A.double().requires_grad_()):
+        solution = rdf.principal_subspace(leaf, 3, largest=False, callback=seen.append)
+        results.append([solution.x, *torch.autograd.grad(solution.x, leaf, weights.to(leaf.dtype))])
+        assert {solution.x.dtype, solution.residual.dtype, seen[-1].x.dtype} == {leaf.dtype}
+    for ours, truth in zip(*results):
+        close(ours, truth, 1e-4)
+
+
+def test_an_unresolved_subspace_fails_with_its_cause_and_a_tie_does_not():
+    close_pair, tied = (with_spectrum([1, 1 + gap, 2, 3]).float() for gap in (2e-5, 0))
+    with pytest.raises(rdf.ConvergenceError, match=r"UNRESOLVED.*eigenvalue gap"):
+        rdf.principal_subspace(MatrixFree(close_pair), 1, largest=False)
+    truth = torch.linalg.eigh(close_pair.double()).eigenvectors[:, :1]
+    close(projector(rdf.principal_subspace(close_pair, 1, largest=False).x), projector(truth), 1e-5)
+    for matrix in (tied, MatrixFree(tied)):
+        assert rdf.principal_subspace(matrix, 1, largest=False).converged
+
+
+def test_one_entry_of_a_long_eigenvector():
+    rows = torch.randn(3, 200_000) * torch.tensor([[3.0], [2], [1]])
+    gradients = []
+    for leaf in (rows.float().requires_grad_(), rows.clone().requires_grad_()):
+        entry = rdf.nn.PrincipalSubspace(2, center=False)(leaf)[0, 0]
+        gradients += torch.autograd.grad(entry.abs(), leaf)
+    close(gradients[0][:, 1:], gradients[1][:, 1:], 1e-2)
+
+
+def test_an_ill_conditioned_system_in_float32_gets_the_digits_that_there_are():
+    A, zero = with_spectrum(torch.logspace(0, -4, 8)).float(), torch.randn(8).float()
+    start = zero + 0.01 * torch.linalg.eigh(A).eigenvectors[:, 0]
+    close(rdf.solve(lambda x: A @ (x - zero), start, FLAT).x, zero, 1e-3)
+
+
+def test_a_solution_that_decays_toward_underflow(dtype):
+    A, source = (2 * torch.eye(300) + torch.tensor(laplacian(300).toarray())), torch.eye(300)[0]
+    x = rdf.solve(lambda x: A.to(dtype) @ x - source.to(dtype), 0 * source.to(dtype), FLAT).x
+    close(x, torch.linalg.solve(A, source), 1e-5)
+
+
+def test_a_tie_among_empty_rows_or_many_copies_is_a_success(dtype):
+    for copy in (0.0, 0.5):
+        values = torch.cat([torch.full((30,), copy), torch.linspace(1, 2, 2100)]).to(dtype)
+        x = rdf.principal_subspace(scipy.sparse.diags_array(values.numpy()), 3, largest=False).x
+        close(x[:30].square().sum(), 3.0, 1e-5)
+
+
+def test_a_system_beyond_float32_goes_on_in_float64_backward_too():
+    A = with_spectrum(torch.logspace(0, -5.3, 8)).float()
+    b = (A @ torch.randn(8).float()).requires_grad_()
+    solution = rdf.solve(lambda x, A, b: A @ x - b, torch.zeros_like(b), FLAT, args=(A, b))
+    solution.x.sum().backward()
+    assert solution.x.dtype == solution.residual.dtype == torch.float32
+    close(solution.x, torch.linalg.solve(A.double(), b.double()), 1e-5)
+    close(b.grad, torch.linalg.solve(A.double().T, torch.ones(8)), 1e-5)
+
+
+def test_small_eigenvalues_between_penalties_come_in_order():
+    couplings = torch.diag(torch.tensor([-0.0089, -0.0159, -0.0151]), 1)
+    A = torch.diag(torch.tensor([4.9e16, 0.0248, 4.4e17, 0.0151])) + couplings + couplings.T
+    close(rdf.principal_subspace(A, 2, largest=False).x, torch.eye(4)[:, [3, 1]])

@@ -1,0 +1,247 @@
+"""The pseudoinverse of the Jacobian at a zero, applied with as much care as its verdict demands."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._evaluation.evaluator import Evaluator, Point
+from .._linalg.assembled import Coordinates, Equilibrated, Truncated, fits_dense
+from .._linalg.dense import divide, eps_of
+from .._linalg.linear_map import Goal, LinearMap, Product
+from .._linalg.linear_solve import least_squares
+from .._linalg.scaling import Scaled, equilibrate
+from .._verdict import derivative
+from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
+
+# A dense Jacobian costs a product for each entry of x. Up to the first order that is no more
+# than a Krylov method takes; up to the second it is cheap enough where that method leaves doubt.
+_DENSE_AT_ONCE, _DENSE_IN_DOUBT = 16, 512
+_MAX_REFINEMENTS = 3
+# The corrections that a search for more zeros may take: with a dense inverse, and without.
+_DENSE_CORRECTIONS, _KRYLOV_CORRECTIONS = 30, 8
+
+
+class Fault(enum.IntEnum):
+    NONE = 0
+    UNSOLVED = 1
+    ILL_CONDITIONED = 2
+    SINGULAR = 3
+
+
+@dataclass(frozen=True)
+class Solved:
+    """`accuracy` is the residual norm that was allowed."""
+
+    x: Tensor
+    fault: Tensor
+    accuracy: Tensor
+
+
+class Inverse:
+    """Krylov methods first; then a dense or a scaled solve where their answer is in doubt.
+
+    Args:
+        precondition: the user's, which takes the place of the Jacobian's own in Krylov methods.
+        may_assemble: false if the user has set the terms of a Krylov method.
+    """
+
+    def __init__(
+        self,
+        field: Evaluator,
+        point: Point,
+        jacobian: LinearMap,
+        precondition: Product | None,
+        rtol: float,
+        may_assemble: bool,
+    ) -> None:
+        self.field, self.point, self.space, self.jacobian = field, point, point.space, jacobian
+        self.precondition = precondition or jacobian.precondition
+        self.rtol, self.may_assemble = rtol, may_assemble
+        self.accuracy = max(ACCURACY, 10 * rtol)
+        # A norm that meets rtol leaves the worst of many rows some way above it.
+        self.row_rtol = max(rtol**0.5 / 10, 10 * rtol)
+
+    def solve(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:
+        """`goal` has a tolerance above `rtol` times the size of `b` if `b` is mostly rounding."""
+        op = self._map(transposed)
+        if op.regular:
+            return self._refined(op, b, goal)
+        if self.may_assemble and fits_dense(op, _DENSE_AT_ONCE):
+            return self._dense(b, transposed, goal)
+        first = least_squares(op, b, goal)
+        residual = op.project(b - op.apply(first.x))
+        size = self.space.safe_norm(residual)
+        right = first.solved & (size <= MARGIN**2 * goal.tolerance)
+        if self.space.flat:
+            failing = derivative.failing_rows(op, first.x, b, residual, self.row_rtol)
+            right &= self.space.total(failing) == 0
+        right |= self.space.safe_norm(b) <= goal.tolerance
+        if bool(right.all()):
+            return Solved(first.x, Fault.NONE * right, first.accuracy)
+        if self.may_assemble and fits_dense(op, _DENSE_IN_DOUBT):
+            second = self._dense(b, transposed, goal)
+        else:
+            second = self._scaled(b * ~right, first.x * ~right, first.solved, transposed, goal)
+        return Solved(torch.where(right, first.x, second.x), second.fault * ~right, first.accuracy)
+
+    def _map(self, transposed: bool) -> LinearMap:
+        op = self.jacobian.transposed() if transposed else self.jacobian
+        return replace(op, precondition=self.precondition)
+
+    def _refined(self, op: LinearMap, b: Tensor, goal: Goal) -> Solved:
+        """Iterative refinement, with the error estimated by the Jacobian's own rough inverse."""
+        norm, estimate = self.space.safe_norm, self.jacobian.precondition
+        first = last = least_squares(op, b, goal)
+        x, negligible = first.x, norm(op.project(b)) <= goal.tolerance
+        for attempt in range(_MAX_REFINEMENTS + 1):
+            if estimate is None:
+                return Solved(x, Fault.UNSOLVED * ~first.solved, first.accuracy)
+            right = negligible | (norm(estimate(last.residual)) <= self.accuracy * norm(x))
+            if attempt == _MAX_REFINEMENTS or bool((right | ~first.solved).all()):
+                break
+            residual = op.project(b - op.apply(x))
+            last = least_squares(op, residual, replace(goal, tolerance=ACCURACY * norm(residual)))
+            x = x + last.x
+            last = replace(last, residual=op.project(b - op.apply(x)))
+        fault = torch.where(first.solved, Fault.ILL_CONDITIONED * ~right, Fault.UNSOLVED)
+        return Solved(x, fault, first.accuracy)
+
+    def _scaled(
+        self, b: Tensor, x: Tensor, finished: Tensor, transposed: bool, goal: Goal
+    ) -> Solved:
+        """Solve again with rows and columns scaled, or show that `x` rightly leaves out a part."""
+        scaled, norm = self._equilibrated, self.space.safe_norm
+        op, rows, columns = scaled.op, scaled.rows, scaled.columns
+        if transposed:
+            op, rows, columns = op.transposed(), columns, rows
+        rhs, y = rows * b, x / columns
+        size, residual = norm(rhs), op.project(rhs - op.apply(y))
+        # A start that misses by much would only bring its own errors along.
+        useful = norm(residual) < size / MARGIN
+        y, residual = y * useful, torch.where(useful, residual, rhs)
+        for _ in range(_MAX_REFINEMENTS + 1):
+            step = least_squares(
+                op, residual, replace(goal, tolerance=self.rtol * norm(residual))
+            ).x
+            y = y + step
+            residual = op.project(rhs - op.apply(y))
+            holds = norm(residual) <= MARGIN**2 * (self.rtol * size + eps_of(y) * norm(y))
+            # A small residual may hide a large error, which the last correction shows.
+            exact = holds & (norm(step) <= self.accuracy * norm(y))
+            # The rounding of the rows that hold must not drown those that do not.
+            failing = derivative.failing_rows(op, y, rhs, residual, self.row_rtol) & self.space.flat
+            residual = residual * (holds & (failing | ~exact))
+            if not bool(residual.any()):
+                break
+        exact &= eps_of(y) * norm(y) <= self.accuracy * size
+        fault = Fault.UNSOLVED * ~(exact | finished)
+        if bool((dropping := finished & ~exact).any()) and self._field_is_unchanged:
+            original = self._map(transposed)
+            dropped = original.project(b - original.apply(x)) * dropping
+            isolated = derivative.is_isolated(
+                self.field,
+                self.point,
+                dropped if transposed else self._null_part(goal),
+                lambda value: self._least_norm(value, goal),
+                _KRYLOV_CORRECTIONS,
+            )
+            fault = torch.where(
+                dropping & (isolated | self._lacks_gap(goal)), Fault.ILL_CONDITIONED, fault
+            )
+        return Solved(torch.where(exact, columns * y, x), fault, goal.tolerance)
+
+    def _least_norm(self, b: Tensor, goal: Goal) -> Tensor:
+        tolerance = ACCURACY * self.space.safe_norm(b)
+        return least_squares(self.jacobian, b, replace(goal, tolerance=tolerance)).x
+
+    def _lacks_gap(self, goal: Goal) -> Tensor:
+        """Whether singular values run on down to those left out. A null space stands apart."""
+        norm, v = self.space.safe_norm, self.space.random_direction()
+        for _ in range(2):
+            v = self._least_norm(divide(v, norm(v)), goal)
+        return eps_of(v) * self.jacobian.scale * norm(v) > ACCURACY
+
+    def _null_part(self, goal: Goal) -> Tensor:
+        v = self.jacobian.project(self.space.random_direction())
+        return v - self._least_norm(self.jacobian.apply(v), goal)
+
+    def _dense(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:
+        coordinates, matrix, shape = self._coordinates, self._truncated, goal.tolerance.shape
+        column, inverse = coordinates.encode(self.jacobian.project(b)), matrix.pseudoinverse
+        x = coordinates.decode((inverse.mT if transposed else inverse) @ column)
+        size = self.space.safe_norm(b)
+        wanted = size > goal.tolerance
+        conditioned = derivative.is_well_conditioned(matrix.scaled, matrix.kept, eps_of(b))
+        fault = Fault.ILL_CONDITIONED * (wanted & ~conditioned.reshape(shape))
+        dropping = wanted & (matrix.dropped_share(column, transposed).reshape(shape) > ACCURACY)
+        if bool(dropping.any()):
+            fault = torch.where(dropping & self._isolated, Fault.SINGULAR, fault)
+        return Solved(x, fault, goal.tolerance)
+
+    @cached_property
+    def _equilibrated(self) -> Scaled:
+        return equilibrate(self.jacobian)
+
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self.jacobian)
+
+    @cached_property
+    def _truncated(self) -> Truncated:
+        """The dense Jacobian, without the directions that it cannot tell from null ones."""
+        jacobian, coordinates, eps = self.jacobian, self._coordinates, eps_of(self.point.x)
+        matrix = coordinates.matrix_of(jacobian)
+        values = torch.linalg.svdvals(matrix)
+        doubt = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
+        residual = (self.field.residual(self.point) / self.field.probe_length(self.space)).flatten()
+        clear = values[:, -1] > MARGIN * (doubt + residual + eps / ACCURACY * values[:, 0])
+        if bool(clear.all()) or not self._field_is_unchanged:
+            scaled = Equilibrated(matrix, coordinates.sizes)
+            return scaled.truncated(derivative.significant_directions(scaled, [], eps))
+        step = LEVELS[self.point.x.dtype].aim
+        changes = [self._matrix_after(step * self.space.relative_direction(0)) - matrix]
+        # An entry that is small because its terms cancel is scaled as its terms would be.
+        sizes = matrix.abs() + changes[0].abs() / step
+        scaled = Equilibrated(matrix, coordinates.sizes, sizes)
+        # The last digits of the residual would carry the correction far along a null direction.
+        firm = scaled.truncated(scaled.values > step**0.5 * scaled.size).inverse
+        value = coordinates.encode(jacobian.project(self.point.value * self.field.unit))
+        changes.append(self._matrix_after(-coordinates.decode(firm @ value)) - matrix)
+        kept = derivative.significant_directions(scaled, changes, eps)
+        # Scaling back would magnify the errors of null vectors, so do without it where possible.
+        noise = torch.where(kept, eps * values[:, :1], values).amax(-1, keepdim=True)
+        even = ((ACCURACY * values > noise) | ~kept).all(-1) & ~kept.all(-1)
+        if bool(even.any()):
+            scaled = Equilibrated(
+                matrix, coordinates.sizes, sizes.masked_fill(even[:, None, None], 1)
+            )
+        return scaled.truncated(kept)
+
+    def _matrix_after(self, step: Tensor) -> Tensor:
+        moved = self.field.evaluate(self.space.retract(step.nan_to_num(0.0, 0.0, 0.0))[0])
+        return self._coordinates.matrix_of(self.field.jacobian_at_zero(moved, self.jacobian.scale))
+
+    @cached_property
+    def _isolated(self) -> Tensor:
+        if not self._field_is_unchanged:
+            return self.space.scalar(False, torch.bool)
+        coordinates, matrix = self._coordinates, self._truncated
+        along = matrix.null_projector @ coordinates.encode(self.space.random_direction())
+        return derivative.is_isolated(
+            self.field,
+            self.point,
+            coordinates.decode(along),
+            lambda value: coordinates.decode(matrix.pseudoinverse @ coordinates.encode(value)),
+            _DENSE_CORRECTIONS,
+        )
+
+    @cached_property
+    def _field_is_unchanged(self) -> bool:
+        """A closure may have been rebound since the solve. Then only its old graph can be used."""
+        change = self.field.evaluate(self.space).value - self.point.value
+        return not bool((change.abs() > MARGIN * self.space.largest(self.point.value)).any())

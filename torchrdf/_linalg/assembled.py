@@ -1,0 +1,141 @@
+"""A linear map as a dense matrix, with its rows and columns scaled to one size."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .dense import divide, eps_of, identity_like, widest_dtype
+from .linear_map import Basis, LinearMap
+from .scaling import entry_sizes
+
+# Each sweep costs two products with the matrix. A triangular one needs this many.
+_SWEEPS = 40
+_TINY = 32
+
+
+def fits_dense(op: LinearMap, max_order: int) -> bool:
+    """Whether the batch costs no more than one matrix of `max_order`, or its matrices are tiny."""
+    order, entries = math.prod(op.metric.point_shape), op.metric.x.numel()
+    affordable = order <= _TINY or entries * order**2 <= max_order**3
+    return order <= max_order and affordable and entries * order <= Basis.MAX_ENTRIES
+
+
+class Coordinates:
+    """An orthonormal basis of a map's domain, which follows the axes as far as it can.
+
+    There is one vector for each entry of a point; those beyond the dimension are zero.
+    """
+
+    def __init__(self, op: LinearMap) -> None:
+        space = op.metric
+        self.shape, self.order = space.x.shape, math.prod(space.point_shape)
+        axes = torch.eye(self.order, dtype=space.x.dtype, device=space.x.device)
+        self.vectors = [axis.reshape(space.point_shape).expand(self.shape) for axis in axes]
+        self.rows: Tensor | None = None
+        self.sizes = self.encode(entry_sizes(space) if space.flat else torch.ones_like(space.x)).mT
+        if space.flat:
+            return
+        basis = Basis(space, space.x, op.scale, self.order)
+        for index, axis in enumerate(self.vectors):
+            v = space.isotropic(axis)
+            for _ in range(2):
+                v = basis.orthogonalize(op.project(divide(v, space.norm(v))))[0]
+                v = v * (space.norm(v) > eps_of(v) ** (1 / 3))
+            self.vectors[index] = divide(v, space.norm(v))
+            basis.append(self.vectors[index])
+        self.rows = basis.rows
+        self.lowered = torch.stack([self._flat(space.lower(v)) for v in self.vectors], 1)
+
+    def encode(self, v: Tensor) -> Tensor:
+        """From a tangent vector to `(problems, order, 1)`, in the widest dtype."""
+        column = self._flat(v)[..., None]
+        return (column if self.rows is None else self.lowered @ column).to(widest_dtype(v))
+
+    def decode(self, column: Tensor) -> Tensor:
+        column = column.to(self.vectors[0].dtype)
+        return (column if self.rows is None else self.rows.mT @ column).reshape(self.shape)
+
+    def matrix_of(self, op: LinearMap) -> Tensor:
+        """`(problems, order, order)`. The zero vectors get the map's scale, to keep it regular."""
+        product = op.adjoint or op.apply
+        matrix = torch.cat([self.encode(product(op.project(v))) for v in self.vectors], -1)
+        matrix = (matrix.mT if op.adjoint else matrix).nan_to_num(0.0, 0.0, 0.0)
+        if self.rows is None:
+            return matrix
+        return matrix + (~self.rows.any(-1) * op.scale.reshape(-1, 1)).diag_embed()
+
+    def _flat(self, v: Tensor) -> Tensor:
+        return v.reshape(-1, self.order)
+
+
+class Equilibrated:
+    """The SVD of `rows * matrix * columns`, which gives `sizes` rows and columns of norm 1."""
+
+    def __init__(self, matrix: Tensor, guess: Tensor, sizes: Tensor | None = None) -> None:
+        """The columns start from the row `guess`; the sweeps alone can be slow to find them."""
+        sizes = matrix.abs() if sizes is None else sizes
+        self.rows = _inverse((sizes * guess).amax(-1, keepdim=True))
+        self.columns = _inverse((self.rows * sizes).amax(-2, keepdim=True))
+        squares = (self.rows * sizes * self.columns).square()
+        down = torch.ones_like(self.rows)
+        for _ in range(_SWEEPS):
+            across = _inverse(down.mT @ squares)
+            down = _inverse(squares @ across.mT)
+        self.rows, self.columns = self.rows * down.sqrt(), self.columns * across.sqrt()
+        self.left, self.values, right = torch.linalg.svd(self.scaled(matrix))
+        self.right = right.mT
+        self.size = self.values[..., :1].clamp(min=1)
+
+    def scaled(self, matrix: Tensor) -> Tensor:
+        return self.rows * matrix * self.columns
+
+    def effect_on_values(self, change: Tensor) -> Tensor:
+        """The change of each singular value for a `change` of the matrix, to first order."""
+        return (self.left * (self.scaled(change) @ self.right)).sum(-2)
+
+    def truncated(self, kept: Tensor) -> Truncated:
+        return Truncated(self, kept)
+
+
+class Truncated:
+    """The matrix with only the singular values that are `kept`."""
+
+    def __init__(self, scaled: Equilibrated, kept: Tensor) -> None:
+        self.scaled, self.kept = scaled, kept
+        inverses = torch.where(kept, 1 / scaled.values, 0.0)[..., None, :]
+        self.inverse = (
+            scaled.columns.mT * (scaled.right * inverses @ scaled.left.mT) * scaled.rows.mT
+        )
+
+    @cached_property
+    def null_projector(self) -> Tensor:
+        return self._projector(self.scaled.columns.mT * self.scaled.right)
+
+    @cached_property
+    def pseudoinverse(self) -> Tensor:
+        """Gives the least-squares solution of least norm, in the unscaled coordinates."""
+        if bool(self.kept.all()):
+            return self.inverse
+        identity, outside = identity_like(self.inverse), self.scaled.rows * self.scaled.left
+        return (
+            (identity - self.null_projector) @ self.inverse @ (identity - self._projector(outside))
+        )
+
+    def dropped_share(self, b: Tensor, transposed: bool) -> Tensor:
+        """The share of a right-hand side that lies outside the range."""
+        scaled = self.scaled
+        shares = scaled.right.mT * scaled.columns if transposed else (scaled.left * scaled.rows).mT
+        shares = (shares @ b)[..., 0]
+        return divide((shares * ~self.kept).norm(dim=-1), shares.norm(dim=-1))
+
+    def _projector(self, vectors: Tensor) -> Tensor:
+        basis = torch.linalg.qr(vectors.flip(-1)).Q * ~self.kept.flip(-1)[..., None, :]
+        return basis @ basis.mT
+
+
+def _inverse(sizes: Tensor) -> Tensor:
+    return torch.where(sizes > 0, 1 / sizes, 1.0)

@@ -1,0 +1,37 @@
+"""Eigenpairs of a graded matrix, each accurate beside its own size and not only beside the norm."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg.lapack
+import torch
+
+from .eigen_task import Eigenpairs, EigenTask
+
+# At this order the method takes about a minute.
+MAX_ORDER = 2048
+# LAPACK's "F": any scaling of rows and columns. And "N": set no small value to zero.
+_TWO_SIDED, _NO = 2, 0
+
+
+def jacobi(task: EigenTask) -> Eigenpairs:
+    """By the preconditioned Jacobi SVD of Drmač and Veselić, on the CPU and in float64."""
+    operator, size = task.operator, task.operator.size
+    matrices = (task.sign * operator.to_dense()).reshape(-1, size, size).cpu().double().numpy()
+    values, vectors = (
+        torch.from_numpy(np.stack(part)).to(operator.device, operator.dtype)
+        for part in zip(*map(_pairs, matrices))
+    )
+    values = values.reshape(*operator.batch, 1, size).expand(*task.batch, -1, -1)
+    vectors = vectors.reshape(operator.shape).expand(*task.batch, -1, -1)
+    return Eigenpairs(values, vectors, torch.ones_like(values[..., :1], dtype=torch.bool), "jacobi")
+
+
+def _pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    sizes, left, right, work, _, _ = scipy.linalg.lapack.dgejsv(
+        matrix, joba=_TWO_SIDED, jobr=_NO, jobp=1
+    )
+    # Opposite eigenvalues of one size would mix here; the verdict then refuses the result.
+    values = sizes * (work[0] / work[1]) * np.where((left * right).sum(0) < 0, -1.0, 1.0)
+    order = np.argsort(values)
+    return values[order], right[:, order]

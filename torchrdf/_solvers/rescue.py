@@ -1,0 +1,122 @@
+"""A second try where the verdict is in doubt: Newton steps that no unit affects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.jacobian import for_axes
+from .._linalg.assembled import Coordinates, Equilibrated, fits_dense
+from .._linalg.dense import eps_of
+from .._linalg.linear_map import Goal, LinearMap, Product
+from .._linalg.linear_solve import newton_direction
+from .._linalg.scaling import equilibrate
+from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
+from .line_search import backtrack
+
+# A dense Jacobian costs a product for each unknown. It is formed for a step, and for a mere check,
+# up to these orders.
+_MAX_DENSE_ORDER, _MAX_CORRECTED_ORDER = 256, 32
+_MAX_BACKTRACKS, _MAX_INNER_STEPS, _FORCING = 8, 1000, 1e-3
+
+
+def scaled_newton_step(
+    field: Evaluator, point: Point, allowed: Tensor, active: Tensor
+) -> tuple[Point, Tensor]:
+    """One damped step on the equations that exceed `allowed`, and where one was found."""
+    space = point.space
+    jacobian = field.jacobian(point, space.scalar(1.0) * field.unit)
+    model = _dense if fits_dense(jacobian, _MAX_DENSE_ORDER) else _matrix_free
+    solve, distance = model(jacobian)
+
+    def excess(at: Point) -> Tensor:
+        # The rounding of the equations that hold must not drown those that do not.
+        return space.project(at.value * (at.value.abs() > allowed / MARGIN)) * field.unit
+
+    direction = torch.where(active, -solve(excess(point)), 0.0).nan_to_num(0.0, 0.0, 0.0)
+    before = distance(excess(point))
+    new, _, found = backtrack(
+        field.ray(point, direction),
+        point,
+        (space.max_step / space.safe_norm(direction)).clamp(max=1),
+        lambda trial, step: (
+            trial.norm.isfinite() & (distance(excess(trial)) < (1 - step / MARGIN) * before).any(0)
+        ),
+        active & (space.largest(direction) > 0),
+        shortest=space.scalar(0.0),
+        shrink=0.25,
+        max_trials=_MAX_BACKTRACKS,
+    )
+    return new if new.fresh else field.evaluate(new.space), found
+
+
+def corrected(field: Evaluator, point: Point) -> tuple[Point | None, bool]:
+    """The point after its Newton correction, if that is large and cheap to know.
+
+    In float32, a condition number of a thousand turns a residual that passes into a visible
+    error. Also returns whether the Jacobian is too ill-conditioned for a correction to mend that.
+    """
+    space, eps = point.space, eps_of(point.x)
+    small = space.flat and math.prod(space.point_shape) <= _MAX_CORRECTED_ORDER
+    if not small or point.x.dtype != torch.float32:
+        return None, False
+    jacobian = field.jacobian(point, space.scalar(1.0) * field.unit)
+    coordinates = Coordinates(jacobian)
+    scaled = Equilibrated(coordinates.matrix_of(for_axes(jacobian)), coordinates.sizes)
+    inverse = scaled.truncated(scaled.values > eps / (MARGIN * ACCURACY) * scaled.size).inverse
+    correction = inverse @ coordinates.encode(point.value * field.unit)
+    error, size = (
+        (t / scaled.columns.mT).norm(dim=1) for t in (correction, coordinates.encode(point.x))
+    )
+    large = (MARGIN * error > ACCURACY * size).reshape(point.norm.shape)
+    shares = scaled.values / (eps * scaled.size)
+    needs_digits = bool(((shares > MARGIN) & (shares < 1 / ACCURACY)).any())
+    if not bool(large.any()):
+        return None, needs_digits
+    return field.evaluate(space.retract(-coordinates.decode(correction) * large)[0]), needs_digits
+
+
+def with_exact_zeros(point: Point, start: Tensor, failing: Tensor) -> list[Tensor]:
+    """Guesses at a zero with entries of exactly 0, which no relative tolerance would reach."""
+    space, levels = point.space, LEVELS[point.x.dtype]
+    size = torch.maximum(space.largest(point.x), space.largest(start))
+    small = space.free_entries & (point.x.abs() <= levels.stalled**0.5 * size) & (point.x != 0)
+    tiny = small & (point.x.abs() <= levels.stalled * size)
+    masks = [small & failing, tiny, small]
+    return [
+        point.x * ~mask
+        for index, mask in enumerate(masks)
+        if bool(mask.any()) and not any(mask.equal(other) for other in masks[:index])
+    ]
+
+
+def _dense(jacobian: LinearMap) -> tuple[Product, Callable[[Tensor], Tensor]]:
+    """A step passes if it lowers the scaled residual or, as Deuflhard has it, the correction."""
+    coordinates = Coordinates(jacobian)
+    scaled = Equilibrated(coordinates.matrix_of(for_axes(jacobian)), coordinates.sizes)
+    inverse = scaled.truncated(
+        scaled.values > MARGIN * eps_of(jacobian.scale) * scaled.size
+    ).inverse
+
+    def distance(value: Tensor) -> Tensor:
+        column = coordinates.encode(value)
+        both = torch.stack([scaled.rows * column, inverse @ column / scaled.columns.mT])
+        return both.norm(dim=-2).reshape(2, *jacobian.scale.shape)
+
+    return lambda value: coordinates.decode(inverse @ coordinates.encode(value)), distance
+
+
+def _matrix_free(jacobian: LinearMap) -> tuple[Product, Callable[[Tensor], Tensor]]:
+    scaled, norm = equilibrate(jacobian), jacobian.metric.safe_norm
+
+    def solve(value: Tensor) -> Tensor:
+        rhs = scaled.rows * value
+        goal = Goal(_FORCING * norm(rhs), eps_of(rhs) * scaled.op.scale, _MAX_INNER_STEPS)
+        anywhere = torch.ones_like(goal.tolerance, dtype=torch.bool)
+        return scaled.columns * newton_direction(scaled.op, rhs, goal, anywhere)
+
+    return solve, lambda value: norm(scaled.rows * value)[None]

@@ -1,0 +1,75 @@
+"""Whether a solution of the linear equation at a zero is right, and what it may leave out."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._evaluation.evaluator import Evaluator, Point
+from .._linalg.assembled import Equilibrated
+from .._linalg.linear_map import LinearMap, Product
+from .tolerances import ACCURACY, LEVELS, MARGIN
+
+_MAX_PROBES = 6
+# The step that tests for more zeros, as a share of the size of x: far beyond any tolerance, and
+# short enough for Newton's method with a frozen Jacobian to return from.
+_EXCURSION = 0.05
+
+
+def failing_rows(op: LinearMap, x: Tensor, b: Tensor, residual: Tensor, rtol: float) -> Tensor:
+    """The rows of `op(x) = b` that do not hold, each against the size of its own terms."""
+    terms = b.abs()
+    for seed in range(_MAX_PROBES + 1):
+        failing = ~(residual.abs() <= rtol * terms)
+        if seed == _MAX_PROBES or not bool(failing.any()):
+            break
+        signs = op.metric.random_direction(seed).sign()
+        terms = terms.maximum(op.apply(op.project(x * signs)).abs())
+    return failing
+
+
+def significant_directions(jacobian: Equilibrated, changes: list[Tensor], eps: float) -> Tensor:
+    """Which singular values are more than rounding, and than what the error of x does to them.
+
+    `changes` are those of the Jacobian when x moves within its error. The singular value along a
+    curve of zeros is proportional to the distance from that curve, and so does not survive them.
+    """
+    values = jacobian.values
+    uncertainty = MARGIN * eps * jacobian.size
+    for change in changes:
+        uncertainty = uncertainty + MARGIN * jacobian.effect_on_values(change).abs()
+    return (values > uncertainty).cumprod(-1) > 0
+
+
+def is_well_conditioned(jacobian: Equilibrated, kept: Tensor, eps: float) -> Tensor:
+    """Whether rounding in the Jacobian leaves its inverse accurate."""
+    least = torch.where(kept, jacobian.values, torch.inf).amin(-1)
+    return eps * jacobian.values[..., 0] <= MARGIN * ACCURACY * least
+
+
+def is_isolated(
+    field: Evaluator, point: Point, direction: Tensor, correct: Product, max_steps: int
+) -> Tensor:
+    """Whether a step along `direction` leaves the zeros, even after corrections.
+
+    `correct` maps a value of the field to its Newton step in the other directions.
+    """
+    space, levels = point.space, LEVELS[point.x.dtype]
+    length = torch.where(space.length > 0, space.length, 1.0)
+    step = _EXCURSION * length
+    ray = field.ray(point, (direction / space.safe_norm(direction)).nan_to_num(0.0, 0.0, 0.0))
+    there, settled = ray(step), space.scalar(False, torch.bool)
+    for _ in range(max_steps):
+        correction = correct(space.project(there.value * field.unit)).nan_to_num(0.0, 0.0, 0.0)
+        settled = space.norm(correction) <= MARGIN * levels.aim * length
+        if bool(settled.all()):
+            break
+        there = field.evaluate(there.space.retract(-there.space.project(correction))[0])
+    # If the corrections have not settled, they must at least be well on their way to a zero.
+    share = torch.where(settled, levels.stalled, ACCURACY * _EXCURSION * MARGIN) / _EXCURSION
+    allowed = MARGIN**2 * (point.value.abs() if space.flat else space.largest(point.value))
+    for seed in range(3):
+        probe = field.ray(there, there.space.relative_direction(seed))(space.scalar(_EXCURSION))
+        allowed = allowed + share * (probe.value - there.value).abs().nan_to_num(0.0, 0.0)
+    returned = space.norm(space.project(there.x - point.x)) < 0.5 * step
+    return returned | ((settled | space.flat) & (space.total(~(there.value.abs() <= allowed)) > 0))

@@ -1,0 +1,113 @@
+"""Whether a subspace is resolved: its residual against its gaps, whatever the matrix's norm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._linalg.dense import eps_of, gram, identity_like, power_of_two
+from .tolerances import ACCURACY, LEVELS, MARGIN
+
+
+@dataclass(frozen=True)
+class RitzPairs:
+    """An answer. Eigenvalues are rows, lowest first, and the guards are those past the answer.
+
+    Attributes:
+        rayleigh: `XᵀAX`, which is diagonal but for errors.
+        residual: `AX - X XᵀAX`.
+        guard_error: how far the guards' values may be off.
+        norm: about that of the matrix.
+        term_sizes: gives `|x|ᵀ|A||x|` for each column, at the cost of a product.
+    """
+
+    rayleigh: Tensor
+    residual: Tensor
+    guards: Tensor
+    guard_values: Tensor
+    guard_error: Tensor | float
+    norm: Tensor
+    term_sizes: Callable[[], Tensor]
+
+
+@dataclass(frozen=True)
+class SubspaceVerdict:
+    """The first three are `(..., 1, 1)`.
+
+    Attributes:
+        resolved: whether the subspace is right, or is one of those that a tie makes equally right.
+        exact: whether it is right without any tie that more digits would split.
+        columns_resolved, columns_exact: the same for each Ritz vector.
+        edge_width: `(..., 1, p)`, the gap to a guard that is a tie for the matrix as it was given.
+        column_width: `(..., p, p)`, the gap between two columns that is a tie or is not resolved.
+    """
+
+    resolved: Tensor
+    exact: Tensor
+    columns_resolved: Tensor
+    columns_exact: Tensor
+    edge_width: Tensor
+    column_width: Tensor
+
+
+def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) -> SubspaceVerdict:
+    """The error of each column is estimated by its Newton correction, residual over gap.
+
+    Rounding the matrix to the dtype that it was `given_in` splits a tie. A method that
+    `splits_ties` at little cost is held to the matrix as it was rounded.
+    """
+    rayleigh, eps = answer.rayleigh, eps_of(answer.rayleigh)
+    levels, values = LEVELS[rayleigh.dtype], rayleigh.diagonal(dim1=-2, dim2=-1)[..., None, :]
+    gaps, apart = answer.guard_values.mT - values, (values.mT - values).abs()
+    apart = apart.masked_fill(identity_like(apart) > 0, torch.inf)
+    sizes = answer.norm.expand_as(values)
+    # The norm bounds the rounding of every eigenvalue. Only a close gap needs a finer measure.
+    close = max(eps / ACCURACY, LEVELS[given_in].tie) * answer.norm
+    if bool((torch.cat([gaps[..., :1, :], apart], -2) <= MARGIN * close).any()):
+        sizes = answer.term_sizes().maximum(values.abs())
+
+    tie, coarse = LEVELS[given_in].tie, levels if splits_ties else LEVELS[given_in]
+    fine, lengths = coarse.tie, _column_norms(answer.residual)
+    stable = lengths.minimum(MARGIN * levels.aim * sizes)
+    tied = gaps.abs() <= fine * sizes + stable
+    error = _edge_error(answer, gaps, tied, eps * sizes + answer.guard_error)
+    if 0 < gaps.shape[-2] < answer.guards.shape[-2] - values.shape[-1]:
+        # The rest of the spectrum lies past the last guard. If that ties too, no gap is known,
+        # and the answer must be exact for a matrix that differs by rounding.
+        backward = torch.where(lengths <= coarse.stalled * sizes, 0.0, torch.inf)
+        error = error + torch.where(tied[..., -1:, :], backward, lengths / gaps[..., -1:, :].abs())
+    resolved = _all(error <= ACCURACY)
+
+    both = torch.maximum(sizes, sizes.mT)
+    equal = apart <= fine * both
+    ordered = (values - values.mT).triu() >= 0
+    distinct = (rayleigh.abs() + eps * both < ACCURACY * apart) & ordered & ordered.mT
+    return SubspaceVerdict(
+        resolved,
+        resolved & (_all(~tied) | (not splits_ties)),
+        _all(distinct | equal),
+        _all(distinct | (equal & (not splits_ties))),
+        tie * sizes + stable,
+        torch.where(distinct, tie * both, apart.maximum(tie * both)),
+    )
+
+
+def _edge_error(answer: RitzPairs, gaps: Tensor, tied: Tensor, rounding: Tensor) -> Tensor:
+    if gaps.shape[-2] == 0:
+        return torch.zeros_like(rounding)
+    # A guard below a wanted value means that the subspace is the wrong one.
+    gaps = torch.where(tied, torch.inf, gaps.clamp(min=0))
+    turns = gram(answer.guards, answer.residual) / gaps
+    return turns.square().sum(-2, keepdim=True).sqrt() + rounding / gaps.amin(-2, keepdim=True)
+
+
+def _column_norms(block: Tensor) -> Tensor:
+    unit = power_of_two(block.abs().amax(-2, keepdim=True))
+    return (block / unit).square().sum(-2, keepdim=True).sqrt() * unit
+
+
+def _all(flags: Tensor) -> Tensor:
+    return flags.all(-1, keepdim=True).all(-2, keepdim=True)

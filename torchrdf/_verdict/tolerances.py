@@ -1,0 +1,37 @@
+"""Every tolerance on which a success rests."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+
+
+class Levels(NamedTuple):
+    """Backward errors: how far x may have to move, relative to its size, to explain a residual.
+
+    Attributes:
+        aim: what a search aims for; some way above rounding, so that it can be reached.
+        stalled: what is accepted once no method makes progress.
+        noisy: the most that is accepted if the field's own measured rounding explains it.
+        tie: eigenvalues are equal if they differ by this share of the terms that sum to them.
+            In float64 that is all that rounding keeps from being resolved. In float32 it is
+            only the rounding of the matrix itself, since float64 can resolve the rest.
+    """
+
+    aim: float
+    stalled: float
+    noisy: float
+    tie: float
+
+
+LEVELS = {
+    torch.float64: Levels(aim=1e-13, stalled=1e-9, noisy=1e-6, tie=1e-13),
+    torch.float32: Levels(aim=1e-6, stalled=2.5e-5, noisy=1e-3, tie=2e-6),
+}
+
+# The factor by which a size that is estimated from random probes may be off.
+MARGIN = 4.0
+
+# The largest estimated relative error of a subspace or a derivative that counts as right.
+ACCURACY = 3e-3

@@ -1,0 +1,152 @@
+"""Whether a point is a zero, equation by equation.
+
+An equation holds if moving each unknown by a tiny share of its own size changes it by as much
+as its residual. That is the componentwise backward error of Oettli and Prager, measured by
+probes, and no unit of an equation or an unknown enters it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._evaluation.evaluator import Evaluator, Point, Ray
+from .._linalg.dense import eps_of
+from .tolerances import LEVELS, MARGIN
+
+# One probe may happen to miss an equation's gradient. With this many, none of a million is
+# underrated by more than the margin. Probing ends sooner once a miss is this unlikely.
+_MAX_PROBES, _CHANCE = 10, 1e-3
+# Equations whose slopes are within this ratio of each other have one unit.
+_EVEN = 0.01
+# The factor between the lengths of successive probes for rounding.
+_NOISE_STRIDE = 8.0
+
+
+@dataclass(frozen=True)
+class ZeroVerdict:
+    """For each problem whether it is a zero, and for each equation the residual that is allowed."""
+
+    holds: Tensor
+    allowed: Tensor
+
+
+def judge_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> ZeroVerdict:
+    """Judge the problems `among`, more leniently if no method gets any further."""
+    space, levels, size = point.space, LEVELS[point.x.dtype], point.value.abs()
+    level = levels.stalled if stalled else MARGIN**2 * levels.aim
+    allowed = torch.zeros_like(size)
+    undecided = among & (space.largest(size) > 0)
+    for seed in range(_MAX_PROBES):
+        if not bool(undecided.any()):
+            break
+        ray = field.ray(point, space.relative_direction(seed))
+        allowed = allowed.maximum(_steady_change(point, ray, undecided * space.scalar(level)))
+        undecided = undecided & _any(point, size > allowed)
+        undecided &= ~_any(point, _beyond_chance(point, allowed, seed + 1))
+    steady = allowed
+    # On a curved space, projecting a large vector leaves rounding in even the best answer.
+    for rounding in (_jitter, _staircase)[: 2 if stalled else int(not space.flat)]:
+        if bool((failing := among & _any(point, size > allowed)).any()):
+            allowed = allowed.maximum(rounding(field, point, failing, size > allowed))
+    if stalled and space.flat and bool((failing := among & _any(point, size > allowed)).any()):
+        allowed = allowed.maximum(_negligible(field, point, failing, steady))
+    holds = among & point.norm.isfinite() & ~_any(point, ~(size <= allowed))
+    if field.is_untrusted and bool((holds & (space.largest(size) > 0)).any()):
+        holds &= _repeats(field, point, steady)
+    return ZeroVerdict(holds, allowed)
+
+
+def _beyond_chance(point: Point, estimate: Tensor, probes: int) -> Tensor:
+    """The equations whose residual exceeds `estimate` by more than unlucky probes explain."""
+    luck = (math.prod(point.space.point_shape) / _CHANCE) ** (1 / probes)
+    return (point.value.abs() > luck * estimate) & ((estimate > 0) | (probes > 1))
+
+
+def _repeats(field: Evaluator, point: Point, allowed: Tensor) -> Tensor:
+    """A random field changes by itself as much as under any probe, and is no function."""
+    change = point.space.largest(field.evaluate(point.space).value - point.value)
+    return change <= point.space.largest(allowed) / (2 * MARGIN)
+
+
+def _any(point: Point, flags: Tensor) -> Tensor:
+    return point.space.total(flags) > 0
+
+
+def _steady_change(point: Point, ray: Ray, step: Tensor) -> Tensor:
+    """Each equation's lesser change to the two sides, if it rises or falls all the way through.
+
+    So neither a jump nor the bottom of a valley passes for a slope.
+    """
+    ahead, behind = (ray(side).value - point.value for side in (step, -step))
+    change = torch.where(ahead.sign() == -behind.sign(), ahead.abs().minimum(behind.abs()), 0.0)
+    return change.nan_to_num(0.0, 0.0, 0.0)
+
+
+def _negligible(field: Evaluator, point: Point, among: Tensor, steady: Tensor) -> Tensor:
+    """What the error of the largest unknown would do to each equation, if all have one unit.
+
+    A solution that decays toward underflow has no relative accuracy in its tail. One unit is
+    taken as shown if all equations feel such an error alike, and the largest as they feel x.
+    """
+    space, change = point.space, torch.zeros_like(steady)
+    step = among * space.largest(point.x) * (MARGIN * LEVELS[steady.dtype].aim)
+    for seed in range(_MAX_PROBES // 2):
+        ray = field.ray(point, space.random_direction(seed).sign())
+        change = change.maximum(_steady_change(point, ray, step))
+        most = space.largest(change)
+        among = among & (space.largest(point.value) <= MARGIN * most)
+        if not bool(among.any()):
+            break
+    alike = ~_any(point, change < _EVEN * most) & (space.largest(steady) >= most)
+    return change * (among & alike)
+
+
+def _jitter(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:
+    """Rounding that any change of x stirs up, from third differences beside x.
+
+    A jump at x is not seen from there, and one nearby is not seen at both lengths.
+    """
+    space, noise = point.space, torch.zeros_like(point.value)
+    normal = (point.value - space.project(point.value)).abs()
+    for seed in range(_MAX_PROBES):
+        ray, thirds = field.ray(point, space.relative_direction(seed)), []
+        for step in (_NOISE_STRIDE * eps_of(noise), _NOISE_STRIDE**2 * eps_of(noise)):
+            a, b, c, d = (ray(among * space.scalar(k * step)).value for k in (1, 2, 3, 4))
+            thirds.append((d - a + 3 * (b - c)).abs().nan_to_num(0.0, 0.0, 0.0))
+        noise = noise.maximum(MARGIN * torch.minimum(*thirds))
+        # The part off the tangent space is rounding for certain, and shows the size of the rest.
+        noise = noise.maximum(space.mixed(noise).minimum(MARGIN * space.mixed(normal)))
+        hopeless = space.largest(point.value * failing) > MARGIN**2 * space.largest(noise + normal)
+        among = among & ~hopeless & _any(point, failing & (point.value.abs() > noise))
+        if not bool(among.any()):
+            break
+    return noise
+
+
+def _staircase(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:
+    """Rounding in terms that are far larger than x, from the shortest steps that an equation feels.
+
+    The longest step takes each unknown to be of size 1 at least. The slope over it bounds what
+    may pass for rounding.
+    """
+    space, longest = point.space, LEVELS[point.x.dtype].noisy
+    reach = torch.zeros_like(point.value)
+    for seed in range(2):
+        ray = field.ray(point, space.relative_direction(seed, least=1.0))
+        reach = reach.maximum(_steady_change(point, ray, among * space.scalar(longest)))
+    among = among & ~_any(point, failing & (point.value.abs() > reach))
+    noise, felt = torch.zeros_like(reach), torch.zeros_like(reach)
+    step, seed = MARGIN * eps_of(reach), 0
+    while step <= longest and bool((listening := among & failing & (felt < 3)).any()):
+        ray = field.ray(point, space.relative_direction(seed, least=1.0))
+        behind, ahead, far = (ray(among * space.scalar(k * step)).value for k in (-1, 1, 2))
+        third = (far - behind + 3 * (point.value - ahead)).abs().nan_to_num(0.0, 0.0, 0.0)
+        noise = torch.where(listening, noise.maximum(third), noise)
+        # Three lengths are tried from the first that an equation feels, then it is left alone.
+        felt = felt + ((ahead != point.value) | (felt > 0))
+        step, seed = step * (2 if bool((felt > 0)[listening].all()) else _NOISE_STRIDE), seed + 1
+    return noise.minimum(reach)
