@@ -9,7 +9,7 @@ import argparse
 import os
 
 import torch
-from benchmarks import eigenspaces, head_cost, means, solvers, training
+from benchmarks import checks, eigenspaces, head_cost, means, solvers, training
 from benchmarks.harness import Settings
 
 JOBS = {
@@ -24,6 +24,7 @@ JOBS = {
     "karcher": means.karcher,
     "graph": eigenspaces.graph,
     "graph-large": eigenspaces.graph_large,
+    "checks": checks.checks,
     "lda": training.lda,
     "lda-scarce": training.lda_scarce,
     "lda-cost": head_cost.lda_cost,
