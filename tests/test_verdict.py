@@ -153,6 +153,14 @@ def test_an_unresolved_subspace_fails_with_its_cause_and_a_tie_does_not():
         assert rdf.principal_subspace(matrix, 1, largest=False).converged
 
 
+def test_a_direction_that_leaves_any_columns_gradient_is_warned_of():
+    # Rounding decides the first eigenvalue, by terms far larger than the gap. The second is exact.
+    block = torch.tensor([[1e7, -1e7], [-1e7, 1e7]])
+    A = torch.block_diag(block, torch.diag(torch.tensor([1.0, 2]))).float().requires_grad_()
+    with pytest.warns(rdf.ConvergenceWarning, match="gap"):
+        rdf.principal_subspace(A, 2, largest=False)
+
+
 def test_one_entry_of_a_long_eigenvector():
     rows = torch.randn(3, 200_000) * torch.tensor([[3.0], [2], [1]])
     gradients = []

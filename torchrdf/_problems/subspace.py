@@ -330,7 +330,9 @@ class SubspaceProblem(abc.ABC):
             and verdict is not None
         ):
             with untracked():
-                vanishing = found.pairs.gap(self.p) <= self._edge_width(outcome, verdict)[..., -1:]
+                values = found.pairs.values[..., : self.p]
+                gaps = found.pairs.gap(self.p) + (values[..., -1:] - values)
+                vanishing = (gaps <= self._edge_width(outcome, verdict)).any(-1)
                 if bool(vanishing.any()):
                     where = checks.locate(vanishing.reshape(self.batch))
                     caution(on_failure, _VANISHING_GAP.format(where=where))
