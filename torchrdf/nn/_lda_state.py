@@ -89,7 +89,7 @@ class Solved:
         absent: Tensor | None,
     ) -> None:
         self.settings, self.discriminant = settings, discriminant
-        self.weight, self.bias, self.absent = weight, bias, absent
+        self.weight, self.bias, self.absent = weight.contiguous(), bias, absent
         self._values = [plain(source).clone() for source in sources]
         self._watch(sources)
 
