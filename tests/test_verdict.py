@@ -87,6 +87,13 @@ def test_finite_differences_fit_each_unknown():
     close(level.grad, 1 / (2 - y.tanh() ** 2), 1e-6)
 
 
+def test_a_zero_at_the_origin_in_a_tiny_unit():
+    level = torch.zeros(1, requires_grad=True)
+    x = rdf.solve(lambda x: x / 1e-9 + (x / 1e-9).tanh() - level, [0.0], FLAT).x
+    x.backward()
+    close(level.grad, [0.5e-9], 1e-6)
+
+
 def test_an_isolated_zero_without_a_derivative_is_reported(dtype):
     level = torch.zeros(2, dtype=dtype, requires_grad=True)
     x = rdf.solve(lambda x: x ** torch.tensor([1, 3]) - level, torch.ones_like(level), FLAT).x

@@ -62,6 +62,8 @@ class Differences:
         """
         space = self.space
         stretch = (space.total(axis * entry_sizes(space)) / self.length).clamp(max=1)
+        # At the origin nothing tells an unknown's size, so the steps start far below any.
+        stretch = torch.where(space.length > 0, stretch, eps_of(axis))
         slope, found = torch.zeros_like(axis), space.scalar(False, torch.bool)
         while not bool(found.all()):
             stretch = torch.where(stretch > 1 / _STRIDE, 1.0, stretch)
