@@ -17,6 +17,7 @@ ORDER = [
     "_evaluation",
     "fields",
     "_verdict",
+    "_eigen",
     "_solvers",
     "_autograd",
     "_solve",

@@ -10,12 +10,12 @@ from .._base import checks
 from .._base.convert import like_of
 from .._base.modes import eager, full_precision
 from .._base.solution import Solution
+from .._eigen.choice import lowest_pairs
+from .._eigen.task import Budget
 from .._linalg.matrices import symmetric_operators
 from .._solve import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
-from .eigen import lowest_pairs
-from .eigen_task import Budget
 from .subspace import Found, SubspaceProblem
 
 

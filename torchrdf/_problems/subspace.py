@@ -16,6 +16,9 @@ from .._base import checks
 from .._base.convert import require_device, require_room, rounding_of, to_tensor
 from .._base.modes import is_tracked, plain, untracked
 from .._base.solution import Solution, Status, caution
+from .._eigen import jacobi
+from .._eigen.deflation import deflate, tie_width
+from .._eigen.task import Budget, Eigenpairs, EigenTask
 from .._evaluation.black_box import as_vector
 from .._evaluation.evaluator import Point
 from .._evaluation.subspace import SubspaceEvaluator
@@ -31,9 +34,7 @@ from .._verdict.tolerances import LEVELS
 from ..manifolds import Grassmann
 from ..manifolds._adapter import checked_space
 from ..manifolds._matrix_spaces import GrassmannSpace
-from . import basis, jacobi
-from .deflation import deflate, tie_width
-from .eigen_task import Budget, Eigenpairs, EigenTask
+from . import basis
 
 GRASSMANN = Grassmann()
 

@@ -14,6 +14,8 @@ from .._base import checks
 from .._base.convert import like_of
 from .._base.modes import eager, full_precision
 from .._base.solution import Solution
+from .._eigen.choice import lowest_pairs
+from .._eigen.task import Budget
 from .._evaluation.subspace import column_size
 from .._linalg.composite import combine
 from .._linalg.dense import trace_product
@@ -23,8 +25,6 @@ from .._solvers.base import Solver
 from .._verdict.tolerances import LEVELS
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite
 from .basis import to_ritz
-from .eigen import lowest_pairs
-from .eigen_task import Budget
 from .subspace import Found, SubspaceProblem
 
 _MAX_ROUNDS, _MAX_SETBACKS = 100, 6

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap
-from .eigen_task import Eigenpairs
+from .task import Eigenpairs
 
 # The shift, relative to the matrix, for a column that ties with eigenvectors we do not have.
 _TIE_SHIFT = 1e-3

@@ -24,7 +24,7 @@ from .._linalg.dense import (
     sym,
 )
 from .._linalg.operators import Operator
-from .eigen_task import Eigenpairs, EigenTask
+from .task import Eigenpairs, EigenTask
 
 _REFRESH_EVERY = 25
 # A start may be the wrong invariant subspace. The guard columns have ruled that out once they

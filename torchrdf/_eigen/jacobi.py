@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg.lapack
 import torch
 
-from .eigen_task import Eigenpairs, EigenTask
+from .task import Eigenpairs, EigenTask
 
 # At this order the method takes about a minute.
 MAX_ORDER = 2048

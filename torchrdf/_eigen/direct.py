@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base.convert import require_room
 from .._linalg.dense import eps_of, power_of_two
-from .eigen_task import Eigenpairs, EigenTask
+from .task import Eigenpairs, EigenTask
 
 
 def uses_subset(task: EigenTask) -> bool:

@@ -14,8 +14,8 @@ from .._linalg.operators import Operator
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from .block import BlockSolve
 from .direct import direct, uses_subset
-from .eigen_task import Eigenpairs, EigenTask
 from .jacobi import MAX_ORDER, jacobi
+from .task import Eigenpairs, EigenTask
 
 SINGLE, DOUBLE = torch.float32, torch.float64
 # A sparse or matrix-free operator up to this order is quickest as a dense matrix.

@@ -1,0 +1,1 @@
+"""The lowest eigenpairs of an operator: one file for each method, and one for the choice."""
