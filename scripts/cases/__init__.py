@@ -42,5 +42,7 @@ def classify(seed: int) -> tuple[str, bool, str, str]:
             errors = case.errors()
         except (rdf.ConvergenceError, rdf.ConvergenceWarning) as flag:
             return kind, case.well_posed, "flagged", f"{case.remark}, {dtype}: {flag}"
+        except RuntimeError as crash:
+            return kind, case.well_posed, "wrong", f"{case.remark}, {dtype}: {crash!r}"
     outcome = "right" if all(error <= LIMIT[dtype] for error in errors) else "wrong"
     return kind, case.well_posed, outcome, f"{case.remark}, {dtype}: errors {errors}"

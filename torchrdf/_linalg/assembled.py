@@ -86,7 +86,9 @@ class Equilibrated:
             across = _inverse(down.mT @ squares)
             down = _inverse(squares @ across.mT)
         self.rows, self.columns = self.rows * down.sqrt(), self.columns * across.sqrt()
-        self.left, self.values, right = torch.linalg.svd(self.scaled(matrix))
+        self.left, self.values, right = torch.linalg.svd(
+            self.scaled(matrix).nan_to_num(0.0, 0.0, 0.0)
+        )
         self.right = right.mT
         self.size = self.values[..., :1].clamp(min=1)
 
@@ -138,4 +140,6 @@ class Truncated:
 
 
 def _inverse(sizes: Tensor) -> Tensor:
-    return torch.where(sizes > 0, 1 / sizes, 1.0)
+    # Products of a few such factors must stay finite.
+    least = torch.finfo(sizes.dtype).tiny ** 0.45
+    return torch.where(sizes > 0, 1 / sizes.clamp(min=least), 1.0)
