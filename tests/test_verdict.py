@@ -153,9 +153,11 @@ def test_float32_goes_on_in_float64_backward_too():
 def test_an_unresolved_subspace_fails_with_its_cause_and_a_tie_does_not():
     close_pair, tied = (with_spectrum([1, 1 + gap, 2, 3]).float() for gap in (2e-5, 0))
     with pytest.raises(rdf.ConvergenceError, match=r"UNRESOLVED.*eigenvalue gap"):
-        rdf.principal_subspace(MatrixFree(close_pair), 1, largest=False)
+        rdf.principal_subspace(MatrixFree(close_pair.clone().requires_grad_()), 1, largest=False)
     truth = torch.linalg.eigh(close_pair.double()).eigenvectors[:, :1]
-    close(projector(rdf.principal_subspace(close_pair, 1, largest=False).x), projector(truth), 1e-5)
+    for matrix in (close_pair, MatrixFree(close_pair)):
+        x = rdf.principal_subspace(matrix, 1, largest=False).x
+        close(projector(x), projector(truth), 1e-5)
     for matrix in (tied, MatrixFree(tied)):
         assert rdf.principal_subspace(matrix, 1, largest=False).converged
 

@@ -209,7 +209,8 @@ def rounded_to(dtype: torch.dtype, solution: Solution, field: Evaluator, space: 
         point = field.evaluate(space.at(plain(x).double()))
         residual = field.residual(point).reshape(space.batch).to(dtype)
         residuals = torch.cat([history.residual[:-1].to(dtype), residual[None]])
-    history = replace(history, residual=residuals)
+    values = None if solution.values is None else solution.values.to(dtype)
+    solution, history = replace(solution, values=values), replace(history, residual=residuals)
     return replace(solution, x=x, residual=residual, history=history, evaluations=field.evaluations)
 
 
@@ -257,7 +258,12 @@ def _is_floating(value: Any) -> bool:
 
 
 def conclude(
-    field: Evaluator, outcome: Outcome, monitor: Monitor, options: Options, tracked: bool = True
+    field: Evaluator,
+    outcome: Outcome,
+    monitor: Monitor,
+    options: Options,
+    tracked: bool = True,
+    values: Tensor | None = None,
 ) -> Solution:
     """Report failure, and attach the gradient unless the field is known not to be `tracked`."""
     batch = outcome.point.space.batch
@@ -274,6 +280,7 @@ def conclude(
             steps,
             field.evaluations,
             history,
+            values,
         )
         all_converged = bool(converged.all())
         if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):

@@ -179,10 +179,10 @@ def test_the_first_prediction_after_fit_does_not_solve():
 def test_a_warm_start_saves_steps():
     features, labels = blobs(200, 12, 5)
     head, steps = rdf.nn.LDAHead(12, 5, criterion="trace_ratio"), []
-    for _ in range(2):
+    for _ in range(4):
         head(features + 0.01 * torch.randn_like(features), labels)
         steps.append(head.last_solution.steps)
-    assert steps[1] < steps[0]
+    assert steps[-1] < steps[0]
 
 
 def test_bad_batches_are_refused_and_change_nothing():

@@ -41,11 +41,11 @@ def test_matches_lapack_for_any_p(largest, p, device, dtype):
 
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_the_block_method_forward_and_backward(batch, sign, dtype, device):
+def test_a_matrix_free_operator_forward_and_backward(batch, sign, dtype, device):
     A = sign * with_spectrum((1 / torch.arange(1.0, 301)).expand(*batch, 300)).requires_grad_()
     weights, leaf = torch.randn(*batch, 300, 5), A.detach().to(device, dtype).requires_grad_()
     solution = rdf.principal_subspace(Counting(leaf), 5, largest=sign > 0)
-    assert solution.method == "block"
+    assert solution.method == ("block" if batch else "lanczos")
     truth = eigenspace(A, 5, sign > 0)
     truth = truth * (truth * solution.x.cpu()).sum(-2, keepdim=True).sign()
     tolerance = 1e-3 if dtype == torch.float32 else 1e-8
@@ -118,7 +118,7 @@ def test_the_solution_says_what_ran():
     )
 
 
-def test_a_stiff_sparse_matrix_without_a_band():
+def test_a_stiff_sparse_matrix_without_its_entries():
     A = scipy.sparse.block_diag([scipy.sparse.random(1, 1), 1e4 * laplacian(299)]).tocsr()
     x = rdf.principal_subspace(scipy.sparse.linalg.aslinearoperator(A), 3, largest=False).x
     same_columns(x, eigenspace(torch.from_numpy(A.toarray()), 3, False), 1e-7)

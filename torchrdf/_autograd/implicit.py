@@ -21,6 +21,7 @@ from .._base.modes import (
     in_forward_mode,
     map_by_loop,
     require_unbatched_gradient,
+    under_transform,
 )
 from ..manifolds._space import Space
 from .adjoint import ImplicitEquation
@@ -44,6 +45,14 @@ def attach(
     second = _Implicit.apply(field.call_at_zero(once, healthy), None, _Use(equation, 2, 2))
     zero: Tensor = _Route.apply(once, _move(space, anchor, first + second))
     return zero
+
+
+def beyond_first_order(x: Tensor) -> Tensor:
+    """`x` for a function that is stationary in it, whose first derivative then needs no solve."""
+    if under_transform() or in_forward_mode():
+        return x
+    routed: Tensor = _Stationary.apply(x)
+    return routed
 
 
 def _move(space: Space, x: Tensor, step: Tensor) -> Tensor:
@@ -123,6 +132,24 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
         return map_by_loop(_Implicit.apply, info.batch_size, in_dims, *args)
+
+
+class _Stationary(torch.autograd.Function):
+    """Holds a cotangent back, until a derivative has been taken that may be differentiated."""
+
+    @staticmethod
+    def forward(x: Tensor) -> Tensor:
+        return x.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.set_materialize_grads(False)
+        ctx.is_open = False
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> Tensor | None:
+        ctx.is_open = ctx.is_open or torch.is_grad_enabled()
+        return grad if ctx.is_open else None
 
 
 class _Route(torch.autograd.Function):

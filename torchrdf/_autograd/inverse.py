@@ -91,13 +91,18 @@ class Inverse:
 
     def _map(self, transposed: bool) -> LinearMap:
         op = self.jacobian.transposed() if transposed else self.jacobian
-        return replace(op, precondition=self.precondition)
+        own = self.precondition is self.jacobian.precondition
+        return replace(op, precondition=self.precondition, solve=op.solve if own else None)
 
     def _refined(self, op: LinearMap, b: Tensor, goal: Goal) -> Solved:
         """Iterative refinement, with the error estimated by the Jacobian's own rough inverse."""
         norm, estimate = self.space.safe_norm, self.jacobian.precondition
         first = last = least_squares(op, b, goal)
         x, negligible = first.x, norm(op.project(b)) <= goal.tolerance
+        if op.solve is not None and bool(
+            (norm(last.residual) <= self.accuracy * op.least * norm(x)).all()
+        ):
+            estimate = None
         for attempt in range(_MAX_REFINEMENTS + 1):
             if estimate is None:
                 return Solved(x, Fault.UNSOLVED * ~first.solved, first.accuracy)

@@ -48,7 +48,8 @@ _MESSAGES = {
         "continuous around solution.x, or try another start."
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding keeps the residual above the tolerance. Use float64, or loosen atol and rtol."
+        "Rounding keeps the residual above the tolerance. Use float64, or loosen atol and rtol. "
+        "If an operator computes in less precision than its dtype says, give it the true dtype."
     ),
     Status.NON_FINITE: "The field is NaN or infinite at the start. Check x0 and its other inputs.",
     Status.UNRESOLVED: (
@@ -102,13 +103,15 @@ class Solution:
     """The result of a solve.
 
     Attributes:
-        x: `(*batch, *point)`, the zero or else the best point. Only this carries a gradient.
+        x: `(*batch, *point)`, the zero or else the best point. It carries a gradient.
         converged: `(*batch,)`, bool.
         status: `(*batch,)`, the values of `Status`.
         residual: `(*batch,)`, the norm of the field, freshly evaluated at `x`.
         steps: `(*batch,)`, steps taken.
         evaluations: calls of the field, each for the whole batch, probes included.
         history: residual and phase by step.
+        values: `(*batch, p)`, the eigenvalues from `principal_subspace`, the most extreme first,
+            with a gradient. Otherwise None.
     """
 
     x: Tensor
@@ -118,6 +121,7 @@ class Solution:
     steps: Tensor
     evaluations: int
     history: History = field(repr=False)
+    values: Tensor | None = None
 
     @property
     def method(self) -> str:
@@ -140,7 +144,8 @@ class Solution:
 
     def detach(self) -> Solution:
         """A copy that holds no graph."""
-        return replace(self, x=plain(self.x).clone())
+        values = None if self.values is None else plain(self.values).clone()
+        return replace(self, x=plain(self.x).clone(), values=values)
 
 
 class ConvergenceError(RuntimeError):

@@ -7,29 +7,34 @@ eigenproblem is a standard one and stays well conditioned up to convergence.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._linalg.banded import Band
 from .._linalg.dense import (
+    column_norms,
     divide,
     eps_of,
     gram,
     inverse_cholesky_factor,
-    orthonormalize,
+    orthonormalize_in,
     power_of_two,
+    small_eigh,
     sym,
 )
+from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
-from .task import Eigenpairs, EigenTask
+from .ritz import filled
+from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
 _REFRESH_EVERY = 25
-# A start may be the wrong invariant subspace. The guard columns have ruled that out once they
-# have had some steps, and the first one's residual is this small a share of the gap.
-_GUARD_STEPS, _GUARD_SHARE = 4, 0.1
+# A start may be the wrong invariant subspace. The guard columns need some steps to rule that out.
+_GUARD_STEPS = 4
+# The steps from which the rate is judged, and the span without progress that shows rounding.
+_TRIAL_STEPS, _IDLE_STEPS = 8, 15
+# float32 hands over to float64 at this many times its level of rounding.
+_HANDOVER = 3
 
 
 class Block:
@@ -46,9 +51,9 @@ class Block:
 
     def refresh(self) -> None:
         """Recompute what the steps only update."""
-        basis = orthonormalize(self.basis)
+        basis = orthonormalize_in(self.task.metric, self.basis)
         image = self.multiply(basis)
-        values, rotation = _small_eigh(sym(gram(basis, image)))
+        values, rotation = small_eigh(sym(gram(basis, image)))
         self.basis, self.image = basis @ rotation, image @ rotation
         self.projected = values.diag_embed()
 
@@ -57,19 +62,18 @@ class Block:
         return self.projected.diagonal(dim1=-2, dim2=-1)[..., None, : self.width]
 
     def residuals(self) -> Tensor:
-        columns = slice(self.width)
-        return torch.addcmul(
-            self.image[..., columns], self.basis[..., columns], self.values, value=-1
-        )
+        x, metric = self.basis[..., : self.width], self.task.metric
+        x = x if metric is None else metric(x)
+        return torch.addcmul(self.image[..., : self.width], x, self.values, value=-1)
 
     def step(self, search: Tensor, locked: int) -> None:
         """Minimise over the basis and `search`. The first `locked` columns keep no momentum."""
-        search = _orthonormal_outside(self.basis, search)
+        search = _orthonormal_outside(self.basis, search, self.task.metric)
         image = self.multiply(search)
         across = gram(self.basis, image)
         top = torch.cat([self.projected, across], -1)
         projected = torch.cat([top, torch.cat([across.mT, sym(gram(search, image))], -1)], -2)
-        rotation = _small_eigh(projected)[1]
+        rotation = small_eigh(projected)[1]
         kept, rest = rotation[..., : self.width], rotation[..., self.width :]
         momentum = rest @ torch.linalg.qr(rest[..., locked : self.width, :].mT).Q
         mix = torch.cat([kept, momentum], -1)
@@ -79,92 +83,96 @@ class Block:
         self.projected = sym(mix.mT @ projected @ mix)
 
 
-class BlockSolve:
-    """Runs the method on one task, in one precision after another."""
+def block_method(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs:
+    """For a float64 matrix too, float32 as far as it goes."""
+    operator, vectors = task.operator, filled(task, start, task.width, task.operator.dtype)
+    run = _Run(task, start is not None, too_slow)
+    plain = operator.dtype == torch.float64 and task.precondition is None and task.mass is None
+    if plain and (single := operator.narrowed()) is not None:
+        pairs = run.iterate(single, vectors)
+        reached = run.residual + task.level(single.dtype, pairs.values) <= task.goal(pairs.values)
+        if pairs.abandoned or task.budget.remaining <= 0 or bool(reached.all()):
+            return pairs
+        vectors = pairs.vectors
+    return run.iterate(operator, vectors)
 
-    def __init__(self, task: EigenTask, warm: bool) -> None:
-        self.task, self.unchecked = task, warm
-        self.precondition = task.precondition
-        self.residual = torch.zeros(())
 
-    def run(
-        self,
-        operator: Operator,
-        start: Tensor,
-        goal: Callable[[Tensor], Tensor],
-        hopeless: Callable[[float, int], bool] | None = None,
-    ) -> Eigenpairs | None:
-        """Iterate until the residual meets `goal(values)` or rounding stops it.
+class _Run:
+    def __init__(self, task: EigenTask, warm: bool, too_slow: TooSlow) -> None:
+        self.task, self.unchecked, self.too_slow = task, warm, too_slow
+        self.precondition = task.precondition or (task.mass.solve if task.mass else None)
 
-        Returns None if `hopeless` is true of the decades that each step has lately gained, and
-        of the steps so far.
-        """
-        task, p = self.task, self.task.p
-        block = Block(task, operator, start)
-        worst: list[float] = []
+    def iterate(self, operator: Operator, start: Tensor) -> Eigenpairs:
+        """Until the residual meets the goal, or rounding in the dtype of `operator` stops it."""
+        task, block = self.task, Block(self.task, operator, start)
+        levels: list[float] = []
+        abandoned = False
         while True:
-            residuals, steps = block.residuals(), len(worst)
-            sizes, values = _column_norms(residuals), block.values * block.unit
-            residual = torch.linalg.vector_norm(sizes[..., :p], dim=-1, keepdim=True)
-            self.residual = residual * block.unit
-            rounding = task.level(operator.dtype, values) / block.unit
-            target = goal(values) / block.unit
-            # Near rounding, a residual that has stopped falling is the best there is. Below the
-            # rounding of the input itself, a slow one is not worth waiting for either.
-            if _is_flat(worst, 15, 0.8):
-                target = torch.maximum(target, 100 * rounding)
-            if _is_flat(worst, max(150, steps // 2), 0.5):
-                given = task.level(task.given_in or task.operator.dtype, values)
-                target = target.maximum(0.2 * given / block.unit)
-            settled = residual <= target
-            if self.unchecked:
-                gap = block.values[..., p : p + 1] - block.values[..., p - 1 : p]
-                guard_target = torch.maximum(_GUARD_SHARE * gap, target)
-                settled &= (sizes[..., p : p + 1] <= guard_target) & (steps >= _GUARD_STEPS)
-            small = (sizes[..., :p] <= 0.3 * target / math.sqrt(p)).reshape(-1, p).all(0)
-            summary = [
-                settled.all(),
-                small.cumprod(0).sum(),
-                (residual / rounding).nan_to_num(0).max(),
-            ]
-            done, locked, level = torch.stack([s.to(sizes.dtype) for s in summary]).tolist()
+            residuals, steps = block.residuals(), len(levels)
+            sizes = column_norms(residuals)
+            settled, summary = self._test(block, sizes, levels)
+            done, locked, level, excess = summary.tolist()
             if steps > 0:
-                task.budget.spend(lambda: block.basis[..., :p], self.residual, "block")
+                task.budget.spend(lambda: block.basis[..., : task.p], self.residual, "block")
             if done or task.budget.remaining <= 0:
                 break
-            worst.append(max(level, 1e-30))
-            if hopeless is not None and steps >= 8 and hopeless(_gain(worst), steps):
-                return None
-            if steps % 20 == 19 and _gain(worst) < 0.04:
-                self._speed_up(values, self.residual)
-            search = residuals[..., int(locked) :]
-            if self.precondition is not None:
-                search = self.precondition(search)
-                search = search / power_of_two(search.abs().amax(-2, keepdim=True))
-                search = divide(search, _column_norms(search))
-            else:
-                search = search * divide(torch.ones_like(sizes), sizes)[..., int(locked) :]
-            block.step(search, int(locked))
+            levels.append(max(level, 1e-30))
+            if steps >= _TRIAL_STEPS and excess > 10:
+                expected = math.log10(min(excess, 1e16)) / max(_gain(levels), 1e-6)
+                if abandoned := self.too_slow(steps * task.width, expected * task.width):
+                    break
+            block.step(self._search(residuals, sizes, int(locked)), int(locked))
             if steps % _REFRESH_EVERY == _REFRESH_EVERY - 1:
                 block.refresh()
-        vectors = orthonormalize(block.basis[..., : block.width])
-        return Eigenpairs(values, vectors, settled, "block", precondition=self.precondition)
+        vectors = orthonormalize_in(task.metric, block.basis[..., : block.width])
+        pairs = Eigenpairs(
+            block.values * block.unit, vectors, settled, "block", abandoned=abandoned
+        )
+        own = self.precondition
+        return pairs if own is None else replace(pairs, precondition=lambda v, _: own(v))
 
-    @cached_property
-    def _band(self) -> Band | None:
-        return Band.of(self.task.operator, self.task.sign)
+    def _test(self, block: Block, sizes: Tensor, levels: list[float]) -> tuple[Tensor, Tensor]:
+        """Where it is settled; and whether all is, the converged columns, and the worst residual
+        over rounding and over the goal.
+        """
+        task, p, values = self.task, self.task.p, block.values * block.unit
+        sizes = sizes * block.unit
+        self.residual = torch.linalg.vector_norm(sizes[..., :p] / block.unit, dim=-1, keepdim=True)
+        self.residual = residual = self.residual * block.unit
+        rounding, target = task.level(sizes.dtype, values), task.goal(values)
+        excess = (residual / target).nan_to_num(1.0).max()
+        if sizes.dtype != task.operator.dtype:
+            target = target.maximum(_HANDOVER * rounding)
+        # Near rounding, a residual that has stopped falling is the best there is. Below the
+        # rounding of the input itself, a slow one is not worth waiting for either.
+        if _is_flat(levels, _IDLE_STEPS, 0.8):
+            target = torch.maximum(
+                target, 100 * rounding.maximum(task.operator.inaccuracy * task.operator.magnitude)
+            )
+        if _is_flat(levels, max(10 * _IDLE_STEPS, len(levels) // 2), 0.5):
+            target = target.maximum(0.2 * task.level(task.given_in or task.operator.dtype, values))
+        settled = residual <= target
+        if self.unchecked:
+            gap = values[..., p : p + 1] - values[..., p - 1 : p]
+            guarded = sizes[..., p : p + 1] <= torch.maximum(GUARD_SHARE * gap, target)
+            settled &= guarded & (len(levels) >= _GUARD_STEPS)
+        small = (sizes[..., :p] <= 0.3 * target / math.sqrt(p)).reshape(-1, p).all(0)
+        level = (residual / rounding).nan_to_num(0).max()
+        summary = settled.all(), small.cumprod(0).sum(), level, excess
+        return settled, torch.stack([part.to(sizes.dtype) for part in summary])
 
-    def _speed_up(self, values: Tensor, residual: Tensor) -> None:
-        """A stiff sparse matrix gets a shifted inverse as its preconditioner, if that is cheap."""
-        if self.task.precondition is None and self._band is not None:
-            lowest, spread = float(values.min()), float(values.max() - values.min())
-            margin = max(0.1 * spread, 0.01 * float(residual.max()))
-            self.precondition = self._band.inverse_below(lowest, margin) or self.precondition
+    def _search(self, residuals: Tensor, sizes: Tensor, locked: int) -> Tensor:
+        search = residuals[..., locked:]
+        if self.precondition is None:
+            return search * divide(torch.ones_like(sizes), sizes)[..., locked:]
+        search = self.precondition(search)
+        search = search / power_of_two(search.abs().amax(-2, keepdim=True))
+        return divide(search, column_norms(search))
 
 
 def _is_flat(levels: list[float], span: int, share: float) -> bool:
     """Whether the last `span` steps failed to bring the level below `share` of its best."""
-    return len(levels) >= span + 15 and min(levels[-span:]) > share * min(levels[:-span])
+    return len(levels) >= span + _IDLE_STEPS and min(levels[-span:]) > share * min(levels[:-span])
 
 
 def _gain(levels: list[float]) -> float:
@@ -173,31 +181,22 @@ def _gain(levels: list[float]) -> float:
     return math.log10(min(levels[:-span]) / min(levels)) / span
 
 
-def _column_norms(block: Tensor) -> Tensor:
-    return block.square().sum(-2, keepdim=True).sqrt()
-
-
-def _small_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    # Rounding in the rotations would pile up in the basis, so they are made in float64.
-    wide = matrix if matrix.device.type == "mps" else matrix.double()
-    values, vectors = torch.linalg.eigh(wide)
-    return values.to(matrix.dtype), vectors.to(matrix.dtype)
-
-
 def _combine(a: Tensor, mix_a: Tensor, b: Tensor, mix_b: Tensor) -> Tensor:
     return (a @ mix_a).addmm_(b, mix_b) if a.ndim == 2 else a @ mix_a + b @ mix_b
 
 
-def _orthonormal_outside(basis: Tensor, block: Tensor) -> Tensor:
+def _orthonormal_outside(basis: Tensor, block: Tensor, metric: Product | None) -> Tensor:
     """An orthonormal block, orthogonal to `basis`, that with it spans the unit columns `block`."""
     eps, result = eps_of(block), block
     for _ in range(3):
-        overlap = gram(basis, result)
+        overlap = gram(basis, result if metric is None else metric(result))
         if basis.ndim == 2:
             result = torch.addmm(result, basis, overlap, alpha=-1)
         else:
             result = result - basis @ overlap
-        inverse, factored = inverse_cholesky_factor(result)
+        inverse, factored = inverse_cholesky_factor(
+            result, None if metric is None else metric(result)
+        )
         growth = float(torch.where(factored, inverse.abs(), math.inf).max())
         if not growth < 0.1 / math.sqrt(eps):
             break
@@ -206,4 +205,6 @@ def _orthonormal_outside(basis: Tensor, block: Tensor) -> Tensor:
         if growth < (2 if eps > 1e-10 else 30):
             return result
     completed: Tensor = torch.linalg.qr(torch.cat([basis, block], -1)).Q
+    if metric is not None:
+        completed = orthonormalize_in(metric, completed)
     return completed[..., basis.shape[-1] :].contiguous()

@@ -1,63 +1,184 @@
-"""The choice of eigenvalue method and of precision."""
+"""The choice of eigenvalue method. The costs here are fitted on a CPU, and used only there."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from .._base.convert import require_room
-from .._linalg.dense import eps_of, noise, orthonormalize
+from .._linalg.dense import column_norms, orthonormalize
+from .._linalg.factor import Structure
 from .._linalg.operators import Operator
-from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
-from .block import BlockSolve
-from .direct import direct, uses_subset
+from .._linalg.sparse import SparseOperator
+from .block import block_method
+from .chebyshev import Chebyshev
+from .direct import direct, from_few_rows, uses_subset
+from .items import item_by_item
 from .jacobi import MAX_ORDER, jacobi
+from .lanczos import lanczos
+from .pencil import Whitening
+from .ritz import rayleigh_ritz
+from .shift_invert import shift_invert
+from .sketch import Sketch
 from .task import Eigenpairs, EigenTask
 
 SINGLE, DOUBLE = torch.float32, torch.float64
-# A sparse or matrix-free operator up to this order is quickest as a dense matrix.
-_SMALL_ORDER = 256
+# Up to this order, any operator is quickest as a dense matrix.
+SMALL_ORDER = 256
+# Off the CPU, a factor on the host must save this many products with the block.
+_WORTH_A_TRANSFER = 5000
+# A filter needs at least about this degree for each step across a mesh, at its smooth end.
+_DEGREE_PER_DEPTH = 16
 
 
-def lowest_pairs(task: EigenTask, start: Tensor | None, force_direct: bool = False) -> Eigenpairs:
+class NeedsFloat64(Exception):
+    """A float32 matrix is so stiff that it needs a factor, which is of use only in float64."""
+
+
+def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     """The lowest eigenpairs, by whichever method is expected to be quickest."""
+    if task.mass is None:
+        return _in_own_dtype(task, _choose(task, start))
+    needs_matrix = task.mass.is_dense or _is_small(task) or task.method == "jacobi"
+    whitening = Whitening(task, needs_matrix)
+    pairs = _choose(whitening.task, None if start is None else whitening.inward(start))
+    return whitening.restored(_in_own_dtype(task, pairs))
+
+
+def last_resort(operators: list[Operator], tried: set[str]) -> str | None:
+    """A method that also resolves eigenvalues which are tiny beside the norm."""
+    sparse = all(isinstance(operator, SparseOperator) for operator in operators)
+    if sparse and "shift-invert" not in tried and operators[0].size > SMALL_ORDER:
+        return "shift-invert"
+    return "jacobi" if "jacobi" not in tried and operators[0].size <= MAX_ORDER else None
+
+
+def _choose(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    operator, factor = task.operator, task.operator.factor()
+    if task.method == "jacobi":
+        return jacobi(task)
+    if factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width:
+        return from_few_rows(task, factor)
+    if _is_small(task):
+        return _direct(task)
+    require_room(
+        math.prod(task.batch) * operator.size * task.width,
+        f"A block of {task.width} columns of order {operator.size}",
+        "Ask for fewer columns.",
+    )
+    if task.precondition is None and operator.stored() is not None:
+        return _dense(task, start)
+    if _is_sparse(task) and (task.precondition is None or task.method == "shift-invert"):
+        return item_by_item(_sparse, task, start)
+    return _matrix_free(task, start)
+
+
+def _dense(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    """A few products, unless their rate shows that LAPACK would be quicker."""
     operator = task.operator
-    pairs = jacobi(task) if task.graded else _thin(task)
-    if pairs is None and not (force_direct or _direct_is_better(task)):
-        pairs = _by_blocks(task, start)
-    if pairs is None:
-        pairs = direct(task, SINGLE if _single_suffices(task) else DOUBLE)
-    if pairs.vectors.dtype == operator.dtype:
-        return pairs
-    vectors = orthonormalize(pairs.vectors[..., : task.width].to(operator.dtype))
-    values = pairs.values[..., : task.width].to(operator.dtype)
-    return replace(pairs, values=values, vectors=vectors, exact=False)
+    if operator.device.type == "cpu":
+        # The block method speeds up as it goes, the more so if float32 will do.
+        steps = _direct_cost(task) / (0.6 if _single_suffices(task) else 1)
+        if _direct_cost(task) < (30 if _single_suffices(task) else 60):
+            return _direct(task)
+        pairs = block_method(task, start, lambda _, more: more > steps * task.width)
+    elif task.batch:
+        return _direct(task)
+    else:
+        # All eigenpairs take about as many operations as products with 4 m columns.
+        run = Chebyshev(task, Sketch.of(task), None)
+        pairs = run.run(start, lambda spent, more: spent + more > 4 * operator.size)
+    return _direct(task) if pairs.abandoned else pairs
 
 
-def _thin(task: EigenTask) -> Eigenpairs | None:
-    """The leading pairs of `DᵀD` for a D with few rows."""
-    factor = task.operator.factor()
-    if factor is None or task.sign > 0 or factor.shape[-2] > 16 * task.width:
-        return None
-    factor = torch.nn.functional.pad(factor, (0, 0, 0, max(task.width - factor.shape[-2], 0)))
-    vectors, singular, _ = torch.linalg.svd(factor.mT, full_matrices=False)
-    values = -singular[..., None, :].square()
-    return Eigenpairs(values, vectors, torch.ones_like(values[..., :1], dtype=torch.bool), "direct")
+def _sparse(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    """A filter, unless a factor fits in memory and is cheaper than the products it saves."""
+    operator, sketch = task.operator, Sketch.of(task)
+    assert isinstance(operator, SparseOperator)
+
+    @cache
+    def structure() -> Structure:
+        pattern = operator.to_scipy()
+        if task.mass is not None and isinstance(task.mass.balanced, SparseOperator):
+            pattern = abs(pattern) + abs(task.mass.balanced.to_scipy())
+        return Structure.of(pattern)
+
+    def factor_pays(spent: float, expected: float) -> bool:
+        # A run that is nearly done is not worth the look at the structure.
+        if spent + expected < 100 * task.width or not structure().fits:
+            return False
+        return max(spent, expected) > _factor_cost(task, structure())
+
+    at_once = task.method == "shift-invert" or task.mass is not None
+    if not at_once and sketch.begins_at_zero:
+        at_once = factor_pays(0, _DEGREE_PER_DEPTH * structure().depth * task.width)
+    if not (at_once and structure().fits):
+        if task.mass is not None:
+            return block_method(task, start, lambda *_: False)
+        order = (lambda: structure().order) if operator.device.type == "cpu" else None
+        pairs = Chebyshev(task, sketch, order).run(start, factor_pays)
+        if not pairs.abandoned:
+            return pairs
+        start = pairs.vectors
+    found = _by_factor(task, start, sketch) if structure().fits else None
+    return found or block_method(task, start, lambda *_: False)
+
+
+def _by_factor(task: EigenTask, start: Tensor | None, sketch: Sketch) -> Eigenpairs | None:
+    if task.operator.dtype == SINGLE:
+        if task.operator.device.type == "mps":
+            return None
+        raise NeedsFloat64
+    estimate, error = sketch.lowest, sketch.error
+    if start is not None:
+        values, _, residuals = rayleigh_ritz(task, start.clone())
+        if (lowest := float(values[0, 0])) < estimate:
+            spread = float(values[0, -1]) - lowest
+            estimate, error = lowest, max(float(column_norms(residuals)[0, 0]), 0.1 * spread)
+    return shift_invert(task, estimate, max(error, 1e-9 * abs(estimate)))
+
+
+def _matrix_free(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    """Lanczos if each column costs; blocks for the rest, and for a preconditioner or a mass."""
+    size = task.operator.size
+
+    def matrix_is_cheaper(spent: float, _: float) -> bool:
+        return size <= min(MAX_ORDER, spent / 2) and task.tolerance is None and task.mass is None
+
+    plain = task.precondition is None and task.mass is None and not task.batch
+    method = lanczos if plain and task.operator.is_dear else block_method
+    pairs = method(task, start, matrix_is_cheaper)
+    return _direct(task) if pairs is None or pairs.abandoned else pairs
+
+
+def _direct(task: EigenTask) -> Eigenpairs:
+    return direct(task, SINGLE if _single_suffices(task) else DOUBLE)
+
+
+def _is_small(task: EigenTask) -> bool:
+    return task.operator.size <= max(SMALL_ORDER, 4 * task.width - 1) or task.method == "direct"
+
+
+def _is_sparse(task: EigenTask) -> bool:
+    matrices = [task.operator] + ([] if task.mass is None else [task.mass.balanced])
+    plain_batch = task.mass is None or not task.batch
+    return plain_batch and all(isinstance(matrix, SparseOperator) for matrix in matrices)
 
 
 def _single_suffices(task: EigenTask) -> bool:
     if task.operator.dtype == SINGLE:
         return True
-    if task.tolerance is None or task.for_gradient or task.operator.size < _SMALL_ORDER:
+    if task.tolerance is None or task.for_gradient or task.operator.size < SMALL_ORDER:
         return False
     return bool((task.tolerance >= 5 * task.level(SINGLE)).all())
 
 
 def _direct_cost(task: EigenTask) -> float:
-    """The time of LAPACK in float32 steps of the block method, fitted on a CPU.
+    """The time of LAPACK in float32 steps of the block method.
 
     With a backward pass the block method runs twice, which about offsets LAPACK's extra work
     for all eigenvectors.
@@ -68,69 +189,21 @@ def _direct_cost(task: EigenTask) -> float:
     return weight * m * m * (m + 500) / step
 
 
-def _direct_is_better(task: EigenTask) -> bool:
-    m = task.operator.size
-    if m < 4 * task.width or m <= _SMALL_ORDER:
-        return True
-    if task.operator.stored() is None or task.precondition is not None:
-        return False
-    return _direct_cost(task) < (30 if _single_suffices(task) else 60)
-
-
-def _by_blocks(task: EigenTask, start: Tensor | None) -> Eigenpairs | None:
-    """For a float64 matrix too, float32 as far as it goes. None if LAPACK would be quicker."""
-    operator, p = task.operator, task.p
-    require_room(
-        math.prod(task.batch) * operator.size * task.width,
-        f"A block of {task.width} columns of order {operator.size}",
-        "Ask for fewer columns.",
-    )
-    vectors = _fill(task, start)
-    solve = BlockSolve(task, warm=start is not None)
-
-    def wanted(values: Tensor) -> Tensor:
-        if task.tolerance is not None:
-            return 0.95 * task.tolerance
-        # A small gap needs a smaller residual, as far as the dtype has digits left.
-        level, gap = (
-            task.level(operator.dtype, values),
-            values[..., p : p + 1] - values[..., p - 1 : p],
-        )
-        least = level * (eps_of(level) / LEVELS[operator.dtype].aim) * MARGIN
-        return (ACCURACY / MARGIN**2 * gap).clamp(least, level)
-
-    def hopeless(gain: float, steps: int) -> bool:
-        if operator.stored() is None:
-            # By now the dense matrix would have cost fewer products.
-            return (
-                operator.size <= min(MAX_ORDER, steps * task.width // 2) and task.tolerance is None
-            )
-        final = task.level(operator.dtype) if task.tolerance is None else task.tolerance
-        decades = math.log10(float((solve.residual / final).nan_to_num(1.0).max().clamp(1, 1e16)))
-        # The method speeds up as it goes, so the rate so far is taken with a grain of salt.
-        share = 0.6 if _single_suffices(task) else 1
-        return decades > 1 and share * decades > gain * _direct_cost(task)
-
-    single: Operator | None = operator
-    if operator.dtype == DOUBLE:
-        single = operator.narrowed() if task.precondition is None else None
-    if single is not None:
-        floor = 0 if single is operator else 3
-        pairs = solve.run(
-            single, vectors, lambda v: wanted(v).maximum(floor * task.level(SINGLE, v)), hopeless
-        )
-        if pairs is None or task.budget.remaining <= 0 or single is operator:
-            return pairs
-        if bool((solve.residual + task.level(SINGLE, pairs.values) <= wanted(pairs.values)).all()):
-            return pairs
-        vectors = pairs.vectors
-    return solve.run(operator, vectors, wanted, hopeless)
-
-
-def _fill(task: EigenTask, start: Tensor | None) -> Tensor:
-    """The start, with random guard columns after it."""
+def _factor_cost(task: EigenTask, structure: Structure) -> float:
+    """The time of a factor and its solves, in a filter's products with one column."""
     operator = task.operator
-    have = 0 if start is None else min(start.shape[-1], task.width)
-    fresh = noise((operator.size, task.width - have), operator.dtype, operator.device, seed=3)
-    fresh = fresh.expand(*task.batch, -1, -1) / math.sqrt(operator.size)
-    return fresh if start is None else torch.cat([start[..., :have], fresh], -1)
+    assert isinstance(operator, SparseOperator)
+    # In the time that a filter takes for one entry and one column.
+    factor = 300 * structure.entries + 2 * structure.operations
+    solves = 8 * structure.entries * (4 * task.p + 40)
+    cost = (factor + solves) / (len(operator.values) + 4 * operator.size + 2e5 / task.width)
+    return cost if operator.device.type == "cpu" else max(cost, _WORTH_A_TRANSFER * task.width)
+
+
+def _in_own_dtype(task: EigenTask, pairs: Eigenpairs) -> Eigenpairs:
+    dtype = task.operator.dtype
+    if pairs.vectors.dtype == dtype:
+        return pairs
+    vectors = orthonormalize(pairs.vectors[..., : task.width].to(dtype))
+    values = pairs.values[..., : task.width].to(dtype)
+    return replace(pairs, values=values, vectors=vectors, exact=False)

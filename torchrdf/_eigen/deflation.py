@@ -1,18 +1,37 @@
-"""What known eigenpairs do for the Jacobian: a preconditioner, and a way round ties."""
+"""What known eigenpairs do for the Jacobian: a solver, a preconditioner, and a way round ties."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._linalg.dense import eps_of
-from .._linalg.linear_map import LinearMap
+from .._linalg.columns import solve_columns
+from .._linalg.dense import column_norms, eps_of, gram, orthonormalize_in, power_of_two
+from .._linalg.linear_map import Goal, LinearMap, Product
 from .task import Eigenpairs
 
 # The shift, relative to the matrix, for a column that ties with eigenvectors we do not have.
 _TIE_SHIFT = 1e-3
+_ALL = slice(None)
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A subspace and the matrices of its eigenproblem.
+
+    Attributes:
+        shifted: `(A - shift B) v` with a shift for each column, if the Jacobian is only that.
+        metric: the product with B, if there is one.
+    """
+
+    x: Tensor
+    rayleigh: Tensor
+    shifted: Callable[[Tensor, Tensor], Tensor] | None
+    metric: Product | None
 
 
 def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
@@ -21,52 +40,109 @@ def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
 
 
 def deflate(
-    jacobian: LinearMap, rayleigh: Tensor, pairs: Eigenpairs, width: Tensor, is_ritz: bool
+    jacobian: LinearMap, at: Linearisation, pairs: Eigenpairs, width: Tensor, is_ritz: bool
 ) -> LinearMap:
     """Among Ritz vectors the Jacobian splits into one shifted system for each column.
 
     The guard eigenvectors solve those on their own span; with all of them, exactly. Directions
     across a gap below `width` have no derivative, and are left out.
     """
-    p = rayleigh.shape[-1]
-    rotation = None
-    if is_ritz:
-        ritz = rayleigh.diagonal(dim1=-2, dim2=-1)
-    else:
-        ritz, rotation = torch.linalg.eigh(rayleigh)
-    guards = pairs.vectors[..., p:]
-    complete = pairs.vectors.shape[-1] == pairs.vectors.shape[-2]
-    gaps = pairs.values[..., p:].mT - ritz[..., None, :]
-    tied = gaps <= width
-    inverse_gaps = torch.where(tied, 0.0, 1 / gaps)
-    shift = 0.0 if complete else _TIE_SHIFT * jacobian.scale * tied.any(-2, keepdim=True)
-    # The rest of the spectrum is taken to lie as far past the guards as they reach.
-    inverse_rest = 1 / (gaps[..., -1:, :] + gaps[..., -1:, -1:] + shift).clamp(min=width)
-
-    def to_ritz(v: Tensor) -> Tensor:
-        return v if rotation is None else v @ rotation
-
-    def from_ritz(v: Tensor) -> Tensor:
-        return v if rotation is None else v @ rotation.mT
-
-    def precondition(v: Tensor) -> Tensor:
-        v = to_ritz(v)
-        shares = guards.mT @ v
-        if complete:
-            return from_ritz(guards @ (shares * inverse_gaps))
-        if pairs.precondition is None:
-            return from_ritz(v * inverse_rest + guards @ (shares * (inverse_gaps - inverse_rest)))
-        rest = jacobian.project(pairs.precondition(v - guards @ shares))
-        return from_ritz(rest + guards @ (shares * inverse_gaps - guards.mT @ rest))
-
-    refined = replace(jacobian, precondition=precondition, regular=True)
-    if not bool(tied.any()):
+    systems = _Systems(jacobian, at, pairs, width, is_ritz)
+    refined = replace(jacobian, precondition=systems.precondition, regular=True)
+    if bool(systems.tied.any()):
+        apply = systems.apply_without_ties
+        return replace(refined, project=systems.without_ties, apply=apply, adjoint=apply)
+    if at.shifted is None or pairs.precondition is None:
         return refined
+    return replace(refined, solve=systems.solve, least=systems.gaps[..., :1, -1:])
 
-    def project(v: Tensor) -> Tensor:
-        return jacobian.project(v) - from_ritz(guards @ (tied * (guards.mT @ to_ritz(v))))
 
-    def apply(v: Tensor) -> Tensor:
-        return project(jacobian.apply(v) + from_ritz(shift * to_ritz(v)))
+class _Systems:
+    def __init__(
+        self,
+        jacobian: LinearMap,
+        at: Linearisation,
+        pairs: Eigenpairs,
+        width: Tensor,
+        is_ritz: bool,
+    ) -> None:
+        self.jacobian, self.at, self.pairs, p = jacobian, at, pairs, at.x.shape[-1]
+        self.rotation, ritz = None, at.rayleigh.diagonal(dim1=-2, dim2=-1)
+        if not is_ritz:
+            ritz, self.rotation = torch.linalg.eigh(at.rayleigh)
+        self.values, self.guards = ritz[..., None, :], pairs.vectors[..., p:]
+        self.complete = pairs.vectors.shape[-1] == pairs.vectors.shape[-2]
+        self.gaps = gaps = pairs.values[..., p:].mT - self.values
+        self.tied = gaps <= width
+        self.inverse_gaps = torch.where(self.tied, 0.0, 1 / gaps)
+        damped = self.tied.any(-2, keepdim=True) & (not self.complete)
+        self.shift = _TIE_SHIFT * jacobian.scale * damped
+        # The rest of the spectrum is taken to lie as far past the guards as they reach.
+        self.rest = 1 / (gaps[..., -1:, :] + gaps[..., -1:, -1:] + self.shift).clamp(min=width)
 
-    return replace(refined, project=project, apply=apply, adjoint=apply)
+    def precondition(self, v: Tensor) -> Tensor:
+        return self._from_ritz(self._inverse(self._to_ritz(self.jacobian.metric.lower(v)), _ALL))
+
+    def solve(self, v: Tensor, goal: Goal) -> Tensor:
+        """Each column by itself, since those far from the edge need few steps."""
+        shifted, x, space = self.at.shifted, self.at.x, self.jacobian.metric
+        assert shifted is not None
+        b, dual = self._to_ritz(space.lower(v)), self._duals[..., : x.shape[-1]]
+        unit = power_of_two(b.abs().amax((-2, -1), keepdim=True))
+        b = b / unit
+
+        def apply(u: Tensor, columns: Tensor) -> Tensor:
+            image = shifted(u, self.values[..., columns])
+            return image.sub_(dual @ gram(x, image))
+
+        sizes = column_norms(b)
+        share = 0.5 * goal.tolerance / space.safe_norm(v)
+        tolerance = share * sizes.square().mean(-1, keepdim=True).sqrt()
+        result = solve_columns(apply, self._inverse, b, tolerance.nan_to_num(0.0), goal.max_steps)
+        return self.jacobian.project(self._from_ritz(result.x)) * unit
+
+    def without_ties(self, v: Tensor) -> Tensor:
+        shares = self.tied * gram(self._across, self._to_ritz(self.jacobian.metric.lower(v)))
+        return self.jacobian.project(v) - self._from_ritz(self._across @ shares)
+
+    def apply_without_ties(self, v: Tensor) -> Tensor:
+        damping = self._from_ritz(self.shift * self._to_ritz(v))
+        return self.without_ties(self.jacobian.apply(v) + damping)
+
+    def _inverse(self, r: Tensor, columns: Tensor | slice) -> Tensor:
+        guards, inverse_gaps = self.guards, self.inverse_gaps[..., columns]
+        if self.complete:
+            return guards @ (guards.mT @ r * inverse_gaps)
+        if self.pairs.precondition is None and self.at.metric is None:
+            rest = self.rest[..., columns]
+            return r * rest + guards @ (guards.mT @ r * (inverse_gaps - rest))
+        known, duals, p = self._known, self._duals, self.at.x.shape[-1]
+        shares = known.mT @ r
+        r = r - duals @ shares
+        if self.pairs.precondition is None:
+            u = self.jacobian.metric.sharp(r) * self.rest[..., columns]
+        else:
+            u = self.pairs.precondition(r, (self.values - self.shift)[..., columns])
+        wanted = torch.nn.functional.pad(shares[..., p:, :] * inverse_gaps, (0, 0, p, 0))
+        return u + known @ (wanted - duals.mT @ u)
+
+    @cached_property
+    def _known(self) -> Tensor:
+        return torch.cat([self.at.x, self.guards], -1)
+
+    @cached_property
+    def _duals(self) -> Tensor:
+        return self._known if self.at.metric is None else self.at.metric(self._known)
+
+    @cached_property
+    def _across(self) -> Tensor:
+        """The guards as orthonormal tangent vectors. A column ties with the first few."""
+        if self.at.metric is None:
+            return self.guards
+        return orthonormalize_in(self.jacobian.metric.lower, self.jacobian.project(self.guards))
+
+    def _to_ritz(self, v: Tensor) -> Tensor:
+        return v if self.rotation is None else v @ self.rotation
+
+    def _from_ritz(self, v: Tensor) -> Tensor:
+        return v if self.rotation is None else v @ self.rotation.mT

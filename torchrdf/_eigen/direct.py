@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._base.convert import require_room
 from .._linalg.dense import eps_of, power_of_two
-from .task import Eigenpairs, EigenTask
+from .._linalg.eigh import batched_eigh
+from .task import Eigenpairs, EigenTask, flag_like
 
 
 def uses_subset(task: EigenTask) -> bool:
@@ -33,14 +34,22 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
     if uses_subset(task):
         values, vectors = _subset(matrix.to(dtype), task)
     else:
-        values, vectors = torch.linalg.eigh(matrix.to(dtype))
+        values, vectors = batched_eigh(matrix.to(dtype))
     values = values[..., None, :] if unit is None else values[..., None, :] * unit
     if task.sign < 0:
         values, vectors = -values.flip(-1), vectors.flip(-1)
     values, vectors = values.expand(*task.batch, -1, -1), vectors.expand(*task.batch, -1, -1)
-    settled = torch.ones_like(values[..., :1], dtype=torch.bool)
+    settled = flag_like(values, True)
     error = eps_of(vectors) * values.abs().amax(-1, keepdim=True).maximum(operator.magnitude)
     return Eigenpairs(values, vectors, settled, "direct", exact=unit is None, error=error)
+
+
+def from_few_rows(task: EigenTask, factor: Tensor) -> Eigenpairs:
+    """The leading pairs of `DᵀD`, from the SVD of its `factor` D."""
+    factor = torch.nn.functional.pad(factor, (0, 0, 0, max(task.width - factor.shape[-2], 0)))
+    vectors, singular, _ = torch.linalg.svd(factor.mT, full_matrices=False)
+    values = -singular[..., None, :].square()
+    return Eigenpairs(values, vectors, flag_like(values, True), "direct")
 
 
 def _subset(matrix: Tensor, task: EigenTask) -> tuple[Tensor, Tensor]:

@@ -8,9 +8,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._linalg.definite import Mass
+from .._linalg.dense import eps_of
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
-from .._verdict.tolerances import LEVELS
+from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
+
+# A rough inverse of `A - shift B` past the known eigenvalues, with a shift for each column.
+ShiftedInverse = Callable[[Tensor, Tensor], Tensor]
+# Hears the products with one column that a method has taken, and how many more it expects.
+# A true answer makes it give up.
+TooSlow = Callable[[float, float], bool]
+
+# The gap counts as known once the first guard's residual is this small a share of it.
+GUARD_SHARE = 0.1
 
 
 class Budget:
@@ -24,16 +35,28 @@ class Budget:
         self.remaining -= 1
 
 
+class Relay(Budget):
+    """Passes on the steps of an inner solve, with x mapped by `outward`, and keeps `reserve`."""
+
+    def __init__(self, outer: Budget, outward: Product = lambda x: x, reserve: int = 0) -> None:
+        super().__init__(outer.remaining - reserve)
+        self.outer, self.outward, self.reserve = outer, outward, reserve
+
+    def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
+        self.outer.spend(lambda: self.outward(x()), residual, phase)
+        self.remaining = self.outer.remaining - self.reserve
+
+
 @dataclass(frozen=True)
 class EigenTask:
-    """Find the `p` lowest eigenpairs of `sign * operator`.
+    """Find the `p` lowest eigenpairs of `sign * operator`, against `mass` if there is one.
 
     Attributes:
         tolerance: on the norm of all p residuals; None for the default of the dtype.
-        for_gradient: whether a backward pass will follow, which all eigenpairs would speed up.
-        graded: whether to use the slow method that also resolves the small eigenvalues of a
-            matrix whose entries differ by many orders.
+        for_gradient: whether a backward pass will follow, which more eigenpairs would speed up.
+        method: one that is known to be needed, if any.
         given_in: the dtype of the user's matrix, if `operator` is a wider copy.
+        mass: a method gets it with `operator` scaled as `mass.balanced` is.
     """
 
     operator: Operator
@@ -44,14 +67,19 @@ class EigenTask:
     budget: Budget
     for_gradient: bool
     precondition: Product | None = None
-    graded: bool = False
+    method: str | None = None
     given_in: torch.dtype | None = None
+    mass: Mass | None = None
 
     @property
     def width(self) -> int:
         """p and the guard columns, which speed up the last wanted ones and show the gap."""
         wanted = self.p + max(4, self.p // 5)
         return min(wanted + -wanted % (8 if wanted > 12 else 4), self.operator.size)
+
+    @property
+    def metric(self) -> Product | None:
+        return None if self.mass is None else self.mass.balanced.multiply
 
     def level(self, dtype: torch.dtype, values: Tensor | None = None) -> Tensor:
         """The residual that is near rounding in `dtype`, given the wanted eigenvalues."""
@@ -60,8 +88,22 @@ class EigenTask:
             top = values[..., : self.p].abs().amax(-1, keepdim=True).to(size.dtype)
             spread = (values[..., : self.p] / top).square().mean(-1, keepdim=True).sqrt()
             size = torch.maximum(size, top * spread.nan_to_num(0.0).to(size.dtype))
-        result: Tensor = 2 * LEVELS[dtype][0] * self.p**0.5 * size
+        result: Tensor = 2 * LEVELS[dtype].aim * self.p**0.5 * size
         return result
+
+    def goal(self, values: Tensor) -> Tensor:
+        """The residual to stop at, given the lowest Ritz values."""
+        operator, p = self.operator, self.p
+        level = self.level(operator.dtype, values)
+        noise = level * (operator.inaccuracy / (MARGIN * LEVELS[operator.dtype].aim))
+        if self.tolerance is not None:
+            return noise.maximum(0.95 * self.tolerance)
+        if values.shape[-1] > p:
+            # A small gap needs a smaller residual, as far as the dtype has digits left.
+            least = level * (eps_of(level) / LEVELS[operator.dtype].aim) * MARGIN
+            gap = (values[..., p : p + 1] - values[..., p - 1 : p]).to(level.dtype)
+            level = (ACCURACY / MARGIN**2 * gap).clamp(least, level)
+        return noise.maximum(level)
 
 
 @dataclass(frozen=True)
@@ -71,8 +113,9 @@ class Eigenpairs:
     Attributes:
         settled: where the method finished, so that no lower pair has been missed.
         exact: whether the vectors are Ritz vectors to the precision of the operator.
-        precondition: an approximate inverse that the method used.
+        precondition: what the method can do for the backward solve.
         error: how far rounding may have moved any value, beyond what its residual shows.
+        abandoned: whether the method gave up as too slow, so that these are only a start.
     """
 
     values: Tensor
@@ -80,10 +123,19 @@ class Eigenpairs:
     settled: Tensor
     method: str
     exact: bool = True
-    precondition: Product | None = None
+    precondition: ShiftedInverse | None = None
     error: Tensor | float = 0.0
+    abandoned: bool = False
+
+    @property
+    def is_direct(self) -> bool:
+        return self.method in ("direct", "jacobi")
 
     def gap(self, p: int) -> Tensor:
         if self.values.shape[-1] == p:
             return torch.full_like(self.values[..., :1], torch.inf)
         return self.values[..., p : p + 1] - self.values[..., p - 1 : p]
+
+
+def flag_like(values: Tensor, flag: bool) -> Tensor:
+    return torch.full_like(values[..., :1], flag, dtype=torch.bool)

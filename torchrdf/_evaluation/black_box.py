@@ -178,7 +178,9 @@ def with_preconditioner(
     if preconditioner is None:
         return jacobian
     return replace(
-        jacobian, precondition=lambda v: as_vector(preconditioner(x, v), v, "preconditioner")
+        jacobian,
+        precondition=lambda v: as_vector(preconditioner(x, v), v, "preconditioner"),
+        solve=None,
     )
 
 

@@ -10,12 +10,27 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._linalg.dense import gram, in_fast_layout, minus_times, noise, sym, times, weighted_sum
+from .._linalg.definite import Mass
+from .._linalg.dense import (
+    column_norms,
+    gram,
+    in_fast_layout,
+    minus_times,
+    noise,
+    orthonormalize,
+    power_of_two,
+    sym,
+    times,
+    weighted_sum,
+)
 from .._linalg.linear_map import LinearMap
 from .._linalg.operators import Operator, root_mean_square
-from ..manifolds._matrix_spaces import StiefelSpace
+from ..manifolds import Grassmann
+from ..manifolds._matrix_spaces import GrassmannSpace, StiefelSpace
 from ..manifolds._space import Space
 from .evaluator import Evaluator, Point, Ray, invalidate
+
+GRASSMANN = Grassmann()
 
 # Maps v and its products with the matrices to the derivative of E(X)X along v.
 Derivative = Callable[[Tensor, Sequence[Tensor]], Tensor]
@@ -36,12 +51,38 @@ class SubspaceEvaluator(Evaluator):
     """Carries the products of X with the matrices, so that a step costs one product with each."""
 
     has_potential = True
+    # Whether the Jacobian at a zero is `E` less the Ritz value for each column, and no more.
+    decouples = False
+    # The B of `E x = λ B x`.
+    mass: Mass | None = None
 
     def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
         super().__init__()
         self.operators, self.sign = operators, sign
         self._stepping = operators
         self._refine: Callable[[LinearMap, Point], LinearMap] | None = None
+
+    def space(self, x: Tensor) -> StiefelSpace:
+        return GrassmannSpace(GRASSMANN, x, 2)
+
+    def frame(self, block: Tensor) -> Tensor:
+        """A point with the span of the plain values `block`."""
+        return orthonormalize(block)
+
+    def normalized(self, x: Tensor) -> Tensor:
+        """The point `x`, with the derivative that keeps it a point."""
+        return x
+
+    def lengths(self, residuals: Tensor) -> Tensor:
+        """The norm of each column that bounds the error of its eigenvalue."""
+        unit = power_of_two(residuals.abs().amax(-2, keepdim=True))
+        return column_norms(residuals / unit) * unit
+
+    def shifted(self, point: Point, v: Tensor, shifts: Tensor) -> Tensor:
+        """`(E - shift B) v`, with a shift for each column."""
+        self.jacobian_products += 1
+        weights = self.coefficients(point.x, point.carry)
+        return torch.addcmul(weighted_sum(weights, self.products(v)), v, shifts, value=-1)
 
     def use_spectrum(self, refine: Callable[[LinearMap, Point], LinearMap]) -> None:
         """`refine` improves the Jacobian with what an eigenvalue method has learnt."""
@@ -52,7 +93,7 @@ class SubspaceEvaluator(Evaluator):
         first = self.operators[0]
         if first.dtype == torch.float64 or first.device.type == "mps":
             return False
-        wide = [cast for op in self.operators if (cast := op.cast(torch.float64)) is not None]
+        wide = [cast for op in self.operators if (cast := op.widened()) is not None]
         if len(wide) < len(self.operators):
             return False
         self.operators = self._stepping = wide
@@ -61,7 +102,7 @@ class SubspaceEvaluator(Evaluator):
 
     def term_sizes(self, point: Point, x: Tensor) -> Tensor:
         """About `|x|ᵀ|E||x|` for each column of `x`, to which its eigenvalue's rounding is due."""
-        weights = self.coefficients(point.x, point.carry)
+        weights = self.term_weights(point, x)
         mixed = x * noise(x.shape[-2:], x.dtype, x.device, seed=5).sign()
         terms = [
             (weight * x * operator.multiply(mixed)).abs().sum(-2, keepdim=True)
@@ -74,6 +115,9 @@ class SubspaceEvaluator(Evaluator):
         )
         least = rows.masked_fill(rows == 0, torch.inf).amin(-2, keepdim=True).nan_to_num(0.0, 0.0)
         return sum(terms, least * (x.square() * (rows == 0)).sum(-2, keepdim=True))
+
+    def term_weights(self, point: Point, x: Tensor) -> Sequence[Tensor | float]:
+        return self.coefficients(point.x, point.carry)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -148,6 +192,10 @@ class SubspaceEvaluator(Evaluator):
         return torch.maximum(sum(sizes[1:], sizes[0]), column_size(self.combine(x, products)))
 
     def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        jacobian = self.plain_jacobian(point, scale)
+        return jacobian if self._refine is None else self._refine(jacobian, point)
+
+    def plain_jacobian(self, point: Point, scale: Tensor) -> LinearMap:
         """The Jacobian on the Grassmann manifold, which leaves out the null directions `XΩ`."""
         space, x = point.space, point.x
         assert isinstance(space, StiefelSpace)
@@ -158,8 +206,7 @@ class SubspaceEvaluator(Evaluator):
             self.jacobian_products += 1
             return space.horizontal(derivative(v, self.products(v)) - times(v, rayleigh))
 
-        jacobian = LinearMap(space, space.horizontal, apply, scale, apply, symmetric=True)
-        return jacobian if self._refine is None else self._refine(jacobian, point)
+        return LinearMap(space, space.horizontal, apply, scale, apply, symmetric=True)
 
     def require_unchanged(self) -> None:
         for operator in self.operators:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base.modes import is_tracked, may_track, plain
 from .dense import weighted_sum
 from .operators import DenseOperator, Operator, tracked_product
+from .sparse import SparseOperator
 
 
 class Combination(Operator):
@@ -20,6 +21,8 @@ class Combination(Operator):
         self.dtype, self.device = terms[0].dtype, terms[0].device
         shapes = [term.shape for term in terms] + [getattr(w, "shape", ()) for w in weights]
         self.shape = tuple(torch.broadcast_shapes(*shapes))
+        self.is_dear = any(term.is_dear for term in terms)
+        self.inaccuracy = max(term.inaccuracy for term in terms)
 
     def multiply(self, x: Tensor) -> Tensor:
         return weighted_sum(self.weights, [term.multiply(x) for term in self.terms])
@@ -35,10 +38,16 @@ class Combination(Operator):
 
 def combine(weights: Sequence[Tensor | float], terms: Sequence[Operator]) -> Operator:
     stored = [matrix for term in terms if (matrix := term.stored()) is not None]
-    is_dense = len(stored) == len(terms)
-    total = (
-        DenseOperator(weighted_sum(weights, stored)) if is_dense else Combination(weights, terms)
-    )
+    sparse = [term for term in terms if isinstance(term, SparseOperator)]
+    total: Operator = Combination(weights, terms)
+    if len(stored) == len(terms):
+        total = DenseOperator(weighted_sum(weights, stored))
+    elif len(sparse) == len(terms) and not total.batch:
+        parts = [
+            (term.pattern.rows, term.pattern.columns, (weight * term.values).flatten())
+            for weight, term in zip(weights, sparse)
+        ]
+        total = SparseOperator.of_sum(parts, total)
     # Rounding in the sum goes by its terms, however much they cancel.
     sizes = [(weight * term.magnitude).abs() for weight, term in zip(weights, terms)]
     total.assume_magnitude(sum(sizes[1:], sizes[0]))

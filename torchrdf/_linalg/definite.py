@@ -1,64 +1,117 @@
-"""The test that a symmetric matrix is positive definite."""
+"""A matrix that should be positive definite: the test, and a rough inverse that comes of it."""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .dense import divide, eps_of, identity_like
-from .operators import Operator
+from .columns import ColumnSolution, solve_columns
+from .dense import column_dot, column_norms, eps_of, identity_like
+from .factor import Factor, Structure
+from .operators import DenseOperator, Operator
+from .sparse import SparseOperator
 
-_LANCZOS_STEPS = 60
+_MAX_DENSE_ORDER = 512
+# Conjugate gradients cannot reduce a random vector's part along an eigenvalue that is not
+# positive. That part is smaller than this with about this probability.
+_CHANCE = 1e-5
+# The steps that they get before a factor is tried, and if there is none.
+_STEPS_BEFORE_FACTOR, _MAX_STEPS = 60, 2000
+# A matrix whose inverse stretches a random vector by less is as good as its diagonal.
+_WELL_CONDITIONED = 10.0
+_ROUGH = 0.01
 
 
 def is_definite(operator: Operator) -> Tensor:
-    """One flag for each matrix.
-
-    Reliable for dense and small matrices. A large sparse or matrix-free one is only tried on a
-    Krylov space, which may miss an eigenvalue just below zero.
-    """
-    if operator.stored() is None and operator.size > 512:
-        return _lowest_ritz_value(operator) > 0
-    matrix = operator.to_dense()
-    if matrix.dtype == torch.float64 and operator.size > 512:
+    """One flag for each matrix."""
+    matrix = operator.stored()
+    if matrix is None:
+        return Mass(operator).definite
+    if matrix.dtype == torch.float64 and operator.size > _MAX_DENSE_ORDER:
         # float32 is twice as quick, and what passes there is definite with room to spare.
-        definite = _has_sound_cholesky(matrix.float(), operator)
+        definite = _cholesky(DenseOperator(matrix.float()))[1]
         if bool(definite.all()):
             return definite
-    return _has_sound_cholesky(matrix, operator)
+    return _cholesky(operator)[1]
 
 
-def _has_sound_cholesky(matrix: Tensor, operator: Operator) -> Tensor:
+class Mass:
+    """The B of `A x = λ B x`.
+
+    Attributes:
+        weights: `(..., m, 1)`, the diagonal, or else B's size.
+        balanced: B with rows and columns divided by the roots of the weights.
+        definite: one flag for each matrix. A large and ill-conditioned one without a factor
+            passes if conjugate gradients find no fault.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.is_diagonal = isinstance(operator, SparseOperator) and operator.is_diagonal()
+        small = operator.size <= _MAX_DENSE_ORDER
+        self.is_dense = not self.is_diagonal and (small or operator.stored() is not None)
+        self.operator = operator = DenseOperator(operator.to_dense()) if self.is_dense else operator
+        diagonal = operator.diagonal()
+        if diagonal is None:
+            diagonal = operator.magnitude.expand(*operator.shape[:-1], 1)
+        self.weights = torch.where(diagonal > 0, diagonal, 1.0)
+        self.balanced = operator.scaled(self.weights.rsqrt())
+        self._factor: Factor | None = None
+        self._is_nearly_diagonal = self.is_diagonal
+        self.definite = (diagonal > 0).all(-2)[..., 0]
+        if self.is_dense:
+            self.root, sound = _cholesky(self.balanced)
+            self.definite &= sound
+        elif not self.is_diagonal and bool(self.definite.all()):
+            self.definite = self._test_by_solving()
+
+    @cached_property
+    def root(self) -> Tensor:
+        """The dense Cholesky factor of `balanced`."""
+        return _cholesky(self.balanced)[0]
+
+    def solve(self, block: Tensor) -> Tensor:
+        """Roughly `inverse(balanced) @ block`."""
+        if self.is_dense:
+            return torch.cholesky_solve(block, self.root)
+        if self._factor is not None:
+            return self._factor.solve(block)
+        if self._is_nearly_diagonal:
+            return block
+        return self._iterate(block, _ROUGH * column_norms(block), _MAX_STEPS).x
+
+    def _iterate(self, block: Tensor, tolerance: Tensor, steps: int) -> ColumnSolution:
+        product = self.balanced.multiply
+        return solve_columns(lambda v, _: product(v), lambda v, _: v, block, tolerance, steps)
+
+    def _test_by_solving(self) -> Tensor:
+        matrix = self.balanced
+        b = matrix.probe_vectors()[..., :1]
+        tolerance = torch.full_like(b[..., :1, :], _CHANCE)
+        x, solved, indefinite = self._iterate(b, tolerance, _STEPS_BEFORE_FACTOR)
+        near = column_norms(x) < _WELL_CONDITIONED * column_norms(b)
+        self._is_nearly_diagonal = bool((solved & near).all())
+        if self._is_nearly_diagonal or bool(indefinite.any()):
+            return ~indefinite[..., 0, 0]
+        entries = matrix.to_scipy() if isinstance(matrix, SparseOperator) else None
+        if entries is not None and not matrix.batch and Structure.of(entries).fits:
+            self._factor = Factor.if_definite(entries)
+            x = b * torch.nan if self._factor is None else self._factor.solve(b)
+        elif not bool(solved.all()):
+            x, _, indefinite = self._iterate(b, tolerance, _MAX_STEPS)
+        # x is mostly the lowest eigenvector, if that is near zero.
+        return (~indefinite & (column_dot(x, b) > 4 * eps_of(x) * column_dot(x, x)))[..., 0, 0]
+
+
+def _cholesky(operator: Operator) -> tuple[Tensor, Tensor]:
+    """The factor, and whether the matrix is definite by more than rounding."""
+    matrix = operator.to_dense()
     factor, info = torch.linalg.cholesky_ex(matrix)
     # Rounding lets many singular matrices through Cholesky. Their inverse gives them away.
     probes = identity_like(matrix) if operator.size <= 64 else operator.probe_vectors() / 2
-    probes = matrix.diagonal(dim1=-2, dim2=-1)[..., None].sqrt() * probes.to(matrix.dtype)
+    probes = matrix.diagonal(dim1=-2, dim2=-1)[..., None].sqrt() * probes
     inverse_trace = (
         torch.linalg.solve_triangular(factor, probes, upper=False).square().sum((-2, -1))
     )
-    definite: Tensor = (info == 0) & (4 * eps_of(matrix) * inverse_trace < 1)
-    return definite
-
-
-def _lowest_ritz_value(operator: Operator) -> Tensor:
-    def size(v: Tensor) -> Tensor:
-        norm: Tensor = torch.linalg.vector_norm(v, dim=-2, keepdim=True)
-        return norm
-
-    v = operator.probe_vectors()[..., :1]
-    v, previous, beta = v / size(v), torch.zeros_like(v), 0 * size(v)
-    alive = torch.ones_like(beta, dtype=torch.bool)
-    diagonal, beside = [], []
-    for _ in range(_LANCZOS_STEPS):
-        w = divide(operator.multiply(v), operator.magnitude) - beta * previous
-        alpha = (v * w).sum(-2, keepdim=True)
-        w = w - alpha * v
-        diagonal.append(torch.where(alive, alpha, 1.0))
-        alive = alive & (size(w) > eps_of(w) ** 0.5)
-        beta = size(w) * alive
-        beside.append(beta)
-        v, previous = divide(w, beta), v
-    matrix = torch.cat(diagonal, -1)[..., 0, :].diag_embed()
-    matrix = matrix + torch.cat(beside[:-1], -1)[..., 0, :].diag_embed(-1)
-    lowest: Tensor = torch.linalg.eigvalsh(matrix)[..., 0] - 8 * eps_of(matrix)
-    return lowest
+    return factor, (info == 0) & (4 * eps_of(matrix) * inverse_trace < 1)

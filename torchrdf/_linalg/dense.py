@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -26,6 +26,23 @@ def sym(matrix: Tensor) -> Tensor:
 def trace_product(u: Tensor, v: Tensor) -> Tensor:
     """`tr(uᵀv)`, with shape `(..., 1, 1)`."""
     return (u * v).sum((-2, -1), keepdim=True)
+
+
+def column_dot(u: Tensor, v: Tensor) -> Tensor:
+    if u.shape[-2] > 4096 and u.shape[-1] <= 32 and u.ndim == 2:
+        # More operations, but in one pass and with no third block.
+        return gram(u, v).diagonal()[None]
+    return (u * v).sum(-2, keepdim=True)
+
+
+def column_norms(block: Tensor) -> Tensor:
+    return column_dot(block, block).sqrt()
+
+
+def small_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """For rotating a basis again and again, in which float32's rounding would pile up."""
+    values, vectors = torch.linalg.eigh(matrix.to(widest_dtype(matrix)))
+    return values.to(matrix.dtype), vectors.to(matrix.dtype)
 
 
 def in_fast_layout(block: Tensor) -> Tensor:
@@ -92,9 +109,12 @@ def noise(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: 
     return values.to(device, dtype)
 
 
-def inverse_cholesky_factor(y: Tensor) -> tuple[Tensor, Tensor]:
-    """`R⁻¹` of `y = QR` and, as `(..., 1, 1)`, whether the factorisation went through."""
-    lower, info = torch.linalg.cholesky_ex(gram(y, y))
+def inverse_cholesky_factor(y: Tensor, image: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """`R⁻¹` of `y = QR` and, as `(..., 1, 1)`, whether the factorisation went through.
+
+    With the `image` of y under a matrix B, Q is B-orthonormal.
+    """
+    lower, info = torch.linalg.cholesky_ex(gram(y, y if image is None else image))
     inverse = torch.linalg.solve_triangular(lower.mT, identity_like(lower), upper=True)
     return inverse, (info == 0)[..., None, None]
 
@@ -108,6 +128,19 @@ def orthonormalize(y: Tensor) -> Tensor:
         return q
     q, r = torch.linalg.qr(y)
     return torch.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -q, q)
+
+
+def orthonormalize_in(metric: Callable[[Tensor], Tensor] | None, y: Tensor) -> Tensor:
+    """A B-orthonormal basis with the nested spans of `y`. `metric` multiplies by B."""
+    if metric is None:
+        return orthonormalize(y)
+    for _ in range(2):
+        inverse, factored = inverse_cholesky_factor(y, metric(y))
+        if not bool(factored.all()):
+            y = orthonormalize(y)
+            inverse = inverse_cholesky_factor(y, metric(y))[0]
+        y = y @ inverse
+    return y
 
 
 def polar(square: Tensor, singular_values: Tensor) -> Tensor:

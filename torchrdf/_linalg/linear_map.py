@@ -34,6 +34,8 @@ class Metric(Protocol):
 
     def lower(self, u: Tensor) -> Tensor: ...
 
+    def sharp(self, gradient: Tensor) -> Tensor: ...
+
     def random_direction(self, seed: int = 0) -> Tensor: ...
 
 
@@ -47,6 +49,8 @@ class LinearMap:
         symmetric: None if unknown.
         regular: whether `project` is known to remove the whole null space.
         uncertainty: singular values below this cannot be told from zero.
+        solve: a method of the map's own, in the place of conjugate gradients.
+        least: a lower bound on the singular values.
     """
 
     metric: Metric
@@ -58,6 +62,8 @@ class LinearMap:
     regular: bool = False
     precondition: Product | None = None
     uncertainty: Tensor | float = 0.0
+    solve: Callable[[Tensor, Goal], Tensor] | None = None
+    least: Tensor | float = 0.0
 
     def transposed(self) -> LinearMap:
         if self.symmetric:
@@ -68,12 +74,14 @@ class LinearMap:
     def normalized(self) -> LinearMap:
         """The map over its scale, so that no square overflows in a Krylov method."""
         apply, adjoint, precondition = self.apply, self.adjoint, self.precondition
-        scale = self.scale
+        scale, solve = self.scale, self.solve
         return replace(
             self,
             apply=lambda v: apply(v) / scale,
             adjoint=adjoint and (lambda v: adjoint(v) / scale),
             precondition=precondition and (lambda v: precondition(v) * scale),
+            solve=solve and (lambda v, goal: solve(v, goal) * scale),
+            least=self.least / scale,
             scale=torch.ones_like(scale),
             uncertainty=self.uncertainty / scale,
         )

@@ -106,6 +106,8 @@ def _iterate(
     op: LinearMap, b: Tensor, goal: Goal, symmetric: Tensor, allow_indefinite: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Run the cheapest valid method on each problem. Also returns where none was allowed."""
+    if op.solve is not None:
+        return op.solve(b, goal), ~symmetric
     x, indefinite = cg(op, b * symmetric, goal)
     retry = indefinite & allow_indefinite
     # MINRES needs a definite preconditioner, which an indefinite map's need not be.

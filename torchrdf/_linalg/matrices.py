@@ -6,6 +6,7 @@ import functools
 import math
 from typing import Any
 
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -14,12 +15,11 @@ from .._base.convert import (
     is_array,
     require_device,
     rounding_of,
-    sparse_tensor,
     to_any_tensor,
     working_dtype,
 )
 from .._base.modes import plain, untracked
-from .dense import eps_of, gram, power_of_two, sym
+from .dense import sym
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator
 from .sharded import RowSharded
@@ -28,7 +28,7 @@ from .sparse import SparseOperator
 Like = tuple[torch.dtype, torch.device]
 
 # Up to this order, comparing every entry is cheaper than a probe.
-_SMALL = 128
+_SMALL = 256
 
 
 def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
@@ -37,6 +37,15 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
         return matrix
     if isinstance(matrix, RowSharded):
         return matrix._operator()
+    if callable(matrix) and not hasattr(matrix, "__matmul__"):
+        raise TypeError(
+            f"{name} is a function, which has no size. Pass an object with .shape and @, such "
+            "as scipy.sparse.linalg.LinearOperator((m, m), matvec=function, dtype=...)."
+        )
+    if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
+        _require_square(matrix.shape, name)
+        sparse = SparseOperator.of_scipy(matrix, name, like[1] if like else "cpu")
+        return sparse.cast(working_dtype(sparse.dtype))
     if not is_array(matrix):
         if not hasattr(matrix, "shape"):
             raise TypeError(f"{name} has @ but no .shape; a matrix-free operator needs both.")
@@ -51,8 +60,7 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
         tensor = tensor.to_dense()
     if tensor.layout == torch.strided:
         return DenseOperator(tensor.to(dtype))
-    entries = tensor.to_sparse_coo().coalesce()
-    return SparseOperator(entries.indices(), entries.values().to(dtype), tensor.shape)
+    return SparseOperator.of_tensor(tensor, dtype)
 
 
 def symmetric_operators(like: Like | None = None, **matrices: Any) -> list[Operator]:
@@ -93,61 +101,74 @@ def _require_square(shape: tuple[int, ...], name: str) -> None:
 def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
     """Refuse NaN and asymmetry, and average away an asymmetry that is only rounding."""
     tolerance = max(1e-4, 4 * rounding) if operator.dtype == torch.float32 else 1e-5
-    problem = f"{name} is not symmetric"
-    advice = f"If its symmetric part is meant, pass ({name} + {name}.mT) / 2."
     if not (isinstance(operator, DenseOperator) and operator.size <= _SMALL):
         with untracked():
             checks.require_finite(operator.probe, name, 2)
-            asymmetry = _probed_asymmetry(operator)
-        if not bool(
-            (asymmetry > (16 + min(operator.size, 10_000) ** 0.5) * eps_of(asymmetry)).any()
-        ):
-            return operator
-        if not isinstance(operator, (DenseOperator, SparseOperator)):
-            checks.refuse(asymmetry > 10 * tolerance, problem, advice)
+        if operator.is_symmetric_to_rounding():
             return operator
     if isinstance(operator, DenseOperator):
         matrix = symmetric_tensor(operator.weights, name, tolerance)
         return operator if matrix is operator.weights else DenseOperator(matrix)
-    assert isinstance(operator, SparseOperator)
+    if not isinstance(operator, SparseOperator):
+        _refuse_asymmetry(operator.asymmetry > 10 * tolerance, operator, name)
+        return operator
     with untracked():
         skew = _plus_transpose(operator, operator.values, -1.0)
         excess = _largest_entries(skew) > 0.5 * tolerance * _largest_entries(operator)
-        checks.refuse(excess, problem, advice)
+    _refuse_asymmetry(excess, operator, name)
     return _plus_transpose(operator, operator.weights, 1.0)
 
 
 def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
     """The symmetric part of a finite matrix that is symmetric to within `tolerance`."""
+    if matrix.numel() == 0:
+        return matrix
     with untracked():
         values = plain(matrix)
-        if torch.equal(values, values.mT) and math.isfinite(float(values.sum())):
-            return matrix
-        checks.require_finite(values, name, 2)
-        skew = (values - values.mT).abs().amax((-2, -1))
-        checks.refuse(
-            skew > tolerance * values.abs().amax((-2, -1)),
-            f"{name} is not symmetric",
-            f"If its symmetric part is meant, pass ({name} + {name}.mT) / 2.",
+        # The difference is skew, so its largest entry is also the largest in size.
+        skew = (values - values.mT).amax((-2, -1))
+        # The diagonal is quicker to read than all entries, and mostly as large.
+        size = values.diagonal(0, -2, -1).abs().amax(-1)
+        worst = float((skew / size.clamp(min=torch.finfo(size.dtype).tiny)).max())
+        if not worst <= tolerance:
+            checks.require_finite(values, name, 2)
+            excess = skew > tolerance * values.abs().amax((-2, -1))
+            _refuse_asymmetry(excess, DenseOperator(values), name)
+    return sym(matrix) if worst else matrix
+
+
+def _refuse_asymmetry(flagged: Tensor, operator: Operator, name: str) -> None:
+    if not bool(flagged.any()):
+        return
+    advice = f"If its symmetric part is meant, pass ({name} + {name}.mT) / 2."
+    if _is_random_walk(operator):
+        advice = (
+            "It looks like a random walk on a graph. For the eigenvectors of inverse(D) @ W, pass "
+            "the symmetric weights W, or their Laplacian, and B=D, the diagonal matrix of degrees."
         )
-    return sym(matrix)
+    checks.refuse(flagged, f"{name} is not symmetric", advice)
 
 
-def _probed_asymmetry(operator: Operator) -> Tensor:
-    """About `‖A - Aᵀ‖ / ‖A‖` in the Frobenius norm."""
-    pairs = gram(operator.probe_vectors(), operator.probe / power_of_two(operator.magnitude))
-    return (pairs - pairs.mT).square().mean((-2, -1)).sqrt() / math.sqrt(operator.size)
+def _is_random_walk(operator: Operator) -> bool:
+    """Whether all rows, or all columns, sum to 1, or to 0 as in the walk's Laplacian."""
+    with untracked():
+        ones = torch.ones_like(operator.probe_vectors()[..., :1])
+        sums = [operator.multiply(ones)]
+        if isinstance(operator, SparseOperator):
+            totals = ones.new_zeros(ones.numel())
+            sums.append(totals.index_add(0, operator.pattern.columns, operator.values))
+        elif (stored := operator.stored()) is not None:
+            sums.append(stored.sum(-2))
+        close = 1e-4 * float(operator.magnitude.max())
+        return any(bool(((s - level).abs() <= close).all()) for s in sums for level in (0, 1))
 
 
 def _plus_transpose(operator: SparseOperator, values: Tensor, sign: float) -> SparseOperator:
-    indices = operator.indices
-    mirrored = torch.cat([indices[:-2], indices[-2:].flip(0)])
-    both = 0.5 * torch.cat([values, sign * values])
-    merged = sparse_tensor(torch.cat([indices, mirrored], 1), both, operator.shape).coalesce()
-    return SparseOperator(merged.indices(), merged.values(), operator.shape)
+    rows, columns, half = operator.pattern.rows, operator.pattern.columns, 0.5 * values
+    return SparseOperator.of_sum([(rows, columns, half), (columns, rows, sign * half)], operator)
 
 
 def _largest_entries(operator: SparseOperator) -> Tensor:
     largest = operator.values.new_zeros(math.prod(operator.batch))
-    largest.scatter_reduce_(0, operator.rows // operator.size, operator.values.abs(), "amax")
-    return largest.reshape(operator.batch)
+    items = operator.pattern.rows.long() // operator.size
+    return largest.scatter_reduce_(0, items, operator.values.abs(), "amax").reshape(operator.batch)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,45 +13,72 @@ from torch import Tensor
 
 from .._base.convert import to_any_tensor, working_dtype
 from .._base.modes import is_tracked, may_track, untracked
-from .dense import eps_of
-from .operators import Operator, root_mean_square, tracked_product
+from .dense import eps_of, sym
+from .operators import DenseOperator, Operator, root_mean_square, tracked_product
+
+# Up to this order, an operator that has no float64 is copied to a matrix that has.
+_MAX_COPIED_ORDER = 2048
+_REFUSALS = RuntimeError, TypeError, ValueError, AttributeError, IndexError, DeprecationWarning
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A way to call the object: with NumPy arrays, with one vector at a time, with autograd on."""
+
+    dtype: torch.dtype
+    in_numpy: bool
+    by_vectors: bool
+    with_autograd: bool
 
 
 class MatrixFreeOperator(Operator):
+    is_dear = True
+
     def __init__(
         self, source: Any, name: str, like: tuple[torch.dtype, torch.device] | None
     ) -> None:
         self.source, self.name = source, name
         self.shape = tuple(int(size) for size in source.shape)
         declared = getattr(source, "dtype", None)
-        self.in_numpy = isinstance(source, scipy.sparse.linalg.LinearOperator)
+        in_numpy = isinstance(source, scipy.sparse.linalg.LinearOperator)
         if declared is not None and not isinstance(declared, torch.dtype):
-            declared, self.in_numpy = to_any_tensor(np.zeros(0, declared), name).dtype, True
+            declared, in_numpy = to_any_tensor(np.zeros(0, declared), name).dtype, True
         held = _held_tensor(source)
         if held is not None:
             like = held.dtype, held.device
-        self.device = torch.device(getattr(source, "device", like[1] if like else "cpu"))
+        # A device without an index, such as "cuda", gets the one that its tensors would have.
+        device = getattr(source, "device", like[1] if like else "cpu")
+        self.device = torch.empty(0, device=device).device
         if declared is not None:
-            candidates = [working_dtype(declared)]
+            dtypes = [working_dtype(declared)]
         else:
-            candidates = [working_dtype(like[0])] if like else []
-            candidates += [torch.float64, torch.float32]
-        self._find_dtype(candidates)
+            dtypes = [*([working_dtype(like[0])] if like else []), torch.float64, torch.float32]
+        # Without a `matmat`, SciPy would hand columns to a `matvec` that may expect vectors.
+        takes_blocks = getattr(source, "_CustomLinearOperator__matmat_impl", True) is not None
+        self._settle_on(
+            _Call(dtype, numpy, by_vectors, autograd)
+            for by_vectors in (False, True)[not takes_blocks : 1 if self.batch else 2]
+            for numpy in (False, True)[in_numpy:]
+            for autograd in (False, True)
+            for dtype in dict.fromkeys(dtypes)
+        )
 
-    def _find_dtype(self, candidates: list[torch.dtype]) -> None:
-        """Take the first dtype and array library that the object multiplies with."""
+    def _settle_on(self, calls: Iterable[_Call]) -> None:
+        """Take the first way of calling that works, and measure how accurate it is."""
         errors = []
-        for in_numpy in (True,) if self.in_numpy else (False, True):
-            for dtype in dict.fromkeys(candidates):
-                self.dtype, self.in_numpy = dtype, in_numpy
-                try:
-                    with untracked():
-                        self.probe = self.multiply(self.probe_vectors())
-                except (RuntimeError, TypeError, AttributeError, DeprecationWarning) as error:
-                    errors.append(error)
-                else:
-                    return
-        raise TypeError(
+        for call in calls:
+            self.call, self.dtype, self.in_numpy = call, call.dtype, call.in_numpy
+            try:
+                with untracked():
+                    self.probe = self.multiply(self.probe_vectors())
+            except _REFUSALS as error:
+                errors.append(error)
+            else:
+                if not self.is_symmetric_to_rounding():
+                    self.inaccuracy = float(self.asymmetry.max())
+                return
+        kind = ValueError if isinstance(errors[0], ValueError) else TypeError
+        raise kind(
             f"{self.name} @ x failed for x of shape {(*self.shape[:-1], 4)}: {errors[0]}"
         ) from errors[0]
 
@@ -61,14 +90,24 @@ class MatrixFreeOperator(Operator):
             x = x.expand(*torch.broadcast_shapes(self.batch, x.shape[:-2]), -1, -1)
         if x.numel() == 0:
             return x.clone()
-        product = self.source @ (x.numpy(force=True) if self.in_numpy else x)
+        if self.call.by_vectors:
+            return torch.stack([self._product(v.contiguous()) for v in x.unbind(1)], 1)
+        return self._product(x)
+
+    def _product(self, x: Tensor) -> Tensor:
+        tracking = torch.is_grad_enabled()
+        with torch.set_grad_enabled(tracking or self.call.with_autograd):
+            product = self.source @ (x.numpy(force=True) if self.in_numpy else x)
         self.in_numpy = self.in_numpy or not isinstance(product, Tensor)
         result = to_any_tensor(product, f"{self.name} @ x")
         if result.shape != x.shape:
             raise ValueError(
                 f"{self.name} @ x has shape {tuple(result.shape)} for x of shape {tuple(x.shape)}."
             )
-        return result.to(x.device, x.dtype)
+        if self.call.with_autograd and not tracking:
+            result = result.detach()
+        # The object may return its argument, or a buffer that it will use again.
+        return result.to(x.device, x.dtype, copy=True)
 
     def __matmul__(self, x: Tensor) -> Tensor:
         return tracked_product(self, None, x) if self.in_numpy else self.multiply(x)
@@ -76,7 +115,21 @@ class MatrixFreeOperator(Operator):
     def cast(self, dtype: torch.dtype) -> Operator | None:
         if dtype == self.dtype:
             return self
-        return _Widened(self, dtype) if self.in_numpy and dtype == torch.float64 else None
+        if not (self.in_numpy and dtype == torch.float64):
+            return None
+        try:
+            return _Widened(self)
+        except (TypeError, ValueError):
+            return None
+
+    def widened(self) -> Operator | None:
+        wide = self.cast(torch.float64)
+        if wide is not None and wide.inaccuracy < 0.01 * torch.finfo(self.dtype).eps:
+            return wide
+        if self.size > _MAX_COPIED_ORDER or self.may_need_gradient():
+            return None
+        with untracked():
+            return DenseOperator(sym(self.to_dense().double()))
 
     def may_need_gradient(self) -> bool:
         if self.in_numpy or not may_track():
@@ -85,16 +138,17 @@ class MatrixFreeOperator(Operator):
 
     def require_unchanged(self) -> None:
         change = root_mean_square(self.multiply(self.probe_vectors()) - self.probe)
-        if bool((change > 100 * eps_of(change) * self.magnitude).any()):
+        if bool((change > 100 * (eps_of(change) + self.inaccuracy) * self.magnitude).any()):
             raise RuntimeError(f"{self.name} has changed between the solve and its backward pass.")
 
 
 class _Widened(MatrixFreeOperator):
-    """NumPy promotes, so a float32 operator also multiplies float64 vectors."""
+    """NumPy mostly promotes, so a float32 operator may also multiply float64 vectors."""
 
-    def __init__(self, narrow: MatrixFreeOperator, dtype: torch.dtype) -> None:
+    def __init__(self, narrow: MatrixFreeOperator) -> None:
         self.source, self.name, self.shape = narrow.source, narrow.name, narrow.shape
-        self.dtype, self.device, self.in_numpy = dtype, narrow.device, True
+        self.device = narrow.device
+        self._settle_on([replace(narrow.call, dtype=torch.float64, in_numpy=True)])
 
 
 def _held_tensor(source: Any) -> Tensor | None:

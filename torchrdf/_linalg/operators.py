@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
 from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
-from .dense import noise, power_of_two
+from .dense import eps_of, gram, noise, power_of_two
 
 
 class Operator(abc.ABC):
@@ -23,6 +23,10 @@ class Operator(abc.ABC):
     device: torch.device
     # The last fresh x and its product, which the evaluations under autograd need again.
     known: tuple[Tensor, Tensor] | None = None
+    # Whether a product costs by its columns, and perhaps far more than all else that a method does.
+    is_dear = False
+    # The relative error of a product, if that is more than the dtype explains.
+    inaccuracy = 0.0
 
     @abc.abstractmethod
     def multiply(self, x: Tensor) -> Tensor:
@@ -31,9 +35,17 @@ class Operator(abc.ABC):
     @abc.abstractmethod
     def __matmul__(self, x: Tensor) -> Tensor: ...
 
+    def add_product(self, total: Tensor, x: Tensor, alpha: float, beta: float) -> Tensor:
+        """Overwrite `total` with `alpha A x + beta total`. For one matrix only."""
+        return total.mul_(beta).add_(self.multiply(x), alpha=alpha)
+
     def cast(self, dtype: torch.dtype) -> Operator | None:
         """The same matrix in `dtype`, if it can compute in that."""
         return self if dtype == self.dtype else None
+
+    def widened(self) -> Operator | None:
+        """The same matrix in float64, if that gives its products more digits."""
+        return self.cast(torch.float64)
 
     def narrowed(self) -> Operator | None:
         """The same matrix in float32, if it can compute in that and is well within its range."""
@@ -47,6 +59,16 @@ class Operator(abc.ABC):
     def factor(self) -> Tensor | None:
         """D, if the matrix is held as `DᵀD`."""
         return None
+
+    def diagonal(self) -> Tensor | None:
+        """`(..., m, 1)`, if it can be read off."""
+        stored = self.stored()
+        return None if stored is None else stored.diagonal(dim1=-2, dim2=-1)[..., None]
+
+    def scaled(self, scale: Tensor) -> Operator:
+        """With rows and columns multiplied by `scale` of shape `(..., m, 1)`, as a constant."""
+        stored = self.stored()
+        return _Scaled(self, scale) if stored is None else DenseOperator(scale * scale.mT * stored)
 
     def to_dense(self) -> Tensor:
         stored = self.stored()
@@ -90,6 +112,31 @@ class Operator(abc.ABC):
         """About the root mean square of the eigenvalues, as `(*batch, 1, 1)`."""
         with untracked():
             return root_mean_square(self.probe)
+
+    @cached_property
+    def asymmetry(self) -> Tensor:
+        """About `‖A - Aᵀ‖ / ‖A‖` in the Frobenius norm, which noise in the products adds to."""
+        with untracked():
+            pairs = gram(self.probe_vectors(), self.probe / power_of_two(self.magnitude))
+            return (pairs - pairs.mT).square().mean((-2, -1)).sqrt() / math.sqrt(self.size)
+
+    def is_symmetric_to_rounding(self) -> bool:
+        rounding = (16 + min(self.size, 10_000) ** 0.5) * eps_of(self.asymmetry)
+        return not bool((self.asymmetry > rounding).any())
+
+
+class _Scaled(Operator):
+    def __init__(self, inner: Operator, scale: Tensor) -> None:
+        self.inner, self.scale = inner, scale
+        self.shape = tuple(torch.broadcast_shapes(inner.shape, scale.shape))
+        self.dtype, self.device = inner.dtype, inner.device
+        self.is_dear, self.inaccuracy = inner.is_dear, inner.inaccuracy
+
+    def multiply(self, x: Tensor) -> Tensor:
+        return self.scale * self.inner.multiply(self.scale * x)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return tracked_product(self, None, x)
 
 
 def root_mean_square(values: Tensor) -> Tensor:

@@ -5,69 +5,153 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._base.modes import plain, untracked
+from .._base.convert import sparse_tensor, to_any_tensor
+from .._base.modes import may_track, plain, under_transform, untracked
 from .operators import Operator, StoredOperator
 
 _CHUNK_ENTRIES = 2**22
 
 
-class SparseOperator(StoredOperator):
-    """Coalesced entries. A batch is held as one block-diagonal matrix."""
+class Pattern:
+    """Where a square matrix has entries, row by row and each once."""
 
-    def __init__(self, indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(self, starts: Tensor, columns: Tensor) -> None:
+        # The sparse BLAS would otherwise narrow the indices again for each product.
+        dtype = torch.int32 if max(len(starts), len(columns)) < 2**31 else torch.int64
+        self.starts, self.columns = (t.to(dtype).contiguous() for t in (starts, columns))
+        self.order = len(starts) - 1
+
+    @classmethod
+    def of_entries(cls, rows: Tensor, columns: Tensor, order: int) -> Pattern:
+        edges = torch.arange(order + 1, device=rows.device)
+        return cls(torch.searchsorted(rows.contiguous(), edges), columns)
+
+    @cached_property
+    def rows(self) -> Tensor:
+        with untracked():
+            return torch.repeat_interleave(self.starts.diff(), output_size=len(self.columns))
+
+    def matrix(self, values: Tensor) -> Tensor:
+        with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            parts = self.starts, self.columns, values.contiguous()
+            return torch.sparse_csr_tensor(*parts, (self.order,) * 2, device=values.device)
+
+
+class SparseOperator(StoredOperator):
+    """A batch is held as one block-diagonal matrix."""
+
+    def __init__(self, pattern: Pattern, values: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__(values, shape)
         with untracked():
-            self.indices = plain(indices)
-            self.rows, self.columns = self.indices[-2], self.indices[-1]
-            for dim in range(len(self.batch)):
-                offset = self.indices[dim] * math.prod(shape[dim + 1 : -1])
-                self.rows, self.columns = self.rows + offset, self.columns + offset
-            order = math.prod(shape[:-1])
-            starts = torch.searchsorted(
-                self.rows.contiguous(), torch.arange(order + 1, device=self.device)
-            )
-            with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                self.csr = torch.sparse_csr_tensor(
-                    starts,
-                    self.columns.contiguous(),
-                    self.values.contiguous(),
-                    (order, order),
-                    device=self.device,
-                )
+            self.pattern, self.csr = pattern, pattern.matrix(self.values)
+
+    @classmethod
+    def of_tensor(cls, matrix: Tensor, dtype: torch.dtype) -> SparseOperator:
+        entries, shape = matrix.to_sparse_coo().coalesce(), matrix.shape
+        with untracked():
+            *items, rows, columns = plain(entries.indices())
+            for dim, item in enumerate(items):
+                offset = item * math.prod(shape[dim + 1 : -1])
+                rows, columns = rows + offset, columns + offset
+            pattern = Pattern.of_entries(rows, columns, math.prod(shape[:-1]))
+        return cls(pattern, entries.values().to(dtype), shape)
+
+    @classmethod
+    def of_scipy(cls, matrix: Any, name: str, device: torch.device | str) -> SparseOperator:
+        """Shares the arrays where it can, and keeps their kind of number."""
+        rows = scipy.sparse.csr_array(matrix)
+        if not rows.has_canonical_format:
+            rows = rows.copy()
+            rows.sum_duplicates()
+        with untracked():
+            parts = rows.indptr, rows.indices[: rows.nnz], rows.data[: rows.nnz]
+            starts, columns, values = (to_any_tensor(part, name).to(device) for part in parts)
+            return cls(Pattern(starts, columns), values, rows.shape)
+
+    @classmethod
+    def of_sum(cls, terms: list[tuple[Tensor, Tensor, Tensor]], like: Operator) -> SparseOperator:
+        """From the rows, columns and values of each term."""
+        rows, columns, values = map(torch.cat, zip(*terms))
+        order = math.prod(like.shape[:-1])
+        total = sparse_tensor(torch.stack([rows, columns]).long(), values, (order, order))
+        total = total.coalesce()
+        with untracked():
+            rows, columns = plain(total.indices())
+            pattern = Pattern.of_entries(rows, columns, order)
+        return cls(pattern, total.values(), like.shape)
 
     def multiply(self, x: Tensor) -> Tensor:
-        return self.on_columns(lambda columns: self.csr @ columns.contiguous(), x)
+        return self.on_columns(self._times, x)
+
+    def _times(self, columns: Tensor) -> Tensor:
+        # `@` would fill a second array of this size with zeros.
+        result = torch.zeros_like(columns, memory_format=torch.contiguous_format)
+        return result.addmm_(self.csr, columns.contiguous())
+
+    def add_product(self, total: Tensor, x: Tensor, alpha: float, beta: float) -> Tensor:
+        return total.addmm_(self.csr, x, alpha=alpha, beta=beta)
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
         u, v = (self._flatten(side)[0] for side in torch.broadcast_tensors(u, v))
-        chunk = max(_CHUNK_ENTRIES // u.shape[-1], 1)
+        if not (may_track() or under_transform()):
+            left, right = torch.cat([u, v], 1), torch.cat([v, u], 1)
+            return torch.sparse.sampled_addmm(self.csr, left, right.mT, beta=0, alpha=0.5).values()
+        chunk, pattern = max(_CHUNK_ENTRIES // u.shape[-1], 1), self.pattern
         pieces = [
             0.5 * (u[rows] * v[columns] + v[rows] * u[columns]).sum(-1)
-            for rows, columns in zip(self.rows.split(chunk), self.columns.split(chunk))
+            for rows, columns in zip(pattern.rows.split(chunk), pattern.columns.split(chunk))
         ]
         return torch.cat(pieces)
 
     def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
+        rows, columns = self.pattern.rows.long(), self.pattern.columns.long()
+
         def product(flat: Tensor) -> Tensor:
             half = 0.5 * change[:, None]
-            result = torch.zeros_like(flat).index_add(0, self.rows, half * flat[self.columns])
-            return result.index_add(0, self.columns, half * flat[self.rows])
+            result = torch.zeros_like(flat).index_add(0, rows, half * flat[columns])
+            return result.index_add(0, columns, half * flat[rows])
 
         return self.on_columns(product, x)
 
-    def cast(self, dtype: torch.dtype) -> Operator:
+    def cast(self, dtype: torch.dtype) -> SparseOperator:
         if dtype == self.dtype:
             return self
-        return SparseOperator(self.indices, self.weights.to(dtype), self.shape)
+        return SparseOperator(self.pattern, self.weights.to(dtype), self.shape)
+
+    def diagonal(self) -> Tensor:
+        rows = self.pattern.rows
+        entries = self.values * (rows == self.pattern.columns)
+        diagonal = entries.new_zeros(self.pattern.order).index_add_(0, rows, entries)
+        return diagonal.reshape(*self.shape[:-1], 1)
+
+    def is_diagonal(self) -> bool:
+        return not bool((self.values * (self.pattern.rows != self.pattern.columns)).any())
+
+    def scaled(self, scale: Tensor) -> Operator:
+        if scale.shape[:-2] != self.batch:
+            return super().scaled(scale)
+        scale, pattern = scale.flatten(), self.pattern
+        factors = scale.index_select(0, pattern.rows) * scale.index_select(0, pattern.columns)
+        return SparseOperator(pattern, self.values * factors, self.shape)
+
+    def item(self, index: int) -> SparseOperator:
+        """One matrix of the flattened batch, as a constant."""
+        first, pattern = index * self.size, self.pattern
+        starts = pattern.starts[first : first + self.size + 1]
+        entries = slice(int(starts[0]), int(starts[-1]))
+        own = Pattern(starts - starts[0], pattern.columns[entries] - first)
+        return SparseOperator(own, self.values[entries], self.shape[-2:])
 
     def to_scipy(self) -> scipy.sparse.csr_array:
-        parts = self.csr.values(), self.csr.col_indices(), self.csr.crow_indices()
+        parts = self.values, self.pattern.columns, self.pattern.starts
         return scipy.sparse.csr_array(tuple(t.numpy(force=True) for t in parts), self.csr.shape)
 
     def _flatten(self, x: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:

@@ -3,19 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.modes import any_flagged, plain, require_unbatched_gradient, untracked
-from .._linalg.dense import eps_of, gram, identity_like, polar, power_of_two, sym
+from .._base.modes import is_tracked, plain, untracked
+from .._linalg.dense import eps_of, polar, power_of_two
 
-_AMBIGUOUS = (
-    "Ritz values tie, and the loss depends on the basis within the tie, so it has no derivative; "
-    "that part was left out. Pass reference= to fix the basis."
-)
+# A reference counts as lost where its overlap with some direction is this small.
+_LOST = 1e-3
+
+
+class BasisRule:
+    """Ritz vectors, or the basis nearest to `reference`.
+
+    Args:
+        any_basis: no choice at all, for a caller that uses only the subspace.
+        lenient: where `reference` has no nearest basis, use the Ritz vectors and do not refuse.
+    """
+
+    def __init__(self, reference: Tensor | None, any_basis: bool, lenient: bool) -> None:
+        self.reference, self.any_basis, self.lenient = reference, any_basis, lenient
+        self._fallback: tuple[Tensor, Tensor] | None = None
+
+    @property
+    def wants_ritz_vectors(self) -> bool:
+        return self.reference is None and not self.any_basis
+
+    def choose(self, x: Tensor, rayleigh: Callable[[], Tensor] | None) -> Tensor:
+        """For plain values. `rayleigh` is None if they are Ritz vectors already."""
+        if self.any_basis:
+            return x
+        if self.reference is None or self.lenient:
+            x = fix_signs(x) if rayleigh is None else to_ritz(x, rayleigh())
+        if self.reference is None:
+            return x
+        if self.lenient:
+            self._fallback = misses(x, self.reference.to(x.dtype), _LOST)[..., None, None], x
+        return align(x, plain(self._usable_reference(x.dtype)))
+
+    def follow_reference(self, x: Tensor) -> Tensor:
+        if self.reference is None or not (is_tracked(x) or is_tracked(self.reference)):
+            return x
+        return follow_reference(x, self._usable_reference(x.dtype))
+
+    def _usable_reference(self, dtype: torch.dtype) -> Tensor:
+        assert self.reference is not None
+        reference = self.reference.to(dtype)
+        return reference if self._fallback is None else torch.where(*self._fallback, reference)
 
 
 def fix_signs(x: Tensor) -> Tensor:
@@ -63,83 +99,3 @@ def follow_reference(x: Tensor, reference: Tensor) -> Tensor:
         sizes = torch.linalg.svdvals(plain(overlap))
     rotation = polar(overlap, sizes)
     return x + x @ (rotation - rotation.detach())
-
-
-class Ties:
-    """How close Ritz values may be, and whom to tell if a loss depends on a tie.
-
-    `eps` is that of the dtype in which the loss is computed.
-    """
-
-    def __init__(self, width: Tensor, eps: float, warn: Callable[[str], None]) -> None:
-        self.width, self.eps, self.warn = width, eps, warn
-
-
-def follow_ritz(x: Tensor, rayleigh: Tensor, ties: Ties) -> Tensor:
-    """Ritz vectors `x`, unchanged in value, with the derivative that keeps `rayleigh` diagonal."""
-    result: Tensor = _RitzRotation.apply(x, rayleigh, ties)[0]
-    return result
-
-
-class _RitzRotation(torch.autograd.Function):
-    """`(xQ, Q, θ)` for the eigenpairs of a matrix that is already diagonal, so that Q = I."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(x: Tensor, rayleigh: Tensor, ties: Ties) -> tuple[Tensor, Tensor, Tensor]:
-        rotation = identity_like(rayleigh).expand_as(rayleigh).clone()
-        return x.clone(), rotation, rayleigh.diagonal(dim1=-2, dim2=-1).clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.ties, ctx.first_order = inputs[2], True
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(inputs[0], *output[1:])
-        ctx.save_for_forward(inputs[0], *output[1:])
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, rotation, values = ctx.saved_tensors
-        to_basis, to_rotation, to_values = grads
-        if to_basis is not None:
-            require_unbatched_gradient(to_basis)
-        gaps = values[..., None, :] - values[..., :, None]
-        dropped = gaps.abs() <= ctx.ties.width
-        turn = torch.zeros_like(rotation) if to_rotation is None else to_rotation
-        if to_basis is not None:
-            turn = turn + gram(x, to_basis)
-        turn = rotation.mT @ turn
-        turn = 0.5 * (turn - turn.mT)
-        if to_basis is not None and to_rotation is None:
-            # A loss of the subspace alone turns the basis only by rounding, which a small gap
-            # would blow up.
-            eps = ctx.ties.eps
-            size = gram(x.detach().abs(), to_basis.detach().abs())
-            size = size + size.mT
-            if ctx.first_order and any_flagged(
-                dropped & (turn.abs() > eps**0.5 * size.amax((-2, -1), keepdim=True))
-            ):
-                ctx.ties.warn(_AMBIGUOUS)
-            rounding = turn.abs() <= 4 * eps * size
-            if to_values is None and not torch.is_grad_enabled() and not any_flagged(~rounding):
-                return to_basis, None, None
-            near = gaps.abs() <= ctx.ties.width * eps**-0.5
-            dropped = dropped | (near & rounding & (size > 0))
-        ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
-        inner = torch.where(dropped, 0.0, turn / torch.where(dropped, 1.0, gaps))
-        if to_values is not None:
-            inner = inner + to_values.diag_embed()
-        to_x = None if to_basis is None else to_basis @ rotation.mT
-        return to_x, rotation @ inner @ rotation.mT, None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        x, rotation, values = ctx.saved_tensors
-        x_change = torch.zeros_like(x) if tangents[0] is None else tangents[0]
-        change = torch.zeros_like(rotation) if tangents[1] is None else sym(tangents[1])
-        change = rotation.mT @ change @ rotation
-        gaps = values[..., None, :] - values[..., :, None]
-        tied = gaps.abs() <= ctx.ties.width
-        turn = rotation @ torch.where(tied, 0.0, change / torch.where(tied, 1.0, gaps))
-        return x_change @ rotation + x @ turn, turn, change.diagonal(dim1=-2, dim2=-1).clone()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -12,10 +13,13 @@ from .._base.modes import eager, full_precision
 from .._base.solution import Solution
 from .._eigen.choice import lowest_pairs
 from .._eigen.task import Budget
+from .._evaluation.pencil import PencilEvaluator
+from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.matrices import symmetric_operators
 from .._solve import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
+from .lean import Optimum, eigenspace
 from .subspace import Found, SubspaceProblem
 
 
@@ -24,6 +28,7 @@ def principal_subspace(
     A: Any,
     p: int,
     *,
+    B: Any = None,
     largest: bool = True,
     x0: Any = None,
     reference: Any = None,
@@ -40,35 +45,45 @@ def principal_subspace(
     """An orthonormal basis for the p largest or smallest eigenvalues of A, differentiably.
 
     The columns are eigenvectors, the most extreme first, each with its first nearly largest
-    entry positive. The options from `solver` on are those of `solve`.
+    entry positive. With B they solve `A x = λ B x`, and are B-orthonormal.
+    The options from `solver` on are those of `solve`.
 
     Args:
         A: `(..., m, m)`, symmetric: dense, sparse, `RowSharded`, or any object with `.shape`
             and `@`.
         p: the number of columns, from 1 to m.
+        B: `(..., m, m)`, symmetric positive definite, in any form that A may have.
         largest: whether to take the algebraically largest eigenvalues.
-        x0: `(..., m, p)`, an orthonormal start. It affects only the time taken.
+        x0: `(..., m, p)`, a start, orthonormal unless there is a B. It affects only the time taken.
         reference: `(..., m, p)`; return the basis nearest to this instead of eigenvectors.
         preconditioner: a matrix, or a function of a block `(..., m, k)`. It should be positive
-            definite and near the inverse of `±(A - shift)`, for a shift just past the wanted end.
+            definite and near the inverse of `±(A - shift B)`, for a shift just past the wanted end.
 
     Returns:
-        A `Solution` whose `x` has shape `(..., m, p)`.
+        A `Solution` whose `x` has shape `(..., m, p)`, and whose `values` has `(..., p)`.
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
     with full_precision():
-        field = OjaEvaluator(symmetric_operators(like_of(x0), A=A), sign)
+        if B is None:
+            field: SubspaceEvaluator = OjaEvaluator(symmetric_operators(like_of(x0), A=A), sign)
+        else:
+            field = PencilEvaluator(symmetric_operators(like_of(x0), A=A, B=B), sign)
         return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
 
 
 class PrincipalProblem(SubspaceProblem):
+    has_values = True
+
+    def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
+        return eigenspace(matrices[0], self.field.sign, self.p)
+
     def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found:
         task = self.task(self.field.operators[0], self.field.sign, tolerance, budget)
         if budget.remaining <= 0:
             return self.unsolved()
         pairs = lowest_pairs(task, start)
         x = pairs.vectors[..., : self.p]
-        if pairs.method != "block":
+        if pairs.is_direct:
             budget.spend(lambda: x, None, pairs.method)
         return Found(x, pairs.settled, pairs.method, pairs, is_ritz=pairs.exact)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from .._base.convert import like_of
 from .._base.modes import eager, full_precision
 from .._base.solution import Solution
 from .._eigen.choice import lowest_pairs
-from .._eigen.task import Budget
+from .._eigen.task import Budget, Relay
 from .._evaluation.subspace import column_size
 from .._linalg.composite import combine
 from .._linalg.dense import trace_product
@@ -25,6 +26,7 @@ from .._solvers.base import Solver
 from .._verdict.tolerances import LEVELS
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite
 from .basis import to_ritz
+from .lean import Optimum, best_ratio
 from .subspace import Found, SubspaceProblem
 
 _MAX_ROUNDS, _MAX_SETBACKS = 100, 6
@@ -75,6 +77,11 @@ def trace_ratio(
 
 
 class TraceRatioProblem(SubspaceProblem):
+    def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
+        if len(matrices) > 2:
+            return None
+        return best_ratio(matrices[0], matrices[1], self.field.sign, self.p, self.start())
+
     def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found:
         """The self-consistent iteration: X becomes the lowest eigenspace of `E(X)`.
 
@@ -91,12 +98,14 @@ class TraceRatioProblem(SubspaceProblem):
             goal = state.level if tolerance is None else tolerance
             rough = (1e-3 * state.residual).maximum(0.5 * goal)
             final = tolerance is None and bool((rough <= goal).all())
-            inner = _Inner(budget)
+            inner = Relay(budget, reserve=1)
             task = self.task(
                 combine(weights, field.operators), 1.0, None if final else rough, inner
             )
-            was_direct = pairs is not None and pairs.method == "direct"
-            pairs = lowest_pairs(task, start if pairs is None else pairs.vectors, was_direct)
+            if pairs is not None and pairs.method in ("direct", "shift-invert"):
+                task = replace(task, method=pairs.method)
+            pairs = lowest_pairs(task, start if pairs is None else pairs.vectors)
+            graded = self.method is not None
             previous, state = state, _State(self, pairs.vectors[..., : self.p])
             budget.spend(lambda: state.x, state.residual, "scf")  # noqa: B023
 
@@ -112,9 +121,9 @@ class TraceRatioProblem(SubspaceProblem):
             # Without C every round lowers the cost, until rounding has the last word.
             spent = (state.cost >= previous.cost) & (round_number > 1 and not has_c)
             at_rest = ((drift <= state.level) | spent) & (rough <= 20 * goal.maximum(state.level))
-            resting = resting | ((at_rest | self.graded) & spent)
+            resting = resting | ((at_rest | graded) & spent)
             done = resting | (lowest & (state.residual <= goal)) | at_rest
-            if self.graded and not has_c:
+            if graded and not has_c:
                 # No norm says how accurate the ratio of graded matrices must be.
                 done = resting
             if has_c:
@@ -134,18 +143,6 @@ class TraceRatioProblem(SubspaceProblem):
             return Found(best.x, pairs.settled, "scf", None)
         pairs = replace(pairs, values=factor * pairs.values, error=factor * pairs.error)
         return Found(to_ritz(state.x, state.rayleigh), pairs.settled & done, "scf", pairs, True)
-
-
-class _Inner(Budget):
-    """Passes on the steps of an inner solve, and keeps one for the round itself."""
-
-    def __init__(self, outer: Budget) -> None:
-        super().__init__(outer.remaining - 1)
-        self.outer = outer
-
-    def spend(self, x: Any, residual: Tensor | None, phase: str) -> None:
-        self.outer.spend(x, residual, phase)
-        self.remaining = self.outer.remaining - 1
 
 
 class _State:

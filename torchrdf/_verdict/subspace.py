@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._linalg.dense import eps_of, gram, identity_like, power_of_two
+from .._linalg.dense import eps_of, gram, identity_like
 from .tolerances import ACCURACY, LEVELS, MARGIN
 
 
@@ -18,7 +18,7 @@ class RitzPairs:
 
     Attributes:
         rayleigh: `XᵀAX`, which is diagonal but for errors.
-        residual: `AX - X XᵀAX`.
+        residual: `AX - BX XᵀAX`, and `lengths` its columns' norms in the inverse of B.
         guard_error: how far the guards' values may be off.
         norm: about that of the matrix.
         term_sizes: gives `|x|ᵀ|A||x|` for each column, at the cost of a product.
@@ -26,6 +26,7 @@ class RitzPairs:
 
     rayleigh: Tensor
     residual: Tensor
+    lengths: Tensor
     guards: Tensor
     guard_values: Tensor
     guard_error: Tensor | float
@@ -70,7 +71,7 @@ def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) 
         sizes = answer.term_sizes().maximum(values.abs())
 
     tie, coarse = LEVELS[given_in].tie, levels if splits_ties else LEVELS[given_in]
-    fine, lengths = coarse.tie, _column_norms(answer.residual)
+    fine, lengths = coarse.tie, answer.lengths
     stable = lengths.minimum(MARGIN * levels.aim * sizes)
     tied = gaps.abs() <= fine * sizes + stable
     error = _edge_error(answer, gaps, tied, eps * sizes + answer.guard_error)
@@ -95,6 +96,19 @@ def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) 
     )
 
 
+def is_plainly_resolved(values: Tensor, residual: Tensor, norm: Tensor, gaps: slice) -> Tensor:
+    """A sufficient test in few operations: the whole residual against the least of some gaps.
+
+    `values` is the whole spectrum `(..., m)`, and the other two are `(...)`.
+    """
+    error = torch.add(residual, norm, alpha=MARGIN * eps_of(norm))
+    small = residual <= MARGIN**2 * LEVELS[norm.dtype].aim * norm
+    # Below this, the squares in a norm underflow.
+    least = torch.finfo(norm.dtype).tiny ** 0.4
+    wide = ACCURACY * values.diff()[..., gaps] > error.clamp(min=least)[..., None]
+    return small & wide.all(-1)
+
+
 def _edge_error(answer: RitzPairs, gaps: Tensor, tied: Tensor, rounding: Tensor) -> Tensor:
     if gaps.shape[-2] == 0:
         return torch.zeros_like(rounding)
@@ -102,11 +116,6 @@ def _edge_error(answer: RitzPairs, gaps: Tensor, tied: Tensor, rounding: Tensor)
     gaps = torch.where(tied, torch.inf, gaps.clamp(min=0))
     turns = gram(answer.guards, answer.residual) / gaps
     return turns.square().sum(-2, keepdim=True).sqrt() + rounding / gaps.amin(-2, keepdim=True)
-
-
-def _column_norms(block: Tensor) -> Tensor:
-    unit = power_of_two(block.abs().amax(-2, keepdim=True))
-    return (block / unit).square().sum(-2, keepdim=True).sqrt() * unit
 
 
 def _all(flags: Tensor) -> Tensor:

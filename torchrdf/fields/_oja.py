@@ -30,6 +30,8 @@ class Oja(SubspaceField):
 
 
 class OjaEvaluator(SubspaceEvaluator):
+    decouples = True
+
     def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
         return (self.sign,)
 

@@ -45,6 +45,11 @@ def require_definite(denominator: Operator) -> None:
 
 
 class TraceRatioEvaluator(SubspaceEvaluator):
+    def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
+        super().__init__(operators, sign)
+        # Without C, the ratio is stationary at a zero, and so E is.
+        self.decouples = len(operators) == 2
+
     def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
         phi_a, phi_b = trace_product(x, products[0]), trace_product(x, products[1])
         weight = self.sign / phi_b

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,7 +15,6 @@ from ..._linalg.dense import identity_like, orthonormalize, sym, trace_product
 from ..._linalg.operators import DenseOperator
 from ..._solve import Options
 from ...fields._trace_ratio import TraceRatioEvaluator
-from ..small_ratio import quick_trace_ratio
 from ..trace_ratio import TraceRatioProblem
 from .shrinkage import Shrinkage
 from .statistics import ClassStatistics, inverse_spread, nonzero
@@ -127,17 +125,13 @@ class Discriminant:
 
 
 def _solve(A: Tensor, B: Tensor, rank: int, start: Tensor | None, options: Options) -> Solution:
-    def general(A: Tensor, B: Tensor, **choices: Any) -> Solution:
-        field = TraceRatioEvaluator([DenseOperator(sym(A)), DenseOperator(sym(B))], -1.0)
-        # Absent classes and dead features close the gap in directions that no logit uses.
-        return TraceRatioProblem(field, rank, options, expect_ties=True, **choices).solve()
-
-    if start is None:
-        return general(A, B)
-    if options.are_default:
-        quick = quick_trace_ratio(A, B, rank, start, lambda A, B, x: general(A, B, reference=x).x)
-        if quick is not None:
-            return quick
+    field, any_basis = (
+        TraceRatioEvaluator([DenseOperator(sym(A)), DenseOperator(sym(B))], -1.0),
+        start is not None,
+    )
     with untracked():
-        start = orthonormalize(start) if start.any() else None
-    return general(A, B, x0=start, any_basis=True)
+        start = orthonormalize(start) if start is not None and start.any() else None
+    # Absent classes and dead features close the gap in directions that no logit uses.
+    return TraceRatioProblem(
+        field, rank, options, start, any_basis=any_basis, expect_ties=True
+    ).solve()

@@ -1,0 +1,197 @@
+"""Each eigenvalue method on the kind of matrix that it is chosen for."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from benchmarks.matrices import clustered_graph, elastic_block, neighbour_graph, surface_mesh
+
+import torchrdf as rdf
+from tests.helpers import close, decaying, eigenspace, laplacian, projector, sym, with_spectrum
+from torchrdf._linalg import factor
+
+
+def dense(matrix):
+    return torch.from_numpy(matrix.toarray()).double()
+
+
+def by_vectors(matrix, counter, dtype=np.float64):
+    def product(v):
+        assert v.ndim == 1
+        counter.append(1)
+        return (matrix @ torch.tensor(v).to(matrix.dtype)).numpy()
+
+    return scipy.sparse.linalg.LinearOperator(matrix.shape, product, dtype=dtype)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "largest", "method"),
+    [
+        (lambda: clustered_graph(600, 4, 0), True, "chebyshev"),
+        (lambda: neighbour_graph(700, 8, 1), True, "chebyshev"),
+        (lambda: neighbour_graph(700, 8, 2), False, "chebyshev"),
+        (lambda: elastic_block((75, 3), 0)[0], False, "shift-invert"),
+        (lambda: laplacian(600), False, "shift-invert"),
+        (lambda: laplacian(600), True, "shift-invert"),
+        (lambda: laplacian(600) - 7 * scipy.sparse.eye_array(600), False, "shift-invert"),
+    ],
+)
+def test_sparse_matrices_forward_and_backward(matrix, largest, method, dtype, device):
+    A = dense(matrix()).to(dtype).double().requires_grad_()
+    leaf = A.detach().to(device, dtype).to_sparse().requires_grad_()
+    solution, weights = rdf.principal_subspace(leaf, 4, largest=largest), torch.randn(A.shape)
+    assert method in solution.method
+    assert solution.x.dtype == solution.values.dtype == dtype
+    truth, tolerance = eigenspace(A, 4, largest), 2e-3 if dtype == torch.float32 else 1e-7
+    close(projector(solution.x), projector(truth), tolerance)
+    close(solution.values, (truth * (A @ truth)).sum(0), tolerance)
+    (projector(solution.x.cpu()) * weights).sum().backward()
+    (gradient,) = torch.autograd.grad(projector(truth), A, weights)
+    close(leaf.grad.to_dense(), sym(gradient) * (A != 0), tolerance)
+
+
+@pytest.mark.parametrize("copies", [2, 5, 12])
+@pytest.mark.parametrize("form", ["chebyshev", "shift-invert", "lanczos"])
+def test_every_method_finds_all_copies(form, copies):
+    size = 720 // copies
+    part = clustered_graph(size, 2, 0) if form != "shift-invert" else -laplacian(size)
+    A = scipy.sparse.block_diag([part] * copies, format="csr")
+    given = scipy.sparse.linalg.aslinearoperator(A) if form == "lanczos" else A
+    solution = rdf.principal_subspace(given, 10)
+    close(solution.values, torch.linalg.eigvalsh(dense(A)).flip(0)[:10], 1e-9)
+    close(solution.x.T @ solution.x, torch.eye(10))
+
+
+@pytest.mark.parametrize("form", [lambda A: A, scipy.sparse.linalg.aslinearoperator])
+def test_a_start_on_the_wrong_eigenvectors_is_left(form):
+    A = neighbour_graph(500, 8, 0)
+    vectors = eigenspace(dense(A), 4)
+    x = rdf.principal_subspace(form(A), 3, x0=vectors[:, 1:]).x
+    close(projector(x), projector(vectors[:, :3]), 1e-8)
+
+
+@pytest.mark.parametrize("spectrum", [[0.0], [2.0], [0, 0, 0, 1.0], [-1, 1e4, 3, 2]])
+@pytest.mark.parametrize("form", [lambda A: A, scipy.sparse.linalg.aslinearoperator])
+@pytest.mark.parametrize("largest", [True, False])
+def test_few_distinct_eigenvalues(spectrum, form, largest):
+    diagonal = np.array(spectrum + spectrum[:1] * (400 - len(spectrum)))
+    solution = rdf.principal_subspace(form(scipy.sparse.diags_array(diagonal)), 3, largest=largest)
+    close(1 + solution.values, 1 + np.sort(diagonal)[:: -1 if largest else 1][:3])
+    close(solution.x.T @ solution.x, torch.eye(3))
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e30])
+def test_a_penalty_of_any_size(penalty, dtype):
+    m = 3000
+    fixed = scipy.sparse.diags_array(penalty * np.isin(np.arange(m), (0, m - 1)))
+    A = (laplacian(m) + fixed).astype(np.float32 if dtype == torch.float32 else np.float64)
+    values = rdf.principal_subspace(A, 3, largest=False).values
+    close(values, 4 * np.sin(np.pi * np.arange(1, 4) / (2 * (m - 1))) ** 2, 1e-6)
+
+
+def test_a_factor_that_would_not_fit_is_not_made(monkeypatch):
+    A = surface_mesh(600, 0)[0]
+    monkeypatch.setattr(factor, "MAX_DENSE_ENTRIES", 1000)
+    solution = rdf.principal_subspace(A, 3, largest=False)
+    assert solution.method == "chebyshev"
+    close(solution.values, torch.linalg.eigvalsh(dense(A))[:3])
+
+
+def test_the_size_of_a_factor_is_known_beforehand():
+    for A in (
+        surface_mesh(4000, 0)[0],
+        3 * scipy.sparse.eye_array(3000) - neighbour_graph(3000, 3, 0),
+    ):
+        A = scipy.sparse.csr_array(A + scipy.sparse.eye_array(A.shape[0]))
+        assert 1 <= factor.Structure.of(A).entries / factor.Factor.if_definite(A).factors.L.nnz < 10
+
+
+def test_a_batch_of_stiff_matrices_and_a_stiff_trace_ratio():
+    A, weights = dense(laplacian(400)), torch.rand(2, 400).diag_embed() * 1e-4
+    leaf = (A + weights).to_sparse().requires_grad_()
+    solution = rdf.principal_subspace(leaf, 2, largest=False)
+    assert solution.method == "shift-invert"
+    truth = rdf.principal_subspace(
+        wide := leaf.detach().to_dense().requires_grad_(), 2, largest=False
+    )
+    for found in (solution, truth):
+        found.x[:, 100].sum().backward()
+    close(leaf.grad.to_dense(), wide.grad * (A != 0), 1e-6)
+
+    B = scipy.sparse.diags_array(np.linspace(1, 2, 400))
+    solution = rdf.trace_ratio(laplacian(400), B, 3, largest=False, max_steps=300)
+    close(solution.x, rdf.trace_ratio(A, dense(B), 3, largest=False).x, 1e-6)
+
+
+def test_a_dear_operator_takes_few_products_one_vector_at_a_time():
+    A, ours, theirs = decaying(600), [], []
+    solution = rdf.principal_subspace(by_vectors(A, ours), 3)
+    scipy.sparse.linalg.eigsh(by_vectors(A, theirs), 3, which="LA", v0=np.ones(600))
+    close(solution.values, [1, 1 / 2, 1 / 3])
+    assert len(ours) <= 2 * len(theirs)
+
+
+@pytest.mark.parametrize("takes_blocks", [True, False])
+def test_an_operator_may_use_autograd(takes_blocks):
+    A, w = decaying(300), torch.randn(300, requires_grad=True)
+
+    class Hessian:
+        shape = A.shape
+
+        def __matmul__(self, v):
+            if takes_blocks and v.ndim == 2:
+                return torch.stack([self @ column for column in v.T], 1)
+            (slope,) = torch.autograd.grad(w @ A @ w / 2, w, create_graph=True)
+            return torch.autograd.grad(slope, w, v)[0]
+
+    for mode in (torch.enable_grad, torch.no_grad):
+        with mode():
+            close(rdf.principal_subspace(Hessian(), 2).values, [1, 1 / 2])
+
+
+def test_a_noisy_operator_stops_at_its_floor_and_says_so():
+    A, count = decaying(600).float(), []
+    with pytest.raises(rdf.ConvergenceError, match="less precision than its dtype") as caught:
+        rdf.principal_subspace(by_vectors(A, count), 3)
+    close(caught.value.solution.values, [1, 1 / 2, 1 / 3], 1e-5)
+    assert len(count) < 100
+    assert rdf.principal_subspace(by_vectors(A, count), 3, atol=1e-5).converged
+    assert rdf.principal_subspace(by_vectors(A, count, np.float32), 3).converged
+
+
+def test_a_float32_operator_that_refuses_float64_still_resolves_a_close_gap():
+    values = (0.9 ** np.arange(300)).astype(np.float32)
+    values[2] = values[1] * (1 - 1e-5)
+
+    def product(v):
+        return values * v.astype(np.float32, casting="safe")
+
+    A = scipy.sparse.linalg.LinearOperator((300, 300), product, dtype=np.float32)
+    close(rdf.principal_subspace(A, 2).x, torch.eye(300, 2), 1e-3)
+
+
+def test_a_function_and_a_random_walk_are_told_what_to_pass():
+    with pytest.raises(TypeError, match="LinearOperator"):
+        rdf.principal_subspace(lambda v: v, 2)
+    weights = abs(neighbour_graph(400, 2, 0))
+    walk = scipy.sparse.diags_array(1 / weights.sum(1)) @ weights
+    for A in (walk, walk.T, walk.toarray(), scipy.sparse.eye_array(400) - walk):
+        with pytest.raises(ValueError, match="B=D"):
+            rdf.principal_subspace(A, 2)
+
+
+@pytest.mark.parametrize("reference", [False, True])
+@pytest.mark.parametrize("largest", [False, True])
+def test_the_lean_path_agrees_with_the_general_one(largest, reference):
+    pair = with_spectrum(torch.rand(3, 9)), with_spectrum(1 + torch.rand(3, 9))
+    options = {"largest": largest, "reference": torch.randn(9, 3) if reference else None}
+    weights, results = torch.randn(3, 9, 3), []
+    for steps in (None, 9999):
+        A, B = (matrix.clone().requires_grad_() for matrix in pair)
+        first = rdf.principal_subspace(A, 3, max_steps=steps, **options)
+        second = rdf.trace_ratio(A, B, 3, max_steps=steps, **options)
+        ((first.x + second.x + first.values[:, None]) * weights).sum().backward()
+        results.append([first.x, first.values, second.x, A.grad, B.grad])
+    for lean, general in zip(*results):
+        close(lean, general, 1e-8)

@@ -1,0 +1,41 @@
+"""Process-wide settings that a solve must change for a while, and then leave as it found them."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import threadpoolctl
+
+Undo = Callable[[], Any]
+
+
+class SharedSwitch:
+    """Set by the first thread that enters, and undone by the last one that leaves."""
+
+    def __init__(self, switch: Callable[[], Undo]) -> None:
+        self._switch, self._lock, self._users = switch, threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._undo = self._switch()
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._undo()
+
+
+@functools.cache
+def _openblas() -> Any:
+    return threadpoolctl.ThreadpoolController().select(internal_api="openblas")
+
+
+# SuperLU gains little from SciPy's BLAS threads, and they go on spinning afterwards, which slows
+# the torch operations between its solves threefold.
+serial_scipy = SharedSwitch(lambda: _openblas().limit(limits=1).restore_original_limits)

@@ -1,0 +1,223 @@
+"""Subspace iteration with a Chebyshev filter, for cheap products.
+
+The filter acts on the residual, as Kodali, Ramakrishnan and Motamarri propose (arXiv:2503.22652).
+Its rounding is then a share of the residual, so float32 products reach float64 accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._linalg.dense import column_norms, eps_of, power_of_two
+from .._linalg.operators import Operator
+from .._linalg.sparse import SparseOperator
+from .._verdict.tolerances import MARGIN
+from .ritz import filled, rayleigh_ritz
+from .sketch import Sketch
+from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
+
+# As logarithms: the most that one round may magnify any eigenvector, beyond which float32 would
+# lose the others; the least that it magnifies the wanted ones; and its gain as a preconditioner.
+_MOST_GROWTH, _LEAST_GROWTH, _BACKWARD_GROWTH = 12.0, 2.0, 4.0
+# The degree starts low and at most doubles, since early Ritz values misplace the filter.
+_FIRST_DEGREE, _MAX_DEGREE = 24, 600
+# Reordering costs about as much as this many products with the block.
+_LONG_RUN = 60
+# An eigenvalue far below the others allows only so low a degree that a block method is quicker.
+_LEAST_USEFUL_DEGREE = 4
+# Rounds without progress near rounding, after which the residual is the best there is.
+_IDLE_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Interval:
+    """The part of the spectrum that a filter damps."""
+
+    cut: float
+    top: float
+
+    def rate(self, value: float) -> float:
+        """The logarithm of the growth at `value`, for each degree."""
+        return math.acosh(1 + 2 * max(self.cut - value, 0.0) / (self.top - self.cut))
+
+    def clear_of(self, value: float, degree: int) -> Interval:
+        """Moved up until `value` grows. Without that, ties past the block would stall it."""
+        share = math.tanh(0.5 * _LEAST_GROWTH / degree) ** 2
+        cut = max(self.cut, value + share * (self.top - value))
+        return Interval(min(cut, 0.5 * (value + self.top)), self.top)
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Products with `sign * operator`, whose rows are in `order` if there is one."""
+
+    operator: Operator
+    sign: float
+    order: Tensor | None = None
+
+    def reordered(self, order: np.ndarray) -> Filter:
+        assert isinstance(self.operator, SparseOperator)
+        rows = self.operator.to_scipy()[order]
+        position = np.empty_like(order)
+        position[order] = np.arange(len(order))
+        moved = scipy.sparse.csr_array((rows.data, position[rows.indices], rows.indptr), rows.shape)
+        device = self.operator.device
+        operator = SparseOperator.of_scipy(moved, "A", device)
+        return Filter(operator, self.sign, torch.from_numpy(order.astype(np.int64)).to(device))
+
+    def inverse(self, residual: Tensor, values: Tensor, damped: Interval, degree: int) -> Tensor:
+        """`(1 - T(A) / T(θ)) / (A - θ)` times each column, with its value θ.
+
+        If that is the residual of x, then x less the result is the filtered x.
+        """
+        half, centre = 0.5 * (damped.top - damped.cut), 0.5 * (damped.top + damped.cut)
+        least, most = torch.aminmax(residual)
+        unit = power_of_two(most.maximum(-least))
+        forcing = residual.new_empty(residual.shape, dtype=self.dtype)
+        torch.div(residual, unit, out=forcing)
+        if self.order is not None:
+            forcing = forcing.index_select(0, self.order)
+        # The signs are such that all T(θ) are positive; over the last one, none overflows.
+        angles = ((centre - values) / half).clamp(min=1).acosh()
+        steps = torch.arange(degree, dtype=values.dtype, device=values.device)[:, None]
+        weights = ((steps - degree) * angles).exp() + ((-steps - degree) * angles).exp()
+        weights = (weights / (1 + (-2 * degree * angles).exp())).to(self.dtype)
+        previous, current = torch.zeros_like(forcing), forcing * weights[0]
+        for weight in weights[1:]:
+            self.operator.add_product(previous, current, -2 * self.sign / half, -1.0)
+            previous.add_(current, alpha=2 * centre / half).addcmul_(forcing, weight, value=2)
+            previous, current = current, previous
+        if self.order is not None:
+            current = previous.index_copy_(0, self.order, current)
+        del forcing, previous
+        return current.to(residual.dtype).mul_(unit / half)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.operator.dtype
+
+
+class Chebyshev:
+    """One run on one matrix.
+
+    Args:
+        order: gives a better order of the rows, for a run that is long enough to pay for it.
+    """
+
+    def __init__(
+        self, task: EigenTask, sketch: Sketch, order: Callable[[], np.ndarray] | None
+    ) -> None:
+        self.task, self.sketch, self.order = task, sketch, order
+        self.filter = Filter(task.operator.narrowed() or task.operator, task.sign)
+        self.width, self.top, self.degree, self.products = task.width, sketch.top, _FIRST_DEGREE, 0
+        self.growth, self.residuals = 0.0, [math.inf] * _IDLE_ROUNDS
+        if sketch.counts[0] > MARGIN * task.width:
+            # The spectrum is dense at its end, so the run is long and more columns widen the gap.
+            wanted = max(3 * task.p // 2 + 4, self.width)
+            self.width = min(wanted + -wanted % 8, task.operator.size // 2)
+            self._reorder()
+
+    def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs:
+        task, p = self.task, self.task.p
+        x = (
+            filled(task, start, self.width, task.operator.dtype)
+            if start is not None
+            else self._cold()
+        )
+        while True:
+            values, x, residual = rayleigh_ritz(task, x)
+            ritz, sizes, goal, level = self._read(values, residual)
+            if self.products:
+                size = torch.full_like(values[:, :1], math.hypot(*sizes[:p]))
+                task.budget.spend(lambda: x[:, :p], size, "chebyshev")  # noqa: B023
+            needed = self._growth_needed(ritz, sizes, goal, level)
+            damped, degree, expected = self._plan(ritz, needed)
+            hopeless = needed > 0 and too_slow(self.products, expected * self.width)
+            hopeless |= needed > 0 and degree < min(_LEAST_USEFUL_DEGREE, expected / _LONG_RUN)
+            if needed <= 0 or hopeless or task.budget.remaining <= 0:
+                break
+            self._prepare(damped, ritz[p - 1], expected)
+            x.sub_(self.filter.inverse(residual, values, damped, degree))
+            del residual
+            self.products += degree * x.shape[-1]
+            self.growth += degree * damped.rate(ritz[p - 1])
+        inverse = self._preconditioner(ritz)
+        settled = flag_like(values, needed <= 0)
+        return Eigenpairs(values, x, settled, "chebyshev", True, inverse, abandoned=hopeless)
+
+    def _cold(self) -> Tensor:
+        """A random block after one filter, which the sketch places."""
+        task, lowest = self.task, self.sketch.lowest
+        damped = Interval(self.sketch.beyond(self.width), self.top).clear_of(lowest, self.degree)
+        degree = max(min(self.degree, int(_MOST_GROWTH / damped.rate(lowest))), 1)
+        x = filled(task, None, self.width, self.filter.dtype)
+        residual = self.filter.operator.add_product(x * -lowest, x, task.sign, 1.0)
+        x.sub_(self.filter.inverse(residual, torch.full_like(x[:1], lowest), damped, degree))
+        self.products, self.growth = degree * self.width, math.inf
+        return x.to(task.operator.dtype)
+
+    def _read(
+        self, values: Tensor, residual: Tensor
+    ) -> tuple[list[float], list[float], float, float]:
+        """The Ritz values, their residuals, the goal and the level of rounding, in one read."""
+        task, width = self.task, values.shape[-1]
+        unit = power_of_two(task.operator.magnitude)
+        sizes = column_norms(residual.div_(unit)) * unit
+        residual.mul_(unit)
+        parts = values, sizes, task.goal(values), task.level(values.dtype, values)
+        *read, goal, level = torch.cat(parts, 1)[0].tolist()
+        return read[:width], read[width:], goal, level
+
+    def _growth_needed(
+        self, values: list[float], sizes: list[float], goal: float, level: float
+    ) -> float:
+        """The logarithm of the gain that is still needed; not positive if the run is done."""
+        p, size = self.task.p, math.hypot(*sizes[: self.task.p])
+        self.residuals.append(size)
+        if size > 0.5 * min(self.residuals[:-_IDLE_ROUNDS]):
+            goal = max(goal, MARGIN**2 * level)
+        guard_goal = max(GUARD_SHARE * (values[p] - values[p - 1]), goal)
+        tiny = np.finfo(float).tiny
+        # A start may be the wrong invariant subspace, until the random columns have grown enough.
+        unchecked = math.log(math.sqrt(self.task.operator.size) / GUARD_SHARE) - self.growth
+        excess = max(size / max(goal, tiny), sizes[p] / max(guard_goal, tiny), tiny)
+        return max(math.log(excess), unchecked)
+
+    def _plan(self, values: list[float], needed: float) -> tuple[Interval, int, float]:
+        """The next filter and its degree, and the degree that would finish the run."""
+        if values[-1] >= self.top:
+            self.top = values[-1] + self.sketch.spread
+        edge = values[self.task.p - 1]
+        damped = Interval(values[-1], self.top).clear_of(edge, self.degree)
+        # A Chebyshev polynomial is half its exponential, and one degree too few costs a round.
+        expected = (max(needed, 0.0) + 1.5) / damped.rate(edge)
+        safe = _MOST_GROWTH / damped.rate(min(values[0], self.sketch.lowest))
+        degree = max(math.ceil(min(expected, safe, 2 * self.degree)), 1)
+        self.degree = min(max(self.degree, degree), _MAX_DEGREE)
+        return damped, degree, expected
+
+    def _prepare(self, damped: Interval, edge: float, expected: float) -> None:
+        """A long run gets a better order, and a narrow gap all digits."""
+        task, narrow = self.task, self.filter.operator
+        rounding = MARGIN**2 * eps_of(narrow.magnitude) * max(abs(self.top), abs(edge))
+        if narrow.dtype != task.operator.dtype and damped.cut - edge < rounding:
+            self.filter = replace(self.filter, operator=task.operator, order=None)
+        if expected > _LONG_RUN:
+            self._reorder()
+
+    def _reorder(self) -> None:
+        if self.order is not None and self.filter.order is None:
+            self.filter = self.filter.reordered(self.order())
+
+    def _preconditioner(self, values: list[float]) -> Callable[[Tensor, Tensor], Tensor]:
+        edge, products = values[self.task.p - 1], self.filter
+        damped = Interval(values[-1], self.top).clear_of(edge, self.degree)
+        degree = math.ceil(_BACKWARD_GROWTH / damped.rate(edge))
+        return lambda block, shifts: products.inverse(block, shifts, damped, degree)

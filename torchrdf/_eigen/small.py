@@ -1,0 +1,42 @@
+"""All eigenpairs of small matrices, in which the adjoint equation is a division by the gaps."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._linalg.eigh import batched_eigh
+
+
+class Decomposition:
+    """`values` is `(..., m)`, lowest first, and `x` has the first `p` of the `vectors`."""
+
+    def __init__(self, matrix: Tensor, p: int) -> None:
+        self.values, self.vectors = batched_eigh(matrix)
+        self.p, self.x, self.norm = p, self.vectors[..., :p], self.values.abs().amax(-1)
+
+    def residual(self, matrix: Tensor) -> Tensor:
+        lowest = self.values[..., None, : self.p]
+        norm: Tensor = torch.linalg.matrix_norm(
+            (matrix @ self.x).addcmul_(self.x, lowest, value=-1)
+        )
+        return norm
+
+    def pull_back(
+        self, to_x: Tensor | None, to_values: Tensor | None, turns: bool, factor: float
+    ) -> Tensor:
+        """The matrix's gradient times `factor`. A basis that `turns` follows the eigenvectors."""
+        x, p = self.x, self.p
+        if to_x is None:
+            left = torch.zeros_like(x)
+        else:
+            shares = self.vectors.mT @ to_x
+            inside = shares[..., :p, :]
+            # The symmetric part would cancel only after a small gap had magnified its rounding.
+            inside.copy_((inside - inside.mT) * (0.5 * turns))
+            gaps = self.values[..., None, :p] - self.values[..., None]
+            left = self.vectors @ (shares / gaps.masked_fill_(gaps == 0, 1))
+        if to_values is not None:
+            left.addcmul_(x, to_values[..., None, :])
+        left = left.mul_(0.5 * factor)
+        return torch.cat([left, x], -1) @ torch.cat([x, left], -1).mT
