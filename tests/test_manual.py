@@ -62,6 +62,7 @@ def run_script(path, *arguments, monkeypatch, capsys):
         ("lda_head", r"(\S+)%", 90, 100),
         ("large_solve", r"eigenvalues: (\S+),", 1, 1),
         ("covariance_pooling", r"(\S+)%", 50, 100),
+        ("vibration", r"(\S+) in the end", 1.4, 3),
         ("hyperbolic_field", r"virginica: (\S+)", 1, 5),
     ],
 )
