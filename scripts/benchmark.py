@@ -9,7 +9,7 @@ import argparse
 import os
 
 import torch
-from benchmarks import checks, eigenspaces, head_cost, means, solvers, training
+from benchmarks import checks, eigenspaces, head_cost, means, solvers, spectra, training
 from benchmarks.harness import Settings
 
 JOBS = {
@@ -20,10 +20,13 @@ JOBS = {
     "trace-ratio": eigenspaces.trace_ratio,
     "backward": eigenspaces.backward,
     "warm": eigenspaces.warm,
-    "batch": eigenspaces.batch,
+    "small": eigenspaces.small,
     "karcher": means.karcher,
-    "graph": eigenspaces.graph,
-    "graph-large": eigenspaces.graph_large,
+    "graphs": spectra.graphs,
+    "graph-large": spectra.graph_large,
+    "clusters": spectra.clusters,
+    "meshes": spectra.meshes,
+    "hessian": spectra.hessian,
     "checks": checks.checks,
     "lda": training.lda,
     "lda-scarce": training.lda_scarce,

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import paper_problems as paper
-import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -153,48 +152,11 @@ def warm(settings: Settings) -> None:
     _with_backward(f"m = {m}, p = 16, warm after a 0.1% change, float32", A, 16, x0, settings)
 
 
-def batch(settings: Settings) -> None:
+def small(settings: Settings) -> None:
     generator = torch.Generator().manual_seed(settings.seed)
-    samples = torch.randn(256, 32, 64, generator=generator, dtype=torch.float64)
-    _with_backward("256 matrices of 32 × 32, p = 4", samples @ samples.mT / 64, 4, None, settings)
-
-
-def clustered_graph(m: int, clusters: int, seed: int) -> scipy.sparse.csr_array:
-    """The normalised adjacency of a random graph of degree 10, with 5% of edges across clusters."""
-    rng, size = np.random.default_rng(seed), m // clusters
-    source = np.repeat(np.arange(m), 5)
-    inside = np.minimum(source // size, clusters - 1) * size + rng.integers(size, size=5 * m)
-    target = np.where(rng.random(5 * m) < 0.05, rng.integers(m, size=5 * m), inside)
-    edges = scipy.sparse.coo_array((np.ones(5 * m), (source, target)), shape=(m, m))
-    adjacency = (edges + edges.T).tocsr()
-    scale = scipy.sparse.diags_array(adjacency.sum(1) ** -0.5)
-    return (scale @ adjacency @ scale).tocsr()
-
-
-def graph(settings: Settings, m: int = 100_000) -> None:
-    m, p, limit = settings.size(m), 8, 1e-6
-    array = clustered_graph(m, p, settings.seed)
-    A: Any = array
-    if settings.device.type != "cpu":
-        parts = map(torch.from_numpy, (array.indptr, array.indices, array.data))
-        A = torch.sparse_csr_tensor(*parts, array.shape).to(settings.device)
-    x0 = np.random.default_rng(2).standard_normal((m, p))
-    exact = peers.eigsh(array, p, 1e-10)
-    check, steps = subspace_check(array, np.vdot(exact, array @ exact), limit), []
-
-    def ours() -> Tensor:
-        solution = rdf.principal_subspace(A, p, atol=limit)
-        steps.append(int(solution.steps))
-        return solution.x
-
-    methods = [
-        Method("`principal_subspace`", ours),
-        Method("SciPy `lobpcg`", lambda: peers.lobpcg(array, x0, limit)),
-        Method("SciPy `eigsh`", lambda: peers.eigsh(array, p, limit)),
-    ]
-    compare(f"Sparse graph with clusters, m = {m:,}, p = {p}, to 1e-6", methods, check, settings)
-    print(f"\n{steps[0]} steps of {1e3 * min(methods[0].times) / steps[0]:.0f} ms.")
-
-
-def graph_large(settings: Settings) -> None:
-    graph(settings, 1_000_000)
+    for *batch, m in ((64,), (200,), (256, 32)):
+        samples = torch.randn(*batch, m, 2 * m, generator=generator)
+        title = f"{batch[0]} matrices of {m} × {m}" if batch else f"m = {m}"
+        _with_backward(
+            f"{title}, p = 4, float32", samples @ samples.mT / (2 * m), 4, None, settings
+        )

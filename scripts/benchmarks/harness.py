@@ -16,8 +16,8 @@ import psutil
 import torch
 
 # NumPy's and torch's idle threads spin for a while, and would slow the next method.
-PAUSE = 0.3
-SECONDS_FOR_EACH = 6.0
+PAUSE = 0.15
+SECONDS_FOR_EACH = 2.0
 
 
 @dataclass(frozen=True)
@@ -44,10 +44,8 @@ class Method:
     verdict: str = ""
 
 
-def compare(
-    title: str, methods: Sequence[Method], check: Callable[[Any], str], settings: Settings
-) -> None:
-    """The first method is ours. Methods take turns; the best time counts, since noise only adds.
+def race(methods: Sequence[Method], check: Callable[[Any], str], settings: Settings) -> None:
+    """Fill in the methods' figures. They take turns; the best time counts, since noise only adds.
 
     The first run warms up and gives the memory and the answer. It is timed only for a method
     too slow to repeat.
@@ -60,11 +58,18 @@ def compare(
             method.times.append(seconds)
         else:
             repeated.append(method)
-    for turn in range(9):
+    for turn in range(5):
         for method in repeated:
             if turn < 2 or sum(method.times) < SECONDS_FOR_EACH:
                 time.sleep(PAUSE)
                 method.times.append(_time(method, settings))
+
+
+def compare(
+    title: str, methods: Sequence[Method], check: Callable[[Any], str], settings: Settings
+) -> None:
+    """Race the methods, of which the first is ours, and print their table."""
+    race(methods, check, settings)
     ours = min(methods[0].times)
     rows = [
         [
@@ -95,7 +100,7 @@ def verdict(**measures: tuple[float, float]) -> str:
 def _time(method: Method, settings: Settings) -> float:
     """A quick method is run several times on end, as in a training loop."""
     start, runs = settings.clock(), 0
-    while runs == 0 or settings.clock() - start < 0.3:
+    while runs == 0 or settings.clock() - start < 0.2:
         _quietly(method)
         runs += 1
     return (settings.clock() - start) / runs

@@ -10,6 +10,11 @@ import pymanopt
 import scipy.linalg
 import scipy.sparse.linalg
 
+try:
+    import primme
+except ImportError:
+    primme = None
+
 Array = np.ndarray
 
 
@@ -28,6 +33,29 @@ def eigsh(A: Any, p: int, residual: float) -> Array:
     start = np.random.default_rng(1).standard_normal(A.shape[0])
     # ARPACK's tolerance is on each column, and nearly all of them end far below it.
     return scipy.sparse.linalg.eigsh(A, p, which="LA", tol=residual, v0=start)[1]
+
+
+def shift_invert(A: Any, B: Any, p: int, shift: float, tuned: bool) -> Callable[[], Array]:
+    """`eigsh` as it comes, or `tuned` with the symmetric factor that torchrdf uses."""
+    start = np.random.default_rng(1).standard_normal(A.shape[0])
+
+    def run() -> Array:
+        inverse = None
+        if tuned:
+            shifted = A - shift * (scipy.sparse.eye_array(A.shape[0]) if B is None else B)
+            options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+            factor = scipy.sparse.linalg.splu(
+                shifted.tocsr().T, diag_pivot_thresh=0, panel_size=4, relax=1, **options
+            )
+            inverse = scipy.sparse.linalg.LinearOperator(A.shape, factor.solve, dtype=A.dtype)
+        return scipy.sparse.linalg.eigsh(A, p, B, shift, v0=start, tol=1e-7, OPinv=inverse)[1]
+
+    return run
+
+
+def by_primme(A: Any, p: int, residual: float) -> Array:
+    """With its own choice of method. Its tolerance is on each column, in units of `aNorm`."""
+    return primme.eigsh(A, p, which="LA", tol=residual / p**0.5, aNorm=1.0)[1]
 
 
 def lobpcg(A: Any, start: Array, residual: float) -> Array:
