@@ -41,6 +41,14 @@ class PencilSpace(StiefelSpace):
     def sharp(self, gradient: Tensor) -> Tensor:
         return self.project(gradient / self.manifold.weights)
 
+    def whiten(self, u: Tensor) -> Tensor:
+        white: Tensor = u * self.manifold.weights.sqrt()
+        return white
+
+    def color(self, u: Tensor) -> Tensor:
+        colored: Tensor = u * self.manifold.weights.rsqrt()
+        return colored
+
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         return self.total(self.lower(u) * v)
 
@@ -52,7 +60,7 @@ class PencilSpace(StiefelSpace):
         return u - self.x @ (inverse @ (inverse.mT @ gram(dual, u)))
 
     def isotropic(self, u: Tensor) -> Tensor:
-        return self.project(u * self.manifold.weights.rsqrt())
+        return self.project(self.color(u))
 
     def orthonormalized(self, moved: Tensor) -> tuple[StiefelSpace, Tensor, Tensor]:
         inverse, factored = inverse_cholesky_factor(moved, self.manifold.operator.multiply(moved))

@@ -28,7 +28,7 @@ class SphereSpace(Space):
 
     def project(self, u: Tensor) -> Tensor:
         u = self._in_subspace(u)
-        return u - self.total(self.x * u) * self.x
+        return torch.addcmul(u, self.total(self.x * u), self.x, value=-1)
 
     def retract(self, u: Tensor) -> tuple[SphereSpace, Tensor]:
         return self._accept(self.at(self.x + u).snap())
@@ -76,6 +76,12 @@ class StereographicSpace(CurvedSpace):
     def sharp(self, gradient: Tensor) -> Tensor:
         return gradient / self.stretch**2
 
+    def whiten(self, u: Tensor) -> Tensor:
+        return self.stretch * u
+
+    def color(self, u: Tensor) -> Tensor:
+        return u / self.stretch
+
     def retract(self, u: Tensor) -> tuple[StereographicSpace, Tensor]:
         y = self.x + u
         return self._accept(y, self.is_finite(self.at(y).snap()))
@@ -120,6 +126,17 @@ class LorentzSpace(CurvedSpace):
 
     def sharp(self, gradient: Tensor) -> Tensor:
         return self.project(self.lower(gradient) + self.total(self.x * gradient) / self.k * self.x)
+
+    def whiten(self, u: Tensor) -> Tensor:
+        # Parallel transport to the apex.
+        position = self.x[..., 1:]
+        moved = u[..., 1:] - u[..., :1] * position / (self.x[..., :1] + self.k.sqrt())
+        return torch.nn.functional.pad(moved, (1, 0))
+
+    def color(self, u: Tensor) -> Tensor:
+        radius = self.k.sqrt()
+        along = self.total(self.x[..., 1:] * u[..., 1:]) / (radius * (self.x[..., :1] + radius))
+        return u + along * self.x
 
     def retract(self, u: Tensor) -> tuple[LorentzSpace, Tensor]:
         return self._accept(self.at(self.x + u).snap())
@@ -179,6 +196,12 @@ class ProductSpace(Space):
 
     def sharp(self, gradient: Tensor) -> Tensor:
         return self._join(self._each("sharp", gradient))
+
+    def whiten(self, u: Tensor) -> Tensor:
+        return self._join(self._each("whiten", u))
+
+    def color(self, u: Tensor) -> Tensor:
+        return self._join(self._each("color", u))
 
     def retract(self, u: Tensor) -> tuple[ProductSpace, Tensor]:
         parts, valid = zip(*self._each("retract", u))

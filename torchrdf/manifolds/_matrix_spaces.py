@@ -74,6 +74,12 @@ class CanonicalStiefelSpace(StiefelSpace):
     def sharp(self, gradient: Tensor) -> Tensor:
         return gradient - self.x @ (gradient.mT @ self.x)
 
+    def whiten(self, u: Tensor) -> Tensor:
+        return u + (0.5**0.5 - 1) * self.x @ (self.x.mT @ u)
+
+    def color(self, u: Tensor) -> Tensor:
+        return u + (2**0.5 - 1) * self.x @ (self.x.mT @ u)
+
 
 class GrassmannSpace(StiefelSpace):
     def project(self, u: Tensor) -> Tensor:

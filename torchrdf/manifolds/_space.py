@@ -43,6 +43,11 @@ class Space:
     def point_shape(self) -> tuple[int, ...]:
         return tuple(self.x.shape[self.x.ndim - self.ndim :])
 
+    @property
+    def size(self) -> int:
+        """The entries of one point."""
+        return math.prod(self.point_shape)
+
     def scalar(self, value: float, dtype: torch.dtype | None = None) -> Tensor:
         return self.x.new_full(self.batch + (1,) * self.ndim, value, dtype=dtype)
 
@@ -59,6 +64,8 @@ class Space:
         return self.total(u * v)
 
     def norm(self, u: Tensor) -> Tensor:
+        if type(self).inner is Space.inner and self.ndim:
+            return torch.linalg.vector_norm(u, dim=self.dims, keepdim=True)
         return self.inner(u, u).abs().sqrt()
 
     def safe_norm(self, u: Tensor) -> Tensor:
@@ -81,6 +88,14 @@ class Space:
     def sharp(self, gradient: Tensor) -> Tensor:
         """The Riemannian gradient for a Euclidean one; the inverse of `lower`."""
         return self.project(gradient)
+
+    def whiten(self, u: Tensor) -> Tensor:
+        """Coordinates in which the metric is Euclidean, so that vectors at two points compare."""
+        return u
+
+    def color(self, u: Tensor) -> Tensor:
+        """The inverse of `whiten`, up to a projection."""
+        return u
 
     def retract(self: AnySpace, u: Tensor) -> tuple[AnySpace, Tensor]:
         """The space after the step `u`, and where the step was valid. Elsewhere x stays."""
