@@ -102,11 +102,12 @@ def power_of_two(size: Tensor) -> Tensor:
 
 
 def noise(shape: Sequence[int], dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
-    """Gaussian values that are the same on every call, device and process."""
+    """Gaussian values that are the same on every call and process. They are made on the device."""
     # The offset keeps these apart from data that users draw with small seeds.
-    generator = torch.Generator().manual_seed(0x5DEECE66 + seed)
-    values = torch.randn(tuple(shape), generator=generator, dtype=torch.float32, device="cpu")
-    return values.to(device, dtype)
+    values = torch.empty(tuple(shape), dtype=torch.float32, device=device)
+    if not values.is_meta:
+        values.normal_(generator=torch.Generator(device).manual_seed(0x5DEECE66 + seed))
+    return values.to(dtype)
 
 
 def inverse_cholesky_factor(y: Tensor, image: Tensor | None = None) -> tuple[Tensor, Tensor]:
