@@ -15,7 +15,7 @@ from ._evaluation.evaluator import Point
 from ._evaluation.jacobian import Differences, check_graph
 from ._linalg.dense import divide, eps_of
 from ._solve import prepare
-from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupled_items
+from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupling
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _examine(field: BlackBox, point: Point) -> FieldReport:
         "The value is not tangent",
         "Return manifold.proju(x, value).",
     )
-    passes(coupled_items(field, point), COUPLED, COUPLING_ADVICE)
+    passes(coupling(field, point).items, COUPLED, COUPLING_ADVICE)
     agrees, worst = None, None
     if field.jvp is not None:
         v = space.random_direction()

@@ -306,7 +306,8 @@ def _differentiable(
         if field.is_untrusted:
             # A coupling may have been too weak to show at the start.
             require_independent(field, point)
-        jacobian = field.jacobian_at_zero(point, power_of_two(outcome.scale))
+        scale = field.sensitivity(point) if outcome.scale_is_rough else outcome.scale
+        jacobian = field.jacobian_at_zero(point, power_of_two(scale))
         equation = ImplicitEquation(
             field,
             point,

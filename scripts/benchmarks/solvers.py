@@ -1,14 +1,23 @@
-"""The solvers against the method as printed."""
+"""The solvers against the method as printed, and against SciPy's."""
 
 from __future__ import annotations
 
+import math
 import statistics
+import time
+import warnings
+from typing import Any
 
+import geoopt
+import numpy as np
 import paper_problems as paper
+import scipy.optimize
+import torch
 from torch import Tensor
 
 import torchrdf as rdf
 
+from . import systems
 from .harness import Method, Settings, compare, print_table, verdict
 
 STIEFEL = rdf.manifolds.Stiefel()
@@ -33,24 +42,95 @@ def prp(settings: Settings) -> None:
 
 
 def products(settings: Settings) -> None:
-    solvers = {
-        "`PRPNewton()`": rdf.PRPNewton(),
-        "`PRPNewton(1e-1)`": rdf.PRPNewton(1e-1),
-        "`PRPNewton(1e-3)`": rdf.PRPNewton(1e-3),
-    }
-    counts: dict[str, list[int]] = {name: [] for name in (*solvers, "PRP as printed")}
-    for seed in range(settings.seed, settings.seed + (1 if settings.quick else 10)):
+    shares = []
+    for seed in range(settings.seed, settings.seed + (1 if settings.quick else 40)):
         A, x0 = (t.to(settings.device) for t in paper.oja_problem(500, 15, seed))
-        for name, solver in solvers.items():
-            solution = rdf.solve(paper.oja_field(A), x0, STIEFEL, solver=solver, atol=1e-7)
-            counts[name].append(solution.evaluations + solution.history.jacobian_products[-1])
-        counts["PRP as printed"].append(paper.printed_prp(paper.oja_field(A), x0, 1e-7, 0)[1])
-    means = {name: statistics.fmean(values) for name, values in counts.items()}
+        ours = _calls(rdf.solve(paper.oja_field(A), x0, STIEFEL, atol=1e-7))
+        shares.append((ours, paper.printed_prp(paper.oja_field(A), x0, 1e-7, 0)[1]))
+    ratios = sorted(ours / printed for ours, printed in shares)
+    means = [statistics.fmean(column) for column in zip(*shares)]
     print_table(
-        "Products with A on a black-box Oja field, m = 500, p = 15, to 1e-7, mean of ten seeds",
-        ["Method", "Products", "Share of the printed method's"],
+        f"Products with A on a black-box Oja field, m = 500, p = 15, to 1e-7, {len(shares)} seeds",
+        ["Default", "PRP as printed", "Mean share", "Least", "Greatest"],
         [
-            [name, f"{mean:.0f}", f"{mean / means['PRP as printed']:.2f}"]
-            for name, mean in means.items()
+            [
+                *(f"{m:.0f}" for m in means),
+                *(f"{r:.2f}" for r in (statistics.fmean(ratios), ratios[0], ratios[-1])),
+            ]
         ],
     )
+
+
+def _calls(solution: rdf.Solution) -> int:
+    return solution.evaluations + solution.history.jacobian_products[-1]
+
+
+def _by_scipy(case: systems.Case, method: str, limit: float, **options: Any) -> float:
+    """The calls until the residual first meets `limit`; infinite if it never does."""
+    (_, field, start), calls = case, 0
+
+    def function(x: np.ndarray) -> np.ndarray:
+        nonlocal calls
+        value, calls = field(torch.from_numpy(x)), calls + 1
+        if value.norm() <= limit:
+            raise _Solved
+        return value.numpy()
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            scipy.optimize.root(function, start.numpy().copy(), method=method, options=options)
+    except _Solved:
+        return calls
+    except (ValueError, OverflowError):
+        pass
+    return math.inf
+
+
+class _Solved(Exception):
+    pass
+
+
+def by_default(case: systems.Case, limit: float) -> float:
+    _, field, start = case
+    solution = rdf.solve(field, start, geoopt.Euclidean(), atol=limit, on_failure="ignore")
+    assert bool(solution.converged) == bool(field(solution.x).norm() <= limit), "false verdict"
+    return _calls(solution) if solution.converged else math.inf
+
+
+def minpack(settings: Settings) -> None:
+    rows = []
+    for seed in (None, *range(settings.seed, settings.seed + (0 if settings.quick else 3))):
+        cases = [c if seed is None else systems.disturbed(c, seed) for c in systems.minpack()]
+        cells = []
+        for way in (
+            lambda case: by_default(case, 1e-8),
+            lambda case: _by_scipy(case, "hybr", 1e-8, xtol=1e-15, maxfev=10_000),
+            lambda case: _by_scipy(case, "lm", 1e-8, xtol=1e-15, ftol=1e-15, maxiter=10_000),
+        ):
+            start = time.perf_counter()
+            solved = sum(way(case) < math.inf for case in cases)
+            cells.append(f"{solved} in {time.perf_counter() - start:.1f} s")
+        rows.append(["Standard" if seed is None else f"Disturbed, seed {seed}", *cells])
+    print_table("MINPACK's 55 cases solved to 1e-8", ["Starts", "Default", "`hybr`", "`lm`"], rows)
+
+
+def large_systems(settings: Settings) -> None:
+    counts = {}
+    for case in systems.large(settings.size(5000)):
+        limit = 1e-6 * math.sqrt(len(case[2]))
+        counts[case[0]] = [
+            by_default(case, limit),
+            _by_scipy(case, "df-sane", limit, ftol=0, fatol=0, maxfev=10_000),
+            _by_scipy(case, "krylov", limit, fatol=1e-300, maxiter=200),
+        ]
+    rows = [
+        [name, *("fails" if c == math.inf else str(c) for c in row)] for name, row in counts.items()
+    ]
+    shares = [
+        statistics.geometric_mean(row[0] / row[k] for row in counts.values() if row[k] < math.inf)
+        for k in (1, 2)
+    ]
+    rows.append(["Our share, geometric mean", "", *(f"{share:.2f}" for share in shares)])
+    title = "Calls on large systems, to a root mean square of 1e-6"
+    print_table(title, ["System", "Default", "`df-sane`", "`krylov`"], rows)

@@ -64,14 +64,14 @@ class Inverse:
         self.rtol, self.may_assemble = rtol, may_assemble
         self.accuracy = max(ACCURACY, 10 * rtol)
         # A norm that meets rtol leaves the worst of many rows some way above it.
-        self.row_rtol = max(rtol**0.5 / 10, 10 * rtol)
+        self.row_rtol = max(rtol**0.5, 100 * rtol)
 
     def solve(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:
         """`goal` has a tolerance above `rtol` times the size of `b` if `b` is mostly rounding."""
         op = self._map(transposed)
         if op.regular:
             return self._refined(op, b, goal)
-        if self.may_assemble and fits_dense(op, _DENSE_AT_ONCE):
+        if self.may_assemble and fits_dense(self.space, _DENSE_AT_ONCE):
             return self._dense(b, transposed, goal)
         first = least_squares(op, b, goal)
         residual = op.project(b - op.apply(first.x))
@@ -83,7 +83,7 @@ class Inverse:
         right |= self.space.safe_norm(b) <= goal.tolerance
         if bool(right.all()):
             return Solved(first.x, Fault.NONE * right, first.accuracy)
-        if self.may_assemble and fits_dense(op, _DENSE_IN_DOUBT):
+        if self.may_assemble and fits_dense(self.space, _DENSE_IN_DOUBT):
             second = self._dense(b, transposed, goal)
         else:
             second = self._scaled(b * ~right, first.x * ~right, first.solved, transposed, goal)

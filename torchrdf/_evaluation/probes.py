@@ -16,8 +16,20 @@ def measure_slope(field: Evaluator, point: Point) -> tuple[Tensor, Tensor | floa
 
     Also the share of the probe's length over which the field is smooth.
     """
-    space = point.space
-    ray, residual = field.ray(point, space.random_direction()), space.safe_norm(point.value)
+    ray = field.ray(point, point.space.random_direction())
+    slope, step = _first_slope(field, point, ray)
+    return _zoom(field, point, ray, slope, step) if point.space.flat else (slope, 1.0)
+
+
+def rough_slope(field: Evaluator, point: Point) -> Tensor:
+    """In the field's own units, and mostly from one probe."""
+    ray = field.ray(point, point.space.random_direction())
+    return _first_slope(field, point, ray)[0] * field.unit
+
+
+def _first_slope(field: Evaluator, point: Point, ray: Ray) -> tuple[Tensor, Tensor]:
+    """The slope over the first step that shows one, and that step if it was a short one."""
+    space, residual = point.space, point.space.safe_norm(point.value)
     unresolved = space.scalar(True, torch.bool)
     slope, used = divide(residual, field.probe_length(space)), torch.zeros_like(residual)
     for attempt in range(_MAX_PROBES):
@@ -31,7 +43,7 @@ def measure_slope(field: Evaluator, point: Point) -> tuple[Tensor, Tensor | floa
         if not bool(unresolved.any()):
             break
         field.lengthen_probes(unresolved)
-    return _zoom(field, point, ray, slope, used) if space.flat else (slope, 1.0)
+    return slope, used
 
 
 def _slope(point: Point, ray: Ray, step: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:

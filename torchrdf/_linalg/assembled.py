@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .dense import divide, eps_of, identity_like, widest_dtype
-from .linear_map import Basis, LinearMap
+from .linear_map import Basis, LinearMap, Metric
 from .scaling import entry_sizes
 
 # Each sweep costs two products with the matrix. A triangular one needs this many.
@@ -17,9 +17,9 @@ _SWEEPS = 40
 _TINY = 32
 
 
-def fits_dense(op: LinearMap, max_order: int) -> bool:
+def fits_dense(space: Metric, max_order: int) -> bool:
     """Whether the batch costs no more than one matrix of `max_order`, or its matrices are tiny."""
-    order, entries = math.prod(op.metric.point_shape), op.metric.x.numel()
+    order, entries = math.prod(space.point_shape), space.x.numel()
     affordable = order <= _TINY or entries * order**2 <= max_order**3
     return order <= max_order and affordable and entries * order <= Basis.MAX_ENTRIES
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .dense import divide, eps_of
-from .linear_map import Basis, Goal, LinearMap
+from .linear_map import Basis, Goal, Headway, LinearMap
 
 
 def cg(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
@@ -46,7 +46,7 @@ def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
     v_old = w = w_old = x
     beta = sine = sine_old = torch.zeros_like(remainder)
     cosine = cosine_old = torch.ones_like(remainder)
-    running = remainder > goal.tolerance
+    running, headway = remainder > goal.tolerance, Headway(goal, remainder)
     for _ in range(goal.max_steps):
         if not bool(running.any()):
             break
@@ -65,7 +65,7 @@ def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
         x = torch.addcmul(x, cosine * remainder, w)
         remainder = -sine * remainder
         v, v_old, beta = divide(u, beta_next) * running, v, beta_next
-        running &= remainder.abs() > goal.allows(norm(x))
+        running &= (remainder.abs() > goal.allows(norm(x))) & headway.of(remainder.abs())
     return x
 
 
@@ -75,7 +75,7 @@ def gmres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
     x, r, size = torch.zeros_like(b), b, norm(b)
     running, remaining = size > goal.tolerance, goal.max_steps
     while remaining > 0 and bool(running.any()):
-        cycle = Goal(goal.allows(norm(x)), goal.slack, min(remaining, 2000))
+        cycle = Goal(goal.allows(norm(x)), goal.slack, min(remaining, 2000), goal.patience)
         correction, steps, unfinished = _gmres_cycle(op, r * running, cycle)
         x, remaining = x + correction, remaining - steps
         if not bool(unfinished.any()):
@@ -106,6 +106,7 @@ def _gmres_cycle(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, int, Ten
         return solved
 
     v, running, length = divide(b, size), size > goal.tolerance, torch.zeros_like(size)
+    headway = Headway(goal, size)
     for k in range(capacity):
         basis.append(v)
         w, column = basis.orthogonalize(op.apply(lift(v)))
@@ -127,7 +128,8 @@ def _gmres_cycle(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, int, Ten
         used += live[..., None]
         if k < 32 or k % 16 == 0:
             length = torch.linalg.vector_norm(coordinates(k + 1), dim=1).reshape(size.shape)
-        running &= rotations[:, k + 1, 0].abs().reshape(size.shape) * size > goal.allows(length)
+        left = rotations[:, k + 1, 0].abs().reshape(size.shape) * size
+        running &= (left > goal.allows(length)) & headway.of(left)
         if not bool(running.any()):
             break
         v = divide(w, below) * running
@@ -145,6 +147,7 @@ def lsqr(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
     v = w = divide(v, alpha)
     x, diagonal, largest = torch.zeros_like(b), alpha, alpha.clamp(min=1)
     basis = Basis(op.metric, b, remainder, goal.max_steps)
+    headway = Headway(goal, remainder)
     running = (remainder > goal.tolerance) & (alpha > op.uncertainty + 8 * eps_of(b))
     for _ in range(goal.max_steps):
         if not bool(running.any()):
@@ -165,5 +168,5 @@ def lsqr(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
         largest = torch.maximum(largest, pivot)
         # |diagonal| is ‖A*r‖ / ‖r‖: once it is noise, the rest of b lies in the null space.
         running &= diagonal.abs() > op.uncertainty + 8 * eps_of(b) * largest
-        running &= remainder > goal.allows(norm(x))
+        running &= (remainder > goal.allows(norm(x))) & headway.of(remainder)
     return x, ~running & remainder.isfinite()

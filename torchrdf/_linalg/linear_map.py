@@ -89,14 +89,33 @@ class LinearMap:
 
 @dataclass(frozen=True)
 class Goal:
-    """Stop at `‖b - Ax‖ <= tolerance + slack ‖x‖`; the slack is how well A itself is known."""
+    """Stop at `‖b - Ax‖ <= tolerance + slack ‖x‖`; the slack is how well A itself is known.
+
+    With `patience`, also stop once about that many steps have failed to halve the residual.
+    """
 
     tolerance: Tensor
     slack: Tensor
     max_steps: int
+    patience: int | None = None
 
     def allows(self, size: Tensor) -> Tensor:
         return torch.addcmul(self.tolerance, self.slack, size)
+
+
+class Headway:
+    """Ends a Krylov method's problems that have stopped gaining, if its goal has a patience."""
+
+    def __init__(self, goal: Goal, residual: Tensor) -> None:
+        self.patience, self.mark, self.steps, self.due = goal.patience, residual, 0, goal.patience
+
+    def of(self, residual: Tensor) -> Tensor | bool:
+        """After each step. The spans between two tests grow, so that steady progress passes."""
+        self.steps += 1
+        if self.steps != self.due:
+            return True
+        gaining, self.mark, self.due = residual <= 0.5 * self.mark, residual, 2 * self.steps
+        return gaining
 
 
 class Basis:
@@ -127,6 +146,6 @@ class Basis:
         """The part of `vector` outside the basis, and its `(problems, size, 1)` coordinates."""
         rows, passes = self.rows[:, : self.size], []
         for _ in range(2):
-            passes.append(rows @ self.metric.lower(vector).reshape(self.problems, -1, 1))
+            passes.append((self.metric.lower(vector).reshape(self.problems, 1, -1) @ rows.mT).mT)
             vector = vector - self.combine(passes[-1])
         return vector, passes[0] + passes[1]

@@ -12,7 +12,7 @@ from .dense import divide, eps_of
 from .krylov import cg, gmres, lsqr, minres
 from .linear_map import Goal, LinearMap
 
-_TRIAL_PRODUCTS = 60
+_TRIAL_PRODUCTS, _CHANCE = 60, 0.01
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def least_squares(op: LinearMap, b: Tensor, goal: Goal) -> LinearSolution:
     else:
         certain = goal.slack.rsqrt()
         solved = amplification <= certain
-        if not bool((symmetric | ~solved).all()):
+        if not bool((symmetric | ~solved).all()) and not _is_regular(op, solved & ~symmetric, goal):
             # The solution has least norm if it lies in the range of the adjoint.
             unit = divide(x, norm(x)) * (solved & ~symmetric)
             solved &= _attempt(op.transposed(), unit, goal, symmetric)[1] <= certain
@@ -63,6 +63,16 @@ def least_squares(op: LinearMap, b: Tensor, goal: Goal) -> LinearSolution:
     return LinearSolution(x * factor, solved, goal.allows(norm(x)) * size, residual * size)
 
 
+def _is_regular(op: LinearMap, among: Tensor, goal: Goal) -> bool:
+    """Whether a random right-hand side can be met, which takes no product the other way round."""
+    b = op.project(op.metric.random_direction(3)) * among
+    # It has less than this along any one direction with about the probability `_CHANCE`.
+    tolerance = torch.full_like(goal.tolerance, _CHANCE / math.sqrt(b.numel() / among.numel()))
+    x = gmres(op, b, Goal(tolerance, 0 * tolerance, min(goal.max_steps, 2 * _TRIAL_PRODUCTS), 20))
+    met = op.metric.norm(b - op.apply(x)) <= 2 * tolerance
+    return bool((met & (op.metric.norm(x) <= goal.slack.rsqrt())).all())
+
+
 def _normalize(
     op: LinearMap, b: Tensor, goal: Goal
 ) -> tuple[LinearMap, Tensor, Goal, Tensor, Tensor]:
@@ -70,7 +80,7 @@ def _normalize(
     b = op.project(b)
     size = op.metric.safe_norm(b)
     tolerance = divide(goal.tolerance, size)
-    goal = Goal(tolerance, goal.slack / op.scale, goal.max_steps)
+    goal = replace(goal, tolerance=tolerance, slack=goal.slack / op.scale)
     # A second projection removes what the first left, if `b` was nearly all normal.
     return op.normalized(), op.project(divide(b, size)), goal, size, size / op.scale
 
@@ -136,4 +146,6 @@ def _general(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
         if bool(by_lsqr.any()):
             x = torch.where(by_lsqr, lsqr(op, b * by_lsqr, goal)[0], x)
         unfinished &= ~by_lsqr
+    if goal.patience is not None and goal.patience < _TRIAL_PRODUCTS:
+        unfinished &= left < 0.25 * norm(b)
     return torch.where(unfinished, gmres(op, b * unfinished, goal), x)

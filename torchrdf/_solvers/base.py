@@ -24,14 +24,38 @@ class Step:
     """
 
     point: Point
-    verdict: Tensor
+    status: Tensor
     phase: str
 
 
 def give_up(stuck: Tensor, moved: Tensor) -> Tensor:
-    """The verdict of a method that is stuck, after some progress or from the outset."""
+    """The status of a method that is stuck, after some progress or from the outset."""
     failure = torch.where(moved, Status.NO_ZERO_FOUND, Status.LINE_SEARCH_FAILED)
     return torch.where(stuck, failure, RUNNING)
+
+
+class Patience:
+    """Counts the steps since the residual last halved. The steps before that earn half as many."""
+
+    def __init__(self, point: Point) -> None:
+        self.steps, self._goal = 0, 0.5 * point.norm
+        self._deadline = torch.zeros_like(point.norm)
+
+    def ends(self, norm: Tensor, allowed: Tensor | int) -> Tensor:
+        """After one more step, of which `allowed` may go by without a halving at the least."""
+        self.steps += 1
+        halved = norm <= self._goal
+        self._goal = torch.where(halved, 0.5 * norm, self._goal)
+        self._deadline = self._deadline.masked_fill(halved, 1.5 * self.steps)
+        return self._deadline <= self.steps - allowed
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A method for the problems that are still unsolved, from their best point or their start."""
+
+    method: Solver
+    from_start: bool = False
 
 
 class Solver(abc.ABC):
@@ -44,8 +68,11 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _step(self, field: Evaluator, point: Point, state: Any, active: Tensor) -> Step: ...
 
+    def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
+        return [Stage(self)]
+
     def _plan(self, state: Any, active: Tensor) -> list[Tensor]:
-        """Scalar flags that the next step needs on the host. They share the driver's one read."""
+        """Masks of which the next step must know on the host whether any is set."""
         return []
 
     def _receive(self, state: Any, flags: list[bool]) -> None:

@@ -18,6 +18,7 @@ from .monitor import Monitor
 from .rescue import corrected, scaled_newton_step, with_exact_zeros
 from .search import Reached, search
 from .target import Target
+from .trust_region import TrustRegion
 
 # Meeting the target again and again to no effect means drift, or a field that only fades.
 _MAX_IDLE_RESTARTS = 3
@@ -55,6 +56,7 @@ class Outcome:
     steps: Tensor
     scale: Tensor
     needs_digits: bool = False
+    scale_is_rough: bool = False
 
 
 class Driver:
@@ -74,33 +76,68 @@ class Driver:
         field, first = self.field, self.field.begin(space)
         residual = field.residual(first)
         limit = None if tolerance is None else tolerance.resolve(residual)
-        target = Target(field, first, limit, tolerance is not None and tolerance.floored)
-        if field.is_untrusted:
-            require_independent(field, first)
+        slope = require_independent(field, first) if field.is_untrusted else None
+        target = Target(field, first, limit, tolerance is not None and tolerance.floored, slope)
         self.monitor.begin(first.x, residual)
         self.start, self.steps = space, space.scalar(self.monitor.steps, torch.int64)
-        point, status = self._search(first, target)
+        self.fading = space.scalar(False, torch.bool)
+        point, status = self._run_stages(first, target)
         if tolerance is None and not field.norm_is_conclusive:
             point, status = self._settle(field.rescale(point, target.scale), status, target)
+        residual = field.residual(point)
         return Outcome(
-            point, status, field.residual(point), self.steps, target.scale, self.needs_digits
+            point, status, residual, self.steps, target.scale, self.needs_digits, target.is_rough
         )
 
-    def _search(self, point: Point, target: Target) -> tuple[Point, Tensor]:
-        """Search again from where a problem is, for as long as it misses the target afresh."""
+    def _run_stages(self, point: Point, target: Target) -> tuple[Point, Tensor]:
+        """Each method in turn takes the problems that the earlier ones gave up on."""
         field, residual = self.field, self.field.residual(point)
         reason = torch.where(residual.isfinite(), RUNNING, Status.NON_FINITE)
-        status, restarts = self._status(target, residual, reason), torch.zeros_like(self.steps)
+        first, *others = self.solver._stages(field, point)
+        point, status = self._search(
+            first.method, point, self._status(target, residual, reason), target
+        )
+        first_status = status
+        for stage in others:
+            # In uneven units, what looks like rounding may only be a method's limit.
+            unsure = (status == Status.PRECISION_LIMIT) & (
+                point.space.flat and isinstance(stage.method, TrustRegion)
+            )
+            open_ = (_gave_up(status) | unsure) & (self.steps < self.max_steps) & ~self.fading
+            if self.monitor.stopped or not bool(open_.any()):
+                break
+            best, residual, before = point, field.residual(point), status
+            if stage.from_start:
+                point = field.evaluate(point.space.where(~open_, self.start))
+                target.measure(point)
+            point, status = self._search(
+                stage.method, point, status.masked_fill(open_, RUNNING), target
+            )
+            worse = open_ & (status != Status.CONVERGED) & ~(field.residual(point) <= residual)
+            if stage.from_start and bool(worse.any()):
+                point = field.evaluate(best.space.where(worse, point.space))
+                status = torch.where(worse & (status != Status.MAX_STEPS), before, status)
+                target.measure(point)
+        return point, torch.where(_gave_up(status) & _gave_up(first_status), first_status, status)
+
+    def _search(
+        self, method: Solver, point: Point, status: Tensor, target: Target
+    ) -> tuple[Point, Tensor]:
+        """Search again from where a problem is, for as long as it misses the target afresh."""
+        field, residual, restarts = self.field, self.field.residual(point), torch.zeros_like(status)
         while bool((running := status == RUNNING).any()):
             field.aim_for(target.goal / target.size)
             relative, length = residual / target.size, target.length
-            start = Reached(field.rescale(point, target.scale), reason, self.steps)
-            end = search(field, start, self.solver, target, running, self.max_steps, self.monitor)
+            start = Reached(field.rescale(point, target.scale), status, self.steps)
+            end = search(field, start, method, target, running, self.max_steps, self.monitor)
             point, self.steps, residual = end.point, end.steps, field.residual(end.point)
-            target.measure(point)
+            target.refresh(point, residual)
             restarts += ~(residual / target.size < 0.5 * relative) & (target.length > 0.99 * length)
             idle = (end.reason == RUNNING) & (restarts >= _MAX_IDLE_RESTARTS)
-            reason = torch.where(idle, Status.NO_ZERO_FOUND, end.reason)
+            reason, self.fading = (
+                torch.where(idle, Status.NO_ZERO_FOUND, end.reason),
+                self.fading | idle,
+            )
             unexplained = running & (reason != RUNNING) & (residual <= target.noisy)
             if bool((unexplained & (residual > target.floor)).any()):
                 target.estimate_noise(point, unexplained)
@@ -118,8 +155,7 @@ class Driver:
     def _settle(self, point: Point, guess: Tensor, target: Target) -> tuple[Point, Tensor]:
         """Replace the search's `guess` at the status by the verdict."""
         claimed = guess == Status.CONVERGED
-        gave_up = (guess == Status.NO_ZERO_FOUND) | (guess == Status.LINE_SEARCH_FAILED)
-        open_ = claimed | (gave_up & self.rescues)
+        open_ = claimed | (_gave_up(guess) & self.rescues)
         searched = self.steps
         best, zero = self._polish(point, claimed, _QUICK_STEPS)
         # Where a few steps do not mend it, the search's own point may be as good as any.
@@ -174,6 +210,10 @@ class Driver:
                 found = judge_zero(self.field, guess, among & ~holds & better, stalled).holds
                 point, holds = guess.where(found, point), holds | found
         return point, ZeroVerdict(holds, verdict.allowed)
+
+
+def _gave_up(status: Tensor) -> Tensor:
+    return (status == Status.NO_ZERO_FOUND) | (status == Status.LINE_SEARCH_FAILED)
 
 
 def _is_idle(before: Point, after: Point, allowed: Tensor) -> Tensor:

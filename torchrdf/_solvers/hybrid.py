@@ -1,8 +1,7 @@
-"""Derivative-free steps first, Newton steps when they pay: Algorithm 5.1, and a rule for when."""
+"""PRP steps first, then Newton steps: Algorithm 5.1, with a way back if Newton fails."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from dataclasses import field as dataclass_field
 
@@ -11,21 +10,23 @@ from torch import Tensor
 
 from .._base import checks
 from .._evaluation.evaluator import Evaluator, Point
-from .base import RUNNING, Solver, Step, give_up
+from .base import RUNNING, Solver, Stage, Step, give_up
 from .newton import Newton, NewtonState
+from .portfolio import default_stages
 from .prp import PRP, PRPState
-from .secant import Secant
 
 _PATIENCE = 10
 _LONGEST_PATIENCE = 60
 _MAX_FRUITLESS_ROUNDS = 3
+# Newton hands back if a step leaves more than this share of the residual.
+_OF_NO_USE = 0.998
 
 
 @dataclass
 class HybridState:
     """A round is a stretch of derivative-free steps and the Newton steps that follow it."""
 
-    free: PRPState | Secant
+    free: PRPState
     newton: NewtonState
     in_newton: Tensor
     entering: Tensor
@@ -36,7 +37,6 @@ class HybridState:
     resume_x: Tensor
     handed_over: Tensor
     round_best: Tensor
-    halved_at: Tensor
     waited: Tensor
     spent: Tensor
     earned: Tensor
@@ -52,10 +52,9 @@ class PRPNewton(Solver):
 
     Args:
         switch: ζ1. With a number this is Algorithm 5.1: PRP until `‖F‖ < switch`, then Newton.
-            With None the derivative-free steps are secant steps, which need no probe, and
-            Newton takes over when they fail to halve the residual in time. Either way Newton
-            hands back when a step does not pay for its products.
-        prp: the PRP steps, for a numeric `switch`.
+            With None, secant steps go first, and what they leave unsolved passes to a dense
+            trust region (few unknowns) or to Newton, and at last to PRP.
+        prp: the PRP steps.
         newton: the Newton steps. With a preconditioner and no `switch`, they come first.
     """
 
@@ -70,16 +69,18 @@ class PRPNewton(Solver):
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, got {getattr(self, name)!r}.")
 
+    def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
+        if self.switch is None:
+            return default_stages(field, point, self.newton, self.prp)
+        return [Stage(self)]
+
     def _init(self, field: Evaluator, point: Point, target: Tensor) -> HybridState:
         no, zero, norm = point.space.scalar(False, torch.bool), point.space.scalar(0), point.norm
-        if self.switch is None:
-            in_newton = no | (field.prefers_newton or self.newton.preconditioner is not None)
-        else:
-            in_newton = norm * field.unit < self.switch
+        assert self.switch is not None
         return HybridState(
-            free=Secant(point) if self.switch is None else self.prp._init(field, point, target),
+            free=self.prp._init(field, point, target),
             newton=self.newton._init(field, point, target),
-            in_newton=in_newton,
+            in_newton=norm * field.unit < self.switch,
             entering=no,
             leaving=no,
             best_x=point.x,
@@ -87,7 +88,6 @@ class PRPNewton(Solver):
             resume_x=point.x,
             handed_over=norm,
             round_best=norm,
-            halved_at=norm,
             waited=zero,
             spent=zero,
             earned=zero,
@@ -98,7 +98,7 @@ class PRPNewton(Solver):
 
     def _plan(self, state: HybridState, active: Tensor) -> list[Tensor]:
         masks = state.entering, state.leaving, state.in_newton, ~state.in_newton
-        return [(mask & active).any() for mask in masks]
+        return [mask & active for mask in masks]
 
     def _receive(self, state: HybridState, flags: list[bool]) -> None:
         state.flags = flags
@@ -111,13 +111,13 @@ class PRPNewton(Solver):
         before, phases = point, []
         if any_free:
             point = self._free_step(field, point, state, by_free)
-            phases.append("secant" if self.switch is None else "prp")
+            phases.append("prp")
         if any_newton:
             point = self._newton_step(field, point, state, by_newton)
             phases.append("newton")
         state.moved = state.moved | (point.space.largest(point.x - before.x) > 0)
-        verdict = give_up(state.fruitless >= _MAX_FRUITLESS_ROUNDS, state.moved)
-        return Step(point, verdict, "+".join(phases))
+        status = give_up(state.fruitless >= _MAX_FRUITLESS_ROUNDS, state.moved)
+        return Step(point, status, "+".join(phases))
 
     def _change_method(
         self, field: Evaluator, point: Point, state: HybridState, active: Tensor
@@ -139,22 +139,11 @@ class PRPNewton(Solver):
         self, field: Evaluator, point: Point, state: HybridState, active: Tensor
     ) -> Point:
         state.spent, state.waited = state.spent + active, state.waited + active
-        if isinstance(state.free, Secant):
-            point = state.free.step(field, point, active)
-            halved = active & (point.norm <= 0.5 * state.halved_at)
-            state.halved_at = torch.where(halved, point.norm, state.halved_at)
-            state.waited = torch.where(halved, 0.0, state.waited)
-            state.earned = torch.where(halved, state.spent, state.earned)
-            switch = state.waited >= _patience(state)
-        else:
-            assert self.switch is not None
-            step = self.prp._step(field, point, state.free, active)
-            point, state.earned = (
-                step.point,
-                torch.where(state.rounds == 0, state.spent, state.earned),
-            )
-            rested = (state.rounds == 0) | (state.waited >= _patience(state))
-            switch = rested & (point.norm * field.unit < self.switch) | (step.verdict != RUNNING)
+        assert self.switch is not None
+        step = self.prp._step(field, point, state.free, active)
+        point, state.earned = step.point, torch.where(state.rounds == 0, state.spent, state.earned)
+        rested = (state.rounds == 0) | (state.waited >= _patience(state))
+        switch = rested & (point.norm * field.unit < self.switch) | (step.status != RUNNING)
         _note_best(state, point)
         state.entering = active & switch
         state.in_newton = state.in_newton | state.entering
@@ -167,18 +156,12 @@ class PRPNewton(Solver):
         # pass. So that is allowed only once they have had another turn.
         turns = state.fruitless if field.has_potential else state.rounds
         state.newton = replace(state.newton, allow_indefinite=turns >= 1)
-        cost = -(field.evaluations + field.jacobian_products)
         new = self.newton._step(field, point, state.newton, active).point
-        cost += field.evaluations + field.jacobian_products
-        # The rate that the derivative-free steps showed since they last halved the residual.
-        rate = (state.halved_at / state.handed_over).log().clamp(min=0) / state.waited.clamp(min=1)
-        demanded = (rate * cost if self.switch is None else 0 * rate).clamp(0.002, math.log(2))
-        leaving = active & ~((point.norm / new.norm).log() >= demanded)
+        leaving = active & ~(new.norm <= _OF_NO_USE * point.norm)
         _note_best(state, new)
         fruitless = torch.where(state.best <= 0.9 * state.round_best, 0.0, state.fruitless + 1)
         state.fruitless = torch.where(leaving, fruitless, state.fruitless)
         state.round_best = torch.where(leaving, state.best, state.round_best)
-        state.halved_at = torch.where(leaving, state.best, state.halved_at)
         state.waited = torch.where(leaving, 0.0, state.waited)
         state.rounds = state.rounds + leaving
         state.leaving, state.in_newton = leaving, state.in_newton & ~leaving
@@ -186,7 +169,7 @@ class PRPNewton(Solver):
 
 
 def _patience(state: HybridState) -> Tensor:
-    """The steps allowed for halving the residual: more once the method has earned them."""
+    """The PRP steps before Newton gets another turn: more once the method has earned them."""
     return (0.5 * state.earned).clamp(_PATIENCE, _LONGEST_PATIENCE) * state.fruitless.exp2()
 
 

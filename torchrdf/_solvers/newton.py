@@ -19,6 +19,12 @@ from .._linalg.linear_solve import newton_direction
 from .base import Solver, Step, give_up
 from .line_search import backtrack
 
+# A failed step is tried again with this many times the patience. In a batch, where all problems
+# would pay for one, that happens only once.
+_FIRST_PATIENCE, _MORE_PATIENCE = 30, 4
+# The Krylov steps for each unknown. In exact arithmetic one would do.
+_STEPS_PER_UNKNOWN = 3
+
 
 @dataclass
 class NewtonState:
@@ -27,6 +33,8 @@ class NewtonState:
     radius: Tensor
     allow_indefinite: Tensor
     moved: Tensor
+    # The Krylov steps in which the linear residual must halve.
+    patience: int = _FIRST_PATIENCE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +47,8 @@ class Newton(Solver):
     Args:
         forcing: ς, the largest relative residual that a linear solve may leave. It tightens
             with the residual, which makes convergence quadratic.
-        max_inner_steps: the most Krylov steps for one Newton step.
+        max_inner_steps: the most Krylov steps for one Newton step. They also end at three
+            times the number of unknowns, and when they stop making progress.
         max_backtracks: the most step lengths that one line search tries.
         preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x) u = v`.
     """
@@ -86,7 +95,16 @@ class Newton(Solver):
         radius = radius if space.flat else radius.minimum(space.length)
         state.radius = torch.where(found, radius, state.radius)
         state.moved = state.moved | found
-        return Step(new, give_up(active & ~found, state.moved), "newton")
+        stuck, alone = active & ~found, found.numel() == 1
+        most = self._most_steps(point) if alone else _FIRST_PATIENCE * _MORE_PATIENCE
+        if state.patience < min(most, space.size) and bool(
+            (active & ~(new.norm < 0.9 * point.norm)).any()
+        ):
+            state.patience, stuck = _MORE_PATIENCE * state.patience, torch.zeros_like(stuck)
+        return Step(new, give_up(stuck, state.moved), "newton")
+
+    def _most_steps(self, point: Point) -> int:
+        return min(self.max_inner_steps, _STEPS_PER_UNKNOWN * point.space.size + 2)
 
     def _direction(
         self,
@@ -107,9 +125,8 @@ class Newton(Solver):
         relative = care * divide(point.norm, length)
         forcing = relative.clamp(max=self.forcing).clamp(min=min(eps**0.5, self.forcing))
         tolerance = torch.maximum(forcing * point.norm, 0.3 * state.target)
-        goal = Goal(
-            tolerance.minimum(0.5 * point.norm) * unit, (slack + eps) * unit, self.max_inner_steps
-        )
+        tolerance = tolerance.minimum(0.5 * point.norm) * unit
+        goal = Goal(tolerance, (slack + eps) * unit, self._most_steps(point), state.patience)
         rhs = torch.where(active, -unit * point.value, 0.0)
         direction = newton_direction(
             replace(jacobian, uncertainty=slack * unit), rhs, goal, state.allow_indefinite

@@ -30,7 +30,7 @@ def scaled_newton_step(
     """One damped step on the equations that exceed `allowed`, and where one was found."""
     space = point.space
     jacobian = field.jacobian(point, space.scalar(1.0) * field.unit)
-    model = _dense if fits_dense(jacobian, _MAX_DENSE_ORDER) else _matrix_free
+    model = _dense if fits_dense(space, _MAX_DENSE_ORDER) else _matrix_free
     solve, distance = model(jacobian)
 
     def excess(at: Point) -> Tensor:

@@ -33,20 +33,25 @@ class BestPoint:
     """The least residual so far, and the step at which it last fell."""
 
     def __init__(self, point: Point, steps: Tensor) -> None:
-        self.x, self.norm, self._mark, self._marked_at = point.x, point.norm, point.norm, steps
+        self.x, self.norm = point.x, point.norm
+        self._mark, self._marked_at = _PROGRESS * point.norm, steps
 
-    def update(self, point: Point, steps: Tensor, active: Tensor) -> None:
-        better = active & (point.norm < self.norm)
+    def update(self, point: Point, steps: Tensor) -> None:
+        better = point.norm < self.norm
         self.x = torch.where(better, point.x, self.x)
         self.norm = torch.where(better, point.norm, self.norm)
-        progressed = self.norm < _PROGRESS * self._mark
-        self._mark = torch.where(progressed, self.norm, self._mark)
+        progressed = self.norm < self._mark
+        self._mark = torch.where(progressed, _PROGRESS * self.norm, self._mark)
         self._marked_at = torch.where(progressed, steps, self._marked_at)
 
     def stagnates(self, steps: Tensor, floor: Tensor) -> Tensor:
         """Patience grows with the steps that were of use."""
         at_floor, anywhere = _IDLE_AT_FLOOR + steps // 10, _IDLE_ANYWHERE + self._marked_at
         return steps - self._marked_at >= torch.where(self.norm <= floor, at_floor, anywhere)
+
+    def has_paused(self, steps: Tensor) -> Tensor:
+        """Whether it is about to stagnate, or has gone on beyond that."""
+        return steps - self._marked_at >= _IDLE_AT_FLOOR - 1
 
     def pauses_above(self, steps: Tensor, floor: Tensor) -> Tensor:
         """Whether it would be about to stagnate, if the field's rounding were found larger."""
@@ -66,16 +71,18 @@ def search(
     max_steps: int,
     monitor: Monitor,
 ) -> Reached:
-    point, steps, levels = start.point, start.steps, target.in_unit()
-    state, best = solver._init(field, point, levels.goal), BestPoint(point, steps)
-    reason, maybe_noisy = torch.where(active, RUNNING, start.reason), torch.zeros_like(active)
+    point, steps, goal = start.point, start.steps, target.goal / field.unit
+    state, best = solver._init(field, point, goal), BestPoint(point, steps)
+    reason = torch.where(active, RUNNING, start.reason)
     for iteration in range(1, max_steps + 1):
-        flags = [active.any(), maybe_noisy.any(), *solver._plan(state, active)]
-        any_active, any_noisy, *plan = torch.stack(flags).tolist()
+        flags = [active, best.has_paused(steps) & active, *solver._plan(state, active)]
+        any_active, any_paused, *plan = torch.stack(flags).reshape(len(flags), -1).any(1).tolist()
+        if any_paused:
+            stagnant = active & _stagnates(field, point, best, steps, target, active)
+            reason, active = reason.masked_fill(stagnant, Status.NO_ZERO_FOUND), active & ~stagnant
+            any_active = bool(active.any())
         if not any_active or monitor.stopped:
             break
-        if any_noisy:
-            target.estimate_noise(point, maybe_noisy)
         if iteration % _REFRESH_EVERY == 0 and not point.fresh:
             point = field.evaluate(point.space)
 
@@ -84,12 +91,22 @@ def search(
         point, steps = step.point, steps + active
         monitor.step(lambda: step.point.x, point.norm * field.unit, step.phase)  # noqa: B023
 
-        if point.space.flat or any_noisy:
+        if point.space.flat and target.tolerance is None:
             target.follow(point)
-            levels = target.in_unit()
-        best.update(point, steps, active)
-        ended = torch.where(best.stagnates(steps, levels.floor), Status.NO_ZERO_FOUND, step.verdict)
-        reason = torch.where(active, ended, reason)
-        active = active & (reason == RUNNING) & (point.norm > levels.goal) & (steps < max_steps)
-        maybe_noisy = active & best.pauses_above(steps, levels.floor) & (point.norm <= levels.noisy)
+            goal = target.goal / field.unit
+        best.update(point, steps)
+        reason = torch.where(active, step.status, reason)
+        active = active & (reason == RUNNING) & (point.norm > goal) & (steps < max_steps)
     return Reached(best.evaluated(field, point), reason, steps)
+
+
+def _stagnates(
+    field: Evaluator, point: Point, best: BestPoint, steps: Tensor, target: Target, active: Tensor
+) -> Tensor:
+    """Before the residual is taken to have stopped far from rounding, the rounding is measured."""
+    target.follow(point)
+    suspect = active & best.pauses_above(steps, target.floor / field.unit)
+    suspect &= point.norm * field.unit <= target.noisy
+    if bool(suspect.any()):
+        target.estimate_noise(point, suspect)
+    return best.stagnates(steps, target.floor / field.unit)

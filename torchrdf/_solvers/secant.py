@@ -1,69 +1,155 @@
-"""Limited-memory BFGS on the field itself: one evaluation a step, and no probe."""
+"""Secant steps of one evaluation each: BFGS while the field looks like a gradient, or Anderson."""
 
 from __future__ import annotations
 
-from collections import deque
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense import divide
+from .base import Patience, Solver, Step, give_up
+from .pairs import Pairs
 
-_MEMORY = 8
+# The pairs that are kept: more while all problems together have few entries.
+_MEMORY, _LONG_MEMORY, _FEW_ENTRIES = 10, 20, 2**17
 # How far the residual may rise over its recent level. Leaving a saddle takes some.
 _RISE = 10.0
+# The skew part of the Jacobian, relative to its size, from which BFGS is no longer safe.
+_SKEW = 0.05
+# Anderson's ridge for the newest pair, and its growth with each step of age.
+_RIDGE, _AGEING = 1e-3, 1.5
+# The pairs from which the mixing factor is estimated.
+_RECENT = 5
+# A mixing factor within this ratio of 1 is taken for that of a field `x - g(x)`.
+_NATURAL = 4.0
+# The steps that are allowed for halving the residual. A gradient has plateaus at small gaps.
+_PATIENCE, _PATIENCE_OF_GRADIENT = 30, 150
+# From this many unknowns, and for this many steps, the field's sign is in question.
+_MANY, _TURNING_STEPS = 16, 20
 
 
-class Secant:
-    """The state of the method. Changes of the field are kept as covectors, so that the
-    recursion needs only plain dot products and no transport.
-    """
+@dataclass(frozen=True)
+class Secant(Solver):
+    def _init(self, field: Evaluator, point: Point, target: Tensor) -> SecantState:
+        return SecantState(field, point)
 
-    def __init__(self, point: Point) -> None:
-        self.pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
-        self.scale = torch.ones_like(point.norm)
-        self.damping = torch.ones_like(point.norm)
-        self.level = point.norm
+    def _plan(self, state: SecantState, active: Tensor) -> list[Tensor]:
+        if not state.may_be_skew:
+            return []
+        skew = state.is_skew.reshape(active.shape)
+        return [skew & active, skew < active]
 
-    def restart(self, mask: Tensor, point: Point) -> None:
-        for _ in range(len(self.pairs)):
-            step, change, weight = self.pairs.popleft()
-            self.pairs.append((step, change, weight * ~mask))
-        self.scale = torch.where(mask, 1.0, self.scale)
-        self.damping = torch.where(mask, 1.0, self.damping)
-        self.level = torch.where(mask, point.norm, self.level)
+    def _receive(self, state: SecantState, flags: list[bool]) -> None:
+        state.any_skew, state.any_symmetric = flags or (False, True)
 
-    def step(self, field: Evaluator, point: Point, active: Tensor) -> Point:
+    def _step(self, field: Evaluator, point: Point, state: SecantState, active: Tensor) -> Step:
+        return state.step(field, point, active)
+
+
+class SecantState:
+    """Its scalars are `(problems, 1, 1)`, and its vectors whitened rows."""
+
+    def __init__(self, field: Evaluator, point: Point) -> None:
+        space, self.shape = point.space, point.norm.shape
+        capacity = _LONG_MEMORY if point.x.numel() <= _FEW_ENTRIES else _MEMORY
+        self.pairs = Pairs(self._row(space.whiten(point.value)), min(capacity, space.size + 1))
+        self.may_be_skew = not field.has_potential and space.size > 1
+        self.any_skew, self.any_symmetric = False, True
+        one = torch.ones_like(point.norm).reshape(-1, 1, 1)
+        self.sign, self.skew, self.is_skew, self.length = one, 0 * one, one < 0, one
+        self.natural = one * (field.unit * torch.ones_like(point.norm)).reshape(-1, 1, 1)
+        self.scale = self._snapped(one) if space.flat else one
+        self.damping, self.level = torch.ones_like(point.norm), point.norm
+        # A dense Jacobian is cheap for few unknowns, so there is less reason to wait.
+        few = 4 + space.size if space.flat else 10 + 3 * space.size
+        self.waits = [min(steps, few) for steps in (_PATIENCE, _PATIENCE_OF_GRADIENT)]
+        self.patience, self.moved = Patience(point), torch.zeros_like(point.norm, dtype=torch.bool)
+        self.may_turn = self.may_be_skew and space.flat and space.size >= _MANY
+        self.concave, self.too_high = one > 0, _RISE**2 * point.norm
+
+    def step(self, field: Evaluator, point: Point, active: Tensor) -> Step:
         """Try one point. A rejected trial shortens the next, so no host read is needed."""
         space = point.space
-        direction = torch.where(active, self._direction(point), 0.0).nan_to_num(0.0, 0.0, 0.0)
+        direction = space.project(space.color(self._direction().reshape(point.x.shape)))
+        direction = (direction * active).nan_to_num_(0.0, 0.0, 0.0)
         reach = 10 * field.probe_length(space, 1).clamp(min=1) if space.flat else space.max_step
-        step = -self.damping * (reach / space.norm(direction)).clamp(max=1)
+        step = -self.damping * (reach / space.norm(direction)).clamp_(max=1)
         trial = field.ray(point, direction)(step)
         accepted = active & (trial.norm <= _RISE * self.level)
         new = trial.where(accepted, point)
 
-        moved, change = step * direction, new.space.project(new.value - point.value)
-        change = change.nan_to_num(0.0, 0.0, 0.0)
-        lowered = new.space.lower(change)
-        curvature = space.total(moved * lowered)
-        convex = curvature > 0
-        self.pairs.append((moved, lowered, divide(convex, curvature)))
-        fitted = divide(curvature, space.total(change * lowered))
-        # Where the field curves the other way, the way out is a longer step.
-        self.scale = torch.where(convex, fitted, torch.where(accepted, 2 * self.scale, self.scale))
-        self.damping = torch.where(accepted, (4 * self.damping).clamp(max=1), 0.25 * self.damping)
-        self.level = torch.where(accepted, torch.lerp(new.norm, self.level, 0.6), self.level)
-        return new
+        change = self._row(trial.space.whiten(trial.value)) - self.pairs.value
+        moved = self._row(space.whiten(step * direction * accepted))
+        length = self.pairs.add(moved, change, self._row(new.space.whiten(new.value)))
+        self._fit_scale(trial.norm, accepted.reshape(-1, 1, 1))
+        if self.may_be_skew and self.pairs.count > 1:
+            self._watch_symmetry(point, length)
+        self.length = length
+        self.damping = torch.where(accepted, 4 * self.damping, 0.25 * self.damping).clamp_(max=1)
+        self.level = torch.lerp(new.norm, self.level, 0.6)
+        wait = (
+            torch.where(self.is_skew.reshape(self.shape), *self.waits)
+            if self.any_skew
+            else self.waits[1]
+        )
+        self.moved |= accepted
+        return Step(new, give_up(self.patience.ends(new.norm, wait), self.moved), "secant")
 
-    def _direction(self, point: Point) -> Tensor:
-        space = point.space
-        q, shares = space.lower(point.value), []
-        for step, change, weight in reversed(self.pairs):
-            shares.append(weight * space.total(step * q))
-            q = torch.addcmul(q, shares[-1], change, value=-1)
-        r = self.scale * space.sharp(q)
-        for (step, change, weight), share in zip(self.pairs, reversed(shares)):
-            r = torch.addcmul(r, share - weight * space.total(change * r), step)
-        return space.project(r)
+    def _direction(self) -> Tensor:
+        pairs, scale = self.pairs, self.scale
+        if pairs.count == 0:
+            return scale * pairs.value
+        if not self.any_skew:
+            return pairs.apply(pairs.bfgs(scale, self.sign), scale)
+        ages = torch.arange(pairs.yy.shape[1] - 1, -1, -1, dtype=scale.dtype, device=scale.device)
+        coefficients = pairs.anderson(_RIDGE * _AGEING**ages)
+        if self.any_symmetric:
+            coefficients = torch.where(self.is_skew, coefficients, pairs.bfgs(scale, self.sign))
+        return pairs.apply(coefficients, torch.where(self.is_skew, self._mixing(), scale))
+
+    def _mixing(self) -> Tensor:
+        """The inverse of the Jacobian's recent size, with the sign of its symmetric part."""
+        recent = slice(-_RECENT, None)
+        sizes = self.pairs.yy.diagonal(0, 1, 2)[:, None, recent].sqrt()
+        cosines = (self.pairs.sy.diagonal(0, 1, 2)[:, None, recent] / sizes).nan_to_num_(0.0)
+        size = self._snapped(1 / sizes.median(2, keepdim=True).values).nan_to_num_(1.0, 1.0)
+        return size.copysign(cosines.sum(2, keepdim=True))
+
+    def _snapped(self, scale: Tensor) -> Tensor:
+        ratio = scale / self.natural
+        return torch.where((ratio < _NATURAL) & (ratio > 1 / _NATURAL), self.natural, scale)
+
+    def _fit_scale(self, norm: Tensor, accepted: Tensor) -> None:
+        curvature, square = self.pairs.sy[:, -1:, -1:], self.pairs.yy[:, -1:, -1:]
+        if self.may_turn:
+            # A field that only grows along its descent, in many dimensions, has the other sign.
+            self.concave &= curvature * self.sign <= 0
+            turning = self.concave & (norm > self.too_high).reshape(-1, 1, 1)
+            self.sign, self.concave = (
+                torch.where(turning, -self.sign, self.sign),
+                self.concave & ~turning,
+            )
+            self.may_turn = self.pairs.count < _TURNING_STEPS
+        # Where the field curves the other way, the way out is a longer step.
+        longer = torch.addcmul(self.scale, self.scale, accepted)
+        self.scale = torch.where(curvature * self.sign > 0, curvature / square, longer)
+
+    def _watch_symmetry(self, point: Point, length: Tensor) -> None:
+        """Two steps show the skew part of the Jacobian, as far as they differ in direction."""
+        ss, sy, yy = self.pairs.ss, self.pairs.sy, self.pairs.yy
+        size = (yy[:, -1:, -1:] * yy[:, -2:-1, -2:-1]).pow_(0.25)
+        skew = (sy[:, -1:, -2:-1] - sy[:, -2:-1, -1:]).abs_().div_(size)
+        if not point.space.flat:
+            # Long steps along a curved space look skew for any field.
+            skew = skew.sub_((length + self.length) / point.space.length.reshape(-1, 1, 1))
+        weight = torch.addcmul(
+            torch.full_like(size, 0.5), ss[:, -1:, -2:-1], ss[:, -1:, -2:-1], value=-0.5
+        )
+        self.skew = torch.where(
+            size > 0, torch.lerp(self.skew, skew.clamp_(0, 1), weight), self.skew
+        )
+        self.is_skew = self.skew > _SKEW
+
+    def _row(self, u: Tensor) -> Tensor:
+        return u.reshape(self.shape.numel(), 1, -1)

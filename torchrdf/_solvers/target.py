@@ -2,36 +2,49 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.probes import rough_slope
 from .._verdict.tolerances import LEVELS, MARGIN
 
 
-class Norms(NamedTuple):
-    goal: Tensor
-    floor: Tensor
-    noisy: Tensor
-
-
 class Target:
-    """The user's tolerance, or else one relative to the field's scale where the search now is."""
+    """The user's tolerance, or else one relative to the field's scale where the search now is.
+
+    On a flat space one probe, or a `slope` that is at hand, does for the scale, until a given
+    tolerance proves hard to meet.
+    """
 
     def __init__(
-        self, field: Evaluator, point: Point, tolerance: Tensor | None, floored: bool
+        self,
+        field: Evaluator,
+        point: Point,
+        tolerance: Tensor | None,
+        floored: bool,
+        slope: Tensor | None,
     ) -> None:
         self.field, self.tolerance, self.floored = field, tolerance, floored
         self.levels, self.noise = LEVELS[point.x.dtype], torch.zeros_like(point.norm)
-        self.measure(point)
+        self.share: Tensor | float = 1.0
+        if tolerance is None or not (point.space.flat and field.is_untrusted):
+            self.measure(point)
+        else:
+            self.scale, self.is_rough = rough_slope(field, point) if slope is None else slope, True
+            self.follow(point)
 
     def measure(self, point: Point) -> None:
-        self.scale = self.field.sensitivity(point)
+        self.scale, self.is_rough = self.field.sensitivity(point), False
         self.follow(point)
-        self.share = self.field.rounding_share(point, self.size) if self.tolerance is None else 1.0
+        if self.tolerance is None:
+            self.share = self.field.rounding_share(point, self.size)
         self.field.require_tangent(point, self.scale)
+
+    def refresh(self, point: Point, residual: Tensor) -> None:
+        """After a search."""
+        if not (self.is_rough and bool((residual <= self.goal).all())):
+            self.measure(point)
 
     def follow(self, point: Point) -> None:
         self.length = self.field.length(point.space)
@@ -58,10 +71,6 @@ class Target:
         measured = torch.minimum(MARGIN * self.noise, self.noisy)
         level = self.levels.stalled if self.tolerance is None else MARGIN * self.levels.aim
         return torch.maximum(level * self.size, measured)
-
-    def in_unit(self) -> Norms:
-        unit = self.field.unit
-        return Norms(self.goal / unit, self.floor / unit, self.noisy / unit)
 
     def is_met(self, residual: Tensor, stalled: Tensor) -> Tensor:
         if self.tolerance is not None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -11,6 +13,7 @@ from .._linalg.linear_map import LinearMap, Product
 from .tolerances import ACCURACY, LEVELS, MARGIN
 
 _MAX_PROBES = 6
+_MANY_ROWS, _CHANCE_SHARE = 128, 0.05
 # The step that tests for more zeros, as a share of the size of x: far beyond any tolerance, and
 # short enough for Newton's method with a frozen Jacobian to return from.
 _EXCURSION = 0.05
@@ -21,11 +24,23 @@ def failing_rows(op: LinearMap, x: Tensor, b: Tensor, residual: Tensor, rtol: fl
     terms = b.abs()
     for seed in range(_MAX_PROBES + 1):
         failing = ~(residual.abs() <= rtol * terms)
+        failing &= ~_small_by_chance(op, terms, failing)
         if seed == _MAX_PROBES or not bool(failing.any()):
             break
         signs = op.metric.random_direction(seed).sign()
         terms = terms.maximum(op.apply(op.project(x * signs)).abs())
     return failing
+
+
+def _small_by_chance(op: LinearMap, terms: Tensor, failing: Tensor) -> Tensor:
+    """Among many rows of one unit, a few have small terms. Other units make more, or smaller."""
+    size, shape = math.prod(op.metric.point_shape), op.scale.shape
+    if size < _MANY_ROWS:
+        return torch.zeros_like(op.scale, dtype=torch.bool)
+    terms, failing = terms.reshape(-1, size), failing.reshape(-1, size)
+    least = torch.where(failing, terms, torch.inf).amin(1)
+    few = failing.sum(1) <= _CHANCE_SHARE * size
+    return (few & (least >= _CHANCE_SHARE * terms.mean(1) / terms.numel())).reshape(shape)
 
 
 def significant_directions(jacobian: Equilibrated, changes: list[Tensor], eps: float) -> Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -21,28 +23,41 @@ COUPLING_ADVICE = (
 )
 
 
-def coupled_items(field: Evaluator, point: Point) -> Tensor:
-    """Where an item's value changes when only other items move."""
+class Coupling(NamedTuple):
+    """Where an item's value changes when only other items move.
+
+    Attributes:
+        slope: the rate of each item's change with its own move, if that showed for all.
+    """
+
+    items: Tensor
+    slope: Tensor | None
+
+
+def coupling(field: Evaluator, point: Point) -> Coupling:
     space = point.space
     coupled = space.scalar(False, torch.bool)
     if coupled.numel() < 2:
-        return coupled
+        return Coupling(coupled, None)
     # Half the items, at random, and never the first two together.
     half = noise((coupled.numel(),), point.x.dtype, point.x.device) > 0
     half = torch.cat([~half[1:2], half[1:]]).reshape(coupled.shape)
     ray, step = field.ray(point, space.random_direction()), _STEP * field.probe_length(space, 1)
-    first, second = (
-        space.largest(ray(step * moves).value - point.value) for moves in (half, ~half)
-    )
-    own, foreign = torch.where(half, first, second), torch.where(half, second, first)
+    first, second = (ray(step * moves).value - point.value for moves in (half, ~half))
+    change, foreign = torch.where(half, first, second), torch.where(half, second, first)
+    own, foreign = space.largest(change), space.largest(foreign)
     rounding = MARGIN * eps_of(own) * space.largest(point.value)
     coupled = foreign > 0.1 * ACCURACY * own + rounding
-    if not bool(coupled.any()):
-        return coupled
-    # A field that is random, or mostly rounding, also changes when no item moves.
-    return coupled & (foreign > MARGIN * space.largest(ray(0 * step).value - point.value))
+    showed = (own > MARGIN**2 * rounding) & own.isfinite()
+    any_coupled, all_showed = torch.stack([coupled.any(), showed.all()]).tolist()
+    if any_coupled:
+        # A field that is random, or mostly rounding, also changes when no item moves.
+        coupled &= foreign > MARGIN * space.largest(ray(0 * step).value - point.value)
+    return Coupling(coupled, space.safe_norm(change) / step * field.unit if all_showed else None)
 
 
-def require_independent(field: Evaluator, point: Point) -> None:
-    coupled = coupled_items(field, point).reshape(point.space.batch)
-    refuse(coupled, COUPLED, COUPLING_ADVICE)
+def require_independent(field: Evaluator, point: Point) -> Tensor | None:
+    """Returns the slope that the test has measured, if any."""
+    items, slope = coupling(field, point)
+    refuse(items.reshape(point.space.batch), COUPLED, COUPLING_ADVICE)
+    return slope

@@ -1,0 +1,88 @@
+"""The default solver picks its method by what a problem shows."""
+
+import math
+
+import geoopt
+import pytest
+import torch
+from benchmarks import solvers, systems
+
+import torchrdf as rdf
+from tests.helpers import VECTORS, close, spd
+
+SMALL = [case for case in systems.minpack() if len(case[2]) <= 4 or case[0].startswith("Brown 10")]
+
+
+def calls(solution):
+    return solution.evaluations + solution.history.jacobian_products[-1]
+
+
+@pytest.mark.parametrize("case", SMALL, ids=lambda case: case[0])
+def test_small_published_systems(case):
+    assert solvers.by_default(case, 1e-8) < math.inf
+
+
+@pytest.mark.parametrize("case", list(systems.large(400))[:-2], ids=lambda case: case[0])
+def test_large_published_systems(case):
+    assert solvers.by_default(case, 2e-5) < math.inf
+
+
+def test_a_batch_of_diodes():
+    volts = torch.tensor([0.5, 5.0, 50.0])
+
+    def circuit(x):
+        v, i = x.unbind(-1)
+        return torch.stack([1e-14 * (v / 0.02585).expm1() - i, volts - v - 1e3 * i], -1)
+
+    v, i = rdf.solve(circuit, torch.tensor([0.6, 0]).expand(3, 2), VECTORS).x.unbind(-1)
+    close(0.02585 * (1e14 * i).log1p(), v)
+    close(v + 1e3 * i, volts)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("curve", [torch.tanh, torch.relu])
+def test_an_equilibrium_takes_fewer_calls_than_plain_iteration(curve, sign, device):
+    W, injected = (t.float().to(device) for t in (torch.randn(100, 100) / 10, torch.randn(16, 100)))
+    W = W * (1.1 if curve is torch.tanh else 0.9)
+    z, plain = torch.zeros_like(injected), 1
+    while (z - curve(z @ W + injected)).norm(dim=1).max() > 1e-4:
+        z, plain = curve(z @ W + injected), plain + 1
+    solution = rdf.solve(lambda z: sign * (z - curve(z @ W + injected)), 0 * z, VECTORS, atol=1e-4)
+    close(solution.x, z, 1e-3)
+    assert solution.method == "secant" and calls(solution) <= 1.2 * plain
+
+
+def test_a_gradient_goes_to_a_minimum():
+    A = spd(40)
+    x = rdf.solve(lambda x: x * (x @ x) - A @ x, 0.1 * torch.randn(40), VECTORS).x
+    close(x @ x, torch.linalg.eigvalsh(A)[-1])
+
+
+def test_a_gradient_with_the_other_sign():
+    A, b = spd(60), torch.randn(60)
+    solution = rdf.solve(lambda x: b - A @ x, torch.zeros(60), VECTORS)
+    close(solution.x, torch.linalg.solve(A, b))
+    assert calls(solution) < 80
+
+
+def test_one_hopeless_item_does_not_make_a_batch_pay_thousands():
+    W, offsets = torch.randn(300, 300) / 30, torch.tensor([0.0, 0, 0, 2])[:, None]
+
+    def field(z):
+        return (z - z @ W - 1).sin() + offsets
+
+    solution = rdf.solve(field, torch.zeros(4, 300), VECTORS, atol=1e-8, on_failure="ignore")
+    assert solution.converged.tolist() == [True, True, True, False]
+    assert torch.tensor(solution.history.jacobian_products).diff().max() < 300
+    assert calls(solution) < 2000
+
+
+def test_a_field_on_a_sphere_that_is_no_gradient():
+    sphere, W, b = geoopt.Sphere(), torch.randn(50, 50) / 10, torch.randn(50) / 7
+
+    def cell(z):
+        return sphere.projx(z @ W + 2 * b)
+
+    solution = rdf.solve(lambda z: sphere.proju(z, -cell(z)), sphere.projx(b), sphere)
+    close(solution.x, cell(solution.x))
+    assert solution.method == "secant" and solution.steps < 50
