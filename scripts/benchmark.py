@@ -9,12 +9,15 @@ import argparse
 import os
 
 import torch
-from benchmarks import checks, eigenspaces, head_cost, means, solvers, spectra, training
+from benchmarks import checks, eigenspaces, equilibria, head_cost, means, solvers, spectra, training
 from benchmarks.harness import Settings
 
 JOBS = {
     "prp": solvers.prp,
     "products": solvers.products,
+    "minpack": solvers.minpack,
+    "large-systems": solvers.large_systems,
+    "equilibria": equilibria.equilibria,
     "oja": eigenspaces.oja,
     "oja-large": eigenspaces.oja_large,
     "trace-ratio": eigenspaces.trace_ratio,

@@ -1,0 +1,173 @@
+"""Equilibrium layers against plain iteration and TorchDEQ."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import geoopt
+import torch
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+
+import torchrdf as rdf
+
+from .harness import Method, Settings, compare, print_table, verdict
+
+KINDS, MAX_CALLS = ("tanh", "ReLU", "convolution"), 1000
+
+
+class Layer(nn.Module):
+    """`z -> cell(z)` on a batch of 64 digits, in float32."""
+
+    def __init__(self, kind: str, seed: int) -> None:
+        super().__init__()
+        torch.manual_seed(seed)
+        images = torch.tensor(load_digits().data / 16, dtype=torch.float32)
+        self.kind, images = kind, images[torch.randperm(len(images))[:64]]
+        if kind == "convolution":
+            self.up, self.down = (
+                nn.Conv2d(*c, 3, padding=1, bias=False) for c in ((8, 16), (16, 8))
+            )
+            for weight in (self.up.weight, self.down.weight):
+                nn.init.normal_(weight, std=0.01)
+            self.norms = nn.ModuleList(nn.GroupNorm(4, channels) for channels in (16, 8, 8))
+            injected = nn.Conv2d(1, 8, 3, padding=1).float()(images.view(-1, 1, 8, 8))
+        else:
+            self.weight = nn.Parameter(
+                torch.randn(256, 256) * (1.0 if kind == "tanh" else 1.1) / 16
+            )
+            injected = nn.Linear(64, 256).float()(images)
+        self.register_buffer("injected", injected.detach())
+        self.float()
+
+    def forward(self, z: Tensor) -> Tensor:
+        if self.kind != "convolution":
+            return (torch.tanh if self.kind == "tanh" else torch.relu)(
+                z @ self.weight + self.injected
+            )
+        inner = self.down(self.norms[0](self.up(z).relu()))
+        return self.norms[2]((z + self.norms[1](self.injected + inner)).relu())
+
+    def solve(self, atol: float, **options: Any) -> rdf.Solution:
+        start, space = torch.zeros_like(self.injected), geoopt.Euclidean(self.injected.ndim - 1)
+        return rdf.solve(lambda z: z - self(z), start, space, atol=atol, **options)
+
+    @torch.no_grad()
+    def size(self) -> float:
+        """The typical norm of an equilibrium, to which the tolerances are relative."""
+        z = torch.zeros_like(self.injected)
+        for _ in range(30):
+            z = self(z)
+        return float(z.flatten(1).norm(dim=1).median())
+
+
+def _plain(cell: Callable[[Tensor], Tensor], z: Tensor, **_: Any) -> None:
+    for _ in range(MAX_CALLS):
+        z = cell(z)
+
+
+def _peers() -> dict[str, Any]:
+    from torchdeq.solver.anderson import anderson_solver
+    from torchdeq.solver.broyden import broyden_solver
+
+    def tuned(*arguments: Any, **options: Any) -> Any:
+        return anderson_solver(*arguments, m=20, lam=1e-10, **options)
+
+    return {
+        "Plain": _plain,
+        "Anderson": anderson_solver,
+        "Anderson, 20 pairs": tuned,
+        "Broyden": broyden_solver,
+    }
+
+
+@torch.no_grad()
+def peer_calls(layer: Layer, solver: Any, atol: float, most: int = 300) -> float:
+    """Until each item has once been within the tolerance."""
+    calls, done = 0, torch.zeros(64, dtype=torch.bool, device=layer.injected.device)
+
+    def cell(z: Tensor) -> Tensor:
+        nonlocal calls, done
+        image = layer(z)
+        calls, done = calls + 1, done | ((image - z).flatten(1).norm(dim=1) <= atol)
+        if done.all() or calls >= most:
+            raise StopIteration
+        return image
+
+    with contextlib.suppress(StopIteration, torch.linalg.LinAlgError):
+        solver(cell, torch.zeros_like(layer.injected), max_iter=most + 1, tol=0.0)
+    return calls if done.all() else float("inf")
+
+
+@torch.no_grad()
+def own_calls(layer: Layer, atol: float) -> float:
+    solution = layer.solve(atol, on_failure="ignore", max_steps=MAX_CALLS)
+    calls = solution.evaluations + solution.history.jacobian_products[-1]
+    return calls if solution.converged.all() else float("inf")
+
+
+def equilibria(settings: Settings) -> None:
+    rows, peers = [], _peers()
+    for kind in KINDS:
+        # A random layer may have no equilibrium that plain iteration finds.
+        drawn = (Layer(kind, seed).to(settings.device) for seed in itertools.count(settings.seed))
+        stable = (
+            layer for layer in drawn if peer_calls(layer, _plain, 1e-4 * layer.size()) < math.inf
+        )
+        layers = list(itertools.islice(stable, 1 if settings.quick else 3))
+        for level in (1e-3, 1e-5):
+            counts = []
+            for layer in layers:
+                atol = level * layer.size()
+                counts.append(
+                    [own_calls(layer, atol), *(peer_calls(layer, s, atol) for s in peers.values())]
+                )
+            ratios = [ours / min(others) for ours, *others in counts if min(others) < math.inf]
+            medians = [f"{statistics.median(column):.0f}" for column in zip(*counts)]
+            rows.append([kind, f"{level:.0e}", *medians, f"{min(ratios):.2f} to {max(ratios):.2f}"])
+    header = ["Layer", "To", "Ours", *peers, "Ours over the best"]
+    print_table("Calls of an equilibrium layer: the median of three seeds", header, rows)
+    _training_step(layers[0], settings)
+
+
+def _training_step(layer: Layer, settings: Settings) -> None:
+    from torchdeq import get_deq
+
+    atol, weights = 1e-3 * layer.size(), torch.randn_like(layer.injected)
+    start = torch.zeros_like(weights)
+
+    def with_gradient(z: Tensor) -> tuple[Tensor, Tensor]:
+        layer.zero_grad()
+        z.backward(weights)
+        return z.detach(), layer.up.weight.grad.clone()
+
+    def by_torchdeq(solver: str) -> Callable[[], tuple[Tensor, Tensor]]:
+        forward = {"f_solver": solver, "f_max_iter": 300, "f_tol": atol, "f_stop_mode": "abs"}
+        backward = {"b_solver": solver, "b_max_iter": 300, "b_tol": 1e-3, "b_stop_mode": "rel"}
+        deq = get_deq(ift=True, **forward, **backward)
+        return lambda: with_gradient(deq(layer, start)[0][-1])
+
+    truth = with_gradient(layer.solve(0.01 * atol).x)[1]
+
+    def check(result: tuple[Tensor, Tensor]) -> str:
+        residual = (layer(result[0]) - result[0]).detach().flatten(1).norm(dim=1).max()
+        error = (result[1] - truth).norm() / truth.norm()
+        return verdict(residual=(float(residual), atol), gradient=(float(error), 0.2))
+
+    loose = rdf.Adjoint(rtol=1e-3)
+    methods = [
+        Method(
+            "`solve`, adjoint to 1e-3", lambda: with_gradient(layer.solve(atol, adjoint=loose).x)
+        ),
+        Method("`solve`, default adjoint", lambda: with_gradient(layer.solve(atol).x)),
+        *(
+            Method(f"TorchDEQ, {s}", by_torchdeq(s))
+            for s in ("fixed_point_iter", "anderson", "broyden")
+        ),
+    ]
+    compare("The convolution, forward and backward, to 1e-3", methods, check, settings)
