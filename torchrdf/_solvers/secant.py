@@ -17,6 +17,8 @@ _MEMORY, _LONG_MEMORY, _FEW_ENTRIES = 10, 20, 2**17
 _RISE = 10.0
 # The skew part of the Jacobian, relative to its size, from which BFGS is no longer safe.
 _SKEW = 0.05
+# The most of it that is put down to a flat field's curvature.
+_NONLINEAR = 0.5
 # Anderson's ridge for the newest pair, and its growth with each step of age.
 _RIDGE, _AGEING = 1e-3, 1.5
 # The pairs from which the mixing factor is estimated.
@@ -88,11 +90,9 @@ class SecantState:
         self.length = length
         self.damping = torch.where(accepted, 4 * self.damping, 0.25 * self.damping).clamp_(max=1)
         self.level = torch.lerp(new.norm, self.level, 0.6)
-        wait = (
-            torch.where(self.is_skew.reshape(self.shape), *self.waits)
-            if self.any_skew
-            else self.waits[1]
-        )
+        wait: Tensor | int = self.waits[1]
+        if self.any_skew:
+            wait = torch.where(self.is_skew.reshape(self.shape), self.waits[0], wait)
         self.moved |= accepted
         return Step(new, give_up(self.patience.ends(new.norm, wait), self.moved), "secant")
 
@@ -140,9 +140,9 @@ class SecantState:
         ss, sy, yy = self.pairs.ss, self.pairs.sy, self.pairs.yy
         size = (yy[:, -1:, -1:] * yy[:, -2:-1, -2:-1]).pow_(0.25)
         skew = (sy[:, -1:, -2:-1] - sy[:, -2:-1, -1:]).abs_().div_(size)
-        if not point.space.flat:
-            # Long steps along a curved space look skew for any field.
-            skew = skew.sub_((length + self.length) / point.space.length.reshape(-1, 1, 1))
+        # Over steps that are long beside x, any field that is not linear looks skew.
+        reach = ((length + self.length) / point.space.length.reshape(-1, 1, 1)).nan_to_num_(1.0)
+        skew = skew.sub_(reach.clamp_(max=_NONLINEAR) if point.space.flat else reach)
         weight = torch.addcmul(
             torch.full_like(size, 0.5), ss[:, -1:, -2:-1], ss[:, -1:, -2:-1], value=-0.5
         )
