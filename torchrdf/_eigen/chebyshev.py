@@ -138,7 +138,7 @@ class Chebyshev:
                 size = torch.full_like(values[:, :1], math.hypot(*sizes[:p]))
                 task.budget.spend(lambda: x[:, :p], size, "chebyshev")  # noqa: B023
             needed = self._growth_needed(ritz, sizes, goal, level)
-            damped, degree, expected = self._plan(ritz, needed)
+            damped, degree, expected = self._plan(ritz, sizes, needed)
             hopeless = needed > 0 and too_slow(self.products, expected * self.width)
             hopeless |= needed > 0 and degree < min(_LEAST_USEFUL_DEGREE, expected / _LONG_RUN)
             if needed <= 0 or hopeless or task.budget.remaining <= 0:
@@ -190,7 +190,9 @@ class Chebyshev:
         excess = max(size / max(goal, tiny), sizes[p] / max(guard_goal, tiny), tiny)
         return max(math.log(excess), unchecked)
 
-    def _plan(self, values: list[float], needed: float) -> tuple[Interval, int, float]:
+    def _plan(
+        self, values: list[float], sizes: list[float], needed: float
+    ) -> tuple[Interval, int, float]:
         """The next filter and its degree, and the degree that would finish the run."""
         if values[-1] >= self.top:
             self.top = values[-1] + self.sketch.spread
@@ -198,7 +200,12 @@ class Chebyshev:
         damped = Interval(values[-1], self.top).clear_of(edge, self.degree)
         # A Chebyshev polynomial is half its exponential, and one degree too few costs a round.
         expected = (max(needed, 0.0) + 1.5) / damped.rate(edge)
-        safe = _MOST_GROWTH / damped.rate(min(values[0], self.sketch.lowest))
+        # The further a pair has converged, the less of it there is in the other residuals.
+        shares = np.clip(np.array(sizes) / (self.top - values[0]), math.exp(-_MOST_GROWTH), 1)
+        rates = [max(damped.rate(value), damped.rate(edge)) for value in values]
+        safe = float(((_MOST_GROWTH - np.log(shares)) / rates).min())
+        if values[0] - sizes[0] > self.sketch.lowest + self.sketch.error:
+            safe = min(safe, _MOST_GROWTH / damped.rate(self.sketch.lowest))
         degree = max(math.ceil(min(expected, safe, 2 * self.degree)), 1)
         self.degree = min(max(self.degree, degree), _MAX_DEGREE)
         return damped, degree, expected
@@ -219,5 +226,6 @@ class Chebyshev:
     def _preconditioner(self, values: list[float]) -> Callable[[Tensor, Tensor], Tensor]:
         edge, products = values[self.task.p - 1], self.filter
         damped = Interval(values[-1], self.top).clear_of(edge, self.degree)
-        degree = math.ceil(_BACKWARD_GROWTH / damped.rate(edge))
+        safe = max(2 * _MOST_GROWTH / damped.rate(values[0]) - 1, 1)
+        degree = math.ceil(min(_BACKWARD_GROWTH / damped.rate(edge), safe))
         return lambda block, shifts: products.inverse(block, shifts, damped, degree)

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
-from .._linalg.dense import eps_of, noise, orthonormalize, power_of_two, sym, widest_dtype
+from .._linalg.dense import eps_of, noise, orthonormalize, power_of_two, sym
 from .._linalg.linear_map import Product
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
@@ -65,7 +65,7 @@ class KrylovBasis:
     def iterate(self, start: Tensor, wanted: int) -> Iterator[RitzValues]:
         """Grow from `start`, and show the Ritz values now and then."""
         first, block, room = self.locked, len(start), len(self.rows) - self.locked
-        projected = start.new_zeros(room, room, dtype=widest_dtype(start))
+        projected = start.new_zeros(room, room, dtype=torch.float64)
         self._append(start, first)
         size, coupled, due, restarted = 0, 0, 0, False
         while True:
@@ -83,7 +83,7 @@ class KrylovBasis:
                 continue
             values, self.mix = torch.linalg.eigh(projected[:size, :size])
             self.tails = projected[size : size + block, size - block : size] @ self.mix[-block:]
-            self.size, due = size, self.products + size // 10
+            self.values, self.size, due = values, size, self.products + size // 10
             read = torch.cat([values[None], self.tails, self.mix[:block]]).numpy(force=True)
             tails, heads = read[1 : 1 + block], read[1 + block :]
             reach = None if restarted else tails[:, None] * heads
@@ -102,13 +102,11 @@ class KrylovBasis:
         following = self.rows[self.locked + self.size :][: len(self.tails)]
         return self.tails[:, :count].mT.to(following.dtype) @ following
 
-    def lock(self, count: int) -> None:
+    def lock(self, count: int, kept: Tensor) -> None:
+        """Lock `count` Ritz vectors, and of all locked rows retain those at `kept`."""
         self._keep(count, 0)
-        self.locked += count
-
-    def unlock_all_but(self, kept: np.ndarray) -> None:
         for rows in self._arrays:
-            rows[: len(kept)] = rows[kept]
+            rows[: len(kept)] = rows.index_select(0, kept)
         self.locked = len(kept)
 
     @property
@@ -161,14 +159,16 @@ class Lanczos:
         rows = operator.magnitude.new_empty(min(count, operator.size), operator.size)
         self.basis = KrylovBasis(self.apply, task.metric, rows)
         self.values, self.found = np.zeros(0), rows[:0].clone()
+        # The same values on the device, so that none need be sent there.
+        self._locked = rows.new_zeros(0, dtype=torch.float64)
 
     def apply(self, block: Tensor) -> Tensor:
         return self.task.operator.multiply(block) * (self.task.sign / self.unit)
 
-    def goals(self, ritz: RitzValues, lowest: np.ndarray) -> np.ndarray:
+    def goals(self, ritz: RitzValues) -> np.ndarray:
         """The residual at which each pair counts as converged."""
         task = self.task
-        values = torch.from_numpy(lowest[None] * self.unit).to(self.found)
+        values = (self._merged(task.p + 1).values[None] * self.unit).to(self.found)
         each = float(task.goal(values)) / (self.unit * math.sqrt(task.p))
         return np.full_like(ritz.values, max(each, 0.1 * eps_of(values) * abs(ritz.values).max()))
 
@@ -213,7 +213,7 @@ class Lanczos:
         task, p = self.task, self.task.p
         for ritz in self.basis.iterate(rows, max(p - len(self.values), 0) + 1):
             lowest = np.sort(np.concatenate([self.values, ritz.values]))[: p + 1]
-            goals = self.goals(ritz, lowest)
+            goals = self.goals(ritz)
             # A new pair takes the place of a locked one only if it is clearly lower.
             ranks = np.argsort(
                 np.concatenate([self.values, ritz.values + 2 * goals]), kind="stable"
@@ -261,20 +261,20 @@ class Lanczos:
         return self.task.width
 
     def _lock(self, ritz: RitzValues, count: int) -> None:
-        values = np.concatenate([self.values, ritz.values[:count]])
-        self.values, self.found = values, torch.cat([self.found, self.best_rows(ritz, count)])
-        self.basis.lock(count)
-        if len(values) > self.task.p:
-            # Pairs that have been displaced leave the basis, to keep its room for the search.
-            kept = np.sort(np.argsort(values, kind="stable")[: self.task.p])
-            self.values, self.found = values[kept], self.found[kept]
-            self.basis.unlock_all_but(kept)
+        # Pairs that are displaced leave the basis, to keep its room for the search.
+        p, rows = self.task.p, torch.cat([self.found, self.best_rows(ritz, count)])
+        self._locked, kept = (part[:p] for part in self._merged(count))
+        self.values = np.sort(np.concatenate([self.values, ritz.values[:count]]))[:p]
+        self.found = rows.index_select(0, kept)
+        self.basis.lock(count, kept)
 
     def _lowest(self, ritz: RitzValues, count: int) -> tuple[Tensor, Tensor]:
-        values = np.concatenate([self.values, ritz.values[:count]])
-        order = np.argsort(values, kind="stable")[:count]
-        rows = torch.cat([self.found, self.best_rows(ritz, count)])[order]
-        return torch.from_numpy(values[None, order]).to(rows), rows.mT.contiguous()
+        values, order = (part[:count] for part in self._merged(count))
+        rows = torch.cat([self.found, self.best_rows(ritz, count)]).index_select(0, order)
+        return values[None].to(rows), rows.mT.contiguous()
+
+    def _merged(self, count: int) -> torch.return_types.sort:
+        return torch.cat([self._locked, self.basis.values[:count]]).sort(stable=True)
 
 
 def lanczos(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | None:

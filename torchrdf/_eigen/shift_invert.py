@@ -95,7 +95,7 @@ class _Inverted(Lanczos):
         rows = rows - rows @ basis.duals[: basis.locked].mT @ basis.rows[: basis.locked]
         return self.apply(rows.mT).mT
 
-    def goals(self, ritz: RitzValues, lowest: np.ndarray) -> np.ndarray:
+    def goals(self, ritz: RitzValues) -> np.ndarray:
         loosest = _DEFAULT_ACCURACY if self.task.tolerance is None else _LOOSEST
         return abs(ritz.values) * (self.each * abs(ritz.values)).clip(_EPS, loosest)
 

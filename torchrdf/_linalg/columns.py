@@ -26,20 +26,28 @@ def solve_columns(
     apply: ColumnMap, precondition: ColumnMap, b: Tensor, tolerance: Tensor, max_steps: int
 ) -> ColumnSolution:
     """A column that meets its `tolerance` leaves the block, and so costs no more products."""
-    result, limit = torch.zeros_like(b), tolerance.square().expand_as(b[..., :1, :])
-    solved = column_dot(b, b) <= limit
-    indefinite, live = torch.zeros_like(solved), torch.arange(b.shape[-1], device=b.device)
-    x, r, direction = torch.zeros_like(b), b.clone(), torch.zeros_like(b)
-    previous = torch.ones_like(limit)
-    for _ in range(max_steps):
-        running = ~(solved | indefinite)[..., live]
+    limit = tolerance.square().expand_as(b[..., :1, :])
+    x, r, direction, previous = (
+        torch.zeros_like(b),
+        b.clone(),
+        torch.zeros_like(b),
+        torch.ones_like(limit),
+    )
+    solved, live = column_dot(b, b) <= limit, torch.arange(b.shape[-1], device=b.device)
+    indefinite = torch.zeros_like(solved)
+    result = ColumnSolution(torch.zeros_like(b), solved.clone(), indefinite.clone())
+    for taken in range(max_steps + 1):
+        running = ~(solved | indefinite) & (taken < max_steps)
         kept = running.reshape(-1, len(live)).any(0).nonzero()[:, 0]
         if len(kept) < len(live):
-            result[..., live] = x
-            state = live, x, r, direction, previous, running
-            live, x, r, direction, previous, running = (t[..., kept] for t in state)
-        if len(live) == 0:
-            break
+            for whole, part in zip(result, (x, solved, indefinite)):
+                whole.index_copy_(-1, live, part)
+            if len(kept) == 0:
+                break
+            live, x, r, direction, previous, limit, running, indefinite = (
+                t.index_select(-1, kept)
+                for t in (live, x, r, direction, previous, limit, running, indefinite)
+            )
         z = precondition(r, live)
         energy = column_dot(r, z)
         direction.mul_(divide(energy, previous)).add_(z)
@@ -49,7 +57,5 @@ def solve_columns(
         step, previous = divide(energy, curvature) * (running & positive), energy
         x.addcmul_(direction, step)
         r.addcmul_(image, step, value=-1)
-        indefinite[..., live] |= running & ~positive
-        solved[..., live] = column_dot(r, r) <= limit[..., live]
-    result[..., live] = x
-    return ColumnSolution(result, solved, indefinite)
+        solved, indefinite = column_dot(r, r) <= limit, indefinite | (running & ~positive)
+    return result
