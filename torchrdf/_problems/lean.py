@@ -66,7 +66,9 @@ def best_ratio(A: Tensor, B: Tensor, sign: float, p: int, start: Tensor) -> Opti
             torch.linalg.matrix_norm(image - x @ (x.mT @ image)) / denominator[..., 0, 0]
         )
         if not bool((previous - ratio > level * ratio.abs()).any()):
-            norm = pairs.norm + A.abs().amax((-2, -1))
+            # The ratio's derivative has B's rounding over the denominator, which may be far smaller.
+            reach = (B.abs().amax((-2, -1)) / denominator[..., 0, 0]).clamp(min=1)
+            norm = (pairs.norm + A.abs().amax((-2, -1))) * reach
             return Optimum(pairs, x, residuals, norm, sign * ratio, denominator)
     return None
 
