@@ -14,6 +14,7 @@ from torch import Tensor
 from ._autograd.adjoint import Adjoint, ImplicitEquation
 from ._autograd.implicit import attach
 from ._base import checks
+from ._base.agreement import agreeing
 from ._base.convert import require_device, rounding_of, to_tensor
 from ._base.modes import (
     eager,
@@ -26,7 +27,7 @@ from ._base.modes import (
     unwrap,
 )
 from ._base.solution import History, Progress, Solution, Status, caution, report
-from ._evaluation.black_box import bind
+from ._evaluation.black_box import bind, ranks_of_field
 from ._evaluation.evaluator import Evaluator
 from ._linalg.dense import power_of_two
 from ._solvers.base import Solver
@@ -160,7 +161,7 @@ def solve(
 
 
 def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -> Solution:
-    with full_precision():
+    with full_precision(), agreeing(ranks_of_field(field, args)):
         space, args = prepare(field, x0, manifold, args, "x0")
         if space.x.numel() == 0:
             return empty_solution(space, *(arg for arg in args if isinstance(arg, Tensor)))

@@ -1,5 +1,6 @@
-"""Two real processes. Each asserts against one process on the whole data."""
+"""Real processes. Each asserts against one process on the whole data."""
 
+import contextlib
 import copy
 import datetime
 import os
@@ -7,8 +8,10 @@ import os
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
 from torch.nn.functional import cross_entropy
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchrdf as rdf
 from tests.helpers import (
@@ -106,24 +109,80 @@ def each_rank_gets_its_own_rows_gradient(rank):
         rdf.RowSharded(torch.ones(2, 5))
 
 
-def worker(rank, store):
+def ranks_that_round_differently_decide_alike(rank, world):
+    A, weights = decaying(300), torch.randn(300, 3)
+    mine = (
+        (slice(0, 7), slice(7, 200), slice(200, 300))[rank]
+        if world == 3
+        else slice(7 * rank, 300 if rank else 7)
+    )
+    whole, rows = A.clone().requires_grad_(), A[mine].clone().requires_grad_()
+    expected = rdf.principal_subspace(whole, 3)
+    expected.x.backward(weights)
+    with Disturbed() if rank == 1 else contextlib.nullcontext():
+        solution = rdf.principal_subspace(rdf.RowSharded(rows), 3, max_steps=200)
+        solution.x.backward(weights)
+        stopped = rdf.principal_subspace(
+            rdf.RowSharded(rows), 3, callback=(lambda p: float(p.residual) < 1) if rank else None
+        )
+    close(solution.x, expected.x, 1e-8)
+    close(solution.values, expected.values)
+    close(rows.grad, whole.grad[mine], 1e-6)
+    assert stopped.status == rdf.Status.STOPPED
+    gathered = [None] * world
+    dist.all_gather_object(gathered, (int(solution.steps), solution.x.tolist()))
+    assert all(other == gathered[0] for other in gathered)
+    with pytest.raises((TypeError, ValueError), match="only numbers" if rank else "Another rank"):
+        rdf.RowSharded("rows" if rank else rows)
+
+
+class Disturbed(TorchDispatchMode):
+    """Another BLAS: the last bit of each product differs."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if func.overloadpacket.__name__ in ("mm", "addmm", "linalg_vector_norm"):
+            return result.nextafter(2 * result)
+        return result
+
+
+def a_dtensor_gets_its_gradient(world):
+    A, mesh = decaying(20).requires_grad_(), init_device_mesh("cpu", (world,))
+    spread = distribute_tensor(A.detach(), mesh, [Shard(0)]).requires_grad_()
+    for matrix in (A, spread):
+        rdf.principal_subspace(matrix, 2).x.sum().backward()
+    close(spread.grad.full_tensor(), A.grad)
+    with pytest.raises(TypeError, match="RowSharded"):
+        rdf.principal_subspace(distribute_tensor(A.detach(), mesh, [Shard(1)]), 2)
+
+
+def worker(rank, store, world):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(0)
     timeout = datetime.timedelta(seconds=120)
-    dist.init_process_group("gloo", f"file://{store}", timeout, world_size=2, rank=rank)
-    for split in (13, 0):
-        for options in ({}, {"slot": True}, {"criterion": "trace_ratio"}, {"statistics": "batch"}):
-            pooled_statistics_equal_the_joined_batch(rank, split, **options)
-    case_22_ranks_that_take_different_numbers_of_steps(rank)
-    each_rank_gets_its_own_rows_gradient(rank)
+    dist.init_process_group("gloo", f"file://{store}", timeout, world_size=world, rank=rank)
+    if world == 2:
+        for split in (13, 0):
+            for options in (
+                {},
+                {"slot": True},
+                {"criterion": "trace_ratio"},
+                {"statistics": "batch"},
+            ):
+                pooled_statistics_equal_the_joined_batch(rank, split, **options)
+        case_22_ranks_that_take_different_numbers_of_steps(rank)
+        each_rank_gets_its_own_rows_gradient(rank)
+    ranks_that_round_differently_decide_alike(rank, world)
+    a_dtensor_gets_its_gradient(world)
     dist.barrier()
     dist.destroy_process_group()
 
 
-def test_two_gloo_processes(tmp_path):
-    context = torch.multiprocessing.spawn(worker, (tmp_path / "store",), nprocs=2, join=False)
+@pytest.mark.parametrize("world", [2, 3])
+def test_gloo_processes(tmp_path, world):
+    context = torch.multiprocessing.spawn(worker, (tmp_path / "store", world), world, join=False)
     while not context.join():
         pass
-    assert [process.exitcode for process in context.processes] == [0, 0]
+    assert [process.exitcode for process in context.processes] == [0] * world

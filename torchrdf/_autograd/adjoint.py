@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.agreement import agreeing
 from .._base.modes import full_precision, untracked
 from .._evaluation.black_box import with_preconditioner
 from .._evaluation.evaluator import Evaluator, Point
@@ -69,7 +70,7 @@ class ImplicitEquation:
     def solve(self, vector: Tensor, transposed: bool, order: int, stage: int) -> Tensor:
         """Map a change of the field to the change of the zero, or a cotangent the other way."""
         space = self.space
-        with full_precision(), untracked():
+        with full_precision(), untracked(), agreeing(self.field.ranks):
             self.field.require_unchanged()
             vector = vector.detach()
             rhs = space.sharp(vector) if transposed else vector
@@ -91,6 +92,8 @@ class ImplicitEquation:
             solution = (
                 torch.where(self.usable, space.lower(solution), 0.0) if transposed else solution
             )
+            if self.field.ranks is not None:
+                solution = self.field.ranks.align(solution)
             # A cotangent that overflowed must stay visible, to a gradient scaler for one.
             return torch.where(finite | ~self.usable, -solution, torch.nan)
 

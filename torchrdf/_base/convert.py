@@ -48,7 +48,11 @@ def rounding_of(value: Any) -> float:
 def to_any_tensor(value: Any, name: str) -> Tensor:
     """Convert to a real tensor, keeping the layout and the kind of number."""
     if isinstance(value, Tensor):
-        unwrap(value)
+        if unwrap(value).device.type == "mps":
+            raise NotImplementedError(
+                f"{name} is on the MPS device, which lacks float64 and the factorisations that "
+                f"torchrdf needs. Pass {name}.cpu(); gradients flow back through that."
+            )
         tensor = value
     elif scipy.sparse.issparse(value):
         entries = scipy.sparse.csr_array(value, copy=True)

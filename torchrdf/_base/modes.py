@@ -1,20 +1,25 @@
-"""The ambient modes of torch, and ways out of them. All use of torch's private API is here."""
+"""The ambient modes of torch, and ways out of them."""
 
 from __future__ import annotations
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from torch._C import _autograd, _functorch
-from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 from torch.autograd import forward_ad
-from torch.utils._python_dispatch import _disable_current_modes
+
+from .precision import exact_products, exactly
+from .private import PRIVATE, has, layers_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_AUTOCAST_DEVICES = "cpu", "cuda", "mps", "xpu"
+_TOP_HOOKS = "_C._autograd._top_saved_tensors_default_hooks"
+_HOOKS_ARE_ON = "Saved-tensor hooks are on."
 
 VMAP_ADVICE = (
     "vmap cannot run a solve, because each problem takes its own number of steps. "
@@ -23,7 +28,7 @@ VMAP_ADVICE = (
 
 
 def eager(function: Function, name: str = "") -> Function:
-    """Keep `function`, whose loops depend on data, out of graphs.
+    """Keep `function`, whose loops depend on data, out of graphs, and its products exact.
 
     `torch.compile` breaks its graph around it. A tool that cannot do that is refused, since it
     would record the steps for one input and give their result for every input.
@@ -38,17 +43,24 @@ def eager(function: Function, name: str = "") -> Function:
     def guarded(*args: Any, **kwargs: Any) -> Any:
         if is_recording():
             raise NotImplementedError(refusal)
-        return function(*args, **kwargs)
+        return exactly(function, *args, **kwargs)
 
-    return cast(Function, torch.compiler.disable(guarded, reason=refusal))
+    return cast(Function, uncompiled(refusal)(guarded))
+
+
+def uncompiled(reason: str) -> Callable[[Function], Function]:
+    explains = "reason" in inspect.signature(torch.compiler.disable).parameters
+    return cast(
+        Any, functools.partial(torch.compiler.disable, **{"reason": reason} if explains else {})
+    )
 
 
 def is_recording() -> bool:
     """Whether `jit.trace`, `torch.export` or `make_fx` is recording operations, not values."""
-    if torch._C._get_tracing_state() is not None:
+    if PRIVATE.tracing_state() is not None:
         return True
-    return torch._C._len_torch_dispatch_stack() > 0 and any(
-        torch._C._get_dispatch_mode(key) is not None
+    return PRIVATE.dispatch_modes() > 0 and any(
+        PRIVATE.dispatch_mode(key) is not None
         for key in (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
     )
 
@@ -56,13 +68,13 @@ def is_recording() -> bool:
 @contextmanager
 def unrecorded() -> Iterator[None]:
     """Compute on real tensors while a tracer runs, and leave no trace of it."""
-    tracing = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    tracing = PRIVATE.tracing_state()
+    PRIVATE.set_tracing_state(None)
     try:
-        with _disable_current_modes(), torch._C.DisableTorchFunction():
+        with PRIVATE.without_dispatch_modes(), PRIVATE.without_function_modes():
             yield
     finally:
-        torch._C._set_tracing_state(tracing)  # type: ignore[attr-defined]
+        PRIVATE.set_tracing_state(tracing)
 
 
 def is_ordinary(value: Any, like: Tensor) -> bool:
@@ -72,17 +84,16 @@ def is_ordinary(value: Any, like: Tensor) -> bool:
         and value.dtype is like.dtype
         and value.layout is torch.strided
         and ((value.is_cpu and like.is_cpu) or value.device == like.device)
-        and not (torch._C._is_any_autocast_enabled() or under_transform() or value.is_mps)
+        and not (_in_autocast() or under_transform())
     )
 
 
 def full_precision() -> AbstractContextManager[Any]:
-    """Leave autocast, and keep saved tensors away from activation checkpointing.
+    """Leave autocast and TF32, and keep saved tensors away from activation checkpointing.
 
     A checkpoint would otherwise repeat the whole solve for each product with the Jacobian.
     """
-    ordinary = not _in_autocast() and _autograd._top_saved_tensors_default_hooks(True) is None
-    return nullcontext() if ordinary else _leave_autocast_and_hooks()
+    return _leave_autocast_and_hooks() if _in_autocast() or _has_hooks() else exact_products
 
 
 def untracked() -> AbstractContextManager[Any]:
@@ -91,53 +102,77 @@ def untracked() -> AbstractContextManager[Any]:
 
 
 def _in_autocast() -> bool:
-    return torch._C._is_any_autocast_enabled() or torch.is_autocast_enabled("mps")
+    return any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
+
+
+def _has_hooks() -> bool:
+    if has(_TOP_HOOKS):
+        return PRIVATE.top_hooks(True) is not None
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(_HOOKS_ARE_ON):
+            return False
+    except RuntimeError as error:
+        return _HOOKS_ARE_ON in str(error)
 
 
 def _in_special_mode() -> bool:
-    return under_transform() or torch.is_inference_mode_enabled() or forward_ad._current_level >= 0
+    return under_transform() or torch.is_inference_mode_enabled() or _forward_level() >= 0
 
 
 @contextmanager
 def _leave_autocast_and_hooks() -> Iterator[None]:
     with ExitStack() as stack:
-        stack.enter_context(torch._C._DisableAutocast())
-        while (hooks := _autograd._top_saved_tensors_default_hooks(True)) is not None:
-            _autograd._pop_saved_tensors_default_hooks()
-            stack.callback(_autograd._push_saved_tensors_default_hooks, *hooks)
+        stack.enter_context(exact_products)
+        for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        if has(_TOP_HOOKS):
+            while (hooks := PRIVATE.top_hooks(True)) is not None:
+                PRIVATE.pop_hooks()
+                stack.callback(PRIVATE.push_hooks, *hooks)
+        elif _has_hooks():
+            # Only the innermost hooks act, so a pair that does nothing masks the others.
+            stack.enter_context(
+                torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t)
+            )
         yield
 
 
 @contextmanager
 def _leave_all_modes() -> Iterator[None]:
     with ExitStack() as stack:
-        stack.enter_context(temporarily_clear_interpreter_stack())
+        if under_transform():
+            stack.enter_context(PRIVATE.without_transforms())
         if torch.is_inference_mode_enabled():
             stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(forward_ad._set_fwd_grad_enabled(False))
+        if _forward_level() >= 0:
+            stack.enter_context(PRIVATE.set_forward_grad(False))
         stack.enter_context(torch.no_grad())
         yield
 
 
 def under_transform() -> bool:
     """Whether a `torch.func` transform is running."""
-    return _functorch.peek_interpreter_stack() is not None
+    return PRIVATE.transform() is not None
+
+
+def _forward_level() -> int:
+    return int(getattr(forward_ad, "_current_level", -1))
 
 
 def in_forward_mode() -> bool:
-    return forward_ad._current_level >= 0 and torch._C._is_fwd_grad_enabled()
+    return _forward_level() >= 0 and PRIVATE.forward_grad_enabled()
 
 
 def forward_mode_depth() -> int:
-    return _depth(_functorch.TransformType.Jvp)
+    return _depth("Jvp")
 
 
 def under_vmap() -> bool:
-    return _depth(_functorch.TransformType.Vmap) > 0
+    return _depth("Vmap") > 0
 
 
-def _depth(transform: Any) -> int:
-    return sum(level.key() == transform for level in _functorch.get_interpreter_stack() or ())
+def _depth(transform: str) -> int:
+    return sum(level.key().name == transform for level in PRIVATE.transforms() or ())
 
 
 def may_track() -> bool:
@@ -150,34 +185,34 @@ def is_tracked(tensor: Tensor) -> bool:
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
     if under_transform():
-        return bool(_functorch.is_functorch_wrapped_tensor(tensor))
+        return bool(PRIVATE.is_wrapped(tensor))
     return in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def in_backward() -> bool:
     """Whether autograd is running, as it is when a checkpoint repeats a forward pass."""
-    return bool(torch._C._current_graph_task_id() != -1)
+    return bool(PRIVATE.backward_pass() != -1)
 
 
 def may_be_repeated() -> bool:
     """Whether an activation checkpoint, of either kind, may be running this forward pass."""
     # Forward mode is off inside any autograd Function, and `no_grad` leaves it on.
-    in_function = not (torch._C._is_fwd_grad_enabled() or torch.is_inference_mode_enabled())
-    return in_function or _autograd._top_saved_tensors_default_hooks(True) is not None
+    in_function = not (PRIVATE.forward_grad_enabled() or torch.is_inference_mode_enabled())
+    return in_function or _has_hooks()
 
 
 def backward_position() -> tuple[int, int]:
     """The backward pass and the node that are running, which tell one checkpoint from another."""
-    node = torch._C._current_autograd_node()
-    return torch._C._current_graph_task_id(), -1 if node is None else node._sequence_nr()
+    node = PRIVATE.backward_node()
+    return PRIVATE.backward_pass(), -1 if node is None else node._sequence_nr()
 
 
 def unwrap(tensor: Tensor) -> Tensor:
     """The values under the wrappers of `torch.func`. One that vmap maps over is refused."""
-    while _functorch.is_functorch_wrapped_tensor(tensor):
-        if _functorch.is_batchedtensor(tensor):
+    while PRIVATE.is_wrapped(tensor):
+        if PRIVATE.is_batched(tensor):
             raise NotImplementedError(VMAP_ADVICE)
-        tensor = _functorch.get_unwrapped(tensor)
+        tensor = PRIVATE.unwrapped(tensor)
     return tensor
 
 
@@ -190,7 +225,7 @@ def plain(tensor: Tensor) -> Tensor:
 
 
 def require_unbatched_gradient(gradient: Tensor) -> None:
-    if _functorch.is_legacy_batchedtensor(gradient):
+    if PRIVATE.is_legacy_batched(gradient):
         raise NotImplementedError(
             "is_grads_batched=True and vectorize=True cannot pass through a solve. "
             "Use torch.func.jacrev, or leave the option out."
@@ -221,7 +256,6 @@ def mutation_counts(tensors: Sequence[Tensor]) -> list[int]:
 
 def any_flagged(flags: Tensor) -> bool:
     """Whether any flag is set, in any of the items that a vmap maps over."""
-    while _functorch.is_functorch_wrapped_tensor(flags):
-        flags = _functorch.get_unwrapped(flags)
+    *_, flags = layers_of(flags)
     with untracked():
         return bool(flags.any())

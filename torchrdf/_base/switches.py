@@ -16,7 +16,7 @@ class SharedSwitch:
     """Set by the first thread that enters, and undone by the last one that leaves."""
 
     def __init__(self, switch: Callable[[], Undo]) -> None:
-        self._switch, self._lock, self._users = switch, threading.Lock(), 0
+        self._switch, self._lock, self._users = switch, threading.RLock(), 0
 
     def __enter__(self) -> None:
         with self._lock:

@@ -130,8 +130,6 @@ def _sparse(task: EigenTask, start: Tensor | None) -> Eigenpairs:
 
 def _by_factor(task: EigenTask, start: Tensor | None, sketch: Sketch) -> Eigenpairs | None:
     if task.operator.dtype == SINGLE:
-        if task.operator.device.type == "mps":
-            return None
         raise NeedsFloat64
     estimate, error = sketch.lowest, sketch.error
     if start is not None:

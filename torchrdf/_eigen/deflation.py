@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._linalg.columns import solve_columns
 from .._linalg.dense import column_norms, eps_of, gram, orthonormalize_in, power_of_two
+from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .task import Eigenpairs
 
@@ -69,7 +70,7 @@ class _Systems:
         self.jacobian, self.at, self.pairs, p = jacobian, at, pairs, at.x.shape[-1]
         self.rotation, ritz = None, at.rayleigh.diagonal(dim1=-2, dim2=-1)
         if not is_ritz:
-            ritz, self.rotation = torch.linalg.eigh(at.rayleigh)
+            ritz, self.rotation = batched_eigh(at.rayleigh)
         self.values, self.guards = ritz[..., None, :], pairs.vectors[..., p:]
         self.complete = pairs.vectors.shape[-1] == pairs.vectors.shape[-2]
         self.gaps = gaps = pairs.values[..., p:].mT - self.values

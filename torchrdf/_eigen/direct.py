@@ -16,7 +16,8 @@ def uses_subset(task: EigenTask) -> bool:
     """Whether to compute only the lowest pairs, which SciPy can and torch cannot."""
     operator = task.operator
     worthwhile = operator.size >= max(192, 6 * task.width) and not task.for_gradient
-    return worthwhile and operator.device.type == "cpu" and not operator.batch
+    on_cpu = operator.device.type == "cpu" and operator.stored() is not None
+    return worthwhile and on_cpu and not operator.batch
 
 
 def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:

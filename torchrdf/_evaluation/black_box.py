@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor
 from .._base.modes import mutation_count, plain
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap, Product
+from .._linalg.sharded import ranks_of
 from ..manifolds._space import Space
 from .evaluator import Evaluator, Point
 from .jacobian import (
@@ -36,6 +38,17 @@ def bind(field: Callable[..., Any], args: tuple[Any, ...], space: Space) -> Eval
     return evaluator or BlackBox(field, args)
 
 
+def ranks_of_field(field: Any, args: Any) -> Ranks | None:
+    """Those of a sharded matrix that the field holds or is passed."""
+    held = [
+        *getattr(field, "__dict__", {}).values(),
+        *(args if isinstance(args, (tuple, list)) else ()),
+    ]
+    if isinstance(field, torch.nn.Module):
+        held += [*field.parameters(), *field.buffers()]
+    return ranks_of(*held)
+
+
 class BlackBox(Evaluator):
     """Jacobian products come from the field's `jvp`, else autograd, else finite differences.
 
@@ -48,6 +61,7 @@ class BlackBox(Evaluator):
     ) -> None:
         super().__init__(extent)
         self.field, self.args, self.jvp = field, args, _formula(field, "jvp")
+        self.ranks = ranks_of_field(field, args)
         self.has_potential = getattr(field, "_has_potential", False)
         self.norm_is_conclusive = getattr(field, "_is_isotropic", False)
         self.is_untrusted = not self.norm_is_conclusive

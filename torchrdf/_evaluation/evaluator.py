@@ -9,6 +9,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from .._base.agreement import Ranks
 from .._linalg.dense import eps_of, power_of_two
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
@@ -66,6 +67,8 @@ class Evaluator(abc.ABC):
     norm_is_conclusive = False
     # Whether the field is a user's, and so might be random, or mix the items of a batch.
     is_untrusted = False
+    # Those that must evaluate the field together.
+    ranks: Ranks | None = None
 
     def __init__(self, extent: Tensor | float = 0.0) -> None:
         self.evaluations = self.jacobian_products = 0

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.agreement import agreeing
 from .._base.modes import untracked
 from .._linalg.dense import eps_of, power_of_two
 from .._linalg.linear_map import Goal, LinearMap
@@ -21,7 +22,7 @@ class Inverse(Operator):
 
     def __init__(self, matrix: Operator, name: str) -> None:
         self.matrix, self.shape = matrix, matrix.shape
-        self.dtype, self.device = matrix.dtype, matrix.device
+        self.dtype, self.device, self.ranks = matrix.dtype, matrix.device, matrix.ranks
         self._dense = self._sparse = None
         problem, advice = f"{name} is singular", "Add a multiple of the identity."
         with untracked():
@@ -49,7 +50,9 @@ class Inverse(Operator):
         scale = power_of_two(self.matrix.magnitude) * space.scalar(1.0)
         op = LinearMap(space, space.project, product, scale, product, symmetric=True, regular=True)
         goal = Goal(eps_of(x) * space.safe_norm(x), space.scalar(0.0), 20 * self.size + 100)
-        result = least_squares(op, x, goal)
+        # Autograd may ask for this product too, outside any solve.
+        with agreeing(self.ranks):
+            result = least_squares(op, x, goal)
         return torch.where(result.solved, result.x, torch.nan)
 
     def __matmul__(self, x: Tensor) -> Tensor:

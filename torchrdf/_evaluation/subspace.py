@@ -60,6 +60,7 @@ class SubspaceEvaluator(Evaluator):
         super().__init__()
         self.operators, self.sign = operators, sign
         self._stepping = operators
+        self.ranks = next((op.ranks for op in operators if op.ranks), None)
         self._refine: Callable[[LinearMap, Point], LinearMap] | None = None
 
     def space(self, x: Tensor) -> StiefelSpace:
@@ -91,7 +92,7 @@ class SubspaceEvaluator(Evaluator):
     def widen(self) -> bool:
         """Compute in float64 from now on, if every matrix can. Returns whether that is new."""
         first = self.operators[0]
-        if first.dtype == torch.float64 or first.device.type == "mps":
+        if first.dtype == torch.float64:
             return False
         wide = [cast for op in self.operators if (cast := op.widened()) is not None]
         if len(wide) < len(self.operators):

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .dense import divide, eps_of, identity_like, widest_dtype
+from .dense import divide, eps_of, identity_like
 from .linear_map import Basis, LinearMap, Metric
 from .scaling import entry_sizes
 
@@ -51,9 +51,9 @@ class Coordinates:
         self.lowered = torch.stack([self._flat(space.lower(v)) for v in self.vectors], 1)
 
     def encode(self, v: Tensor) -> Tensor:
-        """From a tangent vector to `(problems, order, 1)`, in the widest dtype."""
+        """From a tangent vector to `(problems, order, 1)`, in float64."""
         column = self._flat(v)[..., None]
-        return (column if self.rows is None else self.lowered @ column).to(widest_dtype(v))
+        return (column if self.rows is None else self.lowered @ column).double()
 
     def decode(self, column: Tensor) -> Tensor:
         column = column.to(self.vectors[0].dtype)

@@ -15,10 +15,6 @@ def eps_of(tensor: Tensor) -> float:
     return torch.finfo(tensor.dtype).eps
 
 
-def widest_dtype(tensor: Tensor) -> torch.dtype:
-    return torch.float32 if tensor.device.type == "mps" else torch.float64
-
-
 def sym(matrix: Tensor) -> Tensor:
     return 0.5 * (matrix + matrix.mT)
 
@@ -41,7 +37,7 @@ def column_norms(block: Tensor) -> Tensor:
 
 def small_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """For rotating a basis again and again, in which float32's rounding would pile up."""
-    values, vectors = torch.linalg.eigh(matrix.to(widest_dtype(matrix)))
+    values, vectors = torch.linalg.eigh(matrix.double())
     return values.to(matrix.dtype), vectors.to(matrix.dtype)
 
 

@@ -22,7 +22,7 @@ from .._base.modes import plain, untracked
 from .dense import sym
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator
-from .sharded import RowSharded
+from .sharded import RowSharded, from_dtensor, is_dtensor
 from .sparse import SparseOperator
 
 Like = tuple[torch.dtype, torch.device]
@@ -35,6 +35,8 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
     """Wrap a square matrix without reading its entries. `like` is a hint for matrix-free ones."""
     if isinstance(matrix, Operator):
         return matrix
+    if is_dtensor(matrix):
+        matrix = from_dtensor(matrix, name)
     if isinstance(matrix, RowSharded):
         return matrix._operator()
     if callable(matrix) and not hasattr(matrix, "__matmul__"):

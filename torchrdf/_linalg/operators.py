@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
+from .._base.agreement import Ranks
 from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
 from .dense import eps_of, gram, noise, power_of_two
 
@@ -27,6 +28,8 @@ class Operator(abc.ABC):
     is_dear = False
     # The relative error of a product, if that is more than the dtype explains.
     inaccuracy = 0.0
+    # Those that must take each product together.
+    ranks: Ranks | None = None
 
     @abc.abstractmethod
     def multiply(self, x: Tensor) -> Tensor:

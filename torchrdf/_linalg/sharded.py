@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor, working_dtype
 from .._base.modes import untracked
 from .operators import Operator, StoredOperator
@@ -27,14 +29,18 @@ class RowSharded:
     loss. Each gets the whole solution, and the gradient of its own rows.
 
     Args:
-        rows: `(rows_here, m)`, dense or sparse. Ranks may hold different numbers of rows.
+        rows: `(rows_here, m)`, dense or sparse. Ranks may hold different numbers of rows. They
+            are moved to the GPU if the group needs that.
         group: the process group; None for the default one.
     """
 
     def __init__(self, rows: Any, group: Any = None) -> None:
         if not (dist.is_available() and dist.is_initialized()):
             raise RuntimeError("RowSharded needs torch.distributed.init_process_group first.")
-        self.rows, self.group = to_any_tensor(rows, "rows"), group
+        device = _device_of(group, rows)
+        with raising_together(device, group):
+            self.rows, self.group = to_any_tensor(rows, "rows").to(device), group
+        self._ranks = Ranks(group, device)
         here = [*(*self.rows.shape, 0, 0)[:2], self.rows.ndim, self._dtype().itemsize]
         layouts = _gather(torch.tensor([here], device=self.rows.device), group).tolist()
         self._counts = [layout[0] for layout in layouts]
@@ -57,9 +63,46 @@ class RowSharded:
         return _ShardedOperator(self, dtype or self._dtype())
 
 
+def _device_of(group: Any, rows: Any) -> torch.device:
+    if isinstance(rows, Tensor) and not rows.is_cpu:
+        return rows.device
+    if dist.get_backend(group) == "nccl":
+        return torch.device("cuda", torch.cuda.current_device())
+    return torch.device("cpu")
+
+
+def is_dtensor(matrix: Any) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(matrix, module.DTensor)
+
+
+def from_dtensor(matrix: Any, name: str) -> RowSharded | Tensor:
+    if all(placement.is_replicate() for placement in matrix.placements):
+        local: Tensor = matrix.to_local()
+        return local
+    if matrix.ndim != 2 or len(matrix.placements) > 1 or not matrix.placements[0].is_shard(0):
+        raise TypeError(
+            f"{name} is a DTensor with placements {matrix.placements}. It must be one matrix with "
+            "[Shard(0)] on a mesh of one dimension; redistribute it, or pass RowSharded(rows)."
+        )
+    return RowSharded(matrix.to_local(), matrix.device_mesh.get_group())
+
+
+def ranks_of(*values: Any) -> Ranks | None:
+    """Those over which the first sharded matrix among `values` is spread."""
+    for value in values:
+        if isinstance(value, RowSharded):
+            return value._ranks
+        if is_dtensor(value) and value.device_mesh.ndim == 1 and value.placements[0].is_shard(0):
+            return Ranks(value.device_mesh.get_group(), value.to_local().device)
+    return None
+
+
 class _ShardedOperator(StoredOperator):
+    ranks: Ranks
+
     def __init__(self, source: RowSharded, dtype: torch.dtype) -> None:
-        self.source, rows = source, source.rows
+        self.source, rows, self.ranks = source, source.rows, source._ranks
         self.start = sum(source._counts[: dist.get_rank(source.group)])
         self.indices = None
         if rows.layout != torch.strided:
@@ -70,7 +113,7 @@ class _ShardedOperator(StoredOperator):
             self.block = rows.detach().to(dtype)
 
     def multiply(self, x: Tensor) -> Tensor:
-        columns, counts = x.movedim(-2, 0), self.source._counts
+        columns, counts = self.ranks.align(x).movedim(-2, 0), self.source._counts
         here = self.block @ columns.flatten(1)
         padded = torch.nn.functional.pad(here, (0, 0, 0, max(counts) - len(here)))
         blocks = _gather(padded, self.source.group).split(max(counts))
@@ -89,6 +132,9 @@ class _ShardedOperator(StoredOperator):
 
     def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
         raise NotImplementedError(_FIRST_ORDER_ONLY)
+
+    def remember(self, x: Tensor, product: Tensor) -> None:
+        """No product is reused, since the ranks might not all find that it can be."""
 
     def cast(self, dtype: torch.dtype) -> Operator:
         return self if dtype == self.dtype else self.source._operator(dtype)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base.modes import may_track, plain, untracked
 from .dense import eps_of, identity_like, sym
+from .eigh import batched_eigh
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Spectrum:
             # LAPACK raises for the whole batch if one item is not finite.
             poison = (matrix * 0).sum((-2, -1), keepdim=True)
             safe = torch.where(poison.isnan(), identity_like(matrix), matrix)
-            values, vectors = torch.linalg.eigh(safe)
+            values, vectors = batched_eigh(safe)
             return cls(values + poison[..., 0], vectors, function, singularity)
 
     @cached_property

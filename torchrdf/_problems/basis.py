@@ -10,6 +10,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.modes import is_tracked, plain, untracked
 from .._linalg.dense import eps_of, polar, power_of_two
+from .._linalg.eigh import batched_eigh
 
 # A reference counts as lost where its overlap with some direction is this small.
 _LOST = 1e-3
@@ -65,7 +66,7 @@ def fix_signs(x: Tensor) -> Tensor:
 
 
 def to_ritz(x: Tensor, rayleigh: Tensor) -> Tensor:
-    return fix_signs(x @ torch.linalg.eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0)).eigenvectors)
+    return fix_signs(x @ batched_eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0))[1])
 
 
 def _overlap(x: Tensor, reference: Tensor) -> Tensor:

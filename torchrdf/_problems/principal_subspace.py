@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._base import checks
+from .._base.agreement import agreeing
 from .._base.convert import like_of
 from .._base.modes import eager, full_precision
 from .._base.solution import Solution
@@ -16,6 +17,7 @@ from .._eigen.task import Budget
 from .._evaluation.pencil import PencilEvaluator
 from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.matrices import symmetric_operators
+from .._linalg.sharded import ranks_of
 from .._solve import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
@@ -64,7 +66,7 @@ def principal_subspace(
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
-    with full_precision():
+    with full_precision(), agreeing(ranks_of(A, B, preconditioner)):
         if B is None:
             field: SubspaceEvaluator = OjaEvaluator(symmetric_operators(like_of(x0), A=A), sign)
         else:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base.modes import any_flagged, plain, require_unbatched_gradient, under_transform, untracked
 from .._linalg.dense import gram, identity_like, sym
+from .._linalg.eigh import batched_eigh
 
 _AMBIGUOUS = (
     "Ritz values tie, and the loss depends on the basis within the tie, so it has no derivative; "
@@ -28,11 +29,14 @@ _SECOND_ORDER = (
 class Ties:
     """How close Ritz values may be, and whom to tell if a loss depends on a tie.
 
-    `eps` is that of the dtype in which the loss is computed.
+    `eps` is that of the dtype in which the loss is computed. Ranks that work `together` take no
+    shortcut past a product.
     """
 
-    def __init__(self, width: Tensor, eps: float, warn: Callable[[str], None]) -> None:
-        self.width, self.eps, self.warn = width, eps, warn
+    def __init__(
+        self, width: Tensor, eps: float, warn: Callable[[str], None], together: bool
+    ) -> None:
+        self.width, self.eps, self.warn, self.together = width, eps, warn, together
 
 
 def follow_ritz(x: Tensor, rayleigh: Tensor, ties: Ties) -> Tensor:
@@ -45,7 +49,7 @@ def ritz_values(rayleigh: Tensor, ties: Ties, is_diagonal: bool) -> Tensor:
     """The eigenvalues of `rayleigh`, lowest first, with derivatives that hold at ties."""
     if not is_diagonal:
         with untracked():
-            rotation = torch.linalg.eigh(plain(rayleigh).nan_to_num(0.0, 0.0, 0.0)).eigenvectors
+            rotation = batched_eigh(plain(rayleigh).nan_to_num(0.0, 0.0, 0.0))[1]
         rayleigh = rotation.mT @ rayleigh @ rotation
     values = _RitzRotation.apply(rayleigh.detach(), rayleigh, ties)[2]
     with untracked():
@@ -169,7 +173,8 @@ class _RitzRotation(torch.autograd.Function):
             ):
                 ctx.ties.warn(_AMBIGUOUS)
             rounding = turn.abs() <= 4 * eps * size
-            if to_values is None and not torch.is_grad_enabled() and not any_flagged(~rounding):
+            may_skip = to_values is None and not (torch.is_grad_enabled() or ctx.ties.together)
+            if may_skip and not any_flagged(~rounding):
                 return to_basis, None, None
             near = gaps.abs() <= ctx.ties.width * eps**-0.5
             dropped = dropped | (near & rounding & (size > 0))

@@ -25,6 +25,7 @@ from .._evaluation.black_box import as_vector
 from .._evaluation.evaluator import Point
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
 from .._linalg.dense import noise
+from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.matrices import as_operator
 from .._linalg.operators import DenseOperator, Operator, StoredOperator
@@ -198,7 +199,7 @@ class SubspaceProblem(abc.ABC):
             if self.has_values:
                 rayleigh = field.rayleigh(point.x, point.carry).nan_to_num(0.0, 0.0, 0.0)
                 ritz = self.rule.wants_ritz_vectors
-                values = rayleigh.diagonal(0, -2, -1) if ritz else torch.linalg.eigvalsh(rayleigh)
+                values = rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
                 values = field.sign * values
         solution = conclude(field, outcome, monitor, self.options, self.tracked, values)
         solution = self._follow_basis(solution, outcome, found, verdict)
@@ -217,7 +218,7 @@ class SubspaceProblem(abc.ABC):
         x, space, rayleigh = point.x, point.space, field.rayleigh(point.x, point.carry)
         residual = space.lower(space.project(point.value)).mul_(field.unit)
         if not self.rule.wants_ritz_vectors:
-            values, rotation = torch.linalg.eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0))
+            values, rotation = batched_eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0))
             x, residual, rayleigh = x @ rotation, residual @ rotation, values.diag_embed()
         # Against an ill-conditioned B, x is long and so are the terms of its eigenvalue.
         scale = outcome.scale if field.mass is None else outcome.scale * space.length.square()
@@ -387,7 +388,10 @@ class SubspaceProblem(abc.ABC):
             self._warn_of_vanishing_gap(found.pairs, self._edge_width(outcome, verdict))
         width = verdict.column_width if verdict else LEVELS[self.given_in].tie * outcome.scale
         ties = Ties(
-            width, torch.finfo(self.given_in).eps, partial(caution, self.options.on_failure)
+            width,
+            torch.finfo(self.given_in).eps,
+            partial(caution, self.options.on_failure),
+            field.ranks is not None,
         )
         if self.has_values and is_tracked(x):
             rayleigh = self._rayleigh(field.normalized(beyond_first_order(x)))

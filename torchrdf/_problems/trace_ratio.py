@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
+from .._base.agreement import agreeing
 from .._base.convert import like_of
 from .._base.modes import eager, full_precision
 from .._base.solution import Solution
@@ -21,6 +22,7 @@ from .._evaluation.subspace import column_size
 from .._linalg.composite import combine
 from .._linalg.dense import trace_product
 from .._linalg.matrices import symmetric_operators
+from .._linalg.sharded import ranks_of
 from .._solve import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from .._verdict.tolerances import LEVELS
@@ -69,7 +71,7 @@ def trace_ratio(
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
-    with full_precision():
+    with full_precision(), agreeing(ranks_of(A, B, C, preconditioner)):
         field = TraceRatioEvaluator(symmetric_operators(like_of(x0), A=A, B=B, C=C), sign)
         problem = TraceRatioProblem(field, p, options, x0, reference, preconditioner)
         require_definite(field.operators[1])

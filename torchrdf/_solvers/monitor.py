@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from .._base.agreement import any_rank, on_its_own
 from .._base.solution import History, Progress
 from .._evaluation.evaluator import Evaluator
 
@@ -64,17 +65,32 @@ class Monitor:
         """Note a step. `x` is called only if a callback wants the point."""
         self.steps += 1
         self.record(residual, phase)
+        ranks, stop, fault = self.field.ranks, False, None
+        # Whatever the callback does on one rank, the others must hear of it or they would wait.
+        try:
+            with on_its_own():
+                stop = self._show(x, residual, phase)
+        except Exception as error:
+            if ranks is None:
+                raise
+            fault = error
+        if any_rank(stop or fault is not None, ranks):
+            if any_rank(fault is not None, ranks):
+                raise fault or RuntimeError("The callback raised an error on another rank.")
+            self.stopped = True
+
+    def _show(self, x: Callable[[], Tensor], residual: Tensor, phase: str) -> bool:
+        """Whether the callback asks to stop."""
         if self._bar is not None:
             worst = float(residual.nan_to_num(0.0).max())
             self._bar.set_postfix_str(f"{phase}, residual {worst:.2e}", refresh=False)
             self._bar.update()
-        if self.callback is not None:
-            copies = (
-                t.to(self.dtype or t.dtype, copy=True) for t in (x(), residual.reshape(self.batch))
-            )
-            progress = Progress(self.steps, next(copies), next(copies), phase)
-            answer = self.callback(progress)
-            self.stopped = self.stopped or (answer is not None and bool(answer))
+        if self.callback is None:
+            return False
+        point, residual = (
+            t.to(self.dtype or t.dtype, copy=True) for t in (x(), residual.reshape(self.batch))
+        )
+        return bool(self.callback(Progress(self.steps, point, residual, phase)))
 
     def history(self, final: Tensor, converged: Tensor) -> History:
         residuals, phases, evaluations, products = zip(*self._entries)

@@ -20,10 +20,12 @@ from .._base.modes import (
     is_ordinary,
     is_recording,
     plain,
+    uncompiled,
     under_transform,
     unrecorded,
     untracked,
 )
+from .._base.precision import exactly
 from .._problems.lda.discriminant import ABSENT_MARGIN, Discriminant
 from .._problems.lda.running import RunningState
 from ._layer import SolvingLayer
@@ -106,7 +108,7 @@ class AffineLayer(SolvingLayer):
             and solved.settings == self._settings()
             and solved.is_untouched(self._sources())
         ):
-            logits = logits_of(features, solved.weight, solved.bias, solved.absent)
+            logits: Tensor = exactly(logits_of, features, solved.weight, solved.bias, solved.absent)
             if math.isfinite(_total(logits)):
                 return logits
         if self.within.is_meta:
@@ -114,7 +116,8 @@ class AffineLayer(SolvingLayer):
         with full_precision():
             features = self._finite_features(features)
             solved = self._current(features.dtype)
-            return logits_of(features, solved.weight, solved.bias, solved.absent)
+            logits = exactly(logits_of, features, solved.weight, solved.bias, solved.absent)
+        return logits
 
     def _finite_features(self, features: Any) -> Tensor:
         if not (under_transform() and isinstance(features, Tensor)):
@@ -144,7 +147,7 @@ class AffineLayer(SolvingLayer):
         with torch.autocast(features.device.type, enabled=False):
             return logits_of(*arguments)
 
-    @torch.compiler.disable(reason=_OUT_OF_DATE)  # type: ignore[untyped-decorator]
+    @uncompiled(_OUT_OF_DATE)
     def _outside_graph(self, features: Tensor) -> Tensor:
         return self._evaluate(features)
 
