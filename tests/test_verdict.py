@@ -153,9 +153,10 @@ def test_float32_goes_on_in_float64_backward_too():
 def test_an_unresolved_subspace_fails_with_its_cause_and_a_tie_does_not():
     close_pair, tied = (with_spectrum([1, 1 + gap, 2, 3]).float() for gap in (2e-5, 0))
     with pytest.raises(rdf.ConvergenceError, match=r"UNRESOLVED.*eigenvalue gap"):
-        rdf.principal_subspace(MatrixFree(close_pair.clone().requires_grad_()), 1, largest=False)
+        large = torch.block_diag(close_pair, 3 * torch.eye(260).float()).requires_grad_()
+        rdf.principal_subspace(MatrixFree(large), 1, largest=False)
     truth = torch.linalg.eigh(close_pair.double()).eigenvectors[:, :1]
-    for matrix in (close_pair, MatrixFree(close_pair)):
+    for matrix in (close_pair, MatrixFree(close_pair.clone().requires_grad_())):
         x = rdf.principal_subspace(matrix, 1, largest=False).x
         close(projector(x), projector(truth), 1e-5)
     for matrix in (tied, MatrixFree(tied)):
@@ -212,3 +213,12 @@ def test_small_eigenvalues_between_penalties_come_in_order():
     couplings = torch.diag(torch.tensor([-0.0089, -0.0159, -0.0151]), 1)
     A = torch.diag(torch.tensor([4.9e16, 0.0248, 4.4e17, 0.0151])) + couplings + couplings.T
     close(rdf.principal_subspace(A, 2, largest=False).x, torch.eye(4)[:, [3, 1]])
+
+
+def test_autograd_is_trusted_at_entries_of_zero_in_tiny_units():
+    units, b = torch.tensor([10, 1e-8, 1e-6]).float(), torch.tensor([0.5, 0, 0]).float()
+    x = rdf.solve(lambda x: (x / units).tanh() + x / units - b, 0 * units, VECTORS).x
+    b.requires_grad_()
+    x = rdf.solve(lambda x: (x / units).tanh() + x / units - b, x, VECTORS).x
+    (x / units)[1:].sum().backward()
+    close(b.grad, [0, 0.5, 0.5], 1e-5)

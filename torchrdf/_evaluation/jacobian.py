@@ -18,6 +18,8 @@ from .evaluator import Evaluator, Point
 
 # The most entries of a point for which a Jacobian is assembled by finite differences.
 MAX_ASSEMBLED = 2048
+# The most for which autograd is compared with differences unknown by unknown.
+_MAX_SEARCHED = 64
 # The factor between the steps that are tried for one unknown.
 _STRIDE = 30.0
 
@@ -139,7 +141,33 @@ def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[
         size = space.safe_norm(v)
         again = _disagrees(graph, differences, 0 * scale, v / size)[0]
         suspect &= again | (size < 0.5 * differences.length)
+        if bool(suspect.any()) and space.size <= _MAX_SEARCHED:
+            suspect &= ~_agrees_along_axes(graph, differences)
     return not bool(suspect.any()), bend
+
+
+def _agrees_along_axes(graph: Graph, differences: Differences) -> Tensor:
+    """An entry of 0 shows no unit, so each unknown is tried with steps of every length."""
+    space, eps = graph.space, eps_of(graph.x)
+    identity = torch.eye(space.size, dtype=graph.x.dtype, device=graph.x.device)
+    axes = [axis.reshape(space.point_shape).expand_as(space.x) for axis in identity]
+    try:
+        rows = torch.stack([graph.adjoint(axis) for axis in axes], -1)
+    except RuntimeError as error:
+        if not blocks_autograd(error):
+            raise
+        return space.scalar(False, torch.bool)
+    agrees = space.scalar(True, torch.bool)
+    for axis, column in zip(axes, rows.reshape(-1, space.size, space.size).unbind(1)):
+        column, found, stretch = column.reshape(axis.shape), ~agrees, 1.0
+        while stretch > eps**2 and not bool(found.all()):
+            error_size = space.safe_norm(differences.slope_and_bend(axis, stretch)[0] - column)
+            # A step that is lost in rounding would agree with a column that autograd lacks.
+            telling = (space.largest(column) > 0) | (stretch == 1)
+            found |= telling & (error_size <= eps**0.3 * space.safe_norm(column))
+            stretch /= _STRIDE**0.5
+        agrees &= found
+    return agrees
 
 
 def _disagrees(

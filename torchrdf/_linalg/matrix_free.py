@@ -16,8 +16,9 @@ from .._base.modes import is_tracked, may_track, untracked
 from .dense import eps_of, sym
 from .operators import DenseOperator, Operator, root_mean_square, tracked_product
 
-# Up to this order, an operator that has no float64 is copied to a matrix that has.
-_MAX_COPIED_ORDER = 2048
+# Up to these orders, an operator that has no float64 is copied to a matrix that has: without a
+# gradient, and with a graph for each column.
+_MAX_COPIED_ORDER, _MAX_TRACKED_ORDER = 2048, 256
 _REFUSALS = RuntimeError, TypeError, ValueError, AttributeError, IndexError, DeprecationWarning
 
 
@@ -126,10 +127,10 @@ class MatrixFreeOperator(Operator):
         wide = self.cast(torch.float64)
         if wide is not None and wide.inaccuracy < 0.01 * torch.finfo(self.dtype).eps:
             return wide
-        if self.size > _MAX_COPIED_ORDER or self.may_need_gradient():
+        if self.size > (_MAX_TRACKED_ORDER if self.may_need_gradient() else _MAX_COPIED_ORDER):
             return None
-        with untracked():
-            return DenseOperator(sym(self.to_dense().double()))
+        identity = torch.eye(self.size, dtype=self.dtype, device=self.device)
+        return DenseOperator(sym((self @ identity.expand(self.shape)).double()))
 
     def may_need_gradient(self) -> bool:
         if self.in_numpy or not may_track():

@@ -66,7 +66,7 @@ def best_ratio(A: Tensor, B: Tensor, sign: float, p: int, start: Tensor) -> Opti
             torch.linalg.matrix_norm(image - x @ (x.mT @ image)) / denominator[..., 0, 0]
         )
         if not bool((previous - ratio > level * ratio.abs()).any()):
-            # The ratio's derivative has B's rounding over the denominator, which may be far smaller.
+            # The ratio's derivative has B's rounding over a denominator that may be tiny.
             reach = (B.abs().amax((-2, -1)) / denominator[..., 0, 0]).clamp(min=1)
             norm = (pairs.norm + A.abs().amax((-2, -1))) * reach
             return Optimum(pairs, x, residuals, norm, sign * ratio, denominator)

@@ -132,7 +132,9 @@ class Driver:
             end = search(field, start, method, target, running, self.max_steps, self.monitor)
             point, self.steps, residual = end.point, end.steps, field.residual(end.point)
             target.refresh(point, residual)
-            restarts += ~(residual / target.size < 0.5 * relative) & (target.length > 0.99 * length)
+            restarts += ~(residual / target.size < 0.5 * relative) & (
+                target.length >= 0.99 * length
+            )
             idle = (end.reason == RUNNING) & (restarts >= _MAX_IDLE_RESTARTS)
             reason, self.fading = (
                 torch.where(idle, Status.NO_ZERO_FOUND, end.reason),
