@@ -20,6 +20,7 @@ ORDER = [
     "_eigen",
     "_solvers",
     "_autograd",
+    "_parts",
     "_solve",
     "_check_field",
     "_problems",

@@ -14,6 +14,7 @@ from ._evaluation.black_box import BlackBox, normal_share
 from ._evaluation.evaluator import Point
 from ._evaluation.jacobian import Differences, check_graph
 from ._linalg.dense import divide, eps_of
+from ._parts import Parts, has_parts
 from ._solve import prepare
 from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupling
 
@@ -66,6 +67,9 @@ def check_field(
         manifold: any geoopt manifold; may be left out if `x` is a `ManifoldTensor`.
         args: further arguments of the field.
     """
+    if has_parts(x, manifold):
+        parts = Parts(x, manifold, "x")
+        field, x, manifold = parts.joined_field(field), parts.start, parts.manifold
     with full_precision():
         space, args = prepare(field, x, manifold, args, "x")
         if space.x.numel() == 0:

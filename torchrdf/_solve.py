@@ -30,6 +30,7 @@ from ._base.solution import History, Progress, Solution, Status, caution, report
 from ._evaluation.black_box import bind, ranks_of_field
 from ._evaluation.evaluator import Evaluator
 from ._linalg.dense import power_of_two
+from ._parts import Parts, has_parts
 from ._solvers.base import Solver
 from ._solvers.driver import Driver, Outcome, Tolerance
 from ._solvers.hybrid import PRPNewton
@@ -58,6 +59,8 @@ class Options:
     on_failure: str
     callback: Callback | None
     progress: bool
+    # From the point that is solved for to the one that the user asked about.
+    outward: Callable[[Tensor], Any] | None = None
 
     @classmethod
     def check(
@@ -107,7 +110,18 @@ class Options:
         return replace(self, tolerance=replace(self.tolerance, start=start, floored=floored))
 
     def monitor(self, field: Evaluator, batch: tuple[int, ...], dtype: Any = None) -> Monitor:
-        return Monitor(field, batch, self.callback, self.progress, dtype)
+        callback, outward = self.callback, self.outward
+        if callback is None or outward is None:
+            return Monitor(field, batch, callback, self.progress, dtype)
+        return Monitor(
+            field, batch, lambda at: callback(replace(at, x=outward(at.x))), self.progress, dtype
+        )
+
+    def presented(self, solution: Solution) -> Solution:
+        return solution if self.outward is None else replace(solution, x=self.outward(solution.x))
+
+    def report(self, message: str, solution: Solution) -> None:
+        report(self.on_failure, message, self.presented(solution))
 
     def drive(self, field: Evaluator, space: Space, monitor: Monitor) -> Outcome:
         solver = self.solver or DEFAULT_SOLVER
@@ -141,7 +155,8 @@ def solve(
     Args:
         field: `field(x, *args)` returns a tangent vector at `x`, in the shape of `x`.
         x0: `(*batch, *point)`, the start. Each batch item is a problem of its own.
-        manifold: any geoopt manifold; may be left out if `x0` is a `ManifoldTensor`.
+        manifold: any geoopt manifold; may be left out if `x0` is a `ManifoldTensor`. With a
+            tuple of manifolds, `x0`, `x`, the field's value and the zero are tuples too.
         args: further arguments of the field.
         solver: `PRP()`, `Newton()` or, by default, `PRPNewton()`.
         atol: stop at `‖F(x)‖ <= atol + rtol ‖F(x0)‖`. With neither, stop when each
@@ -161,6 +176,16 @@ def solve(
 
 
 def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -> Solution:
+    if has_parts(x0, manifold):
+        parts = Parts(x0, manifold, "x0")
+        options = replace(
+            options,
+            outward=parts.split,
+            solver=parts.adapted(options.solver),
+            adjoint=parts.adapted(options.adjoint),
+        )
+        joined = find_zero(parts.joined_field(field), parts.start, parts.manifold, args, options)
+        return options.presented(joined)
     with full_precision(), agreeing(ranks_of_field(field, args)):
         space, args = prepare(field, x0, manifold, args, "x0")
         if space.x.numel() == 0:
@@ -285,7 +310,7 @@ def conclude(
         )
         all_converged = bool(converged.all())
         if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
-            report(options.on_failure, solution.message, solution)
+            options.report(solution.message, solution)
     if not (tracked and may_track()):
         return solution
     x = _differentiable(field, outcome, options, solution, all_converged)
@@ -316,7 +341,7 @@ def _differentiable(
             options.adjoint,
             converged=status == Status.CONVERGED,
             usable=(status != Status.NON_FINITE) & (status != Status.NO_ZERO_FOUND),
-            fail=lambda message: report(options.on_failure, message, solution),
+            fail=lambda message: options.report(message, solution),
         )
     return attach(equation, anchor, value, healthy)
 

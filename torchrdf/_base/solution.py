@@ -103,7 +103,8 @@ class Solution:
     """The result of a solve.
 
     Attributes:
-        x: `(*batch, *point)`, the zero or else the best point. It carries a gradient.
+        x: `(*batch, *point)`, the zero or else the best point. It carries a gradient. For a
+            tuple of starts it is a tuple.
         converged: `(*batch,)`, bool.
         status: `(*batch,)`, the values of `Status`.
         residual: `(*batch,)`, the norm of the field, freshly evaluated at `x`.
@@ -145,7 +146,9 @@ class Solution:
     def detach(self) -> Solution:
         """A copy that holds no graph."""
         values = None if self.values is None else plain(self.values).clone()
-        return replace(self, x=plain(self.x).clone(), values=values)
+        x: Any = self.x
+        x = tuple(plain(part).clone() for part in x) if isinstance(x, tuple) else plain(x).clone()
+        return replace(self, x=x, values=values)
 
 
 class ConvergenceError(RuntimeError):

@@ -18,7 +18,7 @@ _STEP = 0.01
 COUPLED = "The value of field depends on other items of the batch"
 COUPLING_ADVICE = (
     "Each item must be a problem of its own. To make them one problem, use geoopt.Euclidean() "
-    "for a flat space, or flatten x and use geoopt.ProductManifold((manifold, x.shape)). "
+    "for a flat space, or torchrdf.manifolds.Power(manifold) for any. "
     "Batch norm in training mode couples items too."
 )
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.modes import in_forward_mode, under_transform
-from ..manifolds._adapter import resolve_manifold, space_at
+from ..manifolds._adapter import resolve_manifolds, space_at
 
 
 class Gradient(nn.Module):
@@ -21,7 +21,7 @@ class Gradient(nn.Module):
     Args:
         cost: `cost(x, *args)`, written in torch, returning one value for each problem of the
             batch or their sum. A module's parameters are registered.
-        manifold: any geoopt manifold.
+        manifold: any geoopt manifold, or a tuple of them for a tuple x.
     """
 
     _has_potential = _seeks_minimum = True
@@ -29,18 +29,26 @@ class Gradient(nn.Module):
     def __init__(self, cost: Callable[..., Tensor], manifold: Any) -> None:
         super().__init__()
         checks.function(cost, "cost")
-        self.cost, self.manifold = cost, resolve_manifold(manifold)
+        self.cost, self.manifold = cost, resolve_manifolds(manifold)
 
-    def forward(self, x: Tensor, *args: Any) -> Tensor:
+    def forward(self, x: Any, *args: Any) -> Any:
         """The gradient at `x` of shape `(*batch, *point)`, in the same shape."""
 
-        def total(point: Tensor) -> Tensor:
+        def total(point: Any) -> Tensor:
             cost = self.cost(point, *args)
             if not isinstance(cost, Tensor):
                 raise TypeError(f"cost must return a tensor, got {type(cost).__name__}.")
             return cost.sum()
 
-        return space_at(self.manifold, x).sharp(_gradient(total, x))
+        if not isinstance(self.manifold, nn.ModuleList):
+            return space_at(self.manifold, x).sharp(_gradient(total, x))
+
+        def parts(joined: Tensor) -> tuple[Tensor, ...]:
+            pieces = joined.split([part.numel() for part in x])
+            return tuple(piece.view(part.shape) for piece, part in zip(pieces, x))
+
+        slopes = _gradient(lambda j: total(parts(j)), torch.cat([part.flatten() for part in x]))
+        return tuple(space_at(m, p).sharp(s) for m, p, s in zip(self.manifold, x, parts(slopes)))
 
 
 def _gradient(total: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:

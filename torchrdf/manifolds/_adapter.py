@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -22,6 +24,7 @@ from ._geoopt_spaces import (
 )
 from ._matrix_manifolds import Grassmann
 from ._matrix_spaces import CanonicalStiefelSpace, GrassmannSpace, SPDSpace, StiefelSpace
+from ._power import Power, PowerSpace
 from ._space import FlatSpace, Space
 
 _SPACES: tuple[tuple[type, type[Space]], ...] = (
@@ -68,6 +71,13 @@ def resolve_manifold(manifold: Any, point: Any = None, name: str = "x0") -> Any:
     return manifold
 
 
+def resolve_manifolds(manifold: Any) -> Any:
+    """One manifold, or a tuple of them as a module."""
+    if isinstance(manifold, (tuple, list)):
+        return torch.nn.ModuleList(map(resolve_manifold, manifold))
+    return resolve_manifold(manifold)
+
+
 def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
     """The tangent spaces at `x`. A manifold with `ndim = 0` takes the whole tensor as a point."""
     # Scaling changes neither the points nor `inner`.
@@ -76,6 +86,13 @@ def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
     if ndim is None:
         ndim = manifold.ndim or x.ndim
     if _has_stock_geometry(type(manifold)):
+        if isinstance(manifold, Power):
+            base = space_at(manifold.base, x, manifold.base.ndim)
+            return (
+                FlatSpace(manifold, x, ndim)
+                if isinstance(base, FlatSpace)
+                else PowerSpace(manifold, base, ndim)
+            )
         if isinstance(manifold, geoopt.ProductManifold):
             pieces = zip(manifold.manifolds, split_product(manifold, x), manifold.shapes)
             # A factor's dimensions before its manifold's own stack several points.
@@ -126,6 +143,18 @@ def require_shape(manifold: Any, x: Tensor, name: str) -> None:
             f"{name} has shape {tuple(x.shape)}, which does not fit the {manifold.name} "
             f"manifold: {reason}."
         )
+
+
+def reshaped(manifold: Any, change: Callable[[str, Tensor], Tensor]) -> Any:
+    """A view of `manifold` with each of its named tensors changed, and still differentiable."""
+    view = copy.copy(manifold)
+    held = manifold._parameters | manifold._buffers
+    vars(view).update(
+        _parameters={},
+        _buffers={name: t if t is None else change(name, t) for name, t in held.items()},
+        _modules={name: reshaped(part, change) for name, part in manifold._modules.items()},
+    )
+    return view
 
 
 def _has_stock_geometry(kind: type) -> bool:

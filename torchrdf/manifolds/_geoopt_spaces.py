@@ -24,7 +24,13 @@ from ._space import Space
 class SphereSpace(Space):
     def _in_subspace(self, u: Tensor) -> Tensor:
         projector = self.manifold.projector
-        return u if projector is None else (u[..., None, :] @ projector.to(u.dtype))[..., 0, :]
+        if projector is None:
+            return u
+        if self.x.ndim < projector.ndim:
+            return (u[..., None, :] @ projector.to(u.dtype))[..., 0, :]
+        # As in geoopt, a projector of a batch serves a whole matrix of points.
+        projected: Tensor = u @ projector.to(u.dtype).mT
+        return projected
 
     def project(self, u: Tensor) -> Tensor:
         u = self._in_subspace(u)
@@ -243,7 +249,7 @@ class ProductSpace(Space):
 
 def split_product(manifold: Any, u: Tensor) -> list[Tensor]:
     layout = zip(manifold.slices, manifold.shapes)
-    return [u[..., where].reshape(*u.shape[:-1], *shape) for where, shape in layout]
+    return [u[..., where].reshape((*u.shape[:-1], *shape)) for where, shape in layout]
 
 
 class CustomSpace(Space):

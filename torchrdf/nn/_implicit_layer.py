@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.modes import eager
 from .._solve import find_zero
-from ..manifolds._adapter import resolve_manifold
+from ..manifolds._adapter import resolve_manifolds
 from ._layer import SolvingLayer
 
 
@@ -19,14 +19,14 @@ class ImplicitLayer(SolvingLayer):
 
     Args:
         field: any callable. The parameters of a module are registered and trained.
-        manifold: any geoopt manifold. A learnable curvature is registered too.
+        manifold: any geoopt manifold, or a tuple of them. A learnable curvature is registered too.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
     """
 
     def __init__(self, field: Callable[..., Any], manifold: Any, **options: Any) -> None:
         super().__init__(options)
         checks.function(field, "field")
-        self.field, self.manifold = field, resolve_manifold(manifold)
+        self.field, self.manifold = field, resolve_manifolds(manifold)
 
     @eager
     def forward(self, x0: Any, *args: Any) -> Tensor:
