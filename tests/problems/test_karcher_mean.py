@@ -66,13 +66,15 @@ def test_case_9_a_rank_deficient_covariance(dtype):
 def test_case_10_ill_conditioned_points(digits, dtype):
     root = with_spectrum(torch.logspace(0, digits / 2, 6))
     inner = spd(5, 6)
-    points, truth = sym(root @ inner @ root).to(dtype), root @ rdf.karcher_mean(inner).x @ root
+    points, inverse = sym(root @ inner @ root).to(dtype), root.inverse()
     try:
         x = rdf.karcher_mean(points).x
     except (ValueError, rdf.ConvergenceError):
         assert dtype == torch.float32 and digits >= 6
     else:
-        assert SPD.dist(x.double(), truth) < (1e-2 if dtype == torch.float32 else 1e-6)
+        truth = root @ rdf.karcher_mean(sym(inverse @ points.double() @ inverse)).x @ root
+        close(x, truth, 1e-5 if dtype == torch.float32 else 1e-10)
+        assert SPD.dist(x.double(), truth) < 30 * torch.finfo(dtype).eps * 10**digits + 1e-11
 
 
 def test_points_far_apart():
@@ -130,3 +132,28 @@ def test_points_as_far_apart_as_the_manifold_allows():
     close(rdf.karcher_mean(poles, geoopt.Sphere(), weights=[1, 0]).x, poles[0])
     line = rdf.karcher_mean(torch.eye(3)[:2, :, None], rdf.manifolds.Grassmann()).x
     close(line.abs()[:, 0], [0.5**0.5, 0.5**0.5, 0])
+
+
+@pytest.mark.parametrize("options", [{}, {"max_steps": 50}])
+@pytest.mark.parametrize(
+    ("decades", "dtype"), [(1, torch.float32), (3, torch.float32), (5, torch.float64)]
+)
+def test_ill_conditioned_covariances_take_few_steps_and_have_their_gradient(
+    decades, dtype, options
+):
+    mixing = torch.linalg.qr(torch.randn(12, 12)).Q * torch.logspace(-5, -5 - decades, 12)
+    signals = mixing @ (torch.randn(9, 12, 100) * (0.3 * torch.randn(9, 12, 1)).exp())
+    points = (signals @ signals.mT).to(dtype).requires_grad_()
+    solution = rdf.karcher_mean(points, **options)
+    assert solution.steps <= 5 and solution.x.dtype == solution.residual.dtype == dtype
+    # The mean's determinant is the geometric mean of the points'.
+    solution.x.double().logdet().backward()
+    close(points.grad, points.double().inverse() / 9, 5e-2 if decades == 3 else 1e-4)
+
+
+def test_a_tolerance_that_rounding_the_mean_would_miss_is_not_claimed():
+    root = torch.linalg.qr(torch.randn(6, 6)).Q * torch.logspace(0, -3, 6)
+    points = (root @ spd(4, 6) @ root.T).float()
+    with pytest.raises(rdf.ConvergenceError, match="PRECISION_LIMIT") as caught:
+        rdf.karcher_mean(points, atol=1e-7)
+    close(caught.value.solution.x, rdf.karcher_mean(points).x, 1e-5)

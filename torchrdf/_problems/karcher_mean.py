@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,24 +12,31 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import rounding_of, to_tensor
-from .._base.modes import eager, full_precision, is_tracked, plain, untracked
-from .._base.solution import Solution
+from .._base.modes import (
+    eager,
+    full_precision,
+    in_forward_mode,
+    is_tracked,
+    plain,
+    under_transform,
+    untracked,
+)
+from .._base.solution import Solution, Status
 from .._evaluation.black_box import BlackBox
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.karcher import Karcher, SPDKarcher
-from .._linalg.definite import is_definite
-from .._linalg.dense import sym
+from .._linalg.dense import identity_like
 from .._linalg.matrices import symmetric_tensor
-from .._linalg.operators import DenseOperator
 from .._linalg.spectral import Spectrum
 from .._solve import AdjointLike, Callback, OnFailure, Options, conclude, empty_solution
 from .._solvers.base import Solver
 from ..manifolds import SPD
-from ..manifolds._adapter import checked_space, require_shape, resolve_manifold, space_at
+from ..manifolds._adapter import checked_space, require_shape, reshaped, resolve_manifold, space_at
 from ..manifolds._geoopt_spaces import CustomSpace
 from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace
 from ..manifolds._space import Space
 from . import basis
+from .spd_mean import centred, lean_mean
 
 _CANDIDATE_POINTS = 8
 
@@ -73,7 +82,9 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         manifold = getattr(points, "manifold", None) or SPD()
     manifold = resolve_manifold(manifold)
     with full_precision():
-        points, ndim, on_spd = _checked_points(points, manifold)
+        given, points = points, to_tensor(points, "points")
+        manifold, of_points = _aligned(manifold, points)
+        points, ndim, on_spd = _checked_points(points, of_points, rounding_of(given))
         like, axis = (points.dtype, points.device), -ndim - 1
         weights = _checked_weights(weights, points.shape[axis], like)
         point_shape = points.shape[points.ndim - ndim :]
@@ -86,25 +97,130 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         if 0 in shape:
             return empty_solution(space_at(manifold, plain(points).new_zeros(shape), ndim), points)
 
-        general = Karcher(manifold, ndim, points, weights)
-        field: Evaluator = SPDKarcher(points, weights) if on_spd else _black_box(general)
-        with untracked():
-            if options.tolerance is not None and options.tolerance.rtol:
-                given = None if start is None else space_at(manifold, start.expand(shape), ndim)
-                first = None if given is None else field.evaluate(given).norm
-                options = options.measured_from(first, given is not None)
-            if not on_spd:
-                start = _best_start(general, start, shape)
-            elif start is None:
-                start = _spd_start(plain(points), plain(weights))
-            space = space_at(manifold, start.expand(shape).clone(), ndim)
-            with options.monitor(field, space.batch) as monitor:
-                outcome = options.drive(field, space, monitor)
-        tracked = not on_spd or is_tracked(points) or is_tracked(weights)
-        solution = conclude(field, outcome, monitor, options, tracked)
-        if isinstance(space, GrassmannSpace):
+        if on_spd:
+            return _spd_mean(manifold, points, weights, start, shape, options)
+        field = Karcher(of_points, ndim, points, weights)
+        solution = _drive(
+            _black_box(field),
+            manifold,
+            ndim,
+            start,
+            lambda: _best_start(field, manifold, start, shape),
+            shape,
+            options,
+        )
+        if isinstance(space_at(manifold, solution.x, ndim), GrassmannSpace):
             return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
         return solution
+
+
+def _spd_mean(
+    manifold: Any,
+    points: Tensor,
+    weights: Tensor,
+    start: Tensor | None,
+    shape: tuple[int, ...],
+    options: Options,
+    lean: bool = True,
+) -> Solution:
+    with untracked():
+        white = centred(plain(points), plain(weights))
+    ordinary = (
+        options.are_default and start is None and not (under_transform() or in_forward_mode())
+    )
+    if lean and ordinary:
+
+        def general(points: Tensor, weights: Tensor) -> Tensor:
+            return _spd_mean(manifold, points, weights, None, shape, options, lean=False).x
+
+        if (solution := lean_mean(points, weights, white, general)) is not None:
+            return solution
+    dtype, frame, tracked = points.dtype, white.frame, is_tracked(points) or is_tracked(weights)
+
+    def first() -> Tensor:
+        midpoint = Spectrum.of(white.inverse_mean, torch.rsqrt).image
+        sound = midpoint.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        return (
+            torch.where(sound, midpoint, identity_like(midpoint))
+            if start is None
+            else frame.inward(start)
+        )
+
+    # The mean commutes with a congruence, so the solve runs where x is well conditioned.
+    options = replace(options, outward=lambda y: frame.outward(y).to(dtype))
+    field = SPDKarcher(frame.inward_each(points.to(white.points.dtype)), weights)
+    given = None if start is None else frame.inward(start)
+    return options.presented(
+        _drive(
+            field,
+            manifold,
+            2,
+            given,
+            first,
+            shape,
+            options,
+            tracked,
+            lambda y: frame.inward(frame.outward(y).to(dtype)),
+            dtype,
+        )
+    )
+
+
+def _drive(
+    field: Evaluator,
+    manifold: Any,
+    ndim: int,
+    given: Tensor | None,
+    first: Callable[[], Tensor],
+    shape: tuple[int, ...],
+    options: Options,
+    tracked: bool = True,
+    rounded: Callable[[Tensor], Tensor] | None = None,
+    dtype: torch.dtype | None = None,
+) -> Solution:
+    """`rounded` gives a point as it will be once it is in the user's coordinates and `dtype`."""
+    with untracked():
+        if options.tolerance is not None and options.tolerance.rtol:
+            at = None if given is None else space_at(manifold, given.expand(shape), ndim)
+            options = options.measured_from(
+                None if at is None else field.evaluate(at).norm, at is not None
+            )
+        space = space_at(manifold, first().expand(shape).clone(), ndim)
+        with options.monitor(field, space.batch) as monitor:
+            outcome = options.drive(field, space, monitor)
+        if rounded is not None:
+            residual = field.residual(field.evaluate(space.at(rounded(outcome.point.x))))
+            status = outcome.status
+            if options.tolerance is not None and not options.tolerance.floored:
+                lost = ~(residual <= options.tolerance.resolve(torch.zeros_like(residual)))
+                status = status.masked_fill(
+                    lost & (status == Status.CONVERGED), Status.PRECISION_LIMIT
+                )
+            outcome = replace(outcome, residual=residual.to(dtype), status=status)
+    return conclude(field, outcome, monitor, options, tracked)
+
+
+def _aligned(manifold: Any, points: Tensor) -> tuple[Any, Any]:
+    """The manifold for the mean and for the points, if it has a parameter for each problem."""
+    ndim = manifold.ndim
+    axis, held = -ndim - 1, itertools.chain(manifold.parameters(), manifold.buffers())
+    if not any(tensor.ndim > max(ndim, 1) for tensor in held) or points.ndim < ndim + 2:
+        return manifold, manifold
+
+    def for_points(name: str, tensor: Tensor) -> Tensor:
+        if name == "projector":
+            return tensor.expand(*points.shape[:axis], -1, -1) if tensor.ndim > 2 else tensor
+        return tensor.unsqueeze(axis) if ndim < tensor.ndim < points.ndim else tensor
+
+    def for_mean(name: str, tensor: Tensor) -> Tensor:
+        tensor = for_points(name, tensor)
+        if name == "projector" or tensor.ndim <= ndim:
+            return tensor
+        if tensor.shape[axis] != 1:
+            raise ValueError(f"manifold has a {name} for each point, but a mean needs one for all.")
+        return tensor.squeeze(axis)
+
+    return reshaped(manifold, for_mean), reshaped(manifold, for_points)
 
 
 def _black_box(field: Karcher) -> BlackBox:
@@ -124,9 +240,8 @@ def _nearest_basis(x: Tensor, reference: Tensor) -> Tensor:
     return basis.follow_reference(x @ rotation, torch.where(lost, values, reference))
 
 
-def _checked_points(given: Any, manifold: Any) -> tuple[Tensor, int, bool]:
+def _checked_points(points: Tensor, manifold: Any, rounding: float) -> tuple[Tensor, int, bool]:
     """The points on the manifold, the dimensions of one, and whether they are SPD matrices."""
-    points = to_tensor(given, "points")
     ndim = manifold.ndim or points.ndim - 1
     if points.ndim <= ndim or points.ndim == 0 or points.shape[-ndim - 1] == 0:
         raise ValueError(
@@ -136,16 +251,9 @@ def _checked_points(given: Any, manifold: Any) -> tuple[Tensor, int, bool]:
     require_shape(manifold, points, "points")
     space = space_at(manifold, points, ndim)
     if isinstance(space, SPDSpace):
-        points = symmetric_tensor(points, "points", max(1e-4, 4 * rounding_of(given)))
-        with untracked():
-            checks.refuse(
-                ~is_definite(DenseOperator(plain(points))),
-                "points has a matrix that is not positive definite",
-                "If it is a rank-deficient covariance, add shrinkage: C + alpha * I.",
-            )
-        return points, ndim, True
+        return symmetric_tensor(points, "points", max(1e-4, 4 * rounding)), ndim, True
     with untracked():
-        values = checked_space(manifold, plain(points), "points", rounding_of(given), ndim)
+        values = checked_space(manifold, plain(points), "points", rounding, ndim)
         _require_logarithm(values)
     return points if isinstance(space, CustomSpace) else space.snap(), ndim, False
 
@@ -185,16 +293,9 @@ def _checked_start(
         return checked_space(manifold, plain(start), "x0", rounding_of(x0), ndim).x
 
 
-def _spd_start(points: Tensor, weights: Tensor) -> Tensor:
-    """The midpoint of the arithmetic and harmonic means, which is exact for two points."""
-    arithmetic = SPDSpace(None, (weights * points).sum(-3), 2)
-    inverse_harmonic = (weights * torch.linalg.inv_ex(points).inverse).sum(-3)
-    ratio = sym(arithmetic.cholesky.mT @ inverse_harmonic @ arithmetic.cholesky)
-    midpoint = arithmetic.at(arithmetic.color(Spectrum.of(ratio, torch.rsqrt).image))
-    return torch.where(midpoint.is_finite(midpoint.cholesky), midpoint.x, arithmetic.x)
-
-
-def _best_start(field: Karcher, given: Tensor | None, shape: tuple[int, ...]) -> Tensor:
+def _best_start(
+    field: Karcher, manifold: Any, given: Tensor | None, shape: tuple[int, ...]
+) -> Tensor:
     """The cheapest of the given start, the projected average and a few of the points.
 
     On a sphere the given start could lead to a zero that is no minimum.
@@ -202,7 +303,7 @@ def _best_start(field: Karcher, given: Tensor | None, shape: tuple[int, ...]) ->
     points, axis = plain(field.points), -field.ndim - 1
     stride = -(-points.shape[axis] // _CANDIDATE_POINTS)
     candidates = list(points.unbind(axis)[::stride])
-    average = space_at(field.manifold, (plain(field.weights) * points).sum(axis), field.ndim)
+    average = space_at(manifold, (plain(field.weights) * points).sum(axis), field.ndim)
     if not isinstance(average, CustomSpace):
         snapped = average.snap()
         candidates.append(torch.where(average.is_finite(snapped), snapped, candidates[0]))
@@ -213,7 +314,7 @@ def _best_start(field: Karcher, given: Tensor | None, shape: tuple[int, ...]) ->
         cost = field.cost(candidate.expand(shape)).nan_to_num(torch.inf)
         lowest = cost if lowest is None else torch.minimum(cost, lowest)
         best = torch.where(cost <= lowest, candidate, best)
-    space = space_at(field.manifold, best, field.ndim)
+    space = space_at(manifold, best, field.ndim)
     if space.flat or lowest is None:
         return best
     # Among points that are spread widely and evenly, the start can sit exactly on a saddle.
