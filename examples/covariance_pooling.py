@@ -1,4 +1,4 @@
-"""Describe each digit by a covariance of learnt features, and each class by their Karcher mean."""
+"""A small SPD network on the digits: covariances of learnt features, centred by SPDBatchNorm."""
 
 import argparse
 
@@ -9,39 +9,34 @@ from torch import nn
 import torchrdf as rdf
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--quick", action="store_true", help="take five training steps")
+parser.add_argument("--quick", action="store_true", help="take fewer training steps")
 options = parser.parse_args()
 
 torch.manual_seed(0)
-digits = load_digits()
-images, labels = torch.from_numpy(digits.images).float() / 16, torch.from_numpy(digits.target)
-by_class = torch.stack([images[labels == digit][:170] for digit in range(10)])
-train, test = by_class[:, :130], by_class[:, 130:]
-
-spd, filters = rdf.manifolds.SPD(), nn.Conv2d(1, 8, 5)
-pool = rdf.nn.KarcherMean(spd)
+images, labels = map(torch.tensor, load_digits(return_X_y=True))
+images, order = images.float().view(-1, 1, 8, 8) / 16, torch.randperm(len(labels))
+train, test = order[:1400], order[1400:]
 
 
-def covariances(batch: torch.Tensor) -> torch.Tensor:
-    features = filters(batch.reshape(-1, 1, 8, 8)).tanh().flatten(2)
-    shrunk = features @ features.mT / 16 + 0.01 * torch.eye(8)
-    return shrunk.reshape(*batch.shape[:2], 8, 8)
+class Network(nn.Module):
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.filters, self.norm = nn.Conv2d(1, size, 3), rdf.nn.SPDBatchNorm(size)
+        self.spd, self.read = rdf.manifolds.SPD(), nn.Linear(size * size, 10)
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        features, identity = self.filters(images).tanh().flatten(2), torch.eye(self.norm.size)
+        centred = self.norm(features @ features.mT / features.shape[2] + 1e-3 * identity)
+        return self.read(self.spd.logmap(identity, centred).flatten(1))
 
 
-def logits(support: torch.Tensor, queries: torch.Tensor) -> torch.Tensor:
-    prototypes = pool(covariances(support))
-    return -spd.dist2(prototypes, covariances(queries).reshape(-1, 1, 8, 8))
-
-
-optimizer = torch.optim.Adam(filters.parameters(), lr=0.02)
-for _ in range(5 if options.quick else 100):
-    episode = train[:, torch.randperm(130)[:20]]
-    answers = torch.arange(10).repeat_interleave(10)
-    loss = nn.functional.cross_entropy(logits(episode[:, :10], episode[:, 10:]), answers)
+model = Network(12)
+optimizer = torch.optim.Adam(model.parameters(), lr=0.01)
+for batch in train[torch.randint(len(train), (20 if options.quick else 200, 64))]:
     optimizer.zero_grad()
-    loss.backward()
+    nn.functional.cross_entropy(model(images[batch]), labels[batch]).backward()
     optimizer.step()
 
 with torch.no_grad():
-    correct = logits(train, test).argmax(1) == torch.arange(10).repeat_interleave(40)
-print(f"test accuracy by the nearest Karcher mean: {correct.float().mean():.1%}")
+    correct = model.eval()(images[test]).argmax(1) == labels[test]
+print(f"12 × 12 covariances, 10 classes, batch 64: {correct.float().mean():.1%} right")

@@ -59,6 +59,16 @@ def pooled_statistics_equal_the_joined_batch(rank, split, slot=False, **options)
         synced.head(torch.full((4, 5), torch.nan if rank else 1.0), labels[:4])
 
 
+def a_synced_batch_norm_equals_the_joined_batch(rank):
+    alone, synced = (rdf.nn.SPDBatchNorm(3, scale=True, sync=sync) for sync in (False, True))
+    points, weights, mine = spd(7, 2, 3), torch.randn(7, 2, 3, 3), slice(2, 7) if rank else slice(2)
+    whole, part = points.clone().requires_grad_(), points[mine].clone().requires_grad_()
+    alone(whole).backward(weights)
+    synced(part).backward(weights[mine])
+    close(part.grad, whole.grad[mine])
+    close(synced.running_mean, alone.running_mean)
+
+
 def case_22_ranks_that_take_different_numbers_of_steps(rank):
     layer = rdf.nn.ImplicitLayer(Stiffening(), VECTORS)
     parallel = DistributedDataParallel(layer)
@@ -173,6 +183,7 @@ def worker(rank, store, world):
             ):
                 pooled_statistics_equal_the_joined_batch(rank, split, **options)
         case_22_ranks_that_take_different_numbers_of_steps(rank)
+        a_synced_batch_norm_equals_the_joined_batch(rank)
         each_rank_gets_its_own_rows_gradient(rank)
     ranks_that_round_differently_decide_alike(rank, world)
     a_dtensor_gets_its_gradient(world)

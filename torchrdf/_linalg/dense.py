@@ -16,7 +16,8 @@ def eps_of(tensor: Tensor) -> float:
 
 
 def sym(matrix: Tensor) -> Tensor:
-    return 0.5 * (matrix + matrix.mT)
+    # The older ONNX exporter lacks `mT`.
+    return 0.5 * (matrix + matrix.transpose(-2, -1))
 
 
 def trace_product(u: Tensor, v: Tensor) -> Tensor:

@@ -156,6 +156,18 @@ def sum_over_ranks(tensor: Tensor, group: Any) -> Tensor:
     return total
 
 
+def joined_over_ranks(tensor: Tensor, group: Any) -> tuple[Tensor, slice]:
+    """The ranks' tensors joined along their first dimension, and this rank's place in that."""
+    layout = len(tensor), tensor.shape[1:].numel(), tensor.dtype.itemsize
+    layouts = _gather(torch.tensor([layout], device=tensor.device), group).tolist()
+    if any(other[1:] != layouts[0][1:] for other in layouts):
+        raise ValueError("The ranks' batches differ in their other dimensions, or in dtype.")
+    counts, rank = [other[0] for other in layouts], dist.get_rank(group)
+    before, after = sum(counts[:rank]), sum(counts[rank + 1 :])
+    padded = torch.nn.functional.pad(tensor, (0, 0) * (tensor.ndim - 1) + (before, after))
+    return sum_over_ranks(padded, group), slice(before, before + len(tensor))
+
+
 @contextmanager
 def raising_together(device: torch.device, group: Any) -> Iterator[None]:
     """If the block refuses its input on one rank, raise on all, or the others would wait."""

@@ -1,0 +1,88 @@
+import io
+
+import onnxruntime
+import pytest
+import torch
+from torch.utils.checkpoint import checkpoint
+
+import torchrdf as rdf
+from tests.helpers import SPD, check_slope, close, function_of, spd, sym
+
+
+def trained(*channels, **options):
+    layer = rdf.nn.SPDBatchNorm(3, **options)
+    for parameter in layer.parameters():
+        torch.nn.init.normal_(parameter, std=0.3)
+    for _ in range(2):
+        layer(spd(6, *channels, 3))
+    return layer
+
+
+def test_each_channels_mean_goes_to_the_bias_and_its_spread_to_the_scale(device, dtype):
+    points = (1e-10 * spd(7, 2, 3)).to(device, dtype)
+    output = rdf.nn.SPDBatchNorm(3).to(device)(points)
+    assert output.dtype == dtype
+    close(function_of(output, torch.log).mean(0) + 1, torch.ones(2, 3, 3), 1e-5)
+    layer = trained(2, channels=2, scale=True, eps=1e-12).to(device)
+    output = layer(points).double()
+    close(rdf.karcher_mean(output.movedim(0, 1)).x, layer.bias, 1e-5)
+    close(SPD.dist2(layer.bias, output).mean(0).sqrt(), layer.log_scale.exp(), 1e-4)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_the_gradient_is_exact_also_at_repeated_eigenvalues(scale):
+    layer, weights = trained(scale=scale), torch.randn(4, 3, 3)
+    for points in (spd(4, 3), torch.eye(3) * torch.arange(1.0, 5)[:, None, None]):
+        check_slope(lambda points: (layer(sym(points)) * weights).sum(), points)
+
+
+def test_the_running_mean_moves_along_geodesics():
+    layer, batches = rdf.nn.SPDBatchNorm(3, momentum=0.25), spd(2, 5, 3)
+    first, second = rdf.karcher_mean(batches).x
+    for batch in batches:
+        layer(batch)
+    close(layer.running_mean, SPD.expmap(first, 0.25 * SPD.logmap(first, second)))
+    close(layer.eval()(layer.running_mean[None])[0], torch.eye(3))
+
+
+def test_bad_input_and_checkpoints_leave_the_state_alone():
+    layer = trained(2)
+    before = {name: value.clone() for name, value in layer.state_dict().items()}
+    for points, cause in [
+        (-spd(4, 2, 3), "definite"),
+        (spd(4, 2, 3) / 0, "NaN"),
+        (spd(4, 3), "shape"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            layer(points)
+    assert all(map(torch.equal, before.values(), layer.state_dict().values()))
+    checkpoint(layer, spd(4, 2, 3).requires_grad_(), use_reentrant=False).sum().backward()
+    assert layer.num_batches_tracked == 3
+
+
+def test_a_state_loads_into_a_layer_from_the_meta_device():
+    layer, points = trained(2, scale=True).eval(), spd(4, 2, 3)
+    fresh = rdf.nn.SPDBatchNorm(3, scale=True, device="meta").to_empty(device="cpu")
+    fresh.load_state_dict(layer.state_dict())
+    close(fresh.eval()(points), layer(points))
+    fresh.reset_parameters()
+    close(fresh(points), points, 1e-4)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_it_exports_in_evaluation_only(scale):
+    layer, (first, other) = trained(2, scale=scale), spd(2, 4, 2, 3)
+    with pytest.raises(NotImplementedError, match="SPDBatchNorm in training"):
+        torch.export.export(layer, (first,), strict=False)
+    expected = layer.eval()(other)
+    close(torch.export.export(layer, (first,)).module()(other), expected)
+    close(torch.compile(layer, fullgraph=True, backend="eager")(other), expected)
+    close(torch.vmap(layer)(other[None])[0], expected)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_onnx():
+    layer, (first, other), file = trained().float().eval(), spd(2, 4, 3).float(), io.BytesIO()
+    torch.onnx.export(layer, (first,), file, input_names=["points"], dynamo=False)
+    (output,) = onnxruntime.InferenceSession(file.getvalue()).run(None, {"points": other.numpy()})
+    close(output, layer(other), 1e-5)

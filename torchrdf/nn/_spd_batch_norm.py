@@ -1,0 +1,271 @@
+"""Batch normalisation of symmetric positive definite matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from .._base import checks
+from .._base.convert import require_device, to_tensor, working_dtype
+from .._base.modes import (
+    eager,
+    full_precision,
+    is_recording,
+    plain,
+    under_vmap,
+    untracked,
+)
+from .._linalg.congruence import Congruence
+from .._linalg.dense import sym
+from .._linalg.exportable import exponential, inverse_root
+from .._linalg.sharded import joined_over_ranks, raising_together
+from .._linalg.spectral import Spectrum, matrix_function
+from .._problems.karcher_mean import find_mean
+from ..manifolds import SPD
+from ._layer import SolvingLayer
+
+Apply = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
+
+
+class SPDBatchNorm(SolvingLayer):
+    """Moves the Karcher mean of a batch `(n, ..., size, size)` to a learnt bias, at first I.
+
+    Each channel, the dimensions `...`, has its own mean. In evaluation the running mean is used.
+    The parameters are logarithms, so any optimiser keeps the bias definite.
+
+    Args:
+        size: the order of the matrices.
+        channels: the shape of the channels, to give each its own bias and scale. Without it they
+            share those, and the running statistics take their shape from the first batch.
+        momentum: the share of the geodesic to each batch's mean that the running mean moves;
+            None for a running average. The first batch sets it.
+        affine: whether there are parameters.
+        scale: also scale all distances from the mean, to a learnt root mean square, at first 1.
+        eps: added to the dispersion, the mean squared distance.
+        sync: use the batch that is joined over the ranks of `process_group`.
+        process_group: the group for `sync`; None for the default one.
+        options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+    """
+
+    running_mean: Tensor
+    running_dispersion: Tensor
+    num_batches_tracked: Tensor
+    log_bias: Tensor | None
+    log_scale: Tensor | None
+
+    def __init__(
+        self,
+        size: int,
+        *,
+        channels: int | Sequence[int] = (),
+        momentum: float | None = 0.1,
+        affine: bool = True,
+        scale: bool = False,
+        eps: float = 1e-5,
+        sync: bool = False,
+        process_group: Any = None,
+        device: Any = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(options)
+        self.size, self.eps = (
+            checks.integer(size, "size", 1),
+            checks.number(eps, "eps", strict=True),
+        )
+        listed = channels if isinstance(channels, Sequence) else (channels,)
+        self.channels = tuple(checks.integer(count, "channels", 1) for count in listed)
+        self.momentum = None if momentum is None else checks.number(momentum, "momentum", 0, 1)
+        self.affine, self.scale = checks.flag(affine, "affine"), checks.flag(scale, "scale")
+        self.sync, self.process_group = checks.flag(sync, "sync"), process_group
+        matrices = torch.empty(*self.channels, size, size, device=device, dtype=dtype)
+        numbers = matrices.new_empty(self.channels)
+        self.register_parameter("log_bias", nn.Parameter(matrices.clone()) if affine else None)
+        self.register_parameter(
+            "log_scale", nn.Parameter(numbers.clone()) if affine and scale else None
+        )
+        self.register_buffer("running_mean", matrices)
+        self.register_buffer("running_dispersion", numbers)
+        self.register_buffer("num_batches_tracked", matrices.new_zeros((), dtype=torch.int64))
+        self.format_version = self.format_version.to(matrices.device)
+        self.reset_parameters()
+
+    @property
+    def bias(self) -> Tensor | None:
+        """The mean of the output."""
+        return None if self.log_bias is None else torch.matrix_exp(sym(self.log_bias))
+
+    def extra_repr(self) -> str:
+        names = "size", "channels", "momentum", "affine", "scale", "sync"
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+    def reset_running_stats(self) -> None:
+        """Forget all data."""
+        with untracked():
+            self._shape_statistics(self.channels)
+            self.running_mean.zero_().diagonal(0, -2, -1).fill_(1)
+            self.running_dispersion.fill_(1)
+            self.num_batches_tracked.zero_()
+            self.format_version.fill_(self._FORMAT)
+
+    def reset_parameters(self) -> None:
+        """Return to the state after construction, as is needed after `to_empty`."""
+        self.reset_running_stats()
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+
+    def forward(self, points: Any) -> Tensor:
+        """From `points` `(n, ..., size, size)` to the same shape."""
+        if self.training:
+            return self._train(points)
+        if (
+            torch.compiler.is_dynamo_compiling()
+            or is_recording()
+            or under_vmap()
+            or self.running_mean.is_meta
+        ):
+            return self._in_graph(points)
+        return self._evaluate(points)
+
+    def _training_pass(self, given: Any) -> Tensor:
+        pooled = self.sync and dist.is_available() and dist.is_initialized()
+        with full_precision():
+            with (
+                raising_together(self.running_mean.device, self.process_group)
+                if pooled
+                else nullcontext()
+            ):
+                points = self._checked(given)
+            mine = slice(None)
+            if pooled:
+                points, mine = joined_over_ranks(points, self.process_group)
+            if points.numel() == 0:
+                return points
+            dtype, points = points.dtype, _wide_enough(points, plain(points).mean(0))
+            solution = find_mean(points.movedim(0, -3), SPD(), None, None, self._options)
+            output, dispersion = self._normalized(points, solution.x, None, _smoothly)
+            self._remember(solution)
+            if self._learning():
+                with untracked():
+                    self._update(plain(solution.x), dispersion)
+            return output[mine].to(dtype)
+
+    _train = eager(_training_pass, "SPDBatchNorm in training mode")
+
+    @eager
+    def _evaluate(self, given: Any) -> Tensor:
+        with full_precision():
+            points = self._checked(given)
+            checks.require_finite(points, "points", 2)
+            wide = _wide_enough(points, plain(self.running_mean).to(points.dtype))
+            statistics = (t.to(wide.dtype) for t in (self.running_mean, self.running_dispersion))
+            output = self._normalized(wide, next(statistics), next(statistics), _smoothly)[0]
+            if self.scale:
+                checks.refuse(
+                    checks.not_finite(output, 2),
+                    "points has a matrix that is not positive definite",
+                )
+            return output.to(points.dtype)
+
+    def _in_graph(self, points: Tensor) -> Tensor:
+        """With no read of a value. Without `scale` it is all products, as ONNX needs."""
+        mean, dtype = self.running_mean.double(), working_dtype(points.dtype)
+        if self.scale:
+            return self._normalized(
+                points.double(), mean, self.running_dispersion.double(), _plainly
+            )[0].to(dtype)
+        by_products = not torch.compiler.is_dynamo_compiling()
+        transform = inverse_root(mean) if by_products else _plainly(mean, torch.rsqrt)
+        if self.log_bias is not None:
+            half = 0.5 * sym(self.log_bias.double())
+            transform = (exponential(half) if by_products else torch.matrix_exp(half)) @ transform
+        return sym(transform @ points.double() @ transform.transpose(-2, -1)).to(dtype)
+
+    def _normalized(
+        self, points: Tensor, mean: Tensor, dispersion: Tensor | None, apply: Apply
+    ) -> tuple[Tensor, Tensor | None]:
+        """The output, and the dispersion that scaled it: the given one, or else the batch's."""
+        root = apply(mean, torch.rsqrt)
+        output = root @ points @ root
+        if self.scale:
+            logs = apply(output, torch.log)
+            dispersion = logs.square().sum((-2, -1)).mean(0) if dispersion is None else dispersion
+            factor = (dispersion + self.eps).rsqrt()
+            factor = (
+                factor if self.log_scale is None else factor * self.log_scale.to(factor.dtype).exp()
+            )
+            output = torch.matrix_exp(factor[..., None, None] * logs)
+        if self.log_bias is not None:
+            root = torch.matrix_exp(0.5 * sym(self.log_bias.to(output.dtype)))
+            output = root @ output @ root
+        return sym(output), dispersion
+
+    def _checked(self, given: Any) -> Tensor:
+        points, channels = to_tensor(given, "points"), tuple(self.running_dispersion.shape)
+        if isinstance(given, Tensor):
+            require_device(given.device, self.running_mean.device, "points")
+        is_open = not channels and (
+            not self.training or points.ndim == 3 or not self.num_batches_tracked
+        )
+        if (
+            points.shape[-2:] != (self.size,) * 2
+            or points.ndim < 3
+            or not (is_open or points.shape[1:-2] == channels)
+        ):
+            expected = ", ".join(
+                map(str, ("n", *(["..."] if is_open else channels), self.size, self.size))
+            )
+            raise ValueError(f"points must have shape ({expected}), got {tuple(points.shape)}.")
+        return points.to(self.running_mean.device)
+
+    def _update(self, mean: Tensor, dispersion: Tensor | None) -> None:
+        count = int(self.num_batches_tracked) + 1
+        share = 1 / count if count == 1 or self.momentum is None else self.momentum
+        if count == 1:
+            self._shape_statistics(mean.shape[:-2])
+        else:
+            # Seen from the batch's mean, the geodesic is a power of the running one.
+            frame = Congruence(mean)
+            moved = Spectrum.of(
+                frame.inward(self.running_mean), lambda values: values.clamp(min=0) ** (1 - share)
+            )
+            mean = frame.outward(moved.image)
+        self.running_mean.copy_(mean)
+        if dispersion is not None:
+            self.running_dispersion.lerp_(
+                plain(dispersion).to(self.running_dispersion.dtype), share
+            )
+        self.num_batches_tracked += 1
+
+    def _shape_statistics(self, channels: Sequence[int]) -> None:
+        if self.running_dispersion.shape != tuple(channels):
+            self.running_mean = self.running_mean.new_zeros(*channels, self.size, self.size)
+            self.running_dispersion = self.running_dispersion.new_ones(tuple(channels))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        stored = state_dict.get(prefix + "running_mean")
+        if stored is not None and not self.channels and stored.shape[-2:] == (self.size,) * 2:
+            self._shape_statistics(stored.shape[:-2])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _wide_enough(points: Tensor, center: Tensor) -> Tensor:
+    """A mean in float32 would have no digits left in the weak directions of stiff matrices."""
+    with untracked():
+        widen = points.dtype == torch.float32 and Congruence(center).loses_digits
+    return points.double() if widen else points
+
+
+def _smoothly(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    return matrix_function(matrix, Spectrum.of(matrix, function))
+
+
+def _plainly(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    values, vectors = torch.linalg.eigh(sym(matrix))
+    image: Tensor = (vectors * function(values)[..., None, :]) @ vectors.mT
+    return image
