@@ -25,6 +25,8 @@ JOBS = {
     "warm": eigenspaces.warm,
     "small": eigenspaces.small,
     "karcher": means.karcher,
+    "batch-norm": means.batch_norm,
+    "coupled": means.coupled_points,
     "graphs": spectra.graphs,
     "graph-large": spectra.graph_large,
     "clusters": spectra.clusters,
