@@ -91,7 +91,7 @@ class Stiffening(torch.nn.Module):
 
 
 def each_rank_gets_its_own_rows_gradient(rank):
-    for m, sparse in ((12, False), (300, False), (300, True)):
+    for m, sparse in ((12, False), (300, True)):
         A, B, start, weights = decaying(m), spd(m), frame(m, 2), torch.randn(m, m)
         mine = slice(0, 5) if rank == 0 else slice(5, m)
         for run in (

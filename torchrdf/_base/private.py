@@ -82,3 +82,18 @@ def layers_of(tensor: Tensor) -> Iterator[Tensor]:
     yield tensor
     while PRIVATE.is_wrapped(tensor):
         yield (tensor := PRIVATE.unwrapped(tensor))
+
+
+def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """On a GPU, in one launch."""
+    if has("_foreach_copy_"):
+        torch._foreach_copy_(targets, sources)
+    else:
+        for target, source in zip(targets, sources):
+            target.copy_(source)
+
+
+def copies(tensors: list[Tensor]) -> list[Tensor]:
+    fresh = [torch.empty_like(tensor) for tensor in tensors]
+    copy_each(fresh, tensors)
+    return fresh

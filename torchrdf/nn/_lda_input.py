@@ -44,11 +44,12 @@ def checked_samples(
     with raising_together(device, head.process_group) if pooled else nullcontext():
         features = checked_features(features, head.in_features, device)
         labels, faults, kept = _labels(labels, features, classes, head.ignore_index)
+        counted = weights is None
         weights, more_faults = _weights(weights, features)
         weights = (weights * kept).reshape(-1, 1)
         total = _require_sound(features, faults | more_faults, weights)
     flat = features.reshape(-1, head.in_features)
-    samples = Samples(flat, labels, weights, classes, pooled, head.process_group)
+    samples = Samples(flat, labels, weights, classes, pooled, head.process_group, counted)
     return features, samples if (plain(samples.total) if pooled else total) > 0 else None
 
 

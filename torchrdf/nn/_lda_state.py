@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.convert import working_dtype
 from .._base.modes import mutation_counts, plain
+from .._base.private import copies, copy_each
 from .._problems.lda.discriminant import Discriminant
 from .._problems.lda.running import RunningState
 from .._problems.lda.statistics import ClassStatistics, Marginals
@@ -34,7 +35,7 @@ def state_shapes(classes: int, width: int) -> dict[str, tuple[int, ...]]:
 
 def read_state(buffers: Mapping[str, Any], dtype: torch.dtype) -> RunningState:
     """A copy, since a graph may hold on to it while the buffers move on."""
-    return RunningState(*(plain(buffers[name]).to(dtype, copy=True) for name in STATE))
+    return RunningState(*copies([plain(buffers[name]).to(dtype) for name in STATE]))
 
 
 def narrowed(state: RunningState, dtype: torch.dtype) -> RunningState:
@@ -52,8 +53,8 @@ def narrowed(state: RunningState, dtype: torch.dtype) -> RunningState:
 
 
 def write_state(buffers: Mapping[str, Any], state: RunningState) -> None:
-    for name, value in narrowed(state, buffers["within"].dtype).entries().items():
-        buffers[name].copy_(value)
+    entries = narrowed(state, buffers["within"].dtype).entries()
+    copy_each([buffers[name] for name in entries], list(entries.values()))
 
 
 def added_since_format_1(stored: Mapping[str, Any], prefix: str = "") -> dict[str, Tensor]:

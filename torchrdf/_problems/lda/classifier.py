@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -73,5 +73,5 @@ def at_past_spread(samples: Samples, center: Tensor, variance: Tensor, drift: Te
     """
     centered = samples.features - center
     now = samples.mean(centered.square()).sum()
-    growth = (nonzero(now) / nonzero(variance.sum())) ** (-0.5 * drift) - 1
-    return replace(samples, features=torch.addcmul(samples.features, centered, growth))
+    growth = ((nonzero(now) / nonzero(variance.sum())).log() * (-0.5 * drift)).expm1()
+    return samples.with_features(torch.addcmul(samples.features, centered, growth))

@@ -12,21 +12,23 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._base.modes import plain
 from ..._base.solution import Solution
-from ..._linalg.cholesky import factor_with_ridge, solve_factored
+from ..._linalg.cholesky import factor_with_ridge
 from ..._linalg.dense import eps_of
 from .discriminant import Criterion, Discriminant
+from .rank_one import likelihoods_without_self
 from .running import Memory
 from .samples import Samples
-from .shrinkage import Shrinkage
+from .shrinkage import LEAST_RIDGE, Shrinkage
 from .statistics import ClassStatistics, inverse_spread, nonzero
 
 # Each class starts with this much of a sample, so that one not yet seen has a mean and a prior.
 _PSEUDO_COUNT = 0.5
 
 
-def pseudo_weight(samples: Samples) -> Tensor:
-    return _PSEUDO_COUNT * samples.total / samples.pool((samples.weights > 0).sum())
+def pseudo_weight(samples: Samples) -> Tensor | float:
+    return _PSEUDO_COUNT * samples.typical_weight
 
 
 def leave_one_out(
@@ -39,37 +41,38 @@ def leave_one_out(
     """
     share = memory.share(samples.total)
     _, center, offsets, variance = past.spread
-    center = torch.where(past.weights.any(), center, samples.mean(samples.features))
+    if not plain(past.total):
+        center = samples.mean(samples.features)
     centered = samples.features - center
-    added_variance = share * samples.mean(centered.square())
-    scale = inverse_spread(center, (1 - share) * variance + added_variance)
-    x, offsets = centered * scale, offsets * scale
+    rest, added_variance = 1 - share, share * samples.mean(centered.square())
+    variance = torch.addcmul(added_variance, rest, variance)
+    # The logits depend on the scale only through the ridge, so its derivative goes there.
+    scale = inverse_spread(center, variance.detach())
+    x, offsets, squares = centered * scale, offsets * scale, scale.square()
 
     # Each mean is a weighted average, so leaving x out of it stretches x - mean by a factor.
-    rooted = memory.classes.maximum(memory.batch_factor * pseudo_weight(samples))
-    joined = nonzero(rooted + memory.batch_factor * samples.class_weights)
-    pull = samples.class_sums(x) - samples.class_weights[:, None] * offsets
-    means = offsets + pull * (memory.batch_factor / joined)[:, None]
-    stretch = joined / (joined - memory.batch_factor * samples.memberships())
+    rooted = memory.classes.clamp(min=memory.weighed(pseudo_weight(samples)))
+    joined = nonzero(rooted + memory.weighed(samples.class_weights))
+    pull = torch.addcmul(samples.class_sums(x), samples.class_weights[:, None], offsets, value=-1)
+    means = torch.addcdiv(offsets, memory.weighed(pull), joined[:, None])
+    stretch = joined / (joined - memory.weighed(samples.memberships))
 
     kept, deviations = 1 - shrinkage.level, x - samples.own_rows(offsets)
-    leverage = samples.weights * (kept * share / samples.total)
-    own_variance = ((1 - share) * past.within.diagonal() + added_variance) * scale.square()
+    leverage, total = samples.shares * (kept * share), variance * squares
+    own_variance = torch.addcmul(added_variance, rest, past.within.diagonal()) * squares
     # With a smaller ridge, rounding would leave a trace of the sample that is taken out.
-    ridge = shrinkage.ridge(own_variance).maximum(share * eps_of(x) ** 0.5)
-    earlier = past.within * ((kept * (1 - share) * scale)[:, None] * scale)
+    least = (share * eps_of(x) ** 0.5).clamp(min=LEAST_RIDGE * eps_of(x))
+    ridge = torch.maximum(
+        shrinkage.of_within * own_variance + shrinkage.of_total * total, least * total
+    )
+    earlier = past.within * ((kept * rest * scale)[:, None] * scale)
     within = earlier + samples.pool(deviations.mT @ (leverage * deviations))
-    within, root = factor_with_ridge(within, torch.where(scale > 0, ridge, 1.0))
+    within, root = factor_with_ridge(within, ridge.masked_fill(scale == 0, 1.0))
     if detached:
         within, deviations, leverage = within.detach(), deviations.detach(), leverage.detach()
-
-    solved = solve_factored(within, root, torch.cat([means, x, deviations]))
-    of_means, of_x, of_deviations = solved.split([len(means), len(x), len(x)])
-    own, along = _dot(of_x, x), _dot(of_deviations, x)
-    removal = leverage / (1 - leverage * _dot(of_deviations, deviations)).clamp(min=eps_of(x))
-    distances = torch.addmm(own + _dot(of_means, means).mT, x, of_means.mT, alpha=-2)
-    distances = distances + removal * (along - of_deviations @ means.mT).square()
-    return 0.5 * (own + removal * along.square() - stretch.square() * distances)
+    return likelihoods_without_self(
+        within, root, torch.cat([means, x, deviations]), leverage, stretch
+    )
 
 
 def cross_fitted(
@@ -85,7 +88,12 @@ def cross_fitted(
     for fitted in (~first, first):
         half = ClassStatistics.of(replace(samples, weights=samples.weights * fitted))
         # Both halves start from the past's basis, or each one's rounding would reach the other.
-        discriminant = Discriminant(memory.merge(past, half), shrinkage, criterion, warm_start)
+        discriminant = Discriminant(
+            memory.merge(past, half, memory.share(half.total)),
+            shrinkage,
+            criterion,
+            warm_start,
+        )
         halves.append(torch.nn.functional.linear(samples.features, *discriminant.likelihoods()))
     return torch.where(first, halves[0], halves[1]), discriminant.projection.solution
 
@@ -95,7 +103,3 @@ def _in_first_half(positions: Tensor) -> Tensor:
     for shift in (16, 8, 4, 2, 1):
         positions = positions ^ (positions >> shift)
     return positions & 1 == 0
-
-
-def _dot(u: Tensor, v: Tensor) -> Tensor:
-    return (u * v).sum(1, keepdim=True)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -68,7 +69,7 @@ class RunningState:
     def memory(self, momentum: float | None, arriving: Tensor) -> Memory:
         """How the past weighs against a batch of total weight `arriving`."""
         if momentum is None:
-            return Memory(self.class_weights, self.class_memory, self.within_memory, 1.0)
+            return Memory(self.class_weights, self.class_memory, self.within_memory, None)
         # The past counts as one batch, however much data it came from.
         seen = self.class_weights.sum()
         classes = self.class_weights * ((1 - momentum) * arriving / nonzero(seen))
@@ -79,15 +80,16 @@ class RunningState:
         self, batch: ClassStatistics, marginals: Marginals, momentum: float | None
     ) -> RunningState:
         """With a batch added: as the share `momentum`, or by its weight."""
-        arriving = batch.weights.sum()
+        arriving = batch.total
         memory = self.memory(momentum, arriving)
-        statistics = memory.merge(self.statistics, batch)
-        marginals = self.marginals.merged(marginals, memory.share(arriving))
+        share = memory.share(arriving)
+        statistics = memory.merge(self.statistics, batch, share)
+        marginals = self.marginals.merged(marginals, share)
         return RunningState(
             *(statistics.weights, statistics.means, statistics.within),
             *(marginals.count, marginals.moments),
-            memory.classes + memory.batch_factor * batch.weights,
-            memory.within + memory.batch_factor * arriving,
+            memory.classes + memory.weighed(batch.weights),
+            memory.within + memory.weighed(arriving),
             *(self.class_trends, self.drift),
         )
 
@@ -103,15 +105,15 @@ class RunningState:
         classes, within = state.class_memory, state.within_memory
         return replace(
             state,
-            class_memory=classes / (1 + classes * (_MEAN_DRIFT * rate * marginals.count)),
-            within_memory=within / (1 + within * (_COVARIANCE_SHARE**2 * rate)),
+            class_memory=_faded(classes, rate * marginals.count, _MEAN_DRIFT),
+            within_memory=_faded(within, rate, _COVARIANCE_SHARE**2),
         )
 
     def _watching(self, batch: ClassStatistics) -> RunningState:
         """At rest, a class's successive deviations from its mean are uncorrelated."""
-        known = ((self.class_weights > 0) & (batch.weights > 0))[:, None]
+        known = self.class_weights.logical_and(batch.weights)[:, None]
         deviations = (batch.means - self.class_means) * (inverse_spread(*self.moments[:2]) * known)
-        agreement = (deviations * self.class_trends).sum(1) * (batch.weights / batch.weights.sum())
+        agreement = (deviations * self.class_trends).sum(1) * (batch.weights / batch.total)
         score = (agreement.sum() / torch.linalg.vector_norm(agreement)).nan_to_num(0.0, 0.0, 0.0)
         evidence = (self.drift[0] + score - _ALLOWANCE).clamp(0, 2 * _ALARM)
         trends = torch.where(
@@ -125,23 +127,29 @@ class RunningState:
 class Memory:
     """The past's weights in the priors, in the means and in the covariance.
 
-    Against them stand a batch's weights times `batch_factor`.
+    Against them stand a batch's weights times `batch_factor`, if there is one.
     """
 
     priors: Tensor
     classes: Tensor
     within: Tensor
-    batch_factor: Tensor | float
+    batch_factor: Tensor | None
+
+    def weighed(self, weights: Any) -> Any:
+        return weights if self.batch_factor is None else self.batch_factor * weights
 
     def share(self, arriving: Tensor) -> Tensor:
-        added = self.batch_factor * arriving
+        added: Tensor = self.weighed(arriving)
         return added / nonzero(self.within + added)
 
-    def merge(self, past: ClassStatistics, batch: ClassStatistics) -> ClassStatistics:
-        added = self.batch_factor * batch.weights
+    def merge(
+        self, past: ClassStatistics, batch: ClassStatistics, share: Tensor
+    ) -> ClassStatistics:
+        """`share` is the batch's in the covariance."""
+        added, shift = self.weighed(batch.weights), batch.means - past.means
         gains = added / nonzero(self.classes + added)
-        share, shift = self.share(batch.weights.sum()), batch.means - past.means
-        apart = share * (1 - gains) * batch.weights / nonzero(batch.weights.sum())
+        apart = torch.addcmul(batch.weights, batch.weights, gains, value=-1)
+        apart = apart * (share / nonzero(batch.total))
         within = torch.addmm(torch.lerp(past.within, batch.within, share), shift.mT * apart, shift)
         means = torch.addcmul(past.means, gains[:, None], shift)
         return ClassStatistics(self.priors + added, means, within)
@@ -149,6 +157,10 @@ class Memory:
 
 def fixed_share(momentum: float | str | None) -> float | None:
     return None if isinstance(momentum, str) else momentum
+
+
+def _faded(memory: Tensor, rate: Tensor, factor: float) -> Tensor:
+    return memory / torch.addcmul(torch.ones_like(memory), memory, rate, value=factor)
 
 
 def _level(evidence: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,11 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..._linalg.dense import gram
 from ..._linalg.sharded import sum_over_ranks
+
+# Up to this many entries, one product with a table of memberships is the quickest sum by class.
+_SMALL_TABLE = 2**16
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,7 @@ class Samples:
         features: `(n, d)`.
         labels: `(n,)` classes, or `(n, K)` rows that sum to 1.
         weights: `(n, 1)`; 0 for a sample that is left out.
+        counted: whether each weight is known to be 0 or 1.
     """
 
     features: Tensor
@@ -29,6 +34,7 @@ class Samples:
     classes: int
     pooled: bool = False
     group: Any = None
+    counted: bool = False
 
     @property
     def soft(self) -> bool:
@@ -40,20 +46,40 @@ class Samples:
 
     @cached_property
     def class_weights(self) -> Tensor:
+        if self._has_table:
+            return self.pool(self.memberships.sum(0))
         return self.class_sums(torch.ones_like(self.weights))[:, 0]
+
+    @cached_property
+    def shares(self) -> Tensor:
+        return self.weights / self.total
+
+    @cached_property
+    def typical_weight(self) -> Tensor | float:
+        return 1.0 if self.counted else self.total / self.pool(self.weights.count_nonzero())
+
+    @property
+    def _has_table(self) -> bool:
+        return self.soft or len(self.labels) * self.classes <= _SMALL_TABLE
+
+    def with_features(self, features: Tensor) -> Samples:
+        """The copy keeps the sums that are known, none of which depends on the features."""
+        changed, sums = replace(self, features=features), {"class_weights": self.class_weights}
+        vars(changed).update(vars(self) | sums, features=features)
+        return changed
 
     def pool(self, local: Tensor) -> Tensor:
         return sum_over_ranks(local, self.group) if self.pooled else local
 
     def mean(self, values: Tensor) -> Tensor:
         """From `(n, c)` to the weighted mean `(c,)`."""
-        return self.pool((self.weights * values).sum(0)) / self.total
+        return self.pool(gram(self.shares, values).squeeze(0))
 
     def class_sums(self, values: Tensor) -> Tensor:
         """From `(n, c)` to each class's weighted sum, `(K, c)`."""
+        if self._has_table:
+            return self.pool(gram(self.memberships, values))
         weighted = self.weights * values
-        if self.soft:
-            return self.pool(self.labels.mT @ weighted)
         sums = weighted.new_zeros(self.classes, weighted.shape[1])
         if weighted.is_cpu:
             return self.pool(sums.index_add(0, self.labels, weighted))
@@ -64,6 +90,7 @@ class Samples:
         """From a row for each class, `(K, c)`, to the row for each sample's label."""
         return self.labels @ table if self.soft else table.index_select(0, self.labels)
 
+    @cached_property
     def memberships(self) -> Tensor:
         """The weight `(n, K)` that each sample gives to each class."""
         if self.soft:

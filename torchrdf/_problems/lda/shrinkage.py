@@ -11,7 +11,7 @@ from ..._linalg.dense import eps_of
 from .statistics import ClassStatistics, Marginals, inverse_spread
 
 # The least ridge, in machine epsilons of a feature's variance: below it, a variance is rounding.
-_LEAST_RIDGE = 64
+LEAST_RIDGE = 64
 # The oracle level is best for the covariance itself. Its inverse is better with somewhat more.
 _ORACLE_POWER = 0.75
 # No count of samples shows the error of statistics that lag behind their features.
@@ -36,15 +36,17 @@ class Shrinkage:
         cls, statistics: ClassStatistics, marginals: Marginals, drift: Tensor
     ) -> Shrinkage:
         shares, center, offsets, variance = statistics.spread
-        freedom = (marginals.count - (shares > 0).sum()).clamp(min=0)
+        freedom = (marginals.count - shares.count_nonzero()).clamp(min=0)
         level = _oracle_level(statistics.within, variance, freedom) ** _ORACLE_POWER
-        level = torch.where(
-            marginals.count > 0, level.maximum(_LEVEL_AT_DRIFT * drift), _LEVEL_WITHOUT_DATA
-        )
+        level = level.maximum(_LEVEL_AT_DRIFT * drift)
+        level = level.masked_fill(marginals.count <= 0, _LEVEL_WITHOUT_DATA)
         squares = (offsets * inverse_spread(center, variance)).square()
         # Cumulants add, so that of the class means can be taken off the features' own.
-        of_means = shares @ squares.square() - 3 * (shares @ squares).square()
-        tails = ((marginals.moments[3] - of_means) / 3).clamp(min=1)
+        second, own = (
+            shares @ squares,
+            torch.addmv(marginals.moments[3], squares.square().mT, shares, alpha=-1),
+        )
+        tails = torch.addcmul(own / 3, second, second).clamp(min=1)
         # A feature that is seldom active has a small variance, but not a well-known one.
         of_within = level * tails.square()
         return cls(level, of_within, of_within / (1 + freedom).square())
@@ -52,13 +54,16 @@ class Shrinkage:
     def ridge(self, standardised_within: Tensor) -> Tensor:
         """The diagonal to add, where each feature's total variance is 1."""
         ridge = self.of_within * standardised_within + self.of_total
-        return ridge.clamp(min=_LEAST_RIDGE * eps_of(ridge))
+        return ridge.clamp(min=LEAST_RIDGE * eps_of(ridge))
 
 
 def _oracle_level(within: Tensor, variance: Tensor, freedom: Tensor) -> Tensor:
     """The oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero, for the correlations."""
-    varies = within.diagonal() > _LEAST_RIDGE * eps_of(within) * variance
-    scale = torch.where(varies, within.diagonal(), torch.inf).rsqrt()
-    squares, size = (within * scale * scale[:, None]).square().sum(), varies.sum().clamp(min=1)
+    constant = within.diagonal() <= LEAST_RIDGE * eps_of(within) * variance
+    scale = within.diagonal().masked_fill(constant, torch.inf).rsqrt()
+    squares, size = (
+        (within * scale * scale[:, None]).square().sum(),
+        scale.count_nonzero().clamp(min=1),
+    )
     noise = (squares + size * size) / (freedom + 1)
     return noise / torch.maximum(squares - size, noise)

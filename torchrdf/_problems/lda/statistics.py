@@ -15,14 +15,16 @@ from .samples import Samples
 
 def nonzero(weights: Tensor) -> Tensor:
     """`weights` as a divisor of sums that are zero wherever it is."""
-    return torch.where(weights > 0, weights, 1.0)
+    return weights + (weights == 0)
 
 
 def inverse_spread(center: Tensor, variance: Tensor) -> Tensor:
     """The factor that standardises each feature; 0 if its spread is only rounding."""
-    rounding = (16 * eps_of(center) * center.detach()).square()
-    alive = variance > rounding + torch.finfo(variance.dtype).tiny ** 0.6
-    return torch.where(alive, variance, torch.inf).rsqrt()
+    center = center.detach()
+    excess = torch.addcmul(variance.detach(), center, center, value=-((16 * eps_of(center)) ** 2))
+    return variance.masked_fill(
+        excess <= torch.finfo(variance.dtype).tiny ** 0.6, torch.inf
+    ).rsqrt()
 
 
 class Spread(NamedTuple):
@@ -50,7 +52,9 @@ class ClassStatistics:
         rough = (samples.class_sums(features) / divisor).detach()
         if samples.soft:
             rough = samples.mean(features).detach().expand_as(rough)
-        means = rough + samples.class_sums(features - samples.own_rows(rough)) / divisor
+        means = torch.addcdiv(
+            rough, samples.class_sums(features - samples.own_rows(rough)), divisor
+        )
         deviations = features - samples.own_rows(means)
         scatter = samples.pool(deviations.mT @ (deviations * samples.weights))
         if samples.soft:
@@ -61,11 +65,16 @@ class ClassStatistics:
         return cls(weights, means, scatter / nonzero(samples.total))
 
     @cached_property
+    def total(self) -> Tensor:
+        return self.weights.sum()
+
+    @cached_property
     def spread(self) -> Spread:
-        shares = self.weights / nonzero(self.weights.sum())
+        shares = self.weights / nonzero(self.total)
         center = shares @ self.means
         offsets = (self.means - center) * (shares > 0)[:, None]
-        return Spread(shares, center, offsets, self.within.diagonal() + shares @ offsets.square())
+        variance = torch.addmv(self.within.diagonal(), offsets.square().mT, shares)
+        return Spread(shares, center, offsets, variance)
 
 
 @dataclass(frozen=True)
@@ -98,16 +107,19 @@ class Marginals:
         variance = shares @ torch.addcmul(variances, offsets, offsets)
         scale = inverse_spread(mean, variance) * (shares > 0)[:, None]
         a, s = offsets * scale, variances.sqrt() * scale
-        aa, ss, third = a * a, s * s, skews * s**3
-        skew = shares @ (third + a * (3 * ss + aa))
-        kurtosis = shares @ (kurtoses * ss * ss + 4 * a * third + aa * (6 * ss + aa))
-        count = 1 / (shares.square() / nonzero(torch.stack([self.count, batch.count]))).sum()
+        aa, ss = a * a, s * s
+        third = skews * s * ss
+        skew = shares @ torch.addcmul(third, a, torch.add(aa, ss, alpha=3))
+        fourth = torch.addcmul(kurtoses * ss * ss, a, third, value=4)
+        kurtosis = shares @ torch.addcmul(fourth, aa, torch.add(aa, ss, alpha=6))
+        count = (shares @ (shares / nonzero(torch.stack([self.count, batch.count])))).reciprocal()
         return Marginals(count, torch.stack([mean, variance, skew, kurtosis]))
 
 
 def effective_count(samples: Samples) -> Tensor:
     """Whole weights count as repeats of a sample, and others by Kish's formula."""
-    weights = samples.weights
-    shares = weights / samples.total
+    if samples.counted:
+        return samples.total
+    weights, shares = samples.weights, samples.shares
     squares = shares * torch.where(weights == weights.round(), 1 / samples.total, shares)
     return 1 / samples.pool(squares.sum())

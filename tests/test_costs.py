@@ -1,0 +1,42 @@
+"""What a GPU pays for: launches, waits and uploads, forward and backward together."""
+
+import torch
+from benchmarks.matrices import neighbour_graph
+
+import torchrdf as rdf
+from tests.emulation import Costs
+from tests.helpers import Counting, decaying, spd
+
+
+def within(step, launches, waits):
+    costs = Costs.of(step)
+    return costs["launches"] <= launches and costs["waits"] <= waits and not costs["uploads"]
+
+
+def test_a_training_step_of_the_head():
+    head, labels = rdf.nn.LDAHead(64, 10).float(), torch.arange(64) % 10
+    features, loss = torch.randn(64, 64).float().requires_grad_(), torch.nn.CrossEntropyLoss()
+    assert within(lambda: loss(head(features, labels), labels).backward(), 400, 5)
+
+
+def test_a_small_subspace():
+    A = decaying(64).float().requires_grad_()
+    assert within(lambda: rdf.principal_subspace(A, 4).x.sum().backward(), 150, 5)
+
+
+def test_a_karcher_mean():
+    layer, points = rdf.nn.KarcherMean(), spd(16, 16).float().requires_grad_()
+    assert within(lambda: layer(points).sum().backward(), 400, 13)
+
+
+def test_a_filter_waits_once_in_ten_products_beyond_the_checks():
+    A = torch.from_numpy(neighbour_graph(2500, 6, 0).toarray()).to_sparse().requires_grad_()
+    costs = Costs.of(lambda: rdf.principal_subspace(A, 8).x.sum().backward())
+    assert 10 * (costs["waits"] - 25) <= costs["products"]
+
+
+def test_iterative_methods_upload_nothing():
+    A = decaying(300).requires_grad_()
+    for operator in (Counting(A), Counting(A[None])):
+        step = lambda A=operator: rdf.principal_subspace(A, 2).x.sum().backward()  # noqa: E731
+        assert not Costs.of(step)["uploads"]
