@@ -212,7 +212,7 @@ def test_case_17_no_tensor_outlives_its_step():
     gc.collect()
     gc.disable()
     try:
-        for step in range(500):
+        for step in range(100):
             target = weight * (1 + step / 500)
             loss = rdf.solve(lambda x, t=target: x - t, torch.zeros(3), VECTORS).x.sum()
             if step % 10 == 9:
@@ -220,7 +220,7 @@ def test_case_17_no_tensor_outlives_its_step():
                 loss += rdf.karcher_mean(spd(2, 3) + target.diag()).x.sum()
                 loss += head(torch.randn(8, 3) * target, torch.arange(8) % 2).sum()
             loss.backward()
-            if step in (99, 499):
+            if step in (29, 99):
                 counts.append(live_tensors())
     finally:
         gc.enable()

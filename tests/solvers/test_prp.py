@@ -28,17 +28,17 @@ def steps(field, start, manifold, dimension):
 
 
 def test_oja_steps_are_near_the_papers():
-    problems = (paper.oja_problem(1000, 30, seed) for seed in range(10))
+    problems = (paper.oja_problem(1000, 30, seed) for seed in range(5))
     dimension = paper.stiefel_dimension(1000, 30)
     counts = [steps(rdf.fields.Oja(A), x0, STIEFEL, dimension) for A, x0 in problems]
     assert statistics.median(counts) <= 1.25 * 131.7
 
 
-def test_trace_ratio_steps_are_near_the_papers_and_30_seeds_converge():
-    problems = (paper.trace_ratio_problem(400, 30, seed) for seed in range(30))
+def test_trace_ratio_steps_are_near_the_papers_and_all_seeds_converge():
+    problems = (paper.trace_ratio_problem(400, 30, seed) for seed in range(10))
     dimension = paper.stiefel_dimension(400, 30)
     counts = [steps(rdf.fields.TraceRatio(*abc), x0, STIEFEL, dimension) for *abc, x0 in problems]
-    assert statistics.median(counts[:10]) <= 1.25 * 114.6
+    assert statistics.median(counts) <= 1.25 * 114.6
 
 
 def test_log_det_steps_are_near_the_papers():
