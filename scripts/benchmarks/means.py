@@ -88,11 +88,16 @@ def _race_means(points: Tensor, settings: Settings) -> tuple[str, list[float]]:
         factor = torch.linalg.cholesky(torch.as_tensor(mean, device=points.device).double())
         return f"{_mean_log(factor, points.double()).norm():.0e}"
 
+    # The fixed point goes to our residual, and in float64 if float32 stops well above that.
+    limit = 2 * float(residual(rdf.karcher_mean(points).x))
+    dtype = (
+        points.dtype if float(residual(fixed_point(points, limit))) <= 3 * limit else torch.float64
+    )
     methods = [
         Method("", lambda: rdf.karcher_mean(points).x),
         Method("", lambda: mean_riemann(array)),
         Method("", lambda: with_gradient(lambda leaf: rdf.karcher_mean(leaf).x)),
-        Method("", lambda: with_gradient(fixed_point)),
+        Method("", lambda: with_gradient(lambda leaf: fixed_point(leaf.to(dtype), limit))),
     ]
     race(methods, residual, settings)
     return f"{methods[0].verdict} / {methods[1].verdict}", [min(m.times) for m in methods]
