@@ -20,6 +20,7 @@ ORDER = [
     "_eigen",
     "_solvers",
     "_autograd",
+    "_options",
     "_parts",
     "_solve",
     "_check_field",

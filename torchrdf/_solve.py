@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ._autograd.adjoint import Adjoint, ImplicitEquation
+from ._autograd.adjoint import ImplicitEquation
 from ._autograd.implicit import attach
 from ._base import checks
 from ._base.agreement import agreeing
@@ -26,107 +26,19 @@ from ._base.modes import (
     untracked,
     unwrap,
 )
-from ._base.solution import History, Progress, Solution, Status, caution, report
+from ._base.solution import History, Solution, Status, caution
 from ._evaluation.black_box import bind, ranks_of_field
 from ._evaluation.evaluator import Evaluator
 from ._linalg.dense import power_of_two
+from ._options import AdjointLike, Callback, OnFailure, Options
 from ._parts import Parts, has_parts
 from ._solvers.base import Solver
-from ._solvers.driver import Driver, Outcome, Tolerance
-from ._solvers.hybrid import PRPNewton
+from ._solvers.driver import Outcome
 from ._solvers.monitor import Monitor
 from ._verdict.independence import require_independent
 from ._verdict.saddle import is_saddle
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._space import Space
-
-OnFailure = Literal["raise", "warn", "ignore"]
-Callback = Callable[[Progress], Any]
-AdjointLike = Adjoint | Mapping[str, Any]
-
-DEFAULT_MAX_STEPS = 10_000
-DEFAULT_SOLVER, DEFAULT_ADJOINT = PRPNewton(), Adjoint()
-
-
-@dataclass(frozen=True)
-class Options:
-    """The checked options that every entry point shares."""
-
-    solver: Solver | None
-    tolerance: Tolerance | None
-    max_steps: int
-    adjoint: Adjoint
-    on_failure: str
-    callback: Callback | None
-    progress: bool
-    # From the point that is solved for to the one that the user asked about.
-    outward: Callable[[Tensor], Any] | None = None
-
-    @classmethod
-    def check(
-        cls,
-        solver: Any = None,
-        atol: Any = None,
-        rtol: Any = None,
-        max_steps: Any = None,
-        adjoint: Any = None,
-        on_failure: Any = "raise",
-        callback: Any = None,
-        progress: Any = False,
-    ) -> Options:
-        if solver is not None and not isinstance(solver, Solver):
-            raise TypeError(f"solver must be PRP(), Newton(), PRPNewton() or None, got {solver!r}.")
-        if isinstance(adjoint, Mapping):
-            adjoint = Adjoint(**adjoint)
-        if adjoint is not None and not isinstance(adjoint, Adjoint):
-            raise TypeError(f"adjoint must be Adjoint(...), a dict or None, got {adjoint!r}.")
-        checks.function(callback, "callback", optional=True)
-        tolerance = None
-        if atol is not None or rtol is not None:
-            tolerance = Tolerance(
-                0.0 if atol is None else checks.number(atol, "atol"),
-                0.0 if rtol is None else checks.number(rtol, "rtol"),
-            )
-        return cls(
-            solver,
-            tolerance,
-            DEFAULT_MAX_STEPS if max_steps is None else checks.integer(max_steps, "max_steps", 0),
-            adjoint or DEFAULT_ADJOINT,
-            checks.choice(on_failure, "on_failure", ("raise", "warn", "ignore")),
-            callback,
-            checks.flag(progress, "progress"),
-        )
-
-    @property
-    def are_default(self) -> bool:
-        """Whether nothing but `on_failure` was chosen."""
-        chosen = self.solver or self.tolerance or self.callback or self.progress
-        return not chosen and (self.max_steps, self.adjoint) == (DEFAULT_MAX_STEPS, DEFAULT_ADJOINT)
-
-    def measured_from(self, start: Tensor | None, given: bool) -> Options:
-        """With `rtol` relative to the residual `start`, at an x0 that was `given` or chosen."""
-        assert self.tolerance is not None
-        floored = self.tolerance.rtol > 0 and not given
-        return replace(self, tolerance=replace(self.tolerance, start=start, floored=floored))
-
-    def monitor(self, field: Evaluator, batch: tuple[int, ...], dtype: Any = None) -> Monitor:
-        callback, outward = self.callback, self.outward
-        if callback is None or outward is None:
-            return Monitor(field, batch, callback, self.progress, dtype)
-        return Monitor(
-            field, batch, lambda at: callback(replace(at, x=outward(at.x))), self.progress, dtype
-        )
-
-    def presented(self, solution: Solution) -> Solution:
-        return solution if self.outward is None else replace(solution, x=self.outward(solution.x))
-
-    def report(self, message: str, solution: Solution) -> None:
-        report(self.on_failure, message, self.presented(solution))
-
-    def drive(self, field: Evaluator, space: Space, monitor: Monitor) -> Outcome:
-        solver = self.solver or DEFAULT_SOLVER
-        driver = Driver(field, solver, self.max_steps, monitor, rescues=solver == DEFAULT_SOLVER)
-        return driver.run(space, self.tolerance)
 
 
 @eager

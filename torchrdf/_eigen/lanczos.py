@@ -6,144 +6,21 @@ pairs are locked and another round begins from random vectors, until one finds n
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
-from .._linalg.dense import eps_of, noise, orthonormalize, power_of_two, sym
-from .._linalg.linear_map import Product
+from .._linalg.dense import eps_of, orthonormalize, power_of_two
+from .krylov_basis import KrylovBasis, RitzValues
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
 # The vectors that are kept if memory allows, beside four for each wanted one.
 _SPARE_VECTORS = 60
-# For this many single products, the Ritz pairs are looked at after each.
-_WATCHED = 64
-# One pass of orthogonalisation is enough if it leaves this share of a block's squared length.
-_ENOUGH = 0.1
 # The chance that a random start hides an eigenvector for as long as a round watches for it.
 _CHANCE = 1e-3
-
-
-@dataclass(frozen=True)
-class RitzValues:
-    """Lowest first, with the norms of their residuals.
-
-    Attributes:
-        reach: each pair's residual times its share of the start, until the first restart.
-    """
-
-    values: np.ndarray
-    residuals: np.ndarray
-    reach: np.ndarray | None
-
-    def start_share_at(self, value: float) -> float:
-        """The most that the start can hold of an eigenvector at `value`, below all these."""
-        if self.reach is None or value >= self.values[0]:
-            return math.inf
-        return float(np.linalg.norm(self.reach @ (1 / (self.values - value))))
-
-
-class KrylovBasis:
-    """Orthonormal rows: the locked vectors, those that `apply` has had, and the next block."""
-
-    def __init__(self, apply: Product, metric: Product | None, rows: Tensor) -> None:
-        self.apply, self.metric, self.rows = apply, metric, rows
-        self.duals = rows if metric is None else torch.empty_like(rows)
-        self.locked = self.products = 0
-        self._seeds = itertools.count(10)
-
-    def random(self, count: int) -> Tensor:
-        rows = self.rows
-        return noise((count, rows.shape[1]), rows.dtype, rows.device, next(self._seeds))
-
-    def iterate(self, start: Tensor, wanted: int) -> Iterator[RitzValues]:
-        """Grow from `start`, and show the Ritz values now and then."""
-        first, block, room = self.locked, len(start), len(self.rows) - self.locked
-        projected = start.new_zeros(room, room, dtype=torch.float64)
-        self._append(start, first)
-        size, coupled, due, restarted = 0, 0, 0, False
-        while True:
-            near, end = slice(first + coupled, first + size + block), size + block
-            image = self.apply(self.rows[first + size : first + end].mT).mT
-            self.products += block
-            shares = image @ self.duals[near].mT
-            image = torch.addmm(image, shares, self.rows[near], alpha=-1)
-            coupling = self._append(image, first + end) @ image.mT
-            projected[size:end, size:end] = sym(shares[:, -block:])
-            projected[end : end + block, size:end] = coupling
-            size, coupled, full = end, size, end + 2 * block > room
-            early = size <= _WATCHED if block == 1 else size == 3 * block
-            if not (full or early or (size >= 2 * (wanted + 3 * block) and self.products >= due)):
-                continue
-            values, self.mix = torch.linalg.eigh(projected[:size, :size])
-            self.tails = projected[size : size + block, size - block : size] @ self.mix[-block:]
-            self.values, self.size, due = values, size, self.products + size // 10
-            read = torch.cat([values[None], self.tails, self.mix[:block]]).numpy(force=True)
-            tails, heads = read[1 : 1 + block], read[1 + block :]
-            reach = None if restarted else tails[:, None] * heads
-            yield RitzValues(read[0], np.linalg.norm(tails, axis=0), reach)
-            if full:
-                size = min(wanted + (size - wanted) // 2, size - block)
-                self._keep(size, block)
-                projected.zero_().diagonal()[:size] = values[:size]
-                projected[size : size + block, :size] = self.tails[:, :size]
-                coupled, restarted = 0, True
-
-    def ritz_rows(self, count: int) -> Tensor:
-        return self._mixed(self.rows, count)
-
-    def residual_rows(self, count: int) -> Tensor:
-        following = self.rows[self.locked + self.size :][: len(self.tails)]
-        return self.tails[:, :count].mT.to(following.dtype) @ following
-
-    def lock(self, count: int, kept: Tensor) -> None:
-        """Lock `count` Ritz vectors, and of all locked rows retain those at `kept`."""
-        self._keep(count, 0)
-        for rows in self._arrays:
-            rows[: len(kept)] = rows.index_select(0, kept)
-        self.locked = len(kept)
-
-    @property
-    def _arrays(self) -> tuple[Tensor, ...]:
-        return (self.rows,) if self.metric is None else (self.rows, self.duals)
-
-    def _mixed(self, rows: Tensor, count: int) -> Tensor:
-        return self.mix[:, :count].mT.to(rows.dtype) @ rows[self.locked :][: self.size]
-
-    def _keep(self, count: int, following: int) -> None:
-        for rows in self._arrays:
-            active = rows[self.locked :]
-            active[:count] = self._mixed(rows, count)
-            active[count : count + following] = active[self.size :][:following].clone()
-
-    def _append(self, block: Tensor, at: int) -> Tensor:
-        """Orthonormalise `block` against all rows before `at`, and return its duals."""
-        eps = eps_of(block)
-        for _ in range(6):
-            shares = block @ self.duals[:at].mT
-            block = torch.addmm(block, shares, self.rows[:at], alpha=-1)
-            duals = block if self.metric is None else self.metric(block.mT).mT
-            products = block @ duals.mT
-            scale = (products.diagonal() + shares.square().sum(1)).rsqrt().nan_to_num(0, 0, 0)
-            squares, turn = torch.linalg.eigh(scale[:, None] * products * scale)
-            mix = (turn * squares.clamp(min=eps * squares[-1] + eps**4).rsqrt()).mT * scale
-            least, block = float(squares[0]), mix @ block
-            if least > _ENOUGH:
-                break
-            if least < eps**2:
-                # The span is invariant, so any direction will do to go on with.
-                dead = block.abs().amax(1, keepdim=True) < eps
-                block = torch.where(dead, self.random(len(block)), block)
-        self.rows[at : at + len(block)] = block
-        if self.metric is not None:
-            self.duals[at : at + len(block)] = mix @ duals
-        return self.duals[at : at + len(block)]
 
 
 class Lanczos:

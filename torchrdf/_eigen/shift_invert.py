@@ -13,7 +13,8 @@ from torch import Tensor
 from .._linalg.factor import Factor
 from .._linalg.sparse import SparseOperator
 from .._verdict.tolerances import LEVELS
-from .lanczos import Lanczos, RitzValues
+from .krylov_basis import RitzValues
+from .lanczos import Lanczos
 from .ritz import rayleigh_ritz
 from .task import Eigenpairs, EigenTask, flag_like
 

@@ -28,7 +28,8 @@ from .._evaluation.karcher import Karcher, SPDKarcher
 from .._linalg.dense import identity_like
 from .._linalg.matrices import symmetric_tensor
 from .._linalg.spectral import Spectrum
-from .._solve import AdjointLike, Callback, OnFailure, Options, conclude, empty_solution
+from .._options import AdjointLike, Callback, OnFailure, Options
+from .._solve import conclude, empty_solution
 from .._solvers.base import Solver
 from ..manifolds import SPD
 from ..manifolds._adapter import checked_space, require_shape, reshaped, resolve_manifold, space_at

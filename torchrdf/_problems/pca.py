@@ -11,7 +11,7 @@ from .._base.solution import Solution
 from .._linalg.composite import Gram
 from .._linalg.dense import orthonormalize, sym
 from .._linalg.operators import DenseOperator, Operator
-from .._solve import Options
+from .._options import Options
 from ..fields._oja import OjaEvaluator
 from .principal_subspace import PrincipalProblem
 

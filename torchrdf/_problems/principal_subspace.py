@@ -18,7 +18,7 @@ from .._evaluation.pencil import PencilEvaluator
 from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.matrices import symmetric_operators
 from .._linalg.sharded import ranks_of
-from .._solve import AdjointLike, Callback, OnFailure, Options
+from .._options import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
 from .lean import Optimum, eigenspace

@@ -17,11 +17,11 @@ from torch import Tensor
 from .._base import checks
 from .._base.modes import full_precision, is_tracked, plain, require_unbatched_gradient, untracked
 from .._base.solution import History, Solution
-from .._evaluation.karcher import Logarithms
 from .._linalg.congruence import Congruence
 from .._linalg.definite import is_definite
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.eigh import batched_eigh
+from .._linalg.logarithms import Logarithms
 from .._linalg.operators import DenseOperator
 from .._linalg.spectral import Spectrum
 from .._verdict.tolerances import LEVELS, MARGIN

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 import math
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,43 +15,29 @@ from torch import Tensor
 
 from .._autograd.implicit import beyond_first_order
 from .._base import checks
-from .._base.convert import require_device, require_room, rounding_of, to_tensor
+from .._base.convert import require_room, rounding_of, to_tensor
 from .._base.modes import in_forward_mode, is_tracked, plain, under_transform, untracked
 from .._base.solution import Solution, Status, caution
 from .._eigen.choice import SMALL_ORDER, NeedsFloat64, last_resort
 from .._eigen.deflation import Linearisation, deflate, tie_width
 from .._eigen.task import Budget, Eigenpairs, EigenTask
-from .._evaluation.black_box import as_vector
 from .._evaluation.evaluator import Point
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
 from .._linalg.dense import noise
 from .._linalg.eigh import batched_eigh
-from .._linalg.linear_map import LinearMap, Product
-from .._linalg.matrices import as_operator
+from .._linalg.linear_map import LinearMap
 from .._linalg.operators import DenseOperator, Operator, StoredOperator
-from .._solve import Options, conclude, empty_solution, rounded_to
+from .._options import Options
+from .._solve import conclude, empty_solution, rounded_to
 from .._solvers.driver import Outcome
 from .._solvers.monitor import Monitor
 from .._verdict.subspace import RitzPairs, SubspaceVerdict, judge_subspace
 from .._verdict.tolerances import LEVELS, MARGIN
 from ..manifolds._adapter import checked_space
+from .adapters import MonitoredBudget, as_product
 from .basis import BasisRule
 from .lean import Optimum, lean_solution
 from .ritz import Ties, follow_ritz, ritz_values
-
-
-class MonitoredBudget(Budget):
-    def __init__(self, monitor: Monitor, max_steps: int, dtype: torch.dtype) -> None:
-        super().__init__(max_steps - monitor.steps)
-        self.monitor, self.dtype = monitor, dtype
-
-    def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
-        if residual is None:
-            self.monitor.announce(phase)
-        else:
-            self.monitor.field.count(evaluations=1)
-            self.monitor.step(lambda: x().to(self.dtype), residual.to(self.dtype), phase)
-        self.remaining = 0 if self.monitor.stopped else self.remaining - 1
 
 
 @dataclass(frozen=True)
@@ -110,7 +96,7 @@ class SubspaceProblem(abc.ABC):
         if self.x0 is not None:
             with untracked():
                 self.x0 = self._checked_start(plain(self.x0), rounding_of(x0))
-        self.precondition = _as_product(preconditioner, first)
+        self.precondition = as_product(preconditioner, first)
         self.tracked = any(operator.may_need_gradient() for operator in field.operators)
         self.method: str | None = None
         self._tried: set[str] = set()
@@ -436,25 +422,3 @@ _VANISHING_GAP = (
     "subspace is not unique. The gradient leaves out the directions across it. "
     "Choose another p, or use float64 if the gap is real but small beside the largest eigenvalue."
 )
-
-
-def _as_product(preconditioner: Any, matrix: Operator) -> Product | None:
-    if preconditioner is None:
-        return None
-    multiply: Callable[[Tensor], Any] = preconditioner
-    dtype = matrix.dtype
-    if hasattr(preconditioner, "shape") or not callable(preconditioner):
-        operator = as_operator(preconditioner, "preconditioner", (dtype, matrix.device))
-        require_device(operator.device, matrix.device, "preconditioner")
-        if operator.size != matrix.size:
-            raise ValueError(
-                f"preconditioner has shape {operator.shape}, but A has {matrix.shape}."
-            )
-        multiply, dtype = operator.multiply, operator.dtype
-
-    def product(block: Tensor) -> Tensor:
-        result = as_vector(multiply(block.to(dtype)), block, "preconditioner")
-        checks.require_finite(result, "The value of preconditioner", 2)
-        return result
-
-    return product

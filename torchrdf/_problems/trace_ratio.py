@@ -23,7 +23,7 @@ from .._linalg.composite import combine
 from .._linalg.dense import trace_product
 from .._linalg.matrices import symmetric_operators
 from .._linalg.sharded import ranks_of
-from .._solve import AdjointLike, Callback, OnFailure, Options
+from .._options import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from .._verdict.tolerances import LEVELS
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite

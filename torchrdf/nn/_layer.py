@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._base.modes import in_backward, under_transform, untracked
 from .._base.solution import Solution
-from .._solve import Options
+from .._options import Options
 
 
 class SolvingLayer(nn.Module):

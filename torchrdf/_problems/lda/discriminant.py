@@ -13,7 +13,7 @@ from ..._base.solution import Solution
 from ..._linalg.cholesky import factor_with_ridge, solve_factored
 from ..._linalg.dense import identity_like, orthonormalize, sym, trace_product
 from ..._linalg.operators import DenseOperator
-from ..._solve import Options
+from ..._options import Options
 from ...fields._trace_ratio import TraceRatioEvaluator
 from ..trace_ratio import TraceRatioProblem
 from .shrinkage import Shrinkage

@@ -1,0 +1,54 @@
+"""A solve's monitor and a user's preconditioner, as the eigenvalue methods take them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import require_device
+from .._eigen.task import Budget
+from .._evaluation.black_box import as_vector
+from .._linalg.linear_map import Product
+from .._linalg.matrices import as_operator
+from .._linalg.operators import Operator
+from .._solvers.monitor import Monitor
+
+
+class MonitoredBudget(Budget):
+    def __init__(self, monitor: Monitor, max_steps: int, dtype: torch.dtype) -> None:
+        super().__init__(max_steps - monitor.steps)
+        self.monitor, self.dtype = monitor, dtype
+
+    def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
+        if residual is None:
+            self.monitor.announce(phase)
+        else:
+            self.monitor.field.count(evaluations=1)
+            self.monitor.step(lambda: x().to(self.dtype), residual.to(self.dtype), phase)
+        self.remaining = 0 if self.monitor.stopped else self.remaining - 1
+
+
+def as_product(preconditioner: Any, matrix: Operator) -> Product | None:
+    if preconditioner is None:
+        return None
+    multiply: Callable[[Tensor], Any] = preconditioner
+    dtype = matrix.dtype
+    if hasattr(preconditioner, "shape") or not callable(preconditioner):
+        operator = as_operator(preconditioner, "preconditioner", (dtype, matrix.device))
+        require_device(operator.device, matrix.device, "preconditioner")
+        if operator.size != matrix.size:
+            raise ValueError(
+                f"preconditioner has shape {operator.shape}, but A has {matrix.shape}."
+            )
+        multiply, dtype = operator.multiply, operator.dtype
+
+    def product(block: Tensor) -> Tensor:
+        result = as_vector(multiply(block.to(dtype)), block, "preconditioner")
+        checks.require_finite(result, "The value of preconditioner", 2)
+        return result
+
+    return product
