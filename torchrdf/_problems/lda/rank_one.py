@@ -79,8 +79,8 @@ class _Likelihoods(torch.autograd.Function):
                     for t in (within, rows)
                 ]
                 again = _likelihoods(pair[0], root, pair[1], leverage, weights)[0]
-                to_within, to_rows = torch.autograd.grad(again, pair, grad, create_graph=True)
-                return to_within, None, to_rows, None, None
+                both = torch.autograd.grad(again, pair, grad, create_graph=True)
+                return both[0], None, both[1], None, None
             of_means, of_x, of_deviations = solved.split(_sizes(grad))
             weighted, total = grad * weights, grad.sum(1, keepdim=True)
             crossed, aligned = weighted * across, total * along
