@@ -86,3 +86,17 @@ def test_a_field_on_a_sphere_that_is_no_gradient():
     solution = rdf.solve(lambda z: sphere.proju(z, -cell(z)), sphere.projx(b), sphere)
     close(solution.x, cell(solution.x))
     assert solution.method == "secant" and solution.steps < 50
+
+
+def test_no_item_of_a_large_batch_passes_for_symmetric_by_chance():
+    W, b = torch.randn(400, 20, 20).float() / 9, torch.randn(400, 20).float().requires_grad_()
+    calls = []
+
+    def field(z):
+        if z.requires_grad:
+            z.register_hook(calls.append)
+        return z - (W @ z[..., None])[..., 0] - b
+
+    rdf.solve(field, 0 * b.detach(), VECTORS, atol=1e-3).x.sum().backward()
+    close(b.grad, torch.linalg.solve(torch.eye(20) - W.mT, torch.ones(400, 20)), 1e-3)
+    assert len(calls) < 150

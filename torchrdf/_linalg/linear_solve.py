@@ -105,11 +105,24 @@ def _is_symmetric(op: LinearMap) -> Tensor:
     if op.symmetric is not None:
         return torch.full_like(op.scale, op.symmetric, dtype=torch.bool)
     metric = op.metric
-    u, v = op.project(metric.random_direction(1)), op.project(metric.random_direction(2))
-    skew = (metric.inner(u, op.apply(v)) - metric.inner(v, op.apply(u))).abs()
-    # Two random unit vectors see about 1/√n of a map.
-    skew = skew * math.sqrt(u.numel() / skew.numel())
-    return skew <= (op.scale * op.uncertainty).clamp(max=1e-3) + eps_of(u) ** 0.7
+    vectors: list[Tensor] = []
+    images: list[Tensor] = []
+    symmetric = torch.ones_like(op.scale, dtype=torch.bool)
+    # Two random unit vectors see about 1/√n of a map. In a batch, some problem's pair sees none.
+    allowed = (op.scale * op.uncertainty).clamp(max=1e-3) + eps_of(op.scale) ** 0.7
+    allowed = allowed / math.sqrt(math.prod(metric.point_shape))
+    for seed in (1, 2, 3):
+        if seed == 3 and not bool(symmetric.any()):
+            break
+        v = op.project(metric.random_direction(seed))
+        image = op.apply(v)
+        for u, of_u in zip(vectors, images):
+            symmetric = symmetric & (
+                (metric.inner(u, image) - metric.inner(v, of_u)).abs() <= allowed
+            )
+        vectors.append(v)
+        images.append(image)
+    return symmetric
 
 
 def _iterate(
