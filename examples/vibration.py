@@ -46,10 +46,11 @@ figure, axes = plt.subplots(1, 4, figsize=(13, 2.6), layout="constrained")
 pictures = {"Density": density, "Second mode": modes.x[:, 1], "Third mode": modes.x[:, 2]}
 for axis, (title, picture) in zip(axes, pictures.items()):
     axis.imshow(
-        picture.detach().reshape(rows, columns), cmap="RdBu" if "mode" in title else "Greys"
+        picture.reshape(rows, columns).numpy(force=True),
+        cmap="RdBu" if "mode" in title else "Greys",
     )
     axis.set(title=title, xticks=[], yticks=[])
-axes[3].plot(torch.stack(history))
+axes[3].plot(torch.stack(history).numpy())
 axes[3].set(title="Frequencies", xlabel="Step")
 figure.savefig(options.output, dpi=110)
 print(f"Saved {options.output}")
