@@ -103,5 +103,6 @@ class Options:
 
     def drive(self, field: Evaluator, space: Space, monitor: Monitor) -> Outcome:
         solver = self.solver or DEFAULT_SOLVER
-        driver = Driver(field, solver, self.max_steps, monitor, rescues=solver == DEFAULT_SOLVER)
+        chooses = isinstance(solver, PRPNewton) and solver.switch is None
+        driver = Driver(field, solver, self.max_steps, monitor, rescues=chooses)
         return driver.run(space, self.tolerance)

@@ -50,3 +50,15 @@ def test_a_head_of_format_1_trains_on(name):
         before = head.class_means.clone()
         assert head(features, torch.arange(9) % 4).isfinite().all()
         assert not head.class_means.equal(before)
+
+
+def test_an_implicit_layer_of_format_1_keeps_its_steps_until_it_is_trained():
+    case, state = CASES["implicit"], CASES["implicit"]["state"]
+    for _ in range(2):
+        field = rdf.fields.Oja(torch.zeros_like(state["field.A"]))
+        layer = rdf.nn.ImplicitLayer(field, rdf.manifolds.Grassmann())
+        layer.load_state_dict(state)
+        close(layer.eval()(*case["inputs"]), case["output"], 1e-4)
+        state = layer.state_dict()
+    layer.train()(*case["inputs"])
+    assert layer.state_dict()["format_version"] == 2

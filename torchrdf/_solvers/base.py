@@ -61,6 +61,9 @@ class Stage:
 class Solver(abc.ABC):
     """A frozen configuration. All that changes during a solve is in the state from `_init`."""
 
+    # Whether the field's scale must be measured with care, even under a given tolerance.
+    _needs_scale = False
+
     @abc.abstractmethod
     def _init(self, field: Evaluator, point: Point, target: Tensor) -> Any:
         """`target` is the norm at which the driver stops, in the field's `unit`."""

@@ -78,6 +78,8 @@ class Driver:
         limit = None if tolerance is None else tolerance.resolve(residual)
         slope = require_independent(field, first) if field.is_untrusted else None
         target = Target(field, first, limit, tolerance is not None and tolerance.floored, slope)
+        if self.solver._needs_scale and target.is_rough:
+            target.measure(first)
         self.monitor.begin(first.x, residual)
         self.start, self.steps = space, space.scalar(self.monitor.steps, torch.int64)
         self.fading = space.scalar(False, torch.bool)

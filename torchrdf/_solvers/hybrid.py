@@ -111,7 +111,7 @@ class PRPNewton(Solver):
         before, phases = point, []
         if any_free:
             point = self._free_step(field, point, state, by_free)
-            phases.append("prp")
+            phases.append("prp" if self.switch else "secant")
         if any_newton:
             point = self._newton_step(field, point, state, by_newton)
             phases.append("newton")
@@ -139,15 +139,26 @@ class PRPNewton(Solver):
         self, field: Evaluator, point: Point, state: HybridState, active: Tensor
     ) -> Point:
         state.spent, state.waited = state.spent + active, state.waited + active
-        assert self.switch is not None
-        step = self.prp._step(field, point, state.free, active)
-        point, state.earned = step.point, torch.where(state.rounds == 0, state.spent, state.earned)
-        rested = (state.rounds == 0) | (state.waited >= _patience(state))
-        switch = rested & (point.norm * field.unit < self.switch) | (step.status != RUNNING)
+        point, switch = self._free_move(field, point, state, active)
         _note_best(state, point)
         state.entering = active & switch
         state.in_newton = state.in_newton | state.entering
         return point
+
+    def _free_move(
+        self, field: Evaluator, point: Point, state: HybridState, active: Tensor
+    ) -> tuple[Point, Tensor]:
+        """The new point, and where it is Newton's turn."""
+        assert self.switch is not None
+        step = self.prp._step(field, point, state.free, active)
+        state.earned = torch.where(state.rounds == 0, state.spent, state.earned)
+        rested = (state.rounds == 0) | (state.waited >= patience_of(state))
+        return step.point, rested & (step.point.norm * field.unit < self.switch) | (
+            step.status != RUNNING
+        )
+
+    def _newton_pays(self, before: Point, after: Point, state: HybridState, cost: int) -> Tensor:
+        return after.norm <= _OF_NO_USE * before.norm
 
     def _newton_step(
         self, field: Evaluator, point: Point, state: HybridState, active: Tensor
@@ -156,8 +167,10 @@ class PRPNewton(Solver):
         # pass. So that is allowed only once they have had another turn.
         turns = state.fruitless if field.has_potential else state.rounds
         state.newton = replace(state.newton, allow_indefinite=turns >= 1)
+        spent = field.evaluations + field.jacobian_products
         new = self.newton._step(field, point, state.newton, active).point
-        leaving = active & ~(new.norm <= _OF_NO_USE * point.norm)
+        cost = field.evaluations + field.jacobian_products - spent
+        leaving = active & ~self._newton_pays(point, new, state, cost)
         _note_best(state, new)
         fruitless = torch.where(state.best <= 0.9 * state.round_best, 0.0, state.fruitless + 1)
         state.fruitless = torch.where(leaving, fruitless, state.fruitless)
@@ -168,7 +181,7 @@ class PRPNewton(Solver):
         return new
 
 
-def _patience(state: HybridState) -> Tensor:
+def patience_of(state: HybridState) -> Tensor:
     """The PRP steps before Newton gets another turn: more once the method has earned them."""
     return (0.5 * state.earned).clamp(_PATIENCE, _LONGEST_PATIENCE) * state.fruitless.exp2()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +11,8 @@ from torch import Tensor
 from .._base import checks
 from .._base.modes import eager
 from .._solve import find_zero
+from .._solvers.format_1 import Format1Solver
+from .._solvers.hybrid import PRPNewton
 from ..manifolds._adapter import resolve_manifolds
 from ._layer import SolvingLayer
 
@@ -23,14 +26,38 @@ class ImplicitLayer(SolvingLayer):
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
     """
 
+    _FORMAT = 2
+    # Until it is trained again. Layers that were pickled with format 1 have no such attribute.
+    _is_format_1 = True
+
     def __init__(self, field: Callable[..., Any], manifold: Any, **options: Any) -> None:
         super().__init__(options)
+        self._is_format_1 = False
         checks.function(field, "field")
         self.field, self.manifold = field, resolve_manifolds(manifold)
 
     @eager
     def forward(self, x0: Any, *args: Any) -> Tensor:
         """From `x0` of shape `(*batch, *point)` to the zero, of the same shape."""
-        solution = find_zero(self.field, x0, self.manifold, args, self._options)
+        options, solver = self._options, self._options.solver or PRPNewton()
+        if (
+            self._is_format_1
+            and not self.training
+            and isinstance(solver, PRPNewton)
+            and not solver.switch
+        ):
+            options = replace(options, solver=Format1Solver(newton=solver.newton))
+        solution = find_zero(self.field, x0, self.manifold, args, options)
         self._remember(solution)
+        self._is_format_1 = self._is_format_1 and not self._learning()
         return solution.x
+
+    @property
+    def _saved_format(self) -> int:
+        return 1 if self._is_format_1 else self._FORMAT
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        stored = state_dict.get(prefix + "format_version")
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if stored is not None and not stored.is_meta:
+            self._is_format_1 = round(float(stored)) == 1

@@ -40,11 +40,15 @@ class SolvingLayer(nn.Module):
         """Whether this pass may change the state. A checkpoint's repeat of it may not."""
         return self.training and not in_backward() and not under_transform()
 
+    @property
+    def _saved_format(self) -> int:
+        return self._FORMAT
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not keep_vars:
             # `to_empty` and averaging write to every buffer, but cannot change the format.
-            version = torch.full_like(self.format_version, self._FORMAT)
+            version = torch.full_like(self.format_version, self._saved_format)
             destination[prefix + "format_version"] = version
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
