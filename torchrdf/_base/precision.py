@@ -109,7 +109,8 @@ def _guard_nodes(outputs: Iterable[Any], first: int) -> None:
             continue
         seen.add(node)
         pending += [following for following, _ in node.next_functions]
-        if isinstance(node, BackwardCFunction) or _multiplies(type(node).__name__):
+        own = isinstance(node, BackwardCFunction) and not hasattr(node, "guards_itself")
+        if own or _multiplies(type(node).__name__):
             guard = _NodeGuard()
             node.register_prehook(guard.before)
             node.register_hook(guard.after)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.modes import full_precision, is_tracked, require_unbatched_gradient
+from .._base.precision import exactly
 from .._base.solution import History, Solution
 from .._eigen.small import Decomposition
 from .._linalg.dense import trace_product
@@ -109,7 +110,7 @@ class _Answer:
 class _Attach(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, answer: _Answer, *matrices: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.answer = answer
+        ctx.answer, ctx.guards_itself = answer, True
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*matrices)
         return answer.x.clone(), answer.values.clone()
@@ -124,7 +125,7 @@ class _Attach(torch.autograd.Function):
             require_unbatched_gradient(grad)
         with full_precision():
             if torch.is_grad_enabled():
-                return None, *_through_general_solve(answer, matrices, to_x, to_values)
+                return None, *exactly(_through_general_solve, answer, matrices, to_x, to_values)
             optimum, sign = answer.optimum, answer.sign
             # The returned basis is the eigenvectors', with other signs or turned.
             to_vectors = None if to_x is None else to_x @ (answer.x.mT @ optimum.x)
