@@ -109,11 +109,13 @@ class SecantState:
         return pairs.apply(coefficients, torch.where(self.is_skew, self._mixing(), scale))
 
     def _mixing(self) -> Tensor:
-        """The inverse of the Jacobian's recent size, with the sign of its symmetric part."""
+        """The inverse of the Jacobian's median size, with the sign of its symmetric part."""
         recent = slice(-_RECENT, None)
         sizes = self.pairs.yy.diagonal(0, 1, 2)[:, None, recent].sqrt()
         cosines = (self.pairs.sy.diagonal(0, 1, 2)[:, None, recent] / sizes).nan_to_num_(0.0)
-        size = self._snapped(1 / sizes.median(2, keepdim=True).values).nan_to_num_(1.0, 1.0)
+        size = self._snapped(
+            1 / sizes.sort(2).values[..., (sizes.shape[2] - 1) // 2, None]
+        ).nan_to_num_(1.0, 1.0)
         return size.copysign(cosines.sum(2, keepdim=True))
 
     def _snapped(self, scale: Tensor) -> Tensor:
