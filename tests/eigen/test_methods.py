@@ -90,6 +90,13 @@ def test_a_penalty_of_any_size(penalty, dtype):
     close(values, 4 * np.sin(np.pi * np.arange(1, 4) / (2 * (m - 1))) ** 2, 1e-6)
 
 
+def test_a_float64_factor_does_not_claim_a_tolerance_that_float32_cannot_hold():
+    A = laplacian(3000).astype(np.float32)
+    assert rdf.principal_subspace(A, 2, largest=False, atol=1e-6).residual <= 1e-6
+    with pytest.raises(rdf.ConvergenceError, match="PRECISION_LIMIT"):
+        rdf.principal_subspace(A, 2, largest=False, atol=1e-10)
+
+
 def test_a_factor_that_would_not_fit_is_not_made(monkeypatch):
     A = surface_mesh(600, 0)[0]
     monkeypatch.setattr(factor, "MAX_DENSE_ENTRIES", 1000)

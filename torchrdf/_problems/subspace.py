@@ -275,13 +275,14 @@ class SubspaceProblem(abc.ABC):
         return verdict.edge_width.maximum(outcome.residual)
 
     def _run(self, monitor: Monitor) -> tuple[Outcome, Found]:
-        field, options, tolerance = self.field, self.options, None
+        field, options, tolerance, floored = self.field, self.options, None, False
         if options.tolerance is not None:
             first = torch.zeros((*self.batch, 1, 1), dtype=self.like[0], device=self.like[1])
             if options.tolerance.rtol > 0:
                 space = field.space(self.start())
                 first = space.safe_norm(field.evaluate(space).value)
             tolerance = options.tolerance.resolve(first)
+            floored = options.tolerance.rtol > 0 and self.x0 is None
             options = options.measured_from(first, given=self.x0 is not None)
         if options.solver is None:
             found = self.find(
@@ -293,10 +294,19 @@ class SubspaceProblem(abc.ABC):
             self._use_spectrum(found.pairs, is_ritz=False)
 
         outcome = self._polish(self._choose_basis(found.x, found.is_ritz), options, monitor)
+        if tolerance is not None and self.like[0] != self.given_in and not floored:
+            outcome = self._after_rounding(outcome, tolerance)
         spent = Status.MAX_STEPS if monitor.steps >= options.max_steps else Status.UNRESOLVED
         cut_short = Status.STOPPED if monitor.stopped else spent
         unsure = ~found.settled & (outcome.status == Status.CONVERGED)
         return replace(outcome, status=torch.where(unsure, cut_short, outcome.status)), found
+
+    def _after_rounding(self, outcome: Outcome, tolerance: Tensor) -> Outcome:
+        """A given tolerance must still hold once x is back in the dtype of the input."""
+        rounded = self.field.space(outcome.point.x.to(self.given_in).double())
+        lost = self.field.residual(self.field.evaluate(rounded)) > tolerance
+        lost &= outcome.status == Status.CONVERGED
+        return replace(outcome, status=outcome.status.masked_fill(lost, Status.PRECISION_LIMIT))
 
     def _polish(self, x: Tensor, options: Options, monitor: Monitor) -> Outcome:
         field, before = self.field, monitor.steps + monitor.pending
