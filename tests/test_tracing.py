@@ -41,5 +41,7 @@ class Wrapper(torch.nn.Module):
 @pytest.mark.parametrize("name", CALLS)
 def test_refused_by_name(name, tracer):
     torch.compiler.reset()
-    with pytest.raises(RuntimeError, match=f"{name}.* cannot be traced or exported"):
+    # Before 2.8, the compiler's own refusal takes no reason, and gives only the name.
+    reason = ".* cannot be traced or exported" if torch.__version__ >= "2.8" else ""
+    with pytest.raises(RuntimeError, match=name + reason):
         TRACERS[tracer](Wrapper(CALLS[name]()), spd(4))

@@ -25,7 +25,9 @@ def through_onnx(head, example, **options):
         torch.onnx.export(head, (example,), file, **options)
     else:
         file.write(
-            torch.onnx.export(head, (example,), verbose=False).model_proto.SerializeToString()
+            torch.onnx.export(
+                head, (example,), verbose=False, dynamo=True
+            ).model_proto.SerializeToString()
         )
     session = onnxruntime.InferenceSession(file.getvalue())
     return lambda x: session.run(None, {session.get_inputs()[0].name: x.numpy()})[0]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._base import checks
-from .._base.modes import in_forward_mode, under_transform
+from .._base.modes import in_forward_mode, under_transform, untracked
 from ..manifolds._adapter import resolve_manifolds, space_at
 
 
@@ -60,6 +60,10 @@ def _gradient(total: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         except RuntimeError as error:
             if "inference" not in str(error).lower():
                 raise
+    if torch.is_inference_mode_enabled() and not under_transform():
+        # Within that mode, torch 2.6 would return zeros.
+        with untracked():
+            return _gradient(total, x.clone())
     gradient: Tensor = torch.func.grad(total)(x)
     return gradient
 

@@ -199,7 +199,9 @@ class SPDBatchNorm(SolvingLayer):
             factor = (
                 factor if self.log_scale is None else factor * self.log_scale.to(factor.dtype).exp()
             )
-            output = torch.matrix_exp(factor[..., None, None] * logs)
+            logs = factor[..., None, None] * logs
+            # Older torch has no rule for `matrix_exp` under vmap.
+            output = _plainly(logs, torch.exp) if apply is _plainly else torch.matrix_exp(logs)
         if self.log_bias is not None:
             root = torch.matrix_exp(0.5 * sym(self.log_bias.to(output.dtype)))
             output = root @ output @ root
