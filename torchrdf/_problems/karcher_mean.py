@@ -25,12 +25,12 @@ from .._base.solution import Solution, Status
 from .._evaluation.black_box import BlackBox
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.karcher import Karcher, SPDKarcher
-from .._linalg.dense import identity_like
 from .._linalg.matrices import symmetric_tensor
-from .._linalg.spectral import Spectrum
 from .._options import AdjointLike, Callback, OnFailure, Options
 from .._solve import conclude, empty_solution
 from .._solvers.base import Solver
+from .._solvers.driver import Outcome
+from .._solvers.monitor import Monitor
 from ..manifolds import SPD
 from ..manifolds._adapter import checked_space, require_shape, reshaped, resolve_manifold, space_at
 from ..manifolds._geoopt_spaces import CustomSpace
@@ -98,107 +98,66 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         if 0 in shape:
             return empty_solution(space_at(manifold, plain(points).new_zeros(shape), ndim), points)
 
+        def at(x: Tensor) -> Space:
+            return space_at(manifold, x.expand(shape).clone(), ndim)
+
         if on_spd:
-            return _spd_mean(manifold, points, weights, start, shape, options)
+            return _spd_mean(at, points, weights, start, options)
         field = Karcher(of_points, ndim, points, weights)
-        solution = _drive(
-            _black_box(field),
-            manifold,
-            ndim,
-            start,
-            lambda: _best_start(field, manifold, start, shape),
-            shape,
-            options,
-        )
-        if isinstance(space_at(manifold, solution.x, ndim), GrassmannSpace):
+        with untracked():
+            black_box, first = _black_box(field), at(_best_start(field, manifold, start, shape))
+            outcome, monitor = _drive(
+                black_box, first, None if start is None else at(start), options
+            )
+        solution = conclude(black_box, outcome, monitor, options)
+        if isinstance(first, GrassmannSpace):
             return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
         return solution
 
 
 def _spd_mean(
-    manifold: Any,
+    at: Callable[[Tensor], Space],
     points: Tensor,
     weights: Tensor,
     start: Tensor | None,
-    shape: tuple[int, ...],
     options: Options,
-    lean: bool = True,
 ) -> Solution:
     with untracked():
         white = centred(plain(points), plain(weights))
-    ordinary = (
-        options.are_default and start is None and not (under_transform() or in_forward_mode())
-    )
-    if lean and ordinary:
+    frame, dtype = white.frame, points.dtype
 
-        def general(points: Tensor, weights: Tensor) -> Tensor:
-            return _spd_mean(manifold, points, weights, None, shape, options, lean=False).x
+    def outward(y: Tensor) -> Tensor:
+        return frame.outward(y).to(dtype)
 
-        if (solution := lean_mean(points, weights, white, general)) is not None:
-            return solution
-    dtype, frame, tracked = points.dtype, white.frame, is_tracked(points) or is_tracked(weights)
+    def general(points: Tensor, weights: Tensor) -> Solution:
+        """The mean commutes with a congruence, so the solve runs where x is well conditioned."""
+        field = SPDKarcher(frame.inward_each(points), weights)
+        inner = replace(options, outward=outward)
+        with untracked():
+            given = None if start is None else at(frame.inward(start))
+            outcome, monitor = _drive(field, given or at(white.midpoint()), given, inner)
+            rounded = field.evaluate(at(frame.inward(outward(outcome.point.x))))
+            residual, status = field.residual(rounded), outcome.status
+            if options.tolerance is not None and not options.tolerance.rtol:
+                lost = (status == Status.CONVERGED) & ~(residual <= options.tolerance.atol)
+                status = status.masked_fill(lost, Status.PRECISION_LIMIT)
+            outcome = replace(outcome, residual=residual.to(dtype), status=status)
+        tracked = is_tracked(points) or is_tracked(weights)
+        return inner.presented(conclude(field, outcome, monitor, inner, tracked))
 
-    def first() -> Tensor:
-        midpoint = Spectrum.of(white.inverse_mean, torch.rsqrt).image
-        sound = midpoint.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
-        return (
-            torch.where(sound, midpoint, identity_like(midpoint))
-            if start is None
-            else frame.inward(start)
-        )
-
-    # The mean commutes with a congruence, so the solve runs where x is well conditioned.
-    options = replace(options, outward=lambda y: frame.outward(y).to(dtype))
-    field = SPDKarcher(frame.inward_each(points.to(white.points.dtype)), weights)
-    given = None if start is None else frame.inward(start)
-    return options.presented(
-        _drive(
-            field,
-            manifold,
-            2,
-            given,
-            first,
-            shape,
-            options,
-            tracked,
-            lambda y: frame.inward(frame.outward(y).to(dtype)),
-            dtype,
-        )
-    )
+    ordinary = start is None and not (under_transform() or in_forward_mode())
+    lean = lean_mean(points, weights, white, general) if ordinary and options.are_default else None
+    return lean or general(points, weights)
 
 
 def _drive(
-    field: Evaluator,
-    manifold: Any,
-    ndim: int,
-    given: Tensor | None,
-    first: Callable[[], Tensor],
-    shape: tuple[int, ...],
-    options: Options,
-    tracked: bool = True,
-    rounded: Callable[[Tensor], Tensor] | None = None,
-    dtype: torch.dtype | None = None,
-) -> Solution:
-    """`rounded` gives a point as it will be once it is in the user's coordinates and `dtype`."""
-    with untracked():
-        if options.tolerance is not None and options.tolerance.rtol:
-            at = None if given is None else space_at(manifold, given.expand(shape), ndim)
-            options = options.measured_from(
-                None if at is None else field.evaluate(at).norm, at is not None
-            )
-        space = space_at(manifold, first().expand(shape).clone(), ndim)
-        with options.monitor(field, space.batch) as monitor:
-            outcome = options.drive(field, space, monitor)
-        if rounded is not None:
-            residual = field.residual(field.evaluate(space.at(rounded(outcome.point.x))))
-            status = outcome.status
-            if options.tolerance is not None and not options.tolerance.floored:
-                lost = ~(residual <= options.tolerance.resolve(torch.zeros_like(residual)))
-                status = status.masked_fill(
-                    lost & (status == Status.CONVERGED), Status.PRECISION_LIMIT
-                )
-            outcome = replace(outcome, residual=residual.to(dtype), status=status)
-    return conclude(field, outcome, monitor, options, tracked)
+    field: Evaluator, first: Space, given: Space | None, options: Options
+) -> tuple[Outcome, Monitor]:
+    if options.tolerance is not None and options.tolerance.rtol:
+        size = None if given is None else field.evaluate(given).norm
+        options = options.measured_from(size, given is not None)
+    with options.monitor(field, first.batch) as monitor:
+        return options.drive(field, first, monitor), monitor
 
 
 def _aligned(manifold: Any, points: Tensor) -> tuple[Any, Any]:

@@ -42,6 +42,12 @@ class Centred:
     points: Tensor
     inverse_mean: Tensor
 
+    def midpoint(self) -> Tensor:
+        """That of the arithmetic and harmonic means, which is exact for two points."""
+        midpoint = Spectrum.of(self.inverse_mean, torch.rsqrt).image
+        sound = midpoint.isfinite().all(-1, keepdim=True).all(-2, keepdim=True)
+        return torch.where(sound, midpoint, identity_like(midpoint))
+
 
 def centred(points: Tensor, weights: Tensor) -> Centred:
     """For plain values; in float64 if float32 would lose their digits. Refuses indefinite ones."""
@@ -94,11 +100,11 @@ class _Mean:
     inward: Tensor
     outward: Tensor
     logs: Logarithms
-    general: Callable[[Tensor, Tensor], Tensor]
+    general: Callable[[Tensor, Tensor], Solution]
 
 
 def lean_mean(
-    points: Tensor, weights: Tensor, start: Centred, general: Callable[[Tensor, Tensor], Tensor]
+    points: Tensor, weights: Tensor, start: Centred, general: Callable[[Tensor, Tensor], Solution]
 ) -> Solution | None:
     """None if Newton's method does not converge from the start without a safeguard."""
     with untracked():
@@ -124,7 +130,7 @@ def lean_mean(
 def _iterate(
     start: Centred, weights: Tensor, given_in: torch.dtype
 ) -> tuple[Logarithms, Tensor, list[Tensor]] | None:
-    # The midpoint of the arithmetic and harmonic means, which is exact for two points.
+    # This takes `start.midpoint()` to the identity.
     values, vectors = batched_eigh(start.inverse_mean.nan_to_num(0.0, 0.0, 0.0))
     turn, identity = values[..., None] ** 0.25 * vectors.mT, identity_like(vectors)
     goal = MARGIN * LEVELS[given_in].aim * math.sqrt(len(identity))
@@ -168,7 +174,7 @@ class _Attach(torch.autograd.Function):
                     for t in (points, weights)
                 ]
                 return None, *torch.autograd.grad(
-                    mean.general(*pair), pair, grad, create_graph=True
+                    mean.general(*pair).x, pair, grad, create_graph=True
                 )
             logs, outward = mean.logs, mean.outward
             # Gradients cancel in the frame's weak directions, so float64 is used to its end.

@@ -108,19 +108,26 @@ class Driver:
             open_ = (_gave_up(status) | unsure) & (self.steps < self.max_steps) & ~self.fading
             if self.monitor.stopped or not bool(open_.any()):
                 break
-            best, residual, before = point, field.residual(point), status
+            running = status.masked_fill(open_, RUNNING)
             if stage.from_start:
-                point = field.evaluate(point.space.where(~open_, self.start))
-                target.measure(point)
-            point, status = self._search(
-                stage.method, point, status.masked_fill(open_, RUNNING), target
-            )
-            worse = open_ & (status != Status.CONVERGED) & ~(field.residual(point) <= residual)
-            if stage.from_start and bool(worse.any()):
-                point = field.evaluate(best.space.where(worse, point.space))
-                status = torch.where(worse & (status != Status.MAX_STEPS), before, status)
-                target.measure(point)
+                point, status = self._search_afresh(stage.method, point, status, running, target)
+            else:
+                point, status = self._search(stage.method, point, running, target)
         return point, torch.where(_gave_up(status) & _gave_up(first_status), first_status, status)
+
+    def _search_afresh(
+        self, method: Solver, best: Point, before: Tensor, status: Tensor, target: Target
+    ) -> tuple[Point, Tensor]:
+        """From the start. A problem that ends no better gets its point and status back."""
+        field, open_, residual = self.field, status == RUNNING, self.field.residual(best)
+        point = field.evaluate(best.space.where(~open_, self.start))
+        target.measure(point)
+        point, status = self._search(method, point, status, target)
+        worse = open_ & (status != Status.CONVERGED) & ~(field.residual(point) <= residual)
+        if bool(worse.any()):
+            point = field.evaluate(best.space.where(worse, point.space))
+            target.measure(point)
+        return point, torch.where(worse & (status != Status.MAX_STEPS), before, status)
 
     def _search(
         self, method: Solver, point: Point, status: Tensor, target: Target
