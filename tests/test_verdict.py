@@ -222,3 +222,15 @@ def test_autograd_is_trusted_at_entries_of_zero_in_tiny_units():
     x = rdf.solve(lambda x: (x / units).tanh() + x / units - b, x, VECTORS).x
     (x / units)[1:].sum().backward()
     close(b.grad, [0, 0.5, 0.5], 1e-5)
+
+
+def test_rounding_in_a_subspace_loss_is_not_divided_by_gaps_inside_the_subspace():
+    for seed in range(20):
+        torch.manual_seed(seed)
+        data = torch.randn(15, 5) * torch.tensor([1e4, 1e4, 1e-3, 1e-5, 1e-2])
+        A, weights = (data.T @ data).float(), torch.randn(5, 5)
+        leaves = A.clone().requires_grad_(), A.double().requires_grad_()
+        for leaf in leaves:
+            x = rdf.principal_subspace(leaf, 4, largest=False).x
+            (projector(x) * weights.to(x.dtype)).sum().backward()
+        close(leaves[0].grad, leaves[1].grad, 1e-2)

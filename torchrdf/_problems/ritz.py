@@ -172,11 +172,14 @@ class _RitzRotation(torch.autograd.Function):
                 dropped & (turn.abs() > eps**0.5 * size.amax((-2, -1), keepdim=True))
             ):
                 ctx.ties.warn(_AMBIGUOUS)
-            rounding = turn.abs() <= 4 * eps * size
+            rounding = turn.abs() <= 16 * eps * size
             may_skip = to_values is None and not (torch.is_grad_enabled() or ctx.ties.together)
             if may_skip and not any_flagged(~rounding):
                 return to_basis, None, None
-            near = gaps.abs() <= ctx.ties.width * eps**-0.5
+            # A second derivative needs the turns that are zero, unless their gap is tiny.
+            near = (gaps.abs() <= ctx.ties.width * eps**-0.5) | (
+                ctx.first_order and not torch.is_grad_enabled()
+            )
             dropped = dropped | (near & rounding & (size > 0))
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
         inner = torch.where(dropped, 0.0, turn / torch.where(dropped, 1.0, gaps))
