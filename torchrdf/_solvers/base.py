@@ -14,6 +14,7 @@ from .._evaluation.evaluator import Evaluator, Point
 
 # The status of a problem that has not stopped.
 RUNNING = -1
+_EARNED = 1.5
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,12 @@ class Patience:
         self.steps += 1
         halved = norm <= self._goal
         self._goal = torch.where(halved, 0.5 * norm, self._goal)
-        self._deadline = self._deadline.masked_fill(halved, 1.5 * self.steps)
+        self._deadline = self._deadline.masked_fill(halved, _EARNED * self.steps)
         return self._deadline <= self.steps - allowed
+
+    @property
+    def waited(self) -> Tensor:
+        return self.steps - self._deadline / _EARNED
 
 
 @dataclass(frozen=True)

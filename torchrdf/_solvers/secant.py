@@ -21,12 +21,14 @@ _SKEW = 0.05
 _NONLINEAR = 0.5
 # Anderson's ridge for the newest pair, and its growth with each step of age.
 _RIDGE, _AGEING = 1e-3, 1.5
+# While the residual does not halve, spells of this many mixed and plain steps take turns.
+_SPELL = 20
 # The pairs from which the mixing factor is estimated.
 _RECENT = 5
 # A mixing factor within this ratio of 1 is taken for that of a field `x - g(x)`.
 _NATURAL = 4.0
 # The steps that are allowed for halving the residual. A gradient has plateaus at small gaps.
-_PATIENCE, _PATIENCE_OF_GRADIENT = 30, 150
+_PATIENCE, _PATIENCE_OF_GRADIENT = 80, 150
 # From this many unknowns, and for this many steps, the field's sign is in question.
 _MANY, _TURNING_STEPS = 16, 20
 
@@ -104,6 +106,9 @@ class SecantState:
             return pairs.apply(pairs.bfgs(scale, self.sign), scale)
         ages = torch.arange(pairs.yy.shape[1] - 1, -1, -1, dtype=scale.dtype, device=scale.device)
         coefficients = pairs.anderson(_RIDGE * _AGEING**ages)
+        # At a kink, mixing can settle on a minimum of the residual that plain steps would leave.
+        waited = self.patience.waited.reshape(-1, 1, 1)
+        coefficients = coefficients * (waited % (2 * _SPELL) < _SPELL)
         if self.any_symmetric:
             coefficients = torch.where(self.is_skew, coefficients, pairs.bfgs(scale, self.sign))
         return pairs.apply(coefficients, torch.where(self.is_skew, self._mixing(), scale))
