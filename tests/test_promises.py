@@ -7,7 +7,6 @@ from pathlib import Path
 
 import pytest
 import torch
-import torch.utils.checkpoint
 
 import torchrdf as rdf
 from tests.helpers import decaying
@@ -42,7 +41,8 @@ def test_a_missing_private_call_fails_only_its_feature(monkeypatch):
     def loss(A):
         return rdf.principal_subspace(A, 2, atol=1e-12).values.sum()
 
-    torch.utils.checkpoint.checkpoint(loss, A, use_reentrant=False).backward()
+    with torch.autograd.graph.save_on_cpu():
+        loss(A).backward()
     assert abs(A.grad.trace() - 2) < 1e-9
     with pytest.raises(NotImplementedError, match="cannot support torch\\.func"):
         torch.func.grad(loss)(A)
