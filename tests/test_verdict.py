@@ -234,3 +234,9 @@ def test_rounding_in_a_subspace_loss_is_not_divided_by_gaps_inside_the_subspace(
             x = rdf.principal_subspace(leaf, 4, largest=False).x
             (projector(x) * weights.to(x.dtype)).sum().backward()
         close(leaves[0].grad, leaves[1].grad, 1e-2)
+
+
+@pytest.mark.parametrize("seed", [402575, 404206, 502360, 507459, 510256, 511549])
+def test_cases_of_the_campaign_with_graded_matrices_and_tiny_units(seed):
+    torch.set_default_dtype(torch.float32)
+    assert classify(seed)[2] == "right"

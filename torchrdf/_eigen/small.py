@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._linalg.dense import eps_of
 from .._linalg.eigh import batched_eigh
 
 
@@ -33,7 +34,10 @@ class Decomposition:
             shares = self.vectors.mT @ to_x
             inside = shares[..., :p, :]
             # The symmetric part would cancel only after a small gap had magnified its rounding.
-            inside.copy_((inside - inside.mT) * (0.5 * turns))
+            skew, size = inside - inside.mT, x.abs().mT @ to_x.abs()
+            # So would a skew part that is itself only rounding, as for a loss of the subspace.
+            rounding = skew.abs() <= (size + size.mT).mul_(32 * eps_of(x))
+            inside.copy_(skew.masked_fill_(rounding, 0).mul_(0.5 * turns))
             gaps = self.values[..., None, :p] - self.values[..., None]
             left = self.vectors @ (shares / gaps.masked_fill_(gaps == 0, 1))
         if to_values is not None:

@@ -74,7 +74,7 @@ def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) 
     fine, lengths = coarse.tie, answer.lengths
     stable = lengths.minimum(MARGIN * levels.aim * sizes)
     tied = gaps.abs() <= fine * sizes + stable
-    error = _edge_error(answer, gaps, tied, eps * sizes + answer.guard_error)
+    error, shifts = _edge_error(answer, gaps, tied, eps * sizes + answer.guard_error)
     if 0 < gaps.shape[-2] < answer.guards.shape[-2] - values.shape[-1]:
         # The rest of the spectrum lies past the last guard. If that ties too, no gap is known,
         # and the answer must be exact for a matrix that differs by rounding.
@@ -85,7 +85,9 @@ def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) 
     both = torch.maximum(sizes, sizes.mT)
     equal = apart <= fine * both
     ordered = (values - values.mT).triu() >= 0
-    distinct = (rayleigh.abs() + eps * both < ACCURACY * apart) & ordered & ordered.mT
+    distinct = (
+        (rayleigh.abs() + eps * both + shifts + shifts.mT < ACCURACY * apart) & ordered & ordered.mT
+    )
     return SubspaceVerdict(
         resolved,
         resolved & (_all(~tied) | (not splits_ties)),
@@ -109,13 +111,18 @@ def is_plainly_resolved(values: Tensor, residual: Tensor, norm: Tensor, gaps: sl
     return small & wide.all(-1)
 
 
-def _edge_error(answer: RitzPairs, gaps: Tensor, tied: Tensor, rounding: Tensor) -> Tensor:
+def _edge_error(
+    answer: RitzPairs, gaps: Tensor, tied: Tensor, rounding: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How far each column is turned toward the guards, and how far that has moved its value."""
     if gaps.shape[-2] == 0:
-        return torch.zeros_like(rounding)
+        return torch.zeros_like(rounding), torch.zeros_like(rounding)
     # A guard below a wanted value means that the subspace is the wrong one.
     gaps = torch.where(tied, torch.inf, gaps.clamp(min=0))
-    turns = gram(answer.guards, answer.residual) / gaps
-    return turns.square().sum(-2, keepdim=True).sqrt() + rounding / gaps.amin(-2, keepdim=True)
+    shares = gram(answer.guards, answer.residual)
+    turns = shares / gaps
+    error = turns.square().sum(-2, keepdim=True).sqrt() + rounding / gaps.amin(-2, keepdim=True)
+    return error, (turns * shares).sum(-2, keepdim=True)
 
 
 def _all(flags: Tensor) -> Tensor:
