@@ -115,7 +115,7 @@ class KrylovBasis:
     def _append(self, block: Tensor, at: int) -> Tensor:
         """Orthonormalise `block` against all rows before `at`, and return its duals."""
         eps = eps_of(block)
-        for _ in range(6):
+        for attempt in range(6):
             shares = block @ self.duals[:at].mT
             block = torch.addmm(block, shares, self.rows[:at], alpha=-1)
             duals = block if self.metric is None else self.metric(block.mT).mT
@@ -126,10 +126,11 @@ class KrylovBasis:
             least, block = float(squares[0]), mix @ block
             if least > _ENOUGH:
                 break
-            if least < eps**2:
-                # The span is invariant, so any direction will do to go on with.
-                dead = block.abs().amax(1, keepdim=True) < eps
-                block = torch.where(dead, self.random(len(block)), block)
+            if least < eps**2 or attempt >= 2:
+                # The span is invariant, so any direction will do to go on with. Even rounding may
+                # stay within it, and then vanishes again at each attempt.
+                dead = block.abs().amax(1) < eps if attempt < 2 else squares <= _ENOUGH
+                block = torch.where(dead[:, None], self.random(len(block)), block)
         self.rows[at : at + len(block)] = block
         if self.metric is not None:
             self.duals[at : at + len(block)] = mix @ duals
