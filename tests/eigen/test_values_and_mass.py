@@ -95,8 +95,9 @@ def test_a_mass_matrix_in_any_form(m, of_a, of_b, largest, dtype):
         torch.autograd.grad(((x + v / scale) * weights).sum(), (A, B))
         for x, v in ((solution.x, solution.values), (vectors, values))
     )
-    for matrix, ours, theirs in zip((A, B), found, truth):
-        close(sym(ours) * (matrix != 0), theirs * (matrix != 0), tolerance)
+    for matrix, form, ours, theirs in zip((A, B), (of_a, of_b), found, truth):
+        stored = (matrix != 0) | (form != "sparse")
+        close(sym(ours) * stored, theirs * stored, tolerance)
 
 
 @pytest.mark.parametrize("with_reference", [False, True])
