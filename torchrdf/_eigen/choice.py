@@ -46,6 +46,9 @@ def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     needs_matrix = task.mass.is_dense or _is_small(task) or task.method == "jacobi"
     whitening = Whitening(task, needs_matrix)
     pairs = _choose(whitening.task, None if start is None else whitening.inward(start))
+    if pairs.abandoned:
+        whitening = Whitening(task, dense=True)
+        pairs = _direct(whitening.task)
     return whitening.restored(_in_own_dtype(task, pairs))
 
 
@@ -145,12 +148,12 @@ def _matrix_free(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     size = task.operator.size
 
     def matrix_is_cheaper(spent: float, _: float) -> bool:
-        return size <= min(MAX_ORDER, spent / 2) and task.tolerance is None and task.mass is None
+        return size <= min(MAX_ORDER, spent / 2) and task.tolerance is None
 
     plain = task.precondition is None and task.mass is None and not task.batch
     method = lanczos if plain and task.operator.is_dear else block_method
     pairs = method(task, start, matrix_is_cheaper)
-    return _direct(task) if pairs is None or pairs.abandoned else pairs
+    return _direct(task) if pairs is None or (pairs.abandoned and task.mass is None) else pairs
 
 
 def _direct(task: EigenTask) -> Eigenpairs:
