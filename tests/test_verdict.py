@@ -236,7 +236,36 @@ def test_rounding_in_a_subspace_loss_is_not_divided_by_gaps_inside_the_subspace(
         close(leaves[0].grad, leaves[1].grad, 1e-2)
 
 
-@pytest.mark.parametrize("seed", [402575, 404206, 502360, 507459, 510256, 511549])
-def test_cases_of_the_campaign_with_graded_matrices_and_tiny_units(seed):
+@pytest.mark.parametrize("size", [40, 520])
+def test_neighbouring_unknowns_that_are_tiny_by_chance_do_not_spoil_the_gradient(size):
+    torch.manual_seed(2)
+    rows, zero = 10 ** (10 * torch.rand(size).float() - 5), torch.randn(size).float()
+    zero[size // 2 : size // 2 + 4] *= 1e-12
+    zero, weights = zero * (torch.rand(size) > 0.3), torch.randn(size)
+    pad = torch.nn.functional.pad
+
+    def left(x):
+        return 3 * x - pad(x[1:], (0, 1)) - 1.5 * pad(x[:-1], (1, 0)) + x.tanh()
+
+    level = left(zero).requires_grad_()
+    x = rdf.solve(lambda x: rows * (left(x) - level), zero, geoopt.Euclidean()).x
+    x.backward(weights.float())
+    truth = torch.linalg.solve(torch.func.jacrev(left)(zero.double()).T, weights.double())
+    close(level.grad, truth, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [
+        (402575, "Trace ratios of raw features"),
+        (404206, "Systems in uneven units, 1 to 12 unknowns"),
+        (502360, "Subspaces: covariance"),
+        (507459, "Subspaces: covariance"),
+        (511549, "Subspaces: covariance"),
+        (510256, "Subspaces: penalised"),
+        (735, "Subspaces with a mass matrix"),
+    ],
+)
+def test_cases_of_the_campaign_with_graded_matrices_and_tiny_units(seed, kind):
     torch.set_default_dtype(torch.float32)
-    assert classify(seed)[2] == "right"
+    assert classify(seed, kind)[2] == "right"

@@ -25,15 +25,17 @@ KINDS = {
         f"Subspaces: {name}": (functools.partial(matrices.subspace, name), 32)
         for name in matrices.FAMILIES
     },
+    "Subspaces with a mass matrix": (matrices.with_mass, 20),
     "Trace ratios of raw features": (matrices.ratio, 12),
 }
 
 
-def classify(seed: int) -> tuple[str, bool, str, str]:
+def classify(seed: int, kind: str | None = None) -> tuple[str, bool, str, str]:
     """The kind; whether the case is well-posed; "right", "flagged" or "wrong"; and a remark."""
     draw = random.Random(seed)
     torch.manual_seed(seed)
-    (kind,) = draw.choices(list(KINDS), [weight for _, weight in KINDS.values()])
+    (drawn,) = draw.choices(list(KINDS), [weight for _, weight in KINDS.values()])
+    kind = kind or drawn
     dtype = draw.choice(list(LIMIT))
     case = KINDS[kind][0](draw, dtype)
     with warnings.catch_warnings():
@@ -42,7 +44,7 @@ def classify(seed: int) -> tuple[str, bool, str, str]:
             errors = case.errors()
         except (rdf.ConvergenceError, rdf.ConvergenceWarning) as flag:
             return kind, case.well_posed, "flagged", f"{case.remark}, {dtype}: {flag}"
-        except RuntimeError as crash:
+        except (RuntimeError, ValueError) as crash:
             return kind, case.well_posed, "wrong", f"{case.remark}, {dtype}: {crash!r}"
     outcome = "right" if all(error <= LIMIT[dtype] for error in errors) else "wrong"
     return kind, case.well_posed, outcome, f"{case.remark}, {dtype}: errors {errors}"

@@ -64,14 +64,33 @@ def _gradient(values: Tensor, vectors: Tensor, p: int, to_columns: Tensor, insid
     return (half + half.T) / 2
 
 
-def subspace(family: str, draw: random.Random, dtype: torch.dtype) -> Case:
-    size = draw.choices([draw.randint(3, 8), draw.randint(11, 60), 260], [12, 20, 1])[0]
-    reach = 24 if size <= _EXACT_ORDER and family != "graded" else 8
+def _mass(draw: random.Random, size: int) -> Tensor:
+    """That of a string with uneven pieces, lumped or consistent."""
+    pieces = units(size + 1, 1)
+    between = torch.diag(pieces[1:-1], 1) * draw.choice([0, 0.5])
+    return torch.diag(pieces[1:] + pieces[:-1]) + between + between.T
+
+
+def with_mass(draw: random.Random, dtype: torch.dtype) -> Case:
+    return subspace(draw.choice(FAMILIES), draw, dtype, has_mass=True)
+
+
+def subspace(family: str, draw: random.Random, dtype: torch.dtype, has_mass: bool = False) -> Case:
+    sizes = [draw.randint(3, 8), draw.randint(11, 60), 260, 600]
+    size = draw.choices(sizes, [12, 20, 0.9, 0.1])[0]
+    reach = 24 if size <= _EXACT_ORDER and family != "graded" and not has_mass else 8
     matrix = _matrix(family, draw, size, reach) * 10 ** draw.uniform(-3, 3)
     matrix = ((matrix + matrix.T) / 2).to(dtype)
     p, largest = draw.randint(1, min(size - 1, 6)), draw.random() < 0.5
     form, inside = draw.choice(["dense", "sparse", "matrix-free"]), draw.random() < 0.4
-    values, vectors = _eigenpairs(matrix.double())
+    mass = _mass(draw, size).to(dtype) if has_mass else torch.eye(size, dtype=dtype)
+    # With a mass the unknowns have units. Powers of two add no rounding.
+    scales = torch.ones(size, 1, dtype=dtype)
+    if has_mass:
+        scales = units(size, draw.choice([0, 3, 8])).log2().round().exp2()[:, None].to(dtype)
+    whiten = torch.linalg.inv(torch.linalg.cholesky(mass.double()))
+    values, vectors = _eigenpairs(whiten @ matrix.double() @ whiten.T)
+    vectors = whiten.T @ vectors
     if largest:
         values, vectors = values.flip(0), vectors.flip(1)
     basis, weights = vectors[:, :p], cotangent(draw, size, p if inside else size)
@@ -89,7 +108,8 @@ def subspace(family: str, draw: random.Random, dtype: torch.dtype) -> Case:
     def errors() -> list[float]:
         leaf = matrix.clone().requires_grad_()
         given: Any = {"dense": lambda a: a, "sparse": Tensor.to_sparse, "matrix-free": MatrixFree}
-        x = rdf.principal_subspace(given[form](leaf), p, largest=largest).x
+        A, B = (given[form](scales * M * scales.T) for M in (leaf, mass))
+        x = scales * rdf.principal_subspace(A, p, B=B if has_mass else None, largest=largest).x
         output = x * (x.detach().double() * basis).sum(0).sign().to(dtype) if inside else x @ x.T
         (found,) = torch.autograd.grad(output, leaf, weights.to(dtype))
         return [
@@ -97,7 +117,8 @@ def subspace(family: str, draw: random.Random, dtype: torch.dtype) -> Case:
             relative(found * pattern, gradient * pattern, least),
         ]
 
-    remark = f"{form}, m = {size}, p = {p}, largest {largest}, columns {inside}, {closeness:.0e}"
+    remark = f"{family}, {form}, m = {size}, p = {p}, largest {largest}, columns {inside}"
+    remark += f", closeness {closeness:.0e}"
     return Case(errors, closeness * torch.finfo(dtype).eps < 1e-3, remark)
 
 

@@ -120,30 +120,11 @@ class Inverse:
         self, b: Tensor, x: Tensor, finished: Tensor, transposed: bool, goal: Goal
     ) -> Solved:
         """Solve again with rows and columns scaled, or show that `x` rightly leaves out a part."""
-        scaled, norm = self._equilibrated, self.space.safe_norm
-        op, rows, columns = scaled.op, scaled.rows, scaled.columns
-        if transposed:
-            op, rows, columns = op.transposed(), columns, rows
-        rhs, y = rows * b, x / columns
-        size, residual = norm(rhs), op.project(rhs - op.apply(y))
-        # A start that misses by much would only bring its own errors along.
-        useful = norm(residual) < size / MARGIN
-        y, residual = y * useful, torch.where(useful, residual, rhs)
-        for _ in range(_MAX_REFINEMENTS + 1):
-            step = least_squares(
-                op, residual, replace(goal, tolerance=self.rtol * norm(residual))
-            ).x
-            y = y + step
-            residual = op.project(rhs - op.apply(y))
-            holds = norm(residual) <= MARGIN**2 * (self.rtol * size + eps_of(y) * norm(y))
-            # A small residual may hide a large error, which the last correction shows.
-            exact = holds & (norm(step) <= self.accuracy * norm(y))
-            # The rounding of the rows that hold must not drown those that do not.
-            failing = derivative.failing_rows(op, y, rhs, residual, self.row_rtol) & self.space.flat
-            residual = residual * (holds & (failing | ~exact))
-            if not bool(residual.any()):
-                break
-        exact &= eps_of(y) * norm(y) <= self.accuracy * size
+        better, exact = self._solve_scaled(self._equilibrated, b, x, transposed, goal)
+        if self.space.flat and not bool(exact.all()):
+            scaled = self._equilibrated_from_even
+            again, mended = self._solve_scaled(scaled, b * ~exact, x * ~exact, transposed, goal)
+            better, exact = torch.where(exact, better, again), exact | mended
         fault = Fault.UNSOLVED * ~(exact | finished)
         if bool((dropping := finished & ~exact).any()) and self._field_is_unchanged:
             original = self._map(transposed)
@@ -158,7 +139,37 @@ class Inverse:
             fault = torch.where(
                 dropping & (isolated | self._lacks_gap(goal)), Fault.ILL_CONDITIONED, fault
             )
-        return Solved(torch.where(exact, columns * y, x), fault, goal.tolerance)
+        return Solved(torch.where(exact, better, x), fault, goal.tolerance)
+
+    def _solve_scaled(
+        self, scaled: Scaled, b: Tensor, x: Tensor, transposed: bool, goal: Goal
+    ) -> tuple[Tensor, Tensor]:
+        """`x` after iterative refinement in the scaled system, and where it is then right."""
+        norm, op, rows, columns = self.space.safe_norm, scaled.op, scaled.rows, scaled.columns
+        if transposed:
+            op, rows, columns = op.transposed(), columns, rows
+        rhs, y = rows * b, x / columns
+        size, residual = norm(rhs), op.project(rhs - op.apply(y))
+        # A start that misses by much would only bring its own errors along.
+        useful = norm(residual) < size / MARGIN
+        y, residual = y * useful, torch.where(useful, residual, rhs)
+        for _ in range(_MAX_REFINEMENTS + 1):
+            asked = residual
+            step = least_squares(op, asked, replace(goal, tolerance=self.rtol * norm(asked))).x
+            y = y + step
+            residual = op.project(rhs - op.apply(y))
+            holds = norm(residual) <= MARGIN**2 * (self.rtol * size + eps_of(y) * norm(y))
+            # A small residual may hide a large error, which the last correction shows.
+            exact = holds & (norm(step) <= self.accuracy * norm(y))
+            # The rounding of the rows that hold must not drown those that do not.
+            failing = derivative.failing_rows(op, y, rhs, residual, self.row_rtol) & self.space.flat
+            residual = residual * (holds & (failing | ~exact))
+            if not bool(residual.any()):
+                break
+        # Rows may go on failing in a tail that decays, but not because their correction does.
+        corrected = norm(op.project(asked - op.apply(step))) <= self.accuracy * norm(asked)
+        exact &= corrected | (self.space.total(failing) == 0)
+        return columns * y, exact & (eps_of(y) * norm(y) <= self.accuracy * size)
 
     def _least_norm(self, b: Tensor, goal: Goal) -> Tensor:
         tolerance = ACCURACY * self.space.safe_norm(b)
@@ -191,6 +202,10 @@ class Inverse:
     @cached_property
     def _equilibrated(self) -> Scaled:
         return equilibrate(self.jacobian)
+
+    @cached_property
+    def _equilibrated_from_even(self) -> Scaled:
+        return equilibrate(self.jacobian, from_even=True)
 
     @cached_property
     def _coordinates(self) -> Coordinates:

@@ -15,6 +15,8 @@ from .scaling import entry_sizes
 # Each sweep costs two products with the matrix. A triangular one needs this many.
 _SWEEPS = 40
 _TINY = 32
+# A condition number that rounding in a singular matrix cannot give, even in float32.
+_BAUER_STEPS, _CLEARLY_REGULAR = 3, 1e5
 
 
 def fits_dense(space: Metric, max_order: int) -> bool:
@@ -78,6 +80,7 @@ class Equilibrated:
     def __init__(self, matrix: Tensor, guess: Tensor, sizes: Tensor | None = None) -> None:
         """The columns start from the row `guess`; the sweeps alone can be slow to find them."""
         sizes = matrix.abs() if sizes is None else sizes
+        guess = _sensitivities(matrix, sizes, guess)
         self.rows = _inverse((sizes * guess).amax(-1, keepdim=True))
         self.columns = _inverse((self.rows * sizes).amax(-2, keepdim=True))
         squares = (self.rows * sizes * self.columns).square()
@@ -137,6 +140,21 @@ class Truncated:
     def _projector(self, vectors: Tensor) -> Tensor:
         basis = torch.linalg.qr(vectors.flip(-1)).Q * ~self.kept.flip(-1)[..., None, :]
         return basis @ basis.mT
+
+
+def _sensitivities(matrix: Tensor, sizes: Tensor, guess: Tensor) -> Tensor:
+    """How far relative errors in the entries move each unknown, if the matrix is clearly regular.
+
+    That is the unit of an unknown even if it happens to be tiny. Repeated, it gives Bauer's
+    scaling of least condition number.
+    """
+    rows = _inverse((sizes * guess).amax(-1, keepdim=True))
+    inverse = torch.linalg.inv_ex(rows * matrix * guess).inverse.abs()
+    sizes, moved = rows * sizes * guess, torch.ones_like(rows)
+    for _ in range(_BAUER_STEPS):
+        before, moved = moved, inverse @ (sizes @ moved)
+    condition = (moved / before).amax(-2, keepdim=True)
+    return torch.where(condition < _CLEARLY_REGULAR, guess * (moved / condition).mT, guess)
 
 
 def _inverse(sizes: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from .columns import ColumnSolution, solve_columns
 from .dense import column_dot, column_norms, eps_of, identity_like
 from .factor import Factor, Structure
 from .operators import DenseOperator, Operator
+from .scaling import estimated_diagonal
 from .sparse import SparseOperator
 
 _MAX_DENSE_ORDER = 512
@@ -41,7 +42,8 @@ class Mass:
     """The B of `A x = λ B x`.
 
     Attributes:
-        weights: `(..., m, 1)`, the diagonal, or else B's size.
+        weights: `(..., m, 1)`, the diagonal. If that cannot be read off, an estimate of it, or
+            B's size where that balances it well enough.
         balanced: B with rows and columns divided by the roots of the weights.
         definite: one flag for each matrix. A large and ill-conditioned one without a factor
             passes if conjugate gradients find no fault.
@@ -52,13 +54,23 @@ class Mass:
         small = operator.size <= _MAX_DENSE_ORDER
         self.is_dense = not self.is_diagonal and (small or operator.stored() is not None)
         self.operator = operator = DenseOperator(operator.to_dense()) if self.is_dense else operator
-        diagonal = operator.diagonal()
-        if diagonal is None:
-            diagonal = operator.magnitude.expand(*operator.shape[:-1], 1)
-        self.weights = torch.where(diagonal > 0, diagonal, 1.0)
-        self.balanced = operator.scaled(self.weights.rsqrt())
         self._factor: Factor | None = None
         self._is_nearly_diagonal = self.is_diagonal
+        diagonal = operator.diagonal()
+        if diagonal is not None:
+            self._balance_and_test(diagonal)
+            return
+        self._balance(operator.magnitude.expand(*operator.shape[:-1], 1))
+        self.definite = self._test_briefly()[1].solved[..., 0, 0]
+        if not self._is_nearly_diagonal:
+            self._balance_and_test(estimated_diagonal(operator))
+
+    def _balance(self, diagonal: Tensor) -> None:
+        self.weights = torch.where(diagonal > 0, diagonal, 1.0)
+        self.balanced = self.operator.scaled(self.weights.rsqrt())
+
+    def _balance_and_test(self, diagonal: Tensor) -> None:
+        self._balance(diagonal)
         self.definite = (diagonal > 0).all(-2)[..., 0]
         if self.is_dense:
             self.root, sound = _cholesky(self.balanced)
@@ -85,13 +97,18 @@ class Mass:
         product = self.balanced.multiply
         return solve_columns(lambda v, _: product(v), lambda v, _: v, block, tolerance, steps)
 
+    def _test_solve(self, steps: int) -> tuple[Tensor, ColumnSolution]:
+        b = self.balanced.probe_vectors()[..., :1]
+        return b, self._iterate(b, torch.full_like(b[..., :1, :], _CHANCE), steps)
+
+    def _test_briefly(self) -> tuple[Tensor, ColumnSolution]:
+        b, found = self._test_solve(_STEPS_BEFORE_FACTOR)
+        near = column_norms(found.x) < _WELL_CONDITIONED * column_norms(b)
+        self._is_nearly_diagonal = bool((found.solved & near & ~found.indefinite).all())
+        return b, found
+
     def _test_by_solving(self) -> Tensor:
-        matrix = self.balanced
-        b = matrix.probe_vectors()[..., :1]
-        tolerance = torch.full_like(b[..., :1, :], _CHANCE)
-        x, solved, indefinite = self._iterate(b, tolerance, _STEPS_BEFORE_FACTOR)
-        near = column_norms(x) < _WELL_CONDITIONED * column_norms(b)
-        self._is_nearly_diagonal = bool((solved & near).all())
+        matrix, (b, (x, solved, indefinite)) = self.balanced, self._test_briefly()
         if self._is_nearly_diagonal or bool(indefinite.any()):
             return ~indefinite[..., 0, 0]
         entries = matrix.to_scipy() if isinstance(matrix, SparseOperator) else None
@@ -99,7 +116,7 @@ class Mass:
             self._factor = Factor.if_definite(entries)
             x = b * torch.nan if self._factor is None else self._factor.solve(b)
         elif not bool(solved.all()):
-            x, _, indefinite = self._iterate(b, tolerance, _MAX_STEPS)
+            x, _, indefinite = self._test_solve(_MAX_STEPS)[1]
         # x is mostly the lowest eigenvector, if that is near zero.
         return (~indefinite & (column_dot(x, b) > 4 * eps_of(x) * column_dot(x, x)))[..., 0, 0]
 

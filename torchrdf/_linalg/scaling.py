@@ -1,4 +1,4 @@
-"""Row and column scaling of a map on a flat space, from its products alone."""
+"""Row and column scaling, from products alone."""
 
 from __future__ import annotations
 
@@ -7,11 +7,17 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .dense import noise
 from .linear_map import LinearMap, Metric, Product
+from .operators import Operator
 
 # The later sweeps correct less, which averages out the probes' noise.
 _POWERS = (1.0, 1.0, 0.7, 0.5, 0.3, 0.2)
 _PROBES = 3
+# A sweep mends columns that the start has wrong by only a factor of about 2.
+_PATIENT_POWERS = (1.0,) * 40 + _POWERS
+# Each halves the decades by which the rows of a definite matrix differ.
+_SYMMETRIC_SWEEPS = 8
 
 
 @dataclass(frozen=True)
@@ -30,15 +36,17 @@ def entry_sizes(space: Metric) -> Tensor:
     return torch.where(sizes > 0, sizes, least).nan_to_num(1.0, 1.0)
 
 
-def equilibrate(op: LinearMap) -> Scaled:
+def equilibrate(op: LinearMap, from_even: bool = False) -> Scaled:
     """Sinkhorn's iteration with norms from random probes, as Bradley and Murray do.
 
-    It starts from the sizes of x, so that its result does not depend on the units.
+    It starts from the sizes of x, so that its result does not depend on the units. Those mislead
+    where neighbouring entries are tiny by chance, so there is a slower way `from_even` columns.
     """
     space, apply, adjoint = op.metric, op.apply, op.adjoint
-    columns = entry_sizes(space) if space.flat else torch.ones_like(space.x)
+    columns = entry_sizes(space) if space.flat and not from_even else torch.ones_like(space.x)
     rows = torch.ones_like(columns) / op.scale
-    for sweep, power in enumerate(_POWERS if space.flat else ()):
+    powers = _PATIENT_POWERS if from_even else _POWERS
+    for sweep, power in enumerate(powers if space.flat else ()):
         signs = [space.random_direction(_PROBES * sweep + k).sign() for k in range(_PROBES)]
         rows = rows * _sizes(apply, rows, columns, signs) ** -power
         if adjoint is not None:
@@ -53,6 +61,20 @@ def equilibrate(op: LinearMap) -> Scaled:
     return Scaled(scaled, rows, columns)
 
 
+def estimated_diagonal(operator: Operator) -> Tensor:
+    """Within a small factor, for a definite matrix: the symmetric form of the same iteration."""
+    shape = (*operator.shape[:-1], _PROBES)
+    scale = operator.magnitude.rsqrt().expand(*shape[:-1], 1)
+    for sweep, power in enumerate((1.0,) * _SYMMETRIC_SWEEPS + _POWERS):
+        signs = noise(shape[-2:], scale.dtype, scale.device, sweep).sign()
+        sizes = (scale * operator.multiply(scale * signs)).abs().mean(-1, keepdim=True)
+        scale = scale * _usable(sizes) ** (-power / 2)
+    return scale**-2
+
+
 def _sizes(product: Product, outer: Tensor, inner: Tensor, signs: list[Tensor]) -> Tensor:
-    sizes = torch.stack([(outer * product(inner * sign)).abs() for sign in signs]).mean(0)
+    return _usable(torch.stack([(outer * product(inner * sign)).abs() for sign in signs]).mean(0))
+
+
+def _usable(sizes: Tensor) -> Tensor:
     return torch.where((sizes > 0) & sizes.isfinite(), sizes, 1.0)
