@@ -66,7 +66,7 @@ class Layer(nn.Module):
         return float(z.flatten(1).norm(dim=1).median())
 
 
-def _plain(cell: Callable[[Tensor], Tensor], z: Tensor, **_: Any) -> None:
+def plain(cell: Callable[[Tensor], Tensor], z: Tensor, **_: Any) -> None:
     for _ in range(MAX_CALLS):
         z = cell(z)
 
@@ -79,7 +79,7 @@ def _peers() -> dict[str, Any]:
         return anderson_solver(*arguments, m=20, lam=1e-10, **options)
 
     return {
-        "Plain": _plain,
+        "Plain": plain,
         "Anderson": anderson_solver,
         "Anderson, 20 pairs": tuned,
         "Broyden": broyden_solver,
@@ -117,7 +117,7 @@ def equilibria(settings: Settings) -> None:
         # A random layer may have no equilibrium that plain iteration finds.
         drawn = (Layer(kind, seed).to(settings.device) for seed in itertools.count(settings.seed))
         stable = (
-            layer for layer in drawn if peer_calls(layer, _plain, 1e-4 * layer.size()) < math.inf
+            layer for layer in drawn if peer_calls(layer, plain, 1e-4 * layer.size()) < math.inf
         )
         layers = list(itertools.islice(stable, 1 if settings.quick else 3))
         for level in (1e-3, 1e-5):

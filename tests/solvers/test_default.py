@@ -5,7 +5,7 @@ import math
 import geoopt
 import pytest
 import torch
-from benchmarks import solvers, systems
+from benchmarks import equilibria, solvers, systems
 
 import torchrdf as rdf
 from tests.helpers import VECTORS, close, spd
@@ -50,6 +50,12 @@ def test_an_equilibrium_takes_fewer_calls_than_plain_iteration(curve, sign, devi
     solution = rdf.solve(lambda z: sign * (z - curve(z @ W + injected)), 0 * z, VECTORS, atol=1e-4)
     close(solution.x, z, 1e-3)
     assert solution.method == "secant" and calls(solution) <= 1.2 * plain
+
+
+def test_mixing_does_not_settle_at_the_kinks_of_a_convolution():
+    layer = equilibria.Layer("convolution", 3)
+    atol = 1e-5 * layer.size()
+    assert equilibria.own_calls(layer, atol) < equilibria.peer_calls(layer, equilibria.plain, atol)
 
 
 def test_a_gradient_goes_to_a_minimum():

@@ -50,10 +50,6 @@ class Patience:
         self._deadline = self._deadline.masked_fill(halved, _EARNED * self.steps)
         return self._deadline <= self.steps - allowed
 
-    @property
-    def waited(self) -> Tensor:
-        return self.steps - self._deadline / _EARNED
-
 
 @dataclass(frozen=True)
 class Stage:

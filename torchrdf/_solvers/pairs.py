@@ -52,11 +52,17 @@ class Pairs:
         rest.addcmul_(curvatures[..., None], p)
         return torch.cat([torch.linalg.solve_triangular(triangle.mT, rest, upper=False), p], 2)
 
-    def anderson(self, ridge: Tensor) -> Tensor:
-        """The same for Anderson mixing. `ridge` is each pair's, relative to its own size."""
-        sizes = self.yy.diagonal(0, 1, 2)
-        matrix = self.yy.diagonal_scatter(torch.where(sizes > 0, sizes * (1 + ridge), 1.0), 0, 1, 2)
-        weights: Tensor = torch.linalg.solve_ex(matrix, self._along_changes).result
+    def anderson(self, ridge: Tensor, tilt: Tensor) -> Tensor:
+        """The same for Anderson mixing, whose residual is made orthogonal to `Y + tilt S`.
+
+        `ridge` is each pair's, relative to its own size.
+        """
+        squares = self.yy.diagonal(0, 1, 2)
+        sizes = torch.addcmul(squares, squares.sqrt(), tilt[:, 0].abs())
+        matrix = torch.addcmul(self.yy, self.sy, tilt)
+        matrix.diagonal(0, 1, 2).add_(torch.where(sizes > 0, sizes * ridge, 1.0))
+        shares = torch.addcmul(self._along_changes, self._along_steps, tilt)
+        weights: Tensor = torch.linalg.solve_ex(matrix, shares).result
         return weights.expand(-1, -1, 2)
 
     def apply(self, coefficients: Tensor, scale: Tensor) -> Tensor:

@@ -21,8 +21,9 @@ _SKEW = 0.05
 _NONLINEAR = 0.5
 # Anderson's ridge for the newest pair, and its growth with each step of age.
 _RIDGE, _AGEING = 1e-3, 1.5
-# While the residual does not halve, spells of this many mixed and plain steps take turns.
-_SPELL = 20
+# Least squares alone would settle on any minimum of the residual. This share of the Galerkin
+# condition, Anderson's other type, carries the steps on through one.
+_TILT = 0.1
 # The pairs from which the mixing factor is estimated.
 _RECENT = 5
 # A mixing factor within this ratio of 1 is taken for that of a field `x - g(x)`.
@@ -64,6 +65,7 @@ class SecantState:
         self.sign, self.skew, self.is_skew, self.length = one, 0 * one, one < 0, one
         self.natural = one * (field.unit * torch.ones_like(point.norm)).reshape(-1, 1, 1)
         self.scale = self._snapped(one) if space.flat else one
+        self.ceiling = one * torch.inf
         self.damping, self.level = torch.ones_like(point.norm), point.norm
         # A dense Jacobian is cheap for few unknowns, so there is less reason to wait.
         few = 4 + space.size if space.flat else 10 + 3 * space.size
@@ -105,13 +107,11 @@ class SecantState:
         if not self.any_skew:
             return pairs.apply(pairs.bfgs(scale, self.sign), scale)
         ages = torch.arange(pairs.yy.shape[1] - 1, -1, -1, dtype=scale.dtype, device=scale.device)
-        coefficients = pairs.anderson(_RIDGE * _AGEING**ages)
-        # At a kink, mixing can settle on a minimum of the residual that plain steps would leave.
-        waited = self.patience.waited.reshape(-1, 1, 1)
-        coefficients = coefficients * (waited % (2 * _SPELL) < _SPELL)
+        mixing = self._mixing()
+        coefficients = pairs.anderson(_RIDGE * _AGEING**ages, _TILT / mixing)
         if self.any_symmetric:
             coefficients = torch.where(self.is_skew, coefficients, pairs.bfgs(scale, self.sign))
-        return pairs.apply(coefficients, torch.where(self.is_skew, self._mixing(), scale))
+        return pairs.apply(coefficients, torch.where(self.is_skew, mixing, scale))
 
     def _mixing(self) -> Tensor:
         """The inverse of the Jacobian's median size, with the sign of its symmetric part."""
@@ -121,7 +121,10 @@ class SecantState:
         size = self._snapped(
             1 / sizes.sort(2).values[..., (sizes.shape[2] - 1) // 2, None]
         ).nan_to_num_(1.0, 1.0)
-        return size.copysign(cosines.sum(2, keepdim=True))
+        if self.pairs.count <= 2 * _RECENT:
+            # Once the field has shown itself as `x - g(x)`, a slow stretch does not change that.
+            self.ceiling = torch.where(size == self.natural, size, self.ceiling)
+        return size.minimum(self.ceiling).copysign(cosines.sum(2, keepdim=True))
 
     def _snapped(self, scale: Tensor) -> Tensor:
         ratio = scale / self.natural
