@@ -91,10 +91,17 @@ class Factor:
         worthwhile = len(rows) * self.factors.nnz // _WORK_FOR_A_THREAD
         threads = max(min(torch.get_num_threads(), len(rows), worthwhile), 1)
         pieces = threads * math.ceil(len(rows) / (threads * _SOLVED_TOGETHER))
-        chunks, own = [part.T for part in np.array_split(rows, pieces)], pieces // threads
-        # SuperLU uses one core, and releases the interpreter.
-        with serial_scipy, ThreadPoolExecutor(max(threads - 1, 1)) as pool:
+        with serial_scipy:
+            if pieces == 1:
+                solved = self.factors.solve(rows.T).T
+            else:
+                solved = self._in_pieces(np.array_split(rows, pieces), threads)
+        return torch.from_numpy(solved).to(block.dtype).to(block.device).reshape(block.mT.shape).mT
+
+    def _in_pieces(self, pieces: list[np.ndarray], threads: int) -> np.ndarray:
+        """SuperLU uses one core, and releases the interpreter."""
+        chunks, own = [piece.T for piece in pieces], len(pieces) // threads
+        with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
             others = pool.map(self.factors.solve, chunks[own:])
-            parts = [part.T for part in (*map(self.factors.solve, chunks[:own]), *others)]
-        result = torch.from_numpy(parts[0] if len(parts) == 1 else np.concatenate(parts))
-        return result.to(block.dtype).to(block.device).reshape(block.mT.shape).mT
+            parts = [*map(self.factors.solve, chunks[:own]), *others]
+        return np.concatenate([part.T for part in parts])
