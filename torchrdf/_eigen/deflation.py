@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.columns import solve_columns
-from .._linalg.dense import column_norms, eps_of, gram, orthonormalize_in, power_of_two
+from .._linalg.dense import column_norms, eps_of, gram, minus_times, orthonormalize_in, power_of_two
 from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .task import Eigenpairs
@@ -93,13 +93,21 @@ class _Systems:
         b = b / unit
 
         def apply(u: Tensor, columns: Tensor) -> Tensor:
-            image = shifted(u, self.values[..., columns])
-            return image.sub_(dual @ gram(x, image))
+            return shifted(u, self.values[..., columns])
+
+        def inverse(r: Tensor, columns: Tensor) -> Tensor:
+            # A factor of the matrix itself keeps a residual clear of x, as a user's guess does not.
+            return self._inverse(r, columns, clear_of_x=self.pairs.method == "shift-invert")
+
+        def project(r: Tensor) -> Tensor:
+            return minus_times(r, dual, gram(x, r))
 
         sizes = column_norms(b)
         share = 0.5 * goal.tolerance / space.safe_norm(v)
         tolerance = share * sizes.square().mean(-1, keepdim=True).sqrt()
-        result = solve_columns(apply, self._inverse, b, tolerance.nan_to_num(0.0), goal.max_steps)
+        result = solve_columns(
+            apply, inverse, project(b), tolerance.nan_to_num(0.0), goal.max_steps, project
+        )
         return self.jacobian.project(self._from_ritz(result.x)) * unit
 
     def without_ties(self, v: Tensor) -> Tensor:
@@ -110,22 +118,24 @@ class _Systems:
         damping = self._from_ritz(self.shift * self._to_ritz(v))
         return self.without_ties(self.jacobian.apply(v) + damping)
 
-    def _inverse(self, r: Tensor, columns: Tensor | slice) -> Tensor:
+    def _inverse(self, r: Tensor, columns: Tensor | slice, clear_of_x: bool = False) -> Tensor:
         guards, inverse_gaps = self.guards, self.inverse_gaps[..., columns]
         if self.complete:
             return guards @ (guards.mT @ r * inverse_gaps)
         if self.pairs.precondition is None and self.at.metric is None:
             rest = self.rest[..., columns]
             return r * rest + guards @ (guards.mT @ r * (inverse_gaps - rest))
-        known, duals, p = self._known, self._duals, self.at.x.shape[-1]
+        first = self.at.x.shape[-1] * clear_of_x
+        known, duals = self._known[..., first:], self._duals[..., first:]
+        p = self.at.x.shape[-1] - first
         shares = known.mT @ r
-        r = r - duals @ shares
+        r = minus_times(r, duals, shares)
         if self.pairs.precondition is None:
             u = self.jacobian.metric.sharp(r) * self.rest[..., columns]
         else:
             u = self.pairs.precondition(r, (self.values - self.shift)[..., columns])
         wanted = torch.nn.functional.pad(shares[..., p:, :] * inverse_gaps, (0, 0, p, 0))
-        return u + known @ (wanted - duals.mT @ u)
+        return minus_times(u, known, duals.mT @ u - wanted)
 
     @cached_property
     def _known(self) -> Tensor:

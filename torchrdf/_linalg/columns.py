@@ -23,9 +23,17 @@ class ColumnSolution(NamedTuple):
 
 
 def solve_columns(
-    apply: ColumnMap, precondition: ColumnMap, b: Tensor, tolerance: Tensor, max_steps: int
+    apply: ColumnMap,
+    precondition: ColumnMap,
+    b: Tensor,
+    tolerance: Tensor,
+    max_steps: int,
+    project: Callable[[Tensor], Tensor] = lambda r: r,
 ) -> ColumnSolution:
-    """A column that meets its `tolerance` leaves the block, and so costs no more products."""
+    """A column that meets its `tolerance` leaves the block, and so costs no more products.
+
+    `project` keeps the residual in the subspace on which `apply` is definite.
+    """
     limit = tolerance.square().expand_as(b[..., :1, :])
     x, r, direction, previous = (
         torch.zeros_like(b),
@@ -56,6 +64,6 @@ def solve_columns(
         positive = (curvature > 0) & (energy > 0)
         step, previous = divide(energy, curvature) * (running & positive), energy
         x.addcmul_(direction, step)
-        r.addcmul_(image, step, value=-1)
+        r = project(r.addcmul_(image, step, value=-1))
         solved, indefinite = column_dot(r, r) <= limit, indefinite | (running & ~positive)
     return result
