@@ -180,6 +180,11 @@ def may_track() -> bool:
     return torch.is_grad_enabled() or in_forward_mode()
 
 
+def own_node(tensor: Tensor) -> Tensor:
+    """For a partial derivative: nothing else is made of the result, and its history stays."""
+    return tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()
+
+
 def is_tracked(tensor: Tensor) -> bool:
     """Whether `tensor` carries a derivative of any kind."""
     if tensor.requires_grad and torch.is_grad_enabled():

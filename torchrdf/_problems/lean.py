@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modes import full_precision, is_tracked, require_unbatched_gradient
+from .._base.modes import full_precision, is_tracked, own_node, require_unbatched_gradient
 from .._base.precision import exactly
 from .._base.solution import History, Solution
 from .._eigen.small import Decomposition
@@ -38,7 +38,6 @@ class Optimum:
     """
 
     pairs: Decomposition
-    x: Tensor
     residuals: list[Tensor]
     norm: Tensor
     ratio: Tensor | None = None
@@ -48,7 +47,7 @@ class Optimum:
 def eigenspace(A: Tensor, sign: float, p: int) -> Optimum:
     matrix = A if sign > 0 else -A
     pairs = Decomposition(matrix, p)
-    return Optimum(pairs, pairs.x, [pairs.residual(matrix)], pairs.norm)
+    return Optimum(pairs, [pairs.residual(matrix)], pairs.norm)
 
 
 def best_ratio(A: Tensor, B: Tensor, sign: float, p: int, start: Tensor) -> Optimum | None:
@@ -70,7 +69,7 @@ def best_ratio(A: Tensor, B: Tensor, sign: float, p: int, start: Tensor) -> Opti
             # The ratio's derivative has B's rounding over a denominator that may be tiny.
             reach = (B.abs().amax((-2, -1)) / denominator[..., 0, 0]).clamp(min=1)
             norm = (pairs.norm + A.abs().amax((-2, -1))) * reach
-            return Optimum(pairs, x, residuals, norm, sign * ratio, denominator)
+            return Optimum(pairs, residuals, norm, sign * ratio, denominator)
     return None
 
 
@@ -86,7 +85,7 @@ def lean_solution(
         converged = is_plainly_resolved(pairs.values, unscaled, optimum.norm, gaps)
         if not bool(converged.all()):
             return None
-        x, values = rule.choose(optimum.x, None).contiguous(), sign * pairs.values[..., : pairs.p]
+        x, values = rule.choose(pairs.x, None).contiguous(), sign * pairs.values[..., : pairs.p]
     if any(map(is_tracked, matrices)):
         x, values = _Attach.apply(_Answer(optimum, x, values, sign, rule, general), *matrices)
     method = "direct" if optimum.ratio is None else "scf"
@@ -126,23 +125,23 @@ class _Attach(torch.autograd.Function):
         with full_precision():
             if torch.is_grad_enabled():
                 return None, *exactly(_through_general_solve, answer, matrices, to_x, to_values)
-            optimum, sign = answer.optimum, answer.sign
+            optimum, sign, vectors = answer.optimum, answer.sign, answer.optimum.pairs.x
             # The returned basis is the eigenvectors', with other signs or turned.
-            to_vectors = None if to_x is None else to_x @ (answer.x.mT @ optimum.x)
+            to_vectors = None if to_x is None else to_x @ (answer.x.mT @ vectors)
             to_values = None if to_values is None else sign * to_values
             turns = answer.rule.wants_ritz_vectors
             to_a = optimum.pairs.pull_back(to_vectors, to_values, turns, sign)
             if optimum.ratio is None:
                 return None, to_a
             to_ratio = trace_product(to_a, matrices[1]) / optimum.denominator
-            to_a = to_a - to_ratio * optimum.x @ optimum.x.mT
+            to_a = to_a - to_ratio * vectors @ vectors.mT
             return None, to_a, -optimum.ratio * to_a
 
 
 def _through_general_solve(
     answer: _Answer, matrices: Sequence[Tensor], to_x: Tensor | None, to_values: Tensor | None
 ) -> tuple[Tensor, ...]:
-    inputs = [m.view_as(m) if m.requires_grad else m.detach().requires_grad_() for m in matrices]
+    inputs = [own_node(m) for m in matrices]
     ritz = answer.rule.wants_ritz_vectors
     solution = answer.general(inputs, None if ritz else answer.x)
     # An entry at the very bound of the rule for signs may fall to its other side.

@@ -15,7 +15,14 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.modes import full_precision, is_tracked, plain, require_unbatched_gradient, untracked
+from .._base.modes import (
+    full_precision,
+    is_tracked,
+    own_node,
+    plain,
+    require_unbatched_gradient,
+    untracked,
+)
 from .._base.solution import History, Solution
 from .._linalg.congruence import Congruence
 from .._linalg.definite import is_definite
@@ -169,10 +176,7 @@ class _Attach(torch.autograd.Function):
         require_unbatched_gradient(grad)
         with full_precision():
             if torch.is_grad_enabled():
-                pair = [
-                    t.view_as(t) if t.requires_grad else t.detach().requires_grad_()
-                    for t in (points, weights)
-                ]
+                pair = [own_node(points), own_node(weights)]
                 return None, *torch.autograd.grad(
                     mean.general(*pair).x, pair, grad, create_graph=True
                 )

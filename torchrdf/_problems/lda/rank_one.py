@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.modes import full_precision, in_forward_mode, is_tracked, under_transform
+from ..._base.modes import full_precision, in_forward_mode, is_tracked, own_node, under_transform
 from ..._linalg.cholesky import solve_factored
 from ..._linalg.dense import eps_of
 
@@ -74,10 +74,7 @@ class _Likelihoods(torch.autograd.Function):
         with full_precision():
             if torch.is_grad_enabled():
                 # Fresh nodes, since the covariance itself is made of the rows.
-                pair = [
-                    t.view_as(t) if t.requires_grad else t.detach().requires_grad_()
-                    for t in (within, rows)
-                ]
+                pair = [own_node(within), own_node(rows)]
                 again = _likelihoods(pair[0], root, pair[1], leverage, weights)[0]
                 both = torch.autograd.grad(again, pair, grad, create_graph=True)
                 return both[0], None, both[1], None, None
