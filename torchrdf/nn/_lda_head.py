@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.convert import require_room, to_tensor, working_dtype
+from .._base.convert import require_room, working_dtype
 from .._base.modes import (
     eager,
     full_precision,
@@ -26,7 +26,14 @@ from .._problems.lda.running import RunningState
 from .._problems.lda.samples import Samples
 from .._problems.lda.statistics import ClassStatistics, Marginals
 from ._lda_evaluation import AffineLayer, Found, logits_of
-from ._lda_input import UNLABELLED, checked_samples
+from ._lda_input import (
+    UNLABELLED,
+    checked_priors,
+    checked_samples,
+    required,
+    share_or_auto,
+    warn_of_leak,
+)
 from ._lda_state import (
     STATE,
     Solved,
@@ -111,8 +118,8 @@ class LDAHead(AffineLayer):
             d * d, f"With in_features = {d}, the covariance", "Project the features first."
         )
         self.criterion = criterion
-        self.shrinkage = _share_or_auto(shrinkage, "shrinkage")
-        self.momentum = None if momentum is None else _share_or_auto(momentum, "momentum")
+        self.shrinkage = share_or_auto(shrinkage, "shrinkage")
+        self.momentum = None if momentum is None else share_or_auto(momentum, "momentum")
         self.statistics = checks.choice(statistics, "statistics", ("running", "batch"))
         self.sync, self.process_group = checks.flag(sync, "sync"), process_group
         self.ignore_index = checks.integer(ignore_index, "ignore_index")
@@ -120,7 +127,7 @@ class LDAHead(AffineLayer):
         shapes = state_shapes(classes, d) | {"warm_start": (d, self.rank), "legacy": ()}
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, device=device, dtype=dtype))
-        self._given_priors = None if priors is None else _checked_priors(priors, classes)
+        self._given_priors = None if priors is None else checked_priors(priors, classes)
         room = self.within.new_empty(classes, dtype=working_dtype(self.within.dtype))
         self.register_buffer("priors", None if priors is None else room)
         self.format_version = self.format_version.to(self.within.device)
@@ -197,7 +204,7 @@ class LDAHead(AffineLayer):
         The result is a differentiable scalar; its negative is a loss. The state does not change.
         """
         with full_precision():
-            samples = _required(self._samples(features, labels, weights))
+            samples = required(self._samples(features, labels, weights))
             dtype = samples.features.dtype
             classifier = self._classifier(dtype, self._is_legacy)
             discriminant = classifier.of_batch(samples, plain(self.warm_start).to(dtype))
@@ -208,7 +215,7 @@ class LDAHead(AffineLayer):
     def fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Set the running statistics from a whole data set: `(..., d)`, `(...)` and `(...)`."""
         with full_precision(), untracked():
-            samples = _required(self._samples(features, labels, weights))
+            samples = required(self._samples(features, labels, weights))
             state = narrowed(RunningState.of(*_summary(samples)), self.within.dtype)
             dtype = torch.promote_types(samples.features.dtype, self.within.dtype)
             found = self._solve(state.to(dtype), legacy=False)
@@ -286,7 +293,7 @@ class LDAHead(AffineLayer):
             logits, solution = classifier.held_out(samples, state, start)
         else:
             discriminant = classifier.of_batch(samples, start)
-            _warn_of_leak(samples)
+            warn_of_leak(samples)
             logits = logits_of(samples.features, *discriminant.posteriors(classifier.priors), None)
             solution = discriminant.needed_solution
         self._remember(solution)
@@ -392,38 +399,5 @@ class LDAHead(AffineLayer):
         self._prepare()
 
 
-def _warn_of_leak(samples: Samples) -> None:
-    with untracked():
-        fitted = plain(samples.weights) > 0
-        count, queries = samples.pool(torch.stack([fitted.sum(), (~fitted).sum()])).tolist()
-        needed = samples.features.shape[1] + int(plain(samples.class_weights).count_nonzero())
-    if not queries and count <= needed:
-        warn_at_caller(
-            'With statistics="batch", each label leaks into its own logits, and a batch of no '
-            "more than width + classes fits any labels at all. Give the queries the label "
-            'ignore_index and take the loss on them, or use statistics="running".'
-        )
-
-
 def _summary(samples: Samples) -> tuple[ClassStatistics, Marginals]:
     return ClassStatistics.of(samples), Marginals.of(samples)
-
-
-def _required(checked: tuple[Tensor, Samples | None]) -> Samples:
-    if checked[1] is None:
-        raise ValueError("features has no sample with a label and a weight above zero.")
-    return checked[1]
-
-
-def _share_or_auto(value: Any, name: str) -> float | str:
-    if isinstance(value, str):
-        return checks.choice(value, name, ("auto",))
-    return checks.number(value, name, 0, 1)
-
-
-def _checked_priors(given: Any, classes: int) -> list[float]:
-    """As numbers, which outlive the meta device."""
-    priors = to_tensor(given, "priors").detach().cpu().double()
-    if priors.shape != (classes,) or not bool((priors.isfinite() & (priors > 0)).all()):
-        raise ValueError(f"priors must be {classes} positive numbers, got {given!r}.")
-    return (priors / priors.sum()).tolist()

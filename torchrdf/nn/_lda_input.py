@@ -1,4 +1,4 @@
-"""The features, labels and weights that `LDAHead` is given, checked."""
+"""The arguments, features, labels and weights that `LDAHead` is given, checked."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.convert import require_device, to_any_tensor, to_labels, to_tensor
 from .._base.modes import plain, untracked
+from .._base.solution import warn_at_caller
 from .._linalg.sharded import raising_together
 from .._problems.lda.samples import Samples
 
@@ -51,6 +52,39 @@ def checked_samples(
     flat = features.reshape(-1, head.in_features)
     samples = Samples(flat, labels, weights, classes, pooled, head.process_group, counted)
     return features, samples if (plain(samples.total) if pooled else total) > 0 else None
+
+
+def warn_of_leak(samples: Samples) -> None:
+    with untracked():
+        fitted = plain(samples.weights) > 0
+        count, queries = samples.pool(torch.stack([fitted.sum(), (~fitted).sum()])).tolist()
+        needed = samples.features.shape[1] + int(plain(samples.class_weights).count_nonzero())
+    if not queries and count <= needed:
+        warn_at_caller(
+            'With statistics="batch", each label leaks into its own logits, and a batch of no '
+            "more than width + classes fits any labels at all. Give the queries the label "
+            'ignore_index and take the loss on them, or use statistics="running".'
+        )
+
+
+def required(checked: tuple[Tensor, Samples | None]) -> Samples:
+    if checked[1] is None:
+        raise ValueError("features has no sample with a label and a weight above zero.")
+    return checked[1]
+
+
+def share_or_auto(value: Any, name: str) -> float | str:
+    if isinstance(value, str):
+        return checks.choice(value, name, ("auto",))
+    return checks.number(value, name, 0, 1)
+
+
+def checked_priors(given: Any, classes: int) -> list[float]:
+    """As numbers, which outlive the meta device."""
+    priors = to_tensor(given, "priors").detach().cpu().double()
+    if priors.shape != (classes,) or not bool((priors.isfinite() & (priors > 0)).all()):
+        raise ValueError(f"priors must be {classes} positive numbers, got {given!r}.")
+    return (priors / priors.sum()).tolist()
 
 
 def _labels(
