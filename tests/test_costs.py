@@ -1,5 +1,6 @@
 """What a GPU pays for: launches, waits and uploads, forward and backward together."""
 
+import geoopt
 import torch
 from benchmarks.matrices import neighbour_graph
 
@@ -27,6 +28,12 @@ def test_a_small_subspace():
 def test_a_karcher_mean():
     layer, points = rdf.nn.KarcherMean(), spd(16, 16).float().requires_grad_()
     assert within(lambda: layer(points).sum().backward(), 400, 13)
+
+
+def test_a_small_solve_on_the_sphere():
+    A, sphere = torch.randn(20, 20), geoopt.Sphere()
+    A, start = A + A.T, sphere.projx(torch.randn(20))
+    assert within(lambda: rdf.solve(lambda x: sphere.proju(x, A @ x), start, sphere), 5200, 80)
 
 
 def test_a_filter_waits_once_in_ten_products_beyond_the_checks():
