@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 import torchrdf as rdf
 
-from .harness import Method, Settings, compare, print_table, verdict
+from .harness import Method, Settings, print_table, race
 
 KINDS, MAX_CALLS = ("tanh", "ReLU", "convolution"), 1000
 
@@ -28,7 +28,7 @@ class Layer(nn.Module):
         super().__init__()
         torch.manual_seed(seed)
         images = torch.tensor(load_digits().data / 16, dtype=torch.float32)
-        self.kind, images = kind, images[torch.randperm(len(images))[:64]]
+        self.kind, self.seed, images = kind, seed, images[torch.randperm(len(images))[:64]]
         if kind == "convolution":
             self.up, self.down = (
                 nn.Conv2d(*c, 3, padding=1, bias=False) for c in ((8, 16), (16, 8))
@@ -132,10 +132,12 @@ def equilibria(settings: Settings) -> None:
             rows.append([kind, f"{level:.0e}", *medians, f"{min(ratios):.2f} to {max(ratios):.2f}"])
     header = ["Layer", "To", "Ours", *peers, "Ours over the best"]
     print_table("Calls of an equilibrium layer: the median of three seeds", header, rows)
-    _training_step(layers[0], settings)
+    rows = [_training_step(layer, settings) for layer in layers]
+    header = ["Seed", "Seconds", "Default adjoint", "Plain", "Anderson", "Broyden"]
+    print_table("The convolution, forward and backward, both to 1e-3", header, rows)
 
 
-def _training_step(layer: Layer, settings: Settings) -> None:
+def _training_step(layer: Layer, settings: Settings) -> list[str]:
     from torchdeq import get_deq
 
     atol, weights = 1e-3 * layer.size(), torch.randn_like(layer.injected)
@@ -157,17 +159,16 @@ def _training_step(layer: Layer, settings: Settings) -> None:
     def check(result: tuple[Tensor, Tensor]) -> str:
         residual = (layer(result[0]) - result[0]).detach().flatten(1).norm(dim=1).max()
         error = (result[1] - truth).norm() / truth.norm()
-        return verdict(residual=(float(residual), atol), gradient=(float(error), 0.2))
+        return "" if residual <= atol and error <= 0.2 else " (missed)"
 
     loose = rdf.Adjoint(rtol=1e-3)
-    methods = [
-        Method(
-            "`solve`, adjoint to 1e-3", lambda: with_gradient(layer.solve(atol, adjoint=loose).x)
-        ),
-        Method("`solve`, default adjoint", lambda: with_gradient(layer.solve(atol).x)),
-        *(
-            Method(f"TorchDEQ, {s}", by_torchdeq(s))
-            for s in ("fixed_point_iter", "anderson", "broyden")
-        ),
+    ways = [
+        lambda: with_gradient(layer.solve(atol, adjoint=loose).x),
+        lambda: with_gradient(layer.solve(atol).x),
+        *map(by_torchdeq, ("fixed_point_iter", "anderson", "broyden")),
     ]
-    compare("The convolution, forward and backward, to 1e-3", methods, check, settings)
+    ours, *others = methods = [Method("", way) for way in ways]
+    race(methods, check, settings)
+    seconds = min(ours.times)
+    ratios = [f"{min(other.times) / seconds:.2f}{other.verdict}" for other in others]
+    return [str(layer.seed), f"{seconds:.2f}{ours.verdict}", *ratios]
