@@ -6,7 +6,7 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 import torchrdf as rdf
-from tests.helpers import SPD, check_slope, close, function_of, spd, sym
+from tests.helpers import SPD, check_slope, close, frame, function_of, spd, sym
 
 
 def trained(*channels, **options):
@@ -86,3 +86,22 @@ def test_onnx():
     torch.onnx.export(layer, (first,), file, input_names=["points"], dynamo=False)
     (output,) = onnxruntime.InferenceSession(file.getvalue()).run(None, {"points": other.numpy()})
     close(output, layer(other), 1e-5)
+
+
+@pytest.mark.parametrize(("decades", "unit"), [(3.5, 1), (5, 1), (0, 1e-60)])
+def test_a_mean_that_the_state_cannot_hold_is_refused(decades, unit):
+    mixing = frame(8, 8) * torch.logspace(0, -decades, 8)
+    points = unit * sym(mixing @ spd(10, 2, 8) @ mixing.T)
+    narrow, wide = rdf.nn.SPDBatchNorm(8).float(), rdf.nn.SPDBatchNorm(8)
+    with pytest.raises(ValueError, match=r"float32.*\.double\(\)"):
+        narrow(points)
+    assert narrow.num_batches_tracked == 0 and narrow.running_mean.equal(torch.eye(8).float())
+    close(wide(points), wide.eval()(points), 1e-5)
+    with pytest.warns(RuntimeWarning, match="stored"):
+        narrow.load_state_dict(wide.state_dict())
+
+
+@pytest.mark.parametrize(("state", "error"), [(torch.float32, 1e-6), (torch.bfloat16, 2e-2)])
+def test_a_narrow_state_serves_well_conditioned_data(state, error):
+    layer, points = rdf.nn.SPDBatchNorm(8).to(state), spd(10, 8)
+    close(layer(points), layer.eval()(points), error)

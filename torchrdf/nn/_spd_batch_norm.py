@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
@@ -21,7 +22,7 @@ from .._base.modes import (
     untracked,
 )
 from .._linalg.congruence import Congruence
-from .._linalg.dense import sym
+from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.exportable import exponential, inverse_root
 from .._linalg.sharded import joined_over_ranks, raising_together
 from .._linalg.spectral import Spectrum, matrix_function
@@ -30,6 +31,10 @@ from ..manifolds import SPD
 from ._layer import SolvingLayer
 
 Apply = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
+
+# How far rounding the running mean may move an output. Data that is no wider than the state has
+# that much rounding of its own, so there the mean need only stay well clear of singular.
+_ROUNDING, _ROUNDING_LIKE_THE_DATA = 1e-3, 0.5
 
 
 class SPDBatchNorm(SolvingLayer):
@@ -149,10 +154,10 @@ class SPDBatchNorm(SolvingLayer):
             dtype, points = points.dtype, _wide_enough(points, plain(points).mean(0))
             solution = find_mean(points.movedim(0, -3), SPD(), None, None, self._options)
             output, dispersion = self._normalized(points, solution.x, None, _smoothly)
-            self._remember(solution)
             if self._learning():
                 with untracked():
-                    self._update(plain(solution.x), dispersion)
+                    self._update(plain(solution.x), dispersion, dtype)
+            self._remember(solution)
             return output[mine].to(dtype)
 
     _train = eager(_training_pass, "SPDBatchNorm in training mode")
@@ -225,24 +230,43 @@ class SPDBatchNorm(SolvingLayer):
             raise ValueError(f"points must have shape ({expected}), got {tuple(points.shape)}.")
         return points.to(self.running_mean.device)
 
-    def _update(self, mean: Tensor, dispersion: Tensor | None) -> None:
+    def _update(self, mean: Tensor, dispersion: Tensor | None, given_in: torch.dtype) -> None:
         count = int(self.num_batches_tracked) + 1
         share = 1 / count if count == 1 or self.momentum is None else self.momentum
-        if count == 1:
-            self._shape_statistics(mean.shape[:-2])
-        else:
+        if count > 1:
             # Seen from the batch's mean, the geodesic is a power of the running one.
             frame = Congruence(mean)
             moved = Spectrum.of(
                 frame.inward(self.running_mean), lambda values: values.clamp(min=0) ** (1 - share)
             )
             mean = frame.outward(moved.image)
+        if not self._can_hold(mean, given_in):
+            raise ValueError(self._too_narrow("the mean of points"))
+        self._shape_statistics(mean.shape[:-2])
         self.running_mean.copy_(mean)
         if dispersion is not None:
             self.running_dispersion.lerp_(
                 plain(dispersion).to(self.running_dispersion.dtype), share
             )
         self.num_batches_tracked += 1
+
+    def _can_hold(self, mean: Tensor, given_in: torch.dtype) -> bool:
+        """Whether `mean`, rounded to the dtype of the state, still centres the data."""
+        state = self.running_mean
+        if state.dtype.itemsize >= mean.dtype.itemsize:
+            return True
+        moved = Congruence(mean).inward(mean.to(state.dtype)) - identity_like(mean)
+        narrower = state.dtype.itemsize < given_in.itemsize
+        limit = _ROUNDING if narrower else _ROUNDING_LIKE_THE_DATA
+        # Half precision rounds even a well-conditioned mean by more than that.
+        limit = max(limit, 4 * self.size * eps_of(state))
+        return bool((torch.linalg.matrix_norm(moved) <= limit).all())
+
+    def _too_narrow(self, what: str) -> str:
+        return (
+            f"SPDBatchNorm keeps its running mean in {self.running_mean.dtype}, and {what} is too "
+            "ill-conditioned, small or large for that. Call .double() on the layer first."
+        )
 
     def _shape_statistics(self, channels: Sequence[int]) -> None:
         if self.running_dispersion.shape != tuple(channels):
@@ -254,6 +278,10 @@ class SPDBatchNorm(SolvingLayer):
         if stored is not None and not self.channels and stored.shape[-2:] == (self.size,) * 2:
             self._shape_statistics(stored.shape[:-2])
         super()._load_from_state_dict(state_dict, prefix, *args)
+        if stored is None or stored.shape != self.running_mean.shape or stored.is_meta:
+            return
+        if not self._can_hold(stored.detach(), stored.dtype):
+            warnings.warn(self._too_narrow("the stored one"), RuntimeWarning, stacklevel=2)
 
 
 def _wide_enough(points: Tensor, center: Tensor) -> Tensor:
