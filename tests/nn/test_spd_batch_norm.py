@@ -105,3 +105,15 @@ def test_a_mean_that_the_state_cannot_hold_is_refused(decades, unit):
 def test_a_narrow_state_serves_well_conditioned_data(state, error):
     layer, points = rdf.nn.SPDBatchNorm(8).to(state), spd(10, 8)
     close(layer(points), layer.eval()(points), error)
+
+
+def test_a_batch_without_spread_does_not_set_the_dispersion():
+    layer, points = rdf.nn.SPDBatchNorm(3, scale=True), spd(5, 2, 3)
+    with pytest.raises(ValueError, match="more than one matrix"):
+        layer(points[:1])
+    assert layer.num_batches_tracked == 0
+    points[:, 0] = points[0, 0].clone()
+    layer(points)
+    spread = SPD.dist2(rdf.karcher_mean(points[:, 1]).x, points[:, 1]).mean()
+    close(layer.running_dispersion, [1, spread])
+    assert layer.eval()(spd(1, 2, 3))[0, 0].max() < 10

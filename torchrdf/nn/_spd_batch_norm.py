@@ -151,11 +151,21 @@ class SPDBatchNorm(SolvingLayer):
                 points, mine = joined_over_ranks(points, self.process_group)
             if points.numel() == 0:
                 return points
+            if self.scale and len(points) == 1:
+                raise ValueError(
+                    "With scale=True, training needs more than one matrix for each channel, got "
+                    f"shape {tuple(points.shape)}. Drop a last batch of one, or call .eval()."
+                )
             dtype, points = points.dtype, _wide_enough(points, plain(points).mean(0))
             solution = find_mean(points.movedim(0, -3), SPD(), None, None, self._options)
             output, dispersion = self._normalized(points, solution.x, None, _smoothly)
             if self._learning():
                 with untracked():
+                    if dispersion is not None:
+                        # Copies of one matrix say nothing about the spread of the data.
+                        values = plain(points)
+                        copies = (values == values[0]).all(0).flatten(-2).all(-1)
+                        dispersion = torch.where(copies, self.running_dispersion, plain(dispersion))
                     self._update(plain(solution.x), dispersion, dtype)
             self._remember(solution)
             return output[mine].to(dtype)
@@ -245,9 +255,7 @@ class SPDBatchNorm(SolvingLayer):
         self._shape_statistics(mean.shape[:-2])
         self.running_mean.copy_(mean)
         if dispersion is not None:
-            self.running_dispersion.lerp_(
-                plain(dispersion).to(self.running_dispersion.dtype), share
-            )
+            self.running_dispersion.lerp_(dispersion.to(self.running_dispersion.dtype), share)
         self.num_batches_tracked += 1
 
     def _can_hold(self, mean: Tensor, given_in: torch.dtype) -> bool:
