@@ -117,3 +117,17 @@ def test_a_batch_without_spread_does_not_set_the_dispersion():
     spread = SPD.dist2(rdf.karcher_mean(points[:, 1]).x, points[:, 1]).mean()
     close(layer.running_dispersion, [1, spread])
     assert layer.eval()(spd(1, 2, 3))[0, 0].max() < 10
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("unit", [1e-30, 1e-26, 1e26, 1e30])
+def test_the_gradient_does_not_depend_on_the_unit(unit, scale):
+    points, weights = spd(6, 3).requires_grad_(), torch.randn(6, 3, 3)
+    scaled = (unit * points.detach()).float().requires_grad_()
+    wide, narrow = (rdf.nn.SPDBatchNorm(3, scale=scale) for _ in range(2))
+    narrow.float()
+    for training in (True, True, False):
+        truth, output = wide.train(training)(points), narrow.train(training)(scaled)
+        close(output, truth, 1e-4)
+        (gradient,) = torch.autograd.grad(output, scaled, weights.float())
+        close(unit * gradient.double(), torch.autograd.grad(truth, points, weights)[0], 1e-4)

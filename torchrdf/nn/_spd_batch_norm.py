@@ -205,7 +205,9 @@ class SPDBatchNorm(SolvingLayer):
         self, points: Tensor, mean: Tensor, dispersion: Tensor | None, apply: Apply
     ) -> tuple[Tensor, Tensor | None]:
         """The output, and the dispersion that scaled it: the given one, or else the batch's."""
-        root = apply(mean, torch.rsqrt)
+        # The slope of the inverse root leaves the range of the dtype long before the mean does.
+        unit = mean.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
+        root = apply(mean / unit, torch.rsqrt) * unit.rsqrt()
         output = root @ points @ root
         if self.scale:
             logs = apply(output, torch.log)
