@@ -131,3 +131,10 @@ def test_the_gradient_does_not_depend_on_the_unit(unit, scale):
         close(output, truth, 1e-4)
         (gradient,) = torch.autograd.grad(output, scaled, weights.float())
         close(unit * gradient.double(), torch.autograd.grad(truth, points, weights)[0], 1e-4)
+
+
+def test_rows_in_unlike_units_are_centred_in_float32():
+    units = torch.tensor([1e-2, 1e-4, 1, 1e-3, 1e-4, 1e-1, 1, 1e-2])
+    points, layer = (spd(9, 8) * units * units[:, None]).float(), rdf.nn.SPDBatchNorm(8).float()
+    for output in (layer(points), layer.eval()(points)):
+        close(function_of(output.double(), torch.log).mean(0), torch.zeros(8, 8), 1e-5)

@@ -35,6 +35,8 @@ Apply = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
 # How far rounding the running mean may move an output. Data that is no wider than the state has
 # that much rounding of its own, so there the mean need only stay well clear of singular.
 _ROUNDING, _ROUNDING_LIKE_THE_DATA = 1e-3, 0.5
+# The ratio of diagonal entries that an eigendecomposition in float32 bears.
+_FLOAT32_RANGE = 300.0
 
 
 class SPDBatchNorm(SolvingLayer):
@@ -296,8 +298,12 @@ class SPDBatchNorm(SolvingLayer):
 
 def _wide_enough(points: Tensor, center: Tensor) -> Tensor:
     """A mean in float32 would have no digits left in the weak directions of stiff matrices."""
+    if points.dtype != torch.float32:
+        return points
     with untracked():
-        widen = points.dtype == torch.float32 and Congruence(center).loses_digits
+        # A Cholesky factor does not mind rows in unlike units, but the inverse root does.
+        least, most = center.diagonal(0, -2, -1).aminmax(dim=-1)
+        widen = Congruence(center).loses_digits or bool((most > _FLOAT32_RANGE * least).any())
     return points.double() if widen else points
 
 
