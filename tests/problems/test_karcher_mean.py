@@ -157,3 +157,10 @@ def test_a_tolerance_that_rounding_the_mean_would_miss_is_not_claimed():
     with pytest.raises(rdf.ConvergenceError, match="PRECISION_LIMIT") as caught:
         rdf.karcher_mean(points, atol=1e-7)
     close(caught.value.solution.x, rdf.karcher_mean(points).x, 1e-5)
+
+
+def test_a_matrix_that_only_float32_cannot_tell_from_singular_says_so():
+    points = torch.stack([torch.eye(2), torch.tensor([[1, 1], [1, 1 + 2.0**-23]])]).float()
+    with pytest.raises(ValueError, match=r"rounding of torch.float32 at batch index 1.*float64"):
+        rdf.karcher_mean(points)
+    close(rdf.karcher_mean(points.double()).x, function_of(points[1].double(), torch.sqrt), 1e-7)

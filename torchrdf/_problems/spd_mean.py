@@ -71,13 +71,7 @@ def centred(points: Tensor, weights: Tensor) -> Centred:
     if bool(((spread <= _WIDE_SPREAD) & (lost < 1)).all()):
         return found
     # A point may be as ill-conditioned as its dtype can hold, if the others are so with it.
-    sound = is_definite(DenseOperator(wide))
-    sound &= (spread <= _WIDE_SPREAD) | is_definite(DenseOperator(points))
-    checks.refuse(
-        ~sound,
-        "points has a matrix that is not positive definite",
-        "If it is a rank-deficient covariance, add shrinkage: C + alpha * I.",
-    )
+    require_definite(points, spread <= _WIDE_SPREAD)
     # Points far apart are far from their arithmetic mean, so the frame moves to the start.
     inverse_mean = (
         frame.factor.mT @ (weights * torch.linalg.inv_ex(wide).inverse).sum(-3) @ frame.factor
@@ -85,6 +79,22 @@ def centred(points: Tensor, weights: Tensor) -> Centred:
     midpoint = Congruence(frame.outward(Spectrum.of(inverse_mean, torch.rsqrt).image))
     frame = midpoint if bool(midpoint.factor.isfinite().all()) else frame
     return Centred(frame, frame.inward_each(wide), identity_like(wide).expand_as(inverse_mean))
+
+
+def require_definite(points: Tensor, excused: Tensor | bool = False) -> None:
+    """Plain values must be definite as stored and, unless `excused`, by more than rounding."""
+    stored = is_definite(DenseOperator(points.double()))
+    sound = stored & (is_definite(DenseOperator(points)) | excused)
+    problem = "points has a matrix that is not positive definite"
+    advice = "If it is a rank-deficient covariance, add shrinkage: C + alpha * I."
+    checks.refuse(~stored, problem, advice)
+    # Half of all singular matrices round to definite ones, whose logarithm is then noise.
+    checks.refuse(
+        ~sound,
+        f"{problem} by more than the rounding of {points.dtype}",
+        f"{advice} If it has full rank, compute it in float64; points.double() takes its least "
+        "eigenvalue as it was rounded.",
+    )
 
 
 def _in_frame(frame: Congruence, points: Tensor, weights: Tensor) -> tuple[Centred, Tensor]:
