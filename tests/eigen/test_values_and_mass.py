@@ -125,6 +125,16 @@ def test_units_solvers_and_starts_with_a_mass_matrix(solver, dtype):
     close(projector(solution.x * units), projector(vectors), 1e-3)
 
 
+@pytest.mark.parametrize("form", ["sparse", "matrix-free"])
+@pytest.mark.parametrize("largest", [True, False])
+def test_a_dense_matrix_with_a_large_mass_that_is_not_dense(form, largest):
+    A, B = sym(torch.randn(520, 520)), torch.from_numpy(laplacian(520).toarray()) + torch.eye(520)
+    truth = by_cholesky(A, B, 3, largest)[0]
+    for atol in (None, 1e-3):
+        solution = rdf.principal_subspace(A, 3, B=FORMS[form](B), largest=largest, atol=atol)
+        close(solution.values, truth, 1e-6)
+
+
 def test_ties_with_a_mass_matrix():
     root = torch.randn(5, 5) + 3 * torch.eye(5)
     A = (root @ with_spectrum([3, 3, 1, 1, 0]) @ root.T).requires_grad_()

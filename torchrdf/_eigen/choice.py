@@ -83,6 +83,9 @@ def _choose(task: EigenTask, start: Tensor | None) -> Eigenpairs:
 def _dense(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     """A few products, unless their rate shows that LAPACK would be quicker."""
     operator = task.operator
+    if task.mass is not None:
+        # LAPACK and the filter know no mass. If this gives up, the caller whitens it away.
+        return block_method(task, start, lambda _, more: more > _direct_cost(task) * task.width)
     if operator.device.type == "cpu":
         # The block method speeds up as it goes, the more so if float32 will do.
         steps = _direct_cost(task) / (0.6 if _single_suffices(task) else 1)
