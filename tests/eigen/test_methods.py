@@ -167,6 +167,39 @@ def test_a_noisy_operator_stops_at_its_floor_and_says_so():
     assert rdf.principal_subspace(by_vectors(A, count, np.float32), 3).converged
 
 
+class InBfloat16:
+    def __init__(self, matrix):
+        self.matrix, self.shape = matrix.float(), matrix.shape
+
+    def __matmul__(self, x):
+        with torch.autocast("cpu", torch.bfloat16):
+            return (self.matrix @ x.float()).float()
+
+
+def with_noise(matrix):
+    def product(v):
+        exact = matrix @ torch.tensor(v)
+        return (exact + 1e-3 * exact.std() * torch.randn_like(exact)).numpy()
+
+    return scipy.sparse.linalg.LinearOperator(matrix.shape, product, dtype=np.float64)
+
+
+@pytest.mark.parametrize("noisy", [InBfloat16, with_noise])
+def test_noise_is_not_taken_for_asymmetry(noisy):
+    A = decaying(300)
+    with pytest.raises(rdf.ConvergenceError, match="PRECISION_LIMIT"):
+        rdf.principal_subspace(noisy(A), 3)
+    close(rdf.principal_subspace(noisy(A), 3, atol=0.02).values, [1, 1 / 2, 1 / 3], 5e-3)
+    with pytest.raises(ValueError, match=r"A is not symmetric.*let @ return"):
+        rdf.principal_subspace(noisy(A + 0.05 * A.triu(1)), 3, atol=0.02)
+
+
+def test_a_product_that_is_not_linear_is_refused():
+    A = scipy.sparse.linalg.LinearOperator((300, 300), lambda v: v.clip(0), dtype=np.float64)
+    with pytest.raises(ValueError, match="not linear"):
+        rdf.principal_subspace(A, 3, atol=1.0)
+
+
 def test_a_float32_operator_that_refuses_float64_still_resolves_a_close_gap():
     values = (0.9 ** np.arange(300)).astype(np.float32)
     values[2] = values[1] * (1 - 1e-5)

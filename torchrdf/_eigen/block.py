@@ -146,9 +146,8 @@ class _Run:
         # Near rounding, a residual that has stopped falling is the best there is. Below the
         # rounding of the input itself, a slow one is not worth waiting for either.
         if _is_flat(levels, _IDLE_STEPS, 0.8):
-            target = torch.maximum(
-                target, 100 * rounding.maximum(task.operator.inaccuracy * task.operator.magnitude)
-            )
+            noise = task.inaccuracy * task.operator.magnitude
+            target = torch.maximum(target, 100 * rounding.maximum(noise))
         if _is_flat(levels, max(10 * _IDLE_STEPS, len(levels) // 2), 0.5):
             target = target.maximum(0.2 * task.level(task.given_in or task.operator.dtype, values))
         settled = residual <= target

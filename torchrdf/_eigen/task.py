@@ -81,6 +81,11 @@ class EigenTask:
     def metric(self) -> Product | None:
         return None if self.mass is None else self.mass.balanced.multiply
 
+    @property
+    def inaccuracy(self) -> float:
+        """The relative noise in the products with either matrix."""
+        return max(self.operator.inaccuracy, self.mass.operator.inaccuracy if self.mass else 0.0)
+
     def level(self, dtype: torch.dtype, values: Tensor | None = None) -> Tensor:
         """The residual that is near rounding in `dtype`, given the wanted eigenvalues."""
         size = self.operator.magnitude
@@ -95,7 +100,7 @@ class EigenTask:
         """The residual to stop at, given the lowest Ritz values."""
         operator, p = self.operator, self.p
         level = self.level(operator.dtype, values)
-        noise = level * (operator.inaccuracy / (MARGIN * LEVELS[operator.dtype].aim))
+        noise = level * (self.inaccuracy / (MARGIN * LEVELS[operator.dtype].aim))
         if self.tolerance is not None:
             return noise.maximum(0.95 * self.tolerance)
         if values.shape[-1] > p:

@@ -29,6 +29,10 @@ Like = tuple[torch.dtype, torch.device]
 
 # Up to this order, comparing every entry is cheaper than a probe.
 _SMALL = 256
+# Noise shows as an asymmetry of its own size, and probes measure both to within this factor.
+_PROBE_SPREAD = 3
+# With more noise than this, it could hide any asymmetry.
+_MAX_NOISE = 0.1
 
 
 def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
@@ -112,7 +116,10 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
         matrix = symmetric_tensor(operator.weights, name, tolerance)
         return operator if matrix is operator.weights else DenseOperator(matrix)
     if not isinstance(operator, SparseOperator):
-        _refuse_asymmetry(operator.asymmetry > 10 * tolerance, operator, name)
+        excess = operator.asymmetry > 10 * tolerance
+        if isinstance(operator, MatrixFreeOperator) and bool(excess.any()):
+            excess &= ~_is_noise(operator, name)
+        _refuse_asymmetry(excess, operator, name)
         return operator
     with untracked():
         skew = _plus_transpose(operator, operator.values, -1.0)
@@ -139,10 +146,26 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
     return sym(matrix) if worst else matrix
 
 
+def _is_noise(operator: MatrixFreeOperator, name: str) -> Tensor:
+    """Whether noise explains the asymmetry. An asymmetric matrix is still linear; noise is not."""
+    noise = operator.nonlinearity()
+    checks.refuse(
+        noise > _MAX_NOISE,
+        f"{name} @ x is not linear in x, or is mostly noise",
+        "Every product must be with the same matrix: fix the data, and turn off dropout.",
+    )
+    return operator.asymmetry <= _PROBE_SPREAD * noise
+
+
 def _refuse_asymmetry(flagged: Tensor, operator: Operator, name: str) -> None:
     if not bool(flagged.any()):
         return
     advice = f"If its symmetric part is meant, pass ({name} + {name}.mT) / 2."
+    if isinstance(operator, MatrixFreeOperator):
+        advice = (
+            "Noise in its products does not explain the difference. If its symmetric part is "
+            "meant, let @ return the mean of the products with the matrix and with its transpose."
+        )
     if _is_random_walk(operator):
         advice = (
             "It looks like a random walk on a graph. For the eigenvectors of inverse(D) @ W, pass "

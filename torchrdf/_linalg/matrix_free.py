@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._base.convert import to_any_tensor, working_dtype
 from .._base.modes import is_tracked, may_track, untracked
-from .dense import eps_of, sym
+from .dense import eps_of, noise, orthonormalize, sym
 from .operators import DenseOperator, Operator, root_mean_square, tracked_product
 
 # Up to these orders, an operator that has no float64 is copied to a matrix that has: without a
@@ -82,6 +82,13 @@ class MatrixFreeOperator(Operator):
         raise kind(
             f"{self.name} @ x failed for x of shape {(*self.shape[:-1], 4)}: {errors[0]}"
         ) from errors[0]
+
+    def nonlinearity(self) -> Tensor:
+        """The relative error of products that no matrix explains, at the cost of four more."""
+        with untracked():
+            mix = orthonormalize(noise((4, 4), self.dtype, self.device, seed=1))
+            error = self.multiply(self.probe_vectors() @ mix) - self.probe @ mix
+            return (root_mean_square(error) / self.magnitude).nan_to_num(0.0)[..., 0, 0]
 
     def multiply(self, x: Tensor) -> Tensor:
         if not self.batch and x.ndim > 2:
