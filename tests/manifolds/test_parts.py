@@ -110,3 +110,29 @@ def test_a_projector_for_each_problem():
     close(rdf.solve(lambda x: sphere.proju(x, -target), start, sphere).x, sphere.projx(target))
     points = sphere.projx(target[:, :1] + 0.1 * torch.randn(3, 6, 5))
     close(rdf.karcher_mean(points, sphere).x, rdf.karcher_mean(points, SPHERE).x)
+
+
+@pytest.mark.parametrize("start", [None, [0.0, 0.0]])
+@pytest.mark.parametrize(("batch", "shape"), [((1,), (3, 1)), ((1,), (3, 1, 1)), ((), (3, 1, 1))])
+def test_points_are_shared_among_curvatures(batch, shape, start):
+    curvatures, points = torch.tensor([0.3, 1, 2]), 0.1 * torch.randn(5, 2)
+    ball = geoopt.PoincareBall(curvatures.reshape(shape).clone())
+
+    def shared(points):
+        return rdf.karcher_mean(points.expand(*batch, 5, 2), ball, x0=start).x
+
+    each = [rdf.karcher_mean(points, geoopt.PoincareBall(c.clone())).x for c in curvatures]
+    close(shared(points), torch.stack(each))
+    check_slope(lambda points: shared(points).square().sum(), points)
+
+
+def test_curvatures_that_do_not_fit_are_named():
+    ball, points = geoopt.PoincareBall(torch.ones(3, 1)), 0.1 * torch.randn(2, 5, 2)
+    for call, cause in [
+        (lambda: rdf.karcher_mean(points[0], ball), r"each point.*points\[None\]"),
+        (lambda: rdf.karcher_mean(points, ball), r"points has \(2,\), curvature has \(3,\)"),
+        (lambda: rdf.solve(lambda x: x, points[0, :1], ball), r"x0.expand\(3, 2\)"),
+        (lambda: rdf.solve(lambda x: x, points[0], ball), r"curvature.*to \(5, 1\)"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            call()

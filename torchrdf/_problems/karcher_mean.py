@@ -32,7 +32,14 @@ from .._solvers.base import Solver
 from .._solvers.driver import Outcome
 from .._solvers.monitor import Monitor
 from ..manifolds import SPD
-from ..manifolds._adapter import checked_space, require_shape, reshaped, resolve_manifold, space_at
+from ..manifolds._adapter import (
+    checked_space,
+    curvature_shape,
+    require_shape,
+    reshaped,
+    resolve_manifold,
+    space_at,
+)
 from ..manifolds._geoopt_spaces import CustomSpace
 from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace
 from ..manifolds._space import Space
@@ -84,6 +91,7 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
     manifold = resolve_manifold(manifold)
     with full_precision():
         given, points = points, to_tensor(points, "points")
+        points = _for_each_curvature(manifold, points)
         manifold, of_points = _aligned(manifold, points)
         points, ndim, on_spd = _checked_points(points, of_points, rounding_of(given))
         like, axis = (points.dtype, points.device), -ndim - 1
@@ -160,11 +168,29 @@ def _drive(
         return options.drive(field, first, monitor), monitor
 
 
+def _for_each_curvature(manifold: Any, points: Tensor) -> Tensor:
+    """`points`, repeated for the problems that differ only in their curvature."""
+    shape, ndim = curvature_shape(manifold), manifold.ndim
+    if len(shape) <= ndim or points.ndim <= ndim:
+        return points
+    axis, fits_points = -ndim - 1, len(shape) >= points.ndim
+    if fits_points and shape[axis] != 1:
+        raise ValueError(
+            f"manifold has a curvature of shape {shape}, which for points of shape "
+            f"{tuple(points.shape)} is one for each point, but a mean needs one for all. "
+            "For a mean at each curvature, pass points[None]."
+        )
+    own = shape[: axis if fits_points else -ndim]
+    batch = checks.common_batch(points=points.shape[:axis], curvature=own)
+    return points.expand(*batch, *points.shape[axis:])
+
+
 def _aligned(manifold: Any, points: Tensor) -> tuple[Any, Any]:
     """The manifold for the mean and for the points, if it has a parameter for each problem."""
     ndim = manifold.ndim
     axis, held = -ndim - 1, itertools.chain(manifold.parameters(), manifold.buffers())
-    if not any(tensor.ndim > max(ndim, 1) for tensor in held) or points.ndim < ndim + 2:
+    batched = points.ndim > (ndim if curvature_shape(manifold) else ndim + 1)
+    if not (batched and any(tensor.ndim > max(ndim, 1) for tensor in held)):
         return manifold, manifold
 
     def for_points(name: str, tensor: Tensor) -> Tensor:
@@ -249,6 +275,9 @@ def _checked_start(
         raise ValueError(
             f"x0 must end in the shape {tuple(point_shape)}, got {tuple(start.shape)}."
         )
+    if own := curvature_shape(manifold)[:-ndim]:
+        batch = checks.common_batch(x0=start.shape[:-ndim], curvature=own)
+        start = start.expand(*batch, *point_shape)
     with untracked():
         return checked_space(manifold, plain(start), "x0", rounding_of(x0), ndim).x
 

@@ -111,6 +111,7 @@ def checked_space(
 ) -> Space:
     """The space at `x`, once it is moved onto the manifold from within `rounding` of it."""
     require_shape(manifold, x, name)
+    _require_curvatures_fit(manifold, x, name)
     for tensor in itertools.chain(manifold.parameters(), manifold.buffers()):
         if tensor.ndim or not tensor.is_cpu:
             require_device(tensor.device, x.device, "manifold")
@@ -143,6 +144,29 @@ def require_shape(manifold: Any, x: Tensor, name: str) -> None:
             f"{name} has shape {tuple(x.shape)}, which does not fit the {manifold.name} "
             f"manifold: {reason}."
         )
+
+
+def curvature_shape(manifold: Any) -> tuple[int, ...]:
+    """`()` for one curvature or none. Otherwise it broadcasts against the points."""
+    while isinstance(manifold, (geoopt.Scaled, Power)):
+        manifold = manifold.base
+    curved = isinstance(manifold, (geoopt.Stereographic, geoopt.Lorentz))
+    return tuple(manifold.k.shape) if curved else ()
+
+
+def _require_curvatures_fit(manifold: Any, x: Tensor, name: str) -> None:
+    shape, room = curvature_shape(manifold), (*x.shape[:-1], 1)
+    pairs = list(itertools.zip_longest(reversed(shape), reversed(room), fillvalue=1))
+    if all(have in (1, want) for have, want in pairs):
+        return
+    advice = f"Pass one curvature, or a shape that broadcasts to {room}."
+    if shape[-1] == 1 and all(1 in pair or pair[0] == pair[1] for pair in pairs):
+        full = (*torch.broadcast_shapes(shape, room)[:-1], x.shape[-1])
+        advice = f"To share it among the problems, pass {name}.expand{full}."
+    raise ValueError(
+        f"{name} has shape {tuple(x.shape)}, but the curvature of manifold has shape {shape}. "
+        + advice
+    )
 
 
 def reshaped(manifold: Any, change: Callable[[str, Tensor], Tensor]) -> Any:
