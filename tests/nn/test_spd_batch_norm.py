@@ -138,3 +138,16 @@ def test_rows_in_unlike_units_are_centred_in_float32():
     points, layer = (spd(9, 8) * units * units[:, None]).float(), rdf.nn.SPDBatchNorm(8).float()
     for output in (layer(points), layer.eval()(points)):
         close(function_of(output.double(), torch.log).mean(0), torch.zeros(8, 8), 1e-5)
+
+
+def spoilt(cause):
+    points = spd(5, 2, 3)
+    factors = {"NaN": torch.nan, "definite": -1, "symmetric": torch.ones(3, 3).triu()}
+    points[3, 1] *= factors[cause]
+    return points
+
+
+@pytest.mark.parametrize("cause", ["NaN", "definite", "symmetric"])
+def test_training_names_the_bad_matrix(cause):
+    with pytest.raises(ValueError, match=rf"{cause}.* index \(3, 1\)"):
+        rdf.nn.SPDBatchNorm(3)(spoilt(cause))

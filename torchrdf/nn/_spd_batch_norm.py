@@ -21,12 +21,15 @@ from .._base.modes import (
     under_vmap,
     untracked,
 )
+from .._base.solution import Solution
 from .._linalg.congruence import Congruence
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.exportable import exponential, inverse_root
+from .._linalg.matrices import symmetric_tensor
 from .._linalg.sharded import joined_over_ranks, raising_together
 from .._linalg.spectral import Spectrum, matrix_function
 from .._problems.karcher_mean import find_mean
+from .._problems.spd_mean import require_definite
 from ..manifolds import SPD
 from ._layer import SolvingLayer
 
@@ -37,6 +40,7 @@ Apply = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
 _ROUNDING, _ROUNDING_LIKE_THE_DATA = 1e-3, 0.5
 # The ratio of diagonal entries that an eigendecomposition in float32 bears.
 _FLOAT32_RANGE = 300.0
+_ASYMMETRY = 1e-4
 
 
 class SPDBatchNorm(SolvingLayer):
@@ -159,7 +163,7 @@ class SPDBatchNorm(SolvingLayer):
                     f"shape {tuple(points.shape)}. Drop a last batch of one, or call .eval()."
                 )
             dtype, points = points.dtype, _wide_enough(points, plain(points).mean(0))
-            solution = find_mean(points.movedim(0, -3), SPD(), None, None, self._options)
+            solution = self._mean(points)
             output, dispersion = self._normalized(points, solution.x, None, _smoothly)
             if self._learning():
                 with untracked():
@@ -173,6 +177,16 @@ class SPDBatchNorm(SolvingLayer):
             return output[mine].to(dtype)
 
     _train = eager(_training_pass, "SPDBatchNorm in training mode")
+
+    def _mean(self, points: Tensor) -> Solution:
+        try:
+            return find_mean(points.movedim(0, -3), SPD(), None, None, self._options)
+        except ValueError as error:
+            fault = error
+        # The mean has the batch last, so a bad matrix is looked for again in the caller's order.
+        with untracked():
+            require_definite(symmetric_tensor(plain(points), "points", _ASYMMETRY))
+        raise fault
 
     @eager
     def _evaluate(self, given: Any) -> Tensor:
