@@ -151,3 +151,20 @@ def spoilt(cause):
 def test_training_names_the_bad_matrix(cause):
     with pytest.raises(ValueError, match=rf"{cause}.* index \(3, 1\)"):
         rdf.nn.SPDBatchNorm(3)(spoilt(cause))
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("cause", ["NaN", "definite", "symmetric"])
+def test_evaluation_names_the_bad_matrix(cause, scale):
+    with pytest.raises(ValueError, match=rf"{cause}.* index \(3, 1\)"):
+        trained(2, scale=scale).eval()(spoilt(cause))
+
+
+def test_evaluation_does_not_blame_the_points_for_the_state():
+    layer, points = trained(scale=True).eval(), 1e3 * spd(4, 3)
+    layer.running_dispersion.zero_()
+    with pytest.raises(ValueError, match="running_dispersion"):
+        layer(points)
+    layer.running_mean.neg_()
+    with pytest.raises(ValueError, match="running_mean is not positive definite"):
+        layer(points)

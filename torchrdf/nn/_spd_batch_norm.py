@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from .._base import checks
-from .._base.convert import require_device, to_tensor, working_dtype
+from .._base.convert import require_device, rounding_of, to_tensor, working_dtype
 from .._base.modes import (
     eager,
     full_precision,
@@ -192,16 +192,35 @@ class SPDBatchNorm(SolvingLayer):
     def _evaluate(self, given: Any) -> Tensor:
         with full_precision():
             points = self._checked(given)
-            checks.require_finite(points, "points", 2)
+            points = symmetric_tensor(points, "points", max(_ASYMMETRY, 4 * rounding_of(given)))
             wide = _wide_enough(points, plain(self.running_mean).to(points.dtype))
             statistics = (t.to(wide.dtype) for t in (self.running_mean, self.running_dispersion))
             output = self._normalized(wide, next(statistics), next(statistics), _smoothly)[0]
-            if self.scale:
-                checks.refuse(
-                    checks.not_finite(output, 2),
-                    "points has a matrix that is not positive definite",
-                )
-            return output.to(points.dtype)
+            output = output.to(points.dtype)
+            with untracked():
+                lost = suspect = checks.not_finite(plain(output), 2)
+                # With `scale`, the logarithm has tested each matrix.
+                if not self.scale:
+                    suspect = lost | (torch.linalg.cholesky_ex(plain(wide)).info != 0)
+                if bool(suspect.any()):
+                    self._explain(plain(wide), lost)
+            return output
+
+    def _explain(self, points: Tensor, lost: Tensor) -> None:
+        """Raise for the cause: the input, the running mean, or else the size of the output."""
+        require_definite(points)
+        mean = Congruence(plain(self.running_mean).double())
+        if not bool(mean.factor.isfinite().all()):
+            raise ValueError(
+                f"running_mean is not positive definite in {self.running_mean.dtype}. If it was "
+                "rounded to that, call .double() on the layer and load or train it again."
+            )
+        checks.refuse(
+            lost,
+            "The output is not finite",
+            "The matrix is too far from running_mean, for this dtype and running_dispersion, "
+            "or a parameter is not finite.",
+        )
 
     def _in_graph(self, points: Tensor) -> Tensor:
         """With no read of a value. Without `scale` it is all products, as ONNX needs."""
