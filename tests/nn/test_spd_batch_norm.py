@@ -168,3 +168,12 @@ def test_evaluation_does_not_blame_the_points_for_the_state():
     layer.running_mean.neg_()
     with pytest.raises(ValueError, match="running_mean is not positive definite"):
         layer(points)
+
+
+def test_a_graph_refuses_input_without_its_channels():
+    layer, points = trained(2).eval(), spd(2, 2, 3)
+    with pytest.raises(ValueError, match=r"shape \(n, 2, 3, 3\)"):
+        torch.compile(layer, backend="eager")(points[0])
+    with pytest.raises(ValueError, match=r"shape \(n, 2, 3, 3\)"):
+        torch.export.export(layer, (points[0],), strict=False)
+    close(torch.vmap(layer)(points), layer(points))

@@ -224,6 +224,11 @@ class SPDBatchNorm(SolvingLayer):
 
     def _in_graph(self, points: Tensor) -> Tensor:
         """With no read of a value. Without `scale` it is all products, as ONNX needs."""
+        if not torch.jit.is_tracing():
+            # vmap may have taken the dimension of the batch.
+            mapped = not torch.compiler.is_dynamo_compiling() and under_vmap()
+            one = mapped and points.ndim == self.running_mean.ndim
+            self._require_shape((1, *points.shape) if one else tuple(points.shape))
         mean, dtype = self.running_mean.double(), working_dtype(points.dtype)
         if self.scale:
             return self._normalized(
@@ -260,22 +265,26 @@ class SPDBatchNorm(SolvingLayer):
         return sym(output), dispersion
 
     def _checked(self, given: Any) -> Tensor:
-        points, channels = to_tensor(given, "points"), tuple(self.running_dispersion.shape)
+        points = to_tensor(given, "points")
         if isinstance(given, Tensor):
             require_device(given.device, self.running_mean.device, "points")
+        self._require_shape(tuple(points.shape))
+        return points.to(self.running_mean.device)
+
+    def _require_shape(self, shape: tuple[int, ...]) -> None:
+        channels = tuple(self.running_dispersion.shape)
         is_open = not channels and (
-            not self.training or points.ndim == 3 or not self.num_batches_tracked
+            not self.training or len(shape) == 3 or not self.num_batches_tracked
         )
         if (
-            points.shape[-2:] != (self.size,) * 2
-            or points.ndim < 3
-            or not (is_open or points.shape[1:-2] == channels)
+            shape[-2:] != (self.size,) * 2
+            or len(shape) < 3
+            or not (is_open or shape[1:-2] == channels)
         ):
             expected = ", ".join(
                 map(str, ("n", *(["..."] if is_open else channels), self.size, self.size))
             )
-            raise ValueError(f"points must have shape ({expected}), got {tuple(points.shape)}.")
-        return points.to(self.running_mean.device)
+            raise ValueError(f"points must have shape ({expected}), got {shape}.")
 
     def _update(self, mean: Tensor, dispersion: Tensor | None, given_in: torch.dtype) -> None:
         count = int(self.num_batches_tracked) + 1
