@@ -8,7 +8,16 @@ import torch
 from benchmarks.matrices import clustered_graph, elastic_block, neighbour_graph, surface_mesh
 
 import torchrdf as rdf
-from tests.helpers import close, decaying, eigenspace, laplacian, projector, sym, with_spectrum
+from tests.helpers import (
+    Counting,
+    close,
+    decaying,
+    eigenspace,
+    laplacian,
+    projector,
+    sym,
+    with_spectrum,
+)
 from torchrdf._linalg import factor
 
 
@@ -235,3 +244,26 @@ def test_the_lean_path_agrees_with_the_general_one(largest, reference):
         results.append([first.x, first.values, second.x, A.grad, B.grad])
     for lean, general in zip(*results):
         close(lean, general, 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:The eigenvalue gap at the edge")
+@pytest.mark.parametrize(("p", "sparse"), [(3, True), (3, False), (4, False)])
+def test_the_gradient_of_a_penalised_membrane(p, sparse):
+    """The third eigenvalue ties with the fourth. The operator has no float64."""
+    K, free = dense(scipy.sparse.kronsum(laplacian(20), laplacian(20))), torch.arange(400) % 7 > 0
+    leaf = (K + torch.diag(1e20 * ~free)).to(torch.float64 if sparse else torch.float32)
+    leaf, load = leaf.requires_grad_(), torch.arange(400.0).sin()
+    x = rdf.principal_subspace(leaf.to_sparse() if sparse else Counting(leaf), p, largest=False).x
+    (load @ x.double()).square().sum().backward()
+
+    values, vectors = torch.linalg.eigh(K[free][:, free])
+    x, load, rest = x.detach().double()[free], load[free], vectors[:, 4:]
+    turns = 2 * (load @ rest)[:, None] * (load @ x) / (values[:p] - values[4:, None])
+    truth = (rest @ turns * x).sum(1)
+    if p == 3:
+        # The twin that was left out still has a gap to the first two columns.
+        twin = vectors[:, :4] @ torch.linalg.svd(x.T @ vectors[:, :4]).Vh[-1]
+        truth += (
+            2 * twin * (load @ twin) * (x[:, :2] @ (load @ x[:, :2] / (values[:2] - values[3])))
+        )
+    assert (leaf.grad.diagonal()[free] - truth).norm() < (0.02 if sparse else 1e-4) * truth.norm()

@@ -27,12 +27,14 @@ class Linearisation:
     Attributes:
         shifted: `(A - shift B) v` with a shift for each column, if the Jacobian is only that.
         metric: the product with B, if there is one.
+        term_sizes: gives `|x|ᵀ|A||x|` for each column of a block, at the cost of a product.
     """
 
     x: Tensor
     rayleigh: Tensor
     shifted: Callable[[Tensor, Tensor], Tensor] | None
     metric: Product | None
+    term_sizes: Product
 
 
 def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
@@ -49,7 +51,9 @@ def deflate(
     across a gap below `width` have no derivative, and are left out.
     """
     systems = _Systems(jacobian, at, pairs, width, is_ritz)
-    refined = replace(jacobian, precondition=systems.precondition, regular=True)
+    refined = replace(
+        jacobian, precondition=systems.precondition, regular=True, scale=systems.scale
+    )
     if bool(systems.tied.any()):
         apply = systems.apply_without_ties
         return replace(refined, project=systems.without_ties, apply=apply, adjoint=apply)
@@ -77,9 +81,22 @@ class _Systems:
         self.tied = gaps <= width
         self.inverse_gaps = torch.where(self.tied, 0.0, 1 / gaps)
         damped = self.tied.any(-2, keepdim=True) & (not self.complete)
-        self.shift = _TIE_SHIFT * jacobian.scale * damped
+        self.size = jacobian.scale
+        if pairs.method == "shift-invert" and bool(damped.any()):
+            # A factor sees past a penalty, and is no inverse for a shift of the penalty's size.
+            terms = at.term_sizes(self._to_ritz(at.x)).amax(-1, keepdim=True)
+            self.size = self.size.minimum(power_of_two(terms))
+        self.shift = _TIE_SHIFT * self.size * damped
         # The rest of the spectrum is taken to lie as far past the guards as they reach.
         self.rest = 1 / (gaps[..., -1:, :] + gaps[..., -1:, -1:] + self.shift).clamp(min=width)
+
+    @property
+    def scale(self) -> Tensor:
+        """Krylov methods multiply a solution by this, and its square must not overflow."""
+        inverse = torch.cat([self.inverse_gaps, torch.zeros_like(self.values)], -2)
+        room = torch.finfo(inverse.dtype).max ** (1 / 3)
+        most = (room / inverse.amax((-2, -1), keepdim=True)).nan_to_num()
+        return self.size.minimum(power_of_two(most))
 
     def precondition(self, v: Tensor) -> Tensor:
         return self._from_ritz(self._inverse(self._to_ritz(self.jacobian.metric.lower(v)), _ALL))

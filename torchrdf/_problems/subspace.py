@@ -362,7 +362,10 @@ class SubspaceProblem(abc.ABC):
                 width = tie_width(pairs, jacobian.scale).maximum(field.residual(point))
             shifted = (lambda v, s: field.shifted(point, v, s)) if field.decouples else None
             metric = field.mass and field.mass.operator.multiply
-            at = Linearisation(point.x, field.rayleigh(point.x, point.carry), shifted, metric)
+            rayleigh = field.rayleigh(point.x, point.carry)
+            at = Linearisation(
+                point.x, rayleigh, shifted, metric, lambda x: field.term_sizes(point, x)
+            )
             return deflate(jacobian, at, pairs, width, is_ritz)
 
         self.field.use_spectrum(refine)
