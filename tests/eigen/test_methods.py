@@ -267,3 +267,17 @@ def test_the_gradient_of_a_penalised_membrane(p, sparse):
             2 * twin * (load @ twin) * (x[:, :2] @ (load @ x[:, :2] / (values[:2] - values[3])))
         )
     assert (leaf.grad.diagonal()[free] - truth).norm() < (0.02 if sparse else 1e-4) * truth.norm()
+
+
+def test_a_failed_backward_solve_says_whether_it_stalled_or_ran_out():
+    A = decaying(300).requires_grad_()
+    x = rdf.principal_subspace(Counting(A), 2, adjoint=rdf.Adjoint(max_steps=2)).x
+    with pytest.raises(rdf.ConvergenceError, match="It used up max_steps=2"):
+        x[0, 0].backward()
+    A = decaying(50).requires_grad_()
+    x = rdf.principal_subspace(InBfloat16(A), 2, atol=0.02).x
+    with pytest.raises(rdf.ConvergenceError, match="It stalled short of max_steps"):
+        projector(x)[0, 1].backward(retain_graph=True)
+    x = rdf.principal_subspace(InBfloat16(A), 2, atol=0.02, adjoint=rdf.Adjoint(rtol=0.01)).x
+    ours, truth = (torch.autograd.grad(projector(v)[0, 1], A)[0] for v in (x, eigenspace(A, 2)))
+    assert (sym(ours) - sym(truth)).norm() < 0.05 * truth.norm()

@@ -84,10 +84,13 @@ class ImplicitEquation:
             if is_later and earlier:
                 tolerance = torch.maximum(tolerance, 10 * earlier.popleft())
             goal = Goal(tolerance, torch.zeros_like(tolerance), self.options.max_steps)
+            before = self.field.jacobian_products
             result = self._inverse.solve(rhs, transposed, goal)
+            products = self.field.jacobian_products - before
             if not is_later:
                 earlier.append(result.accuracy)
-            self._report(~self.converged & (space.largest(vector) > 0), self.usable * result.fault)
+            from_failure = ~self.converged & (space.largest(vector) > 0)
+            self._report(from_failure, self.usable * result.fault, products)
             solution = torch.where(self.usable, result.x, 0.0)
             solution = (
                 torch.where(self.usable, space.lower(solution), 0.0) if transposed else solution
@@ -97,7 +100,7 @@ class ImplicitEquation:
             # A cotangent that overflowed must stay visible, to a gradient scaler for one.
             return torch.where(finite | ~self.usable, -solution, torch.nan)
 
-    def _report(self, from_failure: Tensor, faults: Tensor) -> None:
+    def _report(self, from_failure: Tensor, faults: Tensor, products: int) -> None:
         any_from_failure, fault = torch.stack([from_failure.any(), faults.max()]).tolist()
         if any_from_failure:
             where = checks.locate(from_failure.reshape(self.space.batch))
@@ -107,15 +110,26 @@ class ImplicitEquation:
             )
         if fault:
             where = checks.locate((faults == fault).reshape(self.space.batch))
-            limits = {"rtol": self.rtol, "steps": self.options.max_steps}
+            steps = self.options.max_steps
+            # Each step takes a product, so fewer of those mean that more steps would not help.
+            cause = (_STALLED if products < steps else _SPENT).format(steps=steps)
+            limits = {"rtol": self.rtol, "cause": cause}
             self.fail(_FAULTS[fault].format(where=where, dtype=self.space.x.dtype, **limits))
 
 
+_STALLED = (
+    "It stalled short of max_steps={steps}, on rounding or on noise in the products. Compute in "
+    "more precision, rescale the problem, or pass adjoint=Adjoint(...) with a looser rtol or a "
+    "preconditioner."
+)
+_SPENT = (
+    "It used up max_steps={steps}. Pass adjoint=Adjoint(...) with more steps, a looser rtol or a "
+    "preconditioner."
+)
 _FAULTS = {
     Fault.UNSOLVED: (
-        "The backward solve did not reach rtol={rtol:g}{where}, so the gradient is inaccurate. It "
-        "stalled, or used up max_steps={steps}. Pass adjoint=Adjoint(...) with more steps, a "
-        "looser rtol or a preconditioner."
+        "The backward solve did not reach rtol={rtol:g}{where}, so the gradient is inaccurate. "
+        "{cause}"
     ),
     Fault.ILL_CONDITIONED: (
         "The backward solve is too ill-conditioned for {dtype}{where}, even with its rows and "
