@@ -224,7 +224,7 @@ class SPDBatchNorm(SolvingLayer):
 
     def _in_graph(self, points: Tensor) -> Tensor:
         """With no read of a value. Without `scale` it is all products, as ONNX needs."""
-        if not torch.jit.is_tracing():
+        if not torch.jit.is_tracing():  # type: ignore[attr-defined]
             # vmap may have taken the dimension of the batch.
             mapped = not torch.compiler.is_dynamo_compiling() and under_vmap()
             one = mapped and points.ndim == self.running_mean.ndim
