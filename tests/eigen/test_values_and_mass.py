@@ -64,6 +64,27 @@ def test_a_symmetric_loss_of_tied_values_has_both_derivatives():
         rdf.principal_subspace(A, 4).values[0].backward()
 
 
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize(
+    ("level", "dtype"), [(0.0, torch.float64), (3.0, torch.float64), (3.0, torch.float32)]
+)
+def test_a_loss_that_is_flat_at_a_tie(form, level, dtype):
+    A = with_spectrum(level - torch.cat([torch.zeros(2), torch.linspace(2, 3, 298)]))
+    leaf = A.to(dtype).requires_grad_()
+    values = rdf.principal_subspace(FORMS[form](leaf), 2).values
+
+    def slope(loss, **options):
+        return torch.autograd.grad(loss, leaf, retain_graph=True, **options)[0]
+
+    assert not slope((values[0] - values[1]) ** 2).any()
+    assert slope((values - level).square().sum()).abs().max() < 1e-5
+    close(sym(slope(values.max())), projector(torch.linalg.eigh(A)[1][:, -2:]) / 2, 1e-4)
+    with pytest.warns(rdf.ConvergenceWarning, match="has no derivative"):
+        slope(1e-20 * (values[0] - values[1]))
+    with pytest.warns(rdf.ConvergenceWarning, match="no second derivative"):
+        slope((values[0] - values[0].detach()) ** 2, create_graph=True)
+
+
 def test_a_loss_of_the_values_needs_no_backward_solve():
     leaf = decaying(300).requires_grad_()
     A = Counting(leaf)

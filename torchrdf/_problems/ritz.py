@@ -20,6 +20,10 @@ _UNEVEN = (
     "Eigenvalues tie, and the loss treats them differently, so it has no derivative; the gradient "
     "is that for one choice of eigenvectors. Make the loss symmetric in values that may tie."
 )
+_UNEVEN_CURVATURE = (
+    "Eigenvalues tie, and the loss treats them differently, so it has no second derivative. "
+    "Make the loss symmetric in values that may tie."
+)
 _SECOND_ORDER = (
     "Eigenvalues tie, and under torch.func their second derivative lacks the part within the tie. "
     "Use torch.autograd.grad with create_graph=True."
@@ -45,8 +49,12 @@ def follow_ritz(x: Tensor, rayleigh: Tensor, ties: Ties) -> Tensor:
     return result
 
 
-def ritz_values(rayleigh: Tensor, ties: Ties, is_diagonal: bool) -> Tensor:
-    """The eigenvalues of `rayleigh`, lowest first, with derivatives that hold at ties."""
+def ritz_values(rayleigh: Tensor, ties: Ties, rounding: Tensor, is_diagonal: bool) -> Tensor:
+    """The eigenvalues of `rayleigh`, lowest first, with derivatives that hold at ties.
+
+    Tied values within `rounding` of each other come out equal. Otherwise a symmetric loss whose
+    slope vanishes at the tie would have slopes as uneven as those of any other loss.
+    """
     if not is_diagonal:
         with untracked():
             rotation = batched_eigh(plain(rayleigh).nan_to_num(0.0, 0.0, 0.0))[1]
@@ -57,13 +65,19 @@ def ritz_values(rayleigh: Tensor, ties: Ties, is_diagonal: bool) -> Tensor:
         tied = (apart <= ties.width) & (identity_like(apart) == 0)
         if not bool(tied.any()):
             return values
-    result: Tensor = _TiedValues.apply(values, rayleigh, _Tied(tied, ties))
+        equal = (tied & (apart <= rounding)) | (identity_like(apart) > 0)
+    result: Tensor = _TiedValues.apply(values, rayleigh, _Tied(tied, equal, ties))
     return result
 
 
 class _Tied:
-    def __init__(self, pairs: Tensor, ties: Ties) -> None:
-        self.pairs, self.ties = pairs, ties
+    def __init__(self, pairs: Tensor, equal: Tensor, ties: Ties) -> None:
+        self.pairs, self.equal, self.ties = pairs, equal, ties
+
+    def differ(self, rates: Tensor, size: Tensor) -> bool:
+        """Whether `rates` differ within a tie, beside the largest entry of `size`."""
+        allowed = self.ties.eps ** (1 / 3) * size.abs().amax(-1)[..., None, None]
+        return any_flagged(self.pairs & (_differences(rates).abs() > allowed))
 
 
 class _TiedValues(torch.autograd.Function):
@@ -73,7 +87,7 @@ class _TiedValues(torch.autograd.Function):
 
     @staticmethod
     def forward(values: Tensor, rayleigh: Tensor, tied: _Tied) -> Tensor:
-        return values.clone()
+        return torch.where(tied.equal, values[..., None, :], 0.0).sum(-1) / tied.equal.sum(-1)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -85,8 +99,8 @@ class _TiedValues(torch.autograd.Function):
         (rayleigh, values), pairs, ties = ctx.saved_tensors, ctx.tied.pairs, ctx.tied.ties
         if under_transform():
             return _Alarm.apply(grad, ties), None, None
-        size = ties.eps ** (1 / 3) * grad.abs().amax(-1)[..., None, None]
-        if ctx.first_order and any_flagged(pairs & (_differences(grad).abs() > size)):
+        even = ctx.first_order and not ctx.tied.differ(grad, grad)
+        if ctx.first_order and not even:
             ties.warn(_UNEVEN)
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
         if not (torch.is_grad_enabled() and grad.requires_grad):
@@ -95,6 +109,10 @@ class _TiedValues(torch.autograd.Function):
         (bend,) = torch.autograd.grad(grad, values, spread, retain_graph=True, allow_unused=True)
         if bend is None:
             return grad, None, None
+        # Moving all values together must keep the slopes of a symmetric loss equal.
+        (drift,) = torch.autograd.grad(grad, values, torch.ones_like(grad), retain_graph=True)
+        if even and ctx.tied.differ(drift, drift.abs() + bend.abs() / grad.shape[-1]):
+            ties.warn(_UNEVEN_CURVATURE)
         limits = torch.where(pairs, _differences(bend) / _differences(spread), 0.0)
         return grad, limits * (rayleigh - rayleigh.detach()), None
 

@@ -394,7 +394,8 @@ class SubspaceProblem(abc.ABC):
         )
         if self.has_values and is_tracked(x):
             rayleigh = self._rayleigh(field.normalized(beyond_first_order(x)))
-            values = field.sign * ritz_values(rayleigh, ties, rule.wants_ritz_vectors)
+            rounding = verdict.rounding_width if verdict else torch.zeros_like(width)
+            values = field.sign * ritz_values(rayleigh, ties, rounding, rule.wants_ritz_vectors)
             solution = replace(solution, values=values)
         if self.tracked:
             x = field.normalized(x)

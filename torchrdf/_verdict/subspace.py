@@ -44,6 +44,7 @@ class SubspaceVerdict:
         columns_resolved, columns_exact: the same for each Ritz vector.
         edge_width: `(..., 1, p)`, the gap to a guard that is a tie for the matrix as it was given.
         column_width: `(..., p, p)`, the gap between two columns that is a tie or is not resolved.
+        rounding_width: `(..., p, p)`, the gap between two columns that is only their rounding.
     """
 
     resolved: Tensor
@@ -52,6 +53,7 @@ class SubspaceVerdict:
     columns_exact: Tensor
     edge_width: Tensor
     column_width: Tensor
+    rounding_width: Tensor
 
 
 def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) -> SubspaceVerdict:
@@ -95,6 +97,7 @@ def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) 
         _all(distinct | (equal & (not splits_ties))),
         tie * sizes + stable,
         torch.where(distinct, tie * both, apart.maximum(tie * both)),
+        (MARGIN**2 * eps * both).maximum(tie * values.abs().maximum(values.abs().mT)),
     )
 
 
