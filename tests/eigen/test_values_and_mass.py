@@ -183,3 +183,14 @@ def test_a_mass_that_is_not_definite_is_refused_by_name(m, form, fault):
     B[0, 0] = B[-1, -1] = {"zero": 0, "singular": 1, "barely indefinite": 1 - 1e-4}[fault]
     with pytest.raises(ValueError, match="B is not positive definite"):
         rdf.principal_subspace(torch.eye(m), 2, B=FORMS[form](B))
+
+
+def test_a_mass_that_keeps_a_solve_in_float32_is_named():
+    A = torch.block_diag(with_spectrum([1, 1 + 2e-5, 2, 3]), 3 * torch.eye(260)).float()
+    B = torch.eye(264).float().requires_grad_()
+    with pytest.raises(rdf.ConvergenceError, match=r"UNRESOLVED.*pass B as a dense or sparse"):
+        rdf.principal_subspace(A, 1, B=Counting(B), largest=False)
+    truth = torch.linalg.eigh(A.double()).eigenvectors[:, :1]
+    for advised in (B, Counting(B.double())):
+        x = rdf.principal_subspace(A, 1, B=advised, largest=False).x
+        close(projector(x), projector(truth), 1e-5)

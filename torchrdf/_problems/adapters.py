@@ -1,8 +1,9 @@
-"""A solve's monitor and a user's preconditioner, as the eigenvalue methods take them."""
+"""A solve's monitor, options and preconditioner, as the subspace problems take them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -10,12 +11,24 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import require_device
+from .._base.solution import Solution
 from .._eigen.task import Budget
 from .._evaluation.black_box import as_vector
 from .._linalg.linear_map import Product
 from .._linalg.matrices import as_operator
 from .._linalg.operators import Operator
+from .._options import Options
 from .._solvers.monitor import Monitor
+
+
+@dataclass(frozen=True)
+class AdvisingOptions(Options):
+    """Adds to each failure what only the problem knows."""
+
+    advice: str = ""
+
+    def report(self, message: str, solution: Solution) -> None:
+        super().report(f"{message} {self.advice}", solution)
 
 
 class MonitoredBudget(Budget):

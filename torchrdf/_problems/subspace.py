@@ -26,6 +26,7 @@ from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
 from .._linalg.dense import noise
 from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import LinearMap
+from .._linalg.matrix_free import MatrixFreeOperator
 from .._linalg.operators import DenseOperator, Operator, StoredOperator
 from .._options import Options
 from .._solve import conclude, empty_solution, rounded_to
@@ -34,7 +35,7 @@ from .._solvers.monitor import Monitor
 from .._verdict.subspace import RitzPairs, SubspaceVerdict, judge_subspace
 from .._verdict.tolerances import LEVELS, MARGIN
 from ..manifolds._adapter import checked_space
-from .adapters import MonitoredBudget, as_product
+from .adapters import AdvisingOptions, MonitoredBudget, as_product
 from .basis import BasisRule
 from .lean import Optimum, lean_solution
 from .ritz import Ties, follow_ritz, ritz_values
@@ -187,7 +188,8 @@ class SubspaceProblem(abc.ABC):
                 ritz = self.rule.wants_ritz_vectors
                 values = rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
                 values = field.sign * values
-        solution = conclude(field, outcome, monitor, self.options, self.tracked, values)
+        options = self._with_advice_on_dtype() if wrong else self.options
+        solution = conclude(field, outcome, monitor, options, self.tracked, values)
         solution = self._follow_basis(solution, outcome, found, verdict)
         return rounded_to(self.given_in, solution, field, outcome.point.space)
 
@@ -247,6 +249,14 @@ class SubspaceProblem(abc.ABC):
         # The chosen solver has had its turn.
         self.options = replace(self.options, solver=None)
         return True
+
+    def _with_advice_on_dtype(self) -> Options:
+        """Options whose failures name the operators that have kept the solve in float32."""
+        names = [op.name for op in self.field.operators if isinstance(op, MatrixFreeOperator)]
+        if self.like[0] == torch.float64 or not names:
+            return self.options
+        advice = _NO_FLOAT64.format(names=" and ".join(names))
+        return AdvisingOptions(**vars(self.options), advice=advice)
 
     def _widen(self, x: Tensor | None) -> bool:
         if not self.field.widen():
@@ -431,6 +441,10 @@ class SubspaceProblem(abc.ABC):
         return frame
 
 
+_NO_FLOAT64 = (
+    "Matrix-free input in float32 kept this solve from going on in float64: pass {names} as a "
+    "dense or sparse matrix, or as an operator that computes in float64."
+)
 _VANISHING_GAP = (
     "The eigenvalue gap at the edge of the subspace vanishes at this accuracy{where}, so the "
     "subspace is not unique. The gradient leaves out the directions across it. "
