@@ -281,3 +281,16 @@ def test_a_failed_backward_solve_says_whether_it_stalled_or_ran_out():
     x = rdf.principal_subspace(InBfloat16(A), 2, atol=0.02, adjoint=rdf.Adjoint(rtol=0.01)).x
     ours, truth = (torch.autograd.grad(projector(v)[0, 1], A)[0] for v in (x, eigenspace(A, 2)))
     assert (sym(ours) - sym(truth)).norm() < 0.05 * truth.norm()
+
+
+@pytest.mark.parametrize(
+    ("preconditioner", "message"),
+    [
+        (lambda r: r[:, 0], r"shape \(600,\) for a block of shape \(600, 8\).*each column"),
+        (lambda r: 0 * r, "preconditioner returned only zeros"),
+        (torch.zeros(600, 600), "preconditioner returned only zeros"),
+    ],
+)
+def test_a_faulty_preconditioner_is_refused_by_name(preconditioner, message):
+    with pytest.raises(ValueError, match=message):
+        rdf.principal_subspace(laplacian(600), 4, largest=False, preconditioner=preconditioner)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.convert import require_device
+from .._base.convert import require_device, to_any_tensor
 from .._base.solution import Solution
 from .._eigen.task import Budget
 from .._evaluation.black_box import as_vector
@@ -59,9 +59,27 @@ def as_product(preconditioner: Any, matrix: Operator) -> Product | None:
             )
         multiply, dtype = operator.multiply, operator.dtype
 
+    is_first = True
+
     def product(block: Tensor) -> Tensor:
-        result = as_vector(multiply(block.to(dtype)), block, "preconditioner")
+        nonlocal is_first
+        value = multiply(block.to(dtype))
+        shape = tuple(to_any_tensor(value, "The value of preconditioner").shape)
+        if shape != block.shape:
+            raise ValueError(
+                f"preconditioner returned shape {shape} for a block of shape {tuple(block.shape)}. "
+                "It must act on each column and keep the shape; the number of columns varies."
+            )
+        result = as_vector(value, block, "preconditioner")
         checks.require_finite(result, "The value of preconditioner", 2)
+        if is_first:
+            # Later residuals may be small enough to underflow.
+            is_first = False
+            lost = (result == 0).flatten(-2).all(-1) & (block != 0).flatten(-2).any(-1)
+            checks.refuse(lost, "preconditioner returned only zeros", _DEFINITE)
         return result
 
     return product
+
+
+_DEFINITE = "It must be positive definite, and near the inverse of the shifted matrix."
