@@ -1,5 +1,7 @@
 """No unit, penalty or small cotangent makes a wrong answer pass for a right one."""
 
+import math
+
 import geoopt
 import numpy as np
 import pytest
@@ -108,6 +110,44 @@ def test_a_ring_of_zeros_gives_the_nearest_ones_gradient(start, dtype):
     x = rdf.solve(lambda x: x * (x @ x - square), torch.tensor(start, dtype=dtype), FLAT).x
     x.sum().backward()
     close(square.grad, x.sum() / 9, 1e-4)
+
+
+def bratu(load, dtype=None):
+    def field(x):
+        if dtype not in (None, x.dtype):
+            raise RuntimeError("holds tensors of its own dtype")
+        padded = torch.nn.functional.pad(x, (1, 1))
+        return (2 * x - padded[2:] - padded[:-2]) * (len(x) + 1) ** 2 - load * x.exp()
+
+    return field
+
+
+@pytest.mark.parametrize("size", [200, 600])
+@pytest.mark.parametrize("only", [None, torch.float32])
+def test_a_stencil_does_not_hide_a_smooth_error_in_float32(size, only):
+    # The midpoint of the continuous solution is 2 log cosh(t), where t = √(load / 8) cosh(t).
+    t = 0.0
+    for _ in range(100):
+        t = math.sqrt(3 / 8) * math.cosh(t)
+    x = rdf.solve(bratu(3.0, only), torch.zeros(size).float(), geoopt.Euclidean(1)).x
+    assert float(x.max()) == pytest.approx(2 * math.log(math.cosh(t)), rel=1e-3)
+
+
+def test_a_stencil_past_its_fold_has_no_zero_in_float32():
+    with pytest.raises(rdf.ConvergenceError, match="NO_ZERO_FOUND"):
+        rdf.solve(bratu(3.6), torch.zeros(100).float(), geoopt.Euclidean(1))
+
+
+@pytest.mark.parametrize(("size", "dtype"), [(200, torch.float64), (50, torch.float32)])
+@pytest.mark.parametrize("excess", [0.0, 0.01])
+def test_an_insulated_rod_settles_only_without_a_net_source(size, dtype, excess):
+    source = torch.linspace(-1, 1 + excess, size, dtype=dtype)
+
+    def field(x):
+        return -torch.nn.functional.pad(x.diff(), (1, 1)).diff() - source
+
+    solution = rdf.solve(field, 0 * source, geoopt.Euclidean(1), on_failure="ignore")
+    assert bool(solution.converged) == (excess == 0)
 
 
 def test_coupled_items_are_refused():

@@ -10,12 +10,13 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import divide
+from .._verdict.cancellation import Terms
 from .._verdict.independence import require_independent
 from .._verdict.zero import ZeroVerdict, judge_zero
 from ..manifolds._space import Space
 from .base import RUNNING, Solver
 from .monitor import Monitor
-from .rescue import corrected, scaled_newton_step, with_exact_zeros
+from .rescue import confirmed, corrected, scaled_newton_step, with_exact_zeros
 from .search import Reached, search
 from .target import Target
 from .trust_region import TrustRegion
@@ -180,16 +181,29 @@ class Driver:
                 found = found | verdict.holds
                 best, zero = again.where(found, best), zero | found
         point = best.where(zero, point)
-        closer = None
-        if self.rescues and bool(zero.any()):
-            closer, self.needs_digits = corrected(self.field, point)
-        if closer is not None:
-            point = closer.where(judge_zero(self.field, closer, zero, stalled=False).holds, point)
+        if point.space.flat and bool(zero.any()):
+            claimed = claimed | zero
+            point, zero = self._with_small_error(point, zero)
         if bool((zero & (self.steps > searched)).any()):
             target.measure(point)
         failure = torch.where(self.steps >= self.max_steps, Status.MAX_STEPS, Status.NO_ZERO_FOUND)
         failure = torch.full_like(guess, Status.STOPPED) if self.monitor.stopped else failure
         return point, torch.where(zero, Status.CONVERGED, torch.where(claimed, failure, guess))
+
+    def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor]:
+        """Correct the zeros whose small residual hides an error, and drop those that stay wrong."""
+        field, closer = self.field, None
+        if self.rescues:
+            closer, self.needs_digits = corrected(field, point)
+        if closer is not None:
+            point = closer.where(judge_zero(field, closer, zero, stalled=False).holds, point)
+        terms = Terms.of(field, point, zero)
+        if not bool(terms.doubtful.any()):
+            return point, zero
+        closer, shown, coarse = confirmed(field, terms)
+        self.needs_digits |= coarse
+        closer, verdict = self._judged(closer, shown, stalled=True)
+        return closer.where(verdict.holds, point), (zero & ~terms.doubtful) | verdict.holds
 
     def _polish(self, point: Point, among: Tensor, most: int) -> tuple[Point, Tensor]:
         """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""

@@ -15,6 +15,7 @@ from .._linalg.dense import eps_of
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import newton_direction
 from .._linalg.scaling import equilibrate
+from .._verdict.cancellation import Terms
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from .line_search import backtrack
 
@@ -22,6 +23,7 @@ from .line_search import backtrack
 # up to these orders.
 _MAX_DENSE_ORDER, _MAX_CORRECTED_ORDER = 256, 32
 _MAX_BACKTRACKS, _MAX_INNER_STEPS, _FORCING = 8, 1000, 1e-3
+_MAX_CORRECTIONS = 6
 
 
 def scaled_newton_step(
@@ -80,6 +82,56 @@ def corrected(field: Evaluator, point: Point) -> tuple[Point | None, bool]:
     return field.evaluate(space.retract(-coordinates.decode(correction) * large)[0]), needs_digits
 
 
+def confirmed(field: Evaluator, terms: Terms) -> tuple[Point, Tensor, bool]:
+    """Newton steps on the doubtful zeros, until a correction shows that the error is small.
+
+    Returns the point, where that was shown, and whether float32 is too coarse for the field.
+    """
+    point, open_ = terms.point, terms.doubtful
+    rounding, shown = terms.rounding(field), torch.zeros_like(open_)
+    for taken in range(_MAX_CORRECTIONS):
+        correction, small = _judged_correction(field, point, open_, terms, rounding)
+        moved = field.evaluate(point.space.retract(-correction)[0])
+        finite = moved.norm.isfinite()
+        point = moved.where(open_ & finite, point)
+        shown, open_ = shown | (open_ & small), open_ & ~small & finite
+        if taken == 0:
+            coarse = terms.doubtful & ~small
+        if not bool(open_.any()):
+            break
+    if point.x.dtype != torch.float32:
+        return point, shown, False
+    coarse |= shown & terms.cancel_mostly(point, _linearised(field, point)[1], rounding)
+    return point, shown, bool(coarse.any())
+
+
+def _judged_correction(
+    field: Evaluator, point: Point, among: Tensor, terms: Terms, rounding: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Newton's correction, and where it is small and accounts for the residual."""
+    jacobian, product = _linearised(field, point)
+    negligible = terms.negligible(point, product, rounding)
+    best, least = torch.zeros_like(point.x), torch.full_like(rounding, math.inf)
+    # Scaling would cost a stencil its symmetry, and with it the quickest method.
+    ways = [lambda b: _roughly_solved(jacobian, b), lambda b: _matrix_free(jacobian)[0](b)]
+    if fits_dense(point.space, _MAX_DENSE_ORDER):
+        ways = [_dense(jacobian)[0]]
+    for solve in ways:
+        correction = solve(point.value * field.unit * among).nan_to_num(0.0, 0.0, 0.0)
+        left = terms.unexplained(point, product, correction)
+        best, least = torch.where(among & (left < least), correction, best), least.minimum(left)
+        among = among & ~(least <= negligible)
+        if not bool(among.any()):
+            break
+    return best, (least <= negligible) & terms.is_small(point, product, best)
+
+
+def _linearised(field: Evaluator, point: Point) -> tuple[LinearMap, Product]:
+    """The Jacobian, and its product in the units of the field's value."""
+    jacobian = field.jacobian(point, point.space.scalar(1.0) * field.unit)
+    return jacobian, lambda v: jacobian.apply(v) / field.unit
+
+
 def with_exact_zeros(point: Point, start: Tensor, failing: Tensor) -> list[Tensor]:
     """Guesses at a zero with entries of exactly 0, which no relative tolerance would reach."""
     space, levels = point.space, LEVELS[point.x.dtype]
@@ -112,11 +164,12 @@ def _dense(jacobian: LinearMap) -> tuple[Product, Callable[[Tensor], Tensor]]:
 
 def _matrix_free(jacobian: LinearMap) -> tuple[Product, Callable[[Tensor], Tensor]]:
     scaled, norm = equilibrate(jacobian), jacobian.metric.safe_norm
+    return (
+        lambda value: scaled.columns * _roughly_solved(scaled.op, scaled.rows * value),
+        lambda value: norm(scaled.rows * value)[None],
+    )
 
-    def solve(value: Tensor) -> Tensor:
-        rhs = scaled.rows * value
-        goal = Goal(_FORCING * norm(rhs), eps_of(rhs) * scaled.op.scale, _MAX_INNER_STEPS)
-        anywhere = torch.ones_like(goal.tolerance, dtype=torch.bool)
-        return scaled.columns * newton_direction(scaled.op, rhs, goal, anywhere)
 
-    return solve, lambda value: norm(scaled.rows * value)[None]
+def _roughly_solved(op: LinearMap, b: Tensor) -> Tensor:
+    goal = Goal(_FORCING * op.metric.safe_norm(b), eps_of(b) * op.scale, _MAX_INNER_STEPS)
+    return newton_direction(op, b, goal, torch.ones_like(goal.tolerance, dtype=torch.bool))
