@@ -57,4 +57,6 @@ solution = rdf.principal_subspace(rdf.RowSharded(kernel_rows), 5)
 if rank == 0:
     print(f"test accuracy on {ranks} ranks: {accuracy:.1%}")
     print(f"kernel PCA of {len(images)} digits: residual {solution.residual:.1e}")
+# A gloo thread that still holds a tensor when Python exits would abort the process.
+dist.barrier()
 dist.destroy_process_group()
