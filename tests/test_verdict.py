@@ -150,6 +150,19 @@ def test_an_insulated_rod_settles_only_without_a_net_source(size, dtype, excess)
     assert bool(solution.converged) == (excess == 0)
 
 
+@pytest.mark.parametrize("count", [4, 8, 40])
+def test_a_coupling_of_any_one_pair_is_refused_before_a_gradient(count):
+    start, space = torch.zeros(count, 3), geoopt.Euclidean(1)
+    target = torch.ones_like(start).requires_grad_()
+    for _ in range(12):
+        mixing, (i, j) = torch.eye(count), torch.randperm(count)[:2]
+        mixing[i, j] = 0.5
+        field = lambda x, mixing=mixing: mixing @ x - target  # noqa: E731
+        assert not rdf.check_field(field, start, space)
+        with pytest.raises(ValueError, match="depends on other items"):
+            rdf.solve(field, start, space)
+
+
 def test_coupled_items_are_refused():
     def field(x):
         return x - 0.3 * x.roll(1, 0) - 1

@@ -16,7 +16,7 @@ from ._evaluation.jacobian import Differences, check_graph
 from ._linalg.dense import divide, eps_of
 from ._parts import Parts, has_parts
 from ._solve import prepare
-from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupling
+from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupled_items
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def _examine(field: BlackBox, point: Point) -> FieldReport:
         "The value is not tangent",
         "Return manifold.proju(x, value).",
     )
-    passes(coupling(field, point).items, COUPLED, COUPLING_ADVICE)
+    passes(coupled_items(field, point), COUPLED, COUPLING_ADVICE)
     agrees, worst = None, None
     if field.jvp is not None:
         v = space.random_direction()

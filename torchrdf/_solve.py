@@ -35,7 +35,7 @@ from ._parts import Parts, has_parts
 from ._solvers.base import Solver
 from ._solvers.driver import Outcome
 from ._solvers.monitor import Monitor
-from ._verdict.independence import require_independent
+from ._verdict.independence import require_independent_derivatives
 from ._verdict.saddle import is_saddle
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._space import Space
@@ -241,11 +241,11 @@ def _differentiable(
     if not (is_tracked(value) or is_tracked(anchor)):
         return solution.x
     with untracked():
-        if field.is_untrusted:
-            # A coupling may have been too weak to show at the start.
-            require_independent(field, point)
         scale = field.sensitivity(point) if outcome.scale_is_rough else outcome.scale
         jacobian = field.jacobian_at_zero(point, power_of_two(scale))
+        if field.is_untrusted:
+            # A coupling may have been too weak, or too sparse, to show at the start.
+            require_independent_derivatives(field, point, jacobian)
         equation = ImplicitEquation(
             field,
             point,
