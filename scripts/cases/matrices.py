@@ -105,10 +105,12 @@ def subspace(family: str, draw: random.Random, dtype: torch.dtype, has_mass: boo
     # A gradient that is zero but for rounding is measured against an ordinary one.
     least = 1e-3 * float(weights.norm() / gaps[pairs].min())
 
+    forms = form, draw.choice([form, "dense", "sparse", "matrix-free"])
+
     def errors() -> list[float]:
         leaf = matrix.clone().requires_grad_()
         given: Any = {"dense": lambda a: a, "sparse": Tensor.to_sparse, "matrix-free": MatrixFree}
-        A, B = (given[form](scales * M * scales.T) for M in (leaf, mass))
+        A, B = (given[f](scales * M * scales.T) for f, M in zip(forms, (leaf, mass)))
         x = scales * rdf.principal_subspace(A, p, B=B if has_mass else None, largest=largest).x
         output = x * (x.detach().double() * basis).sum(0).sign().to(dtype) if inside else x @ x.T
         (found,) = torch.autograd.grad(output, leaf, weights.to(dtype))
@@ -117,7 +119,7 @@ def subspace(family: str, draw: random.Random, dtype: torch.dtype, has_mass: boo
             relative(found * pattern, gradient * pattern, least),
         ]
 
-    remark = f"{family}, {form}, m = {size}, p = {p}, largest {largest}, columns {inside}"
+    remark = f"{family}, {forms}, m = {size}, p = {p}, largest {largest}, columns {inside}"
     remark += f", closeness {closeness:.0e}"
     return Case(errors, closeness * torch.finfo(dtype).eps < 1e-3, remark)
 
