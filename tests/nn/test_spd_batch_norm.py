@@ -1,5 +1,6 @@
 import io
 
+import mpmath
 import onnxruntime
 import pytest
 import torch
@@ -138,6 +139,23 @@ def test_rows_in_unlike_units_are_centred_in_float32():
     points, layer = (spd(9, 8) * units * units[:, None]).float(), rdf.nn.SPDBatchNorm(8).float()
     for output in (layer(points), layer.eval()(points)):
         close(function_of(output.double(), torch.log).mean(0), torch.zeros(8, 8), 1e-5)
+
+
+@pytest.mark.parametrize("decades", [4, 8, 12])
+def test_sensors_of_different_kinds_are_centred_by_the_symmetric_root(decades):
+    units = torch.logspace(0, -decades, 6)[torch.randperm(6)]
+    raw, layer = spd(9, 6), rdf.nn.SPDBatchNorm(6)
+    points = raw * units * units[:, None]
+    outputs = layer(points), layer.eval()(points)
+    with mpmath.workdps(60):
+        values, vectors = mpmath.eigsy(mpmath.matrix(layer.running_mean.tolist()))
+        root = vectors * mpmath.diag([value**-0.5 for value in values]) * vectors.T
+    root = torch.tensor([[float(entry) for entry in row] for row in root.tolist()])
+    for output in outputs:
+        close(output, root @ points @ root, 1e-7)
+        close(function_of(output, torch.log).mean(0), torch.zeros(6, 6), 1e-9)
+    layer, weights = layer.train(), torch.randn_like(raw)
+    check_slope(lambda raw: (layer(sym(raw) * units * units[:, None]) * weights).sum(), raw)
 
 
 def spoilt(cause):

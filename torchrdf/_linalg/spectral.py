@@ -14,6 +14,9 @@ from .._base.modes import may_track, plain, untracked
 from .dense import eps_of, identity_like, sym
 from .eigh import batched_eigh
 
+# Newton's scaled iteration needs nine steps at a condition number of 1e16.
+_POLAR_STEPS = 11
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -140,3 +143,18 @@ class _Derivative(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor | None) -> Tensor:
         terms = [_Derivative._vary(ctx, i, t) for i, t in enumerate(tangents[1:]) if t is not None]
         return sum(terms[1:], terms[0])
+
+
+def graded_inverse_root(matrix: Tensor) -> Tensor:
+    """Of a definite matrix with rows in unlike units, whose small eigenvalues `eigh` loses.
+
+    It is the polar factor of the Cholesky factor, times the inverse of that.
+    """
+    turn = factor = torch.linalg.cholesky_ex(sym(matrix)).L
+    for _ in range(_POLAR_STEPS):
+        inverse = torch.linalg.inv_ex(turn).inverse.mT
+        sizes = [torch.linalg.matrix_norm(t.detach(), keepdim=True) for t in (inverse, turn)]
+        balance = (sizes[0] / sizes[1]).sqrt()
+        turn = 0.5 * (balance * turn + inverse / balance)
+    root: Tensor = torch.linalg.solve_triangular(factor, turn, upper=False, left=False)
+    return root

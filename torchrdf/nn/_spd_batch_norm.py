@@ -27,7 +27,7 @@ from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.exportable import exponential, inverse_root
 from .._linalg.matrices import symmetric_tensor
 from .._linalg.sharded import joined_over_ranks, raising_together
-from .._linalg.spectral import Spectrum, matrix_function
+from .._linalg.spectral import Spectrum, graded_inverse_root, matrix_function
 from .._problems.karcher_mean import find_mean
 from .._problems.spd_mean import require_definite
 from ..manifolds import SPD
@@ -38,8 +38,8 @@ Apply = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
 # How far rounding the running mean may move an output. Data that is no wider than the state has
 # that much rounding of its own, so there the mean need only stay well clear of singular.
 _ROUNDING, _ROUNDING_LIKE_THE_DATA = 1e-3, 0.5
-# The ratio of diagonal entries that an eigendecomposition in float32 bears.
-_FLOAT32_RANGE = 300.0
+# The ratio of diagonal entries that an eigendecomposition bears in each dtype.
+_FLOAT32_RANGE, _FLOAT64_RANGE = 300.0, 1e6
 _ASYMMETRY = 1e-4
 
 
@@ -247,8 +247,14 @@ class SPDBatchNorm(SolvingLayer):
         """The output, and the dispersion that scaled it: the given one, or else the batch's."""
         # The slope of the inverse root leaves the range of the dtype long before the mean does.
         unit = mean.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
-        root = apply(mean / unit, torch.rsqrt) * unit.rsqrt()
-        output = root @ points @ root
+        graded = (
+            apply is _smoothly
+            and mean.dtype == torch.float64
+            and _spans_more_than(_FLOAT64_RANGE, plain(mean))
+        )
+        root = graded_inverse_root(mean / unit) if graded else apply(mean / unit, torch.rsqrt)
+        root = root * unit.rsqrt()
+        output = root @ points @ root.transpose(-2, -1)
         if self.scale:
             logs = apply(output, torch.log)
             dispersion = logs.square().sum((-2, -1)).mean(0) if dispersion is None else dispersion
@@ -344,9 +350,13 @@ def _wide_enough(points: Tensor, center: Tensor) -> Tensor:
         return points
     with untracked():
         # A Cholesky factor does not mind rows in unlike units, but the inverse root does.
-        least, most = center.diagonal(0, -2, -1).aminmax(dim=-1)
-        widen = Congruence(center).loses_digits or bool((most > _FLOAT32_RANGE * least).any())
+        widen = Congruence(center).loses_digits or _spans_more_than(_FLOAT32_RANGE, center)
     return points.double() if widen else points
+
+
+def _spans_more_than(ratio: float, matrix: Tensor) -> bool:
+    least, most = matrix.diagonal(0, -2, -1).aminmax(dim=-1)
+    return bool((most > ratio * least).any())
 
 
 def _smoothly(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
