@@ -134,7 +134,9 @@ def equilibria(settings: Settings) -> None:
     print_table("Calls of an equilibrium layer: the median of three seeds", header, rows)
     rows = [_training_step(layer, settings) for layer in layers]
     header = ["Seed", "Seconds", "Default adjoint", "Plain", "Anderson", "Broyden"]
-    print_table("The convolution, forward and backward, both to 1e-3", header, rows)
+    print_table(
+        "The convolution, forward and backward to 1e-3 (error of the gradient)", header, rows
+    )
 
 
 def _training_step(layer: Layer, settings: Settings) -> list[str]:
@@ -159,7 +161,7 @@ def _training_step(layer: Layer, settings: Settings) -> list[str]:
     def check(result: tuple[Tensor, Tensor]) -> str:
         residual = (layer(result[0]) - result[0]).detach().flatten(1).norm(dim=1).max()
         error = (result[1] - truth).norm() / truth.norm()
-        return "" if residual <= atol and error <= 0.2 else " (missed)"
+        return f" ({error:.0%}{'' if residual <= atol else ', missed'})"
 
     loose = rdf.Adjoint(rtol=1e-3)
     ways = [
