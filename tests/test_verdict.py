@@ -317,6 +317,7 @@ def test_neighbouring_unknowns_that_are_tiny_by_chance_do_not_spoil_the_gradient
         (511549, "Subspaces: covariance"),
         (510256, "Subspaces: penalised"),
         (735, "Subspaces with a mass matrix"),
+        (719958, "Subspaces: clustered"),
     ],
 )
 def test_cases_of_the_campaign_with_graded_matrices_and_tiny_units(seed, kind):

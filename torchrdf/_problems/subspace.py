@@ -177,8 +177,8 @@ class SubspaceProblem(abc.ABC):
                     continue
                 with untracked():
                     verdict = self._judge(outcome, found)
-                    wrong, tied = self._doubts(outcome, verdict, monitor)
-                if not ((wrong or tied) and self._try_harder(outcome.point.x, found, not wrong)):
+                    wrong, coarse = self._doubts(outcome, verdict, monitor)
+                if not ((wrong or coarse) and self._try_harder(outcome.point.x, found, not wrong)):
                     break
         with untracked():
             outcome = self._with_verdict(outcome, found, verdict)
@@ -220,12 +220,12 @@ class SubspaceProblem(abc.ABC):
             scale.maximum(pairs.values.abs().amax(-1, keepdim=True)),
             lambda: field.term_sizes(point, x),
         )
-        return judge_subspace(answer, self.given_in, splits_ties=pairs.is_direct)
+        return judge_subspace(answer, self.given_in, pairs.is_direct, self.tracked)
 
     def _doubts(
         self, outcome: Outcome, verdict: SubspaceVerdict | None, monitor: Monitor
     ) -> tuple[bool, bool]:
-        """Whether the answer may be wrong, and whether it rests on a tie in float32."""
+        """Whether the answer may be wrong, and whether float64 would make it better."""
         spent = monitor.stopped or monitor.steps >= self.options.max_steps
         if verdict is None or spent or self.options.tolerance is not None:
             return False, False
@@ -237,13 +237,13 @@ class SubspaceProblem(abc.ABC):
         all_right, all_exact = torch.stack([right.all(), exact.all()]).tolist()
         return not all_right, not (all_exact or self.expect_ties or self.like[0] == torch.float64)
 
-    def _try_harder(self, x: Tensor, found: Found, merely_tied: bool) -> bool:
+    def _try_harder(self, x: Tensor, found: Found, merely_coarse: bool) -> bool:
         """Go on in float64, backward too, or else by a surer method. False if neither is left."""
         if not self._widen(x):
             assert found.pairs is not None
             self._tried |= {found.pairs.method, self.method or ""}
             self.method = last_resort(list(self.field.operators), self._tried)
-            if merely_tied or self.method is None:
+            if merely_coarse or self.method is None:
                 return False
             self.x0 = x
         # The chosen solver has had its turn.

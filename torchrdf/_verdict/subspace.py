@@ -40,7 +40,7 @@ class SubspaceVerdict:
 
     Attributes:
         resolved: whether the subspace is right, or is one of those that a tie makes equally right.
-        exact: whether it is right without any tie that more digits would split.
+        exact: whether more digits would neither split a tie nor visibly change the gradient.
         columns_resolved, columns_exact: the same for each Ritz vector.
         edge_width: `(..., 1, p)`, the gap to a guard that is a tie for the matrix as it was given.
         column_width: `(..., p, p)`, the gap between two columns that is a tie or is not resolved.
@@ -56,7 +56,9 @@ class SubspaceVerdict:
     rounding_width: Tensor
 
 
-def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) -> SubspaceVerdict:
+def judge_subspace(
+    answer: RitzPairs, given_in: torch.dtype, splits_ties: bool, for_gradient: bool
+) -> SubspaceVerdict:
     """The error of each column is estimated by its Newton correction, residual over gap.
 
     Rounding the matrix to the dtype that it was `given_in` splits a tie. A method that
@@ -87,14 +89,15 @@ def judge_subspace(answer: RitzPairs, given_in: torch.dtype, splits_ties: bool) 
     both = torch.maximum(sizes, sizes.mT)
     equal = apart <= fine * both
     ordered = (values - values.mT).triu() >= 0
-    distinct = (
-        (rayleigh.abs() + eps * both + shifts + shifts.mT < ACCURACY * apart) & ordered & ordered.mT
-    )
+    mixing = rayleigh.abs() + eps * both + shifts + shifts.mT
+    distinct = (mixing < ACCURACY * apart) & ordered & ordered.mT
+    # A gradient sums several terms with this error, which may partly cancel.
+    sharp = ACCURACY / MARGIN if for_gradient else ACCURACY
     return SubspaceVerdict(
         resolved,
-        resolved & (_all(~tied) | (not splits_ties)),
+        _all(error <= sharp) & (_all(~tied) | (not splits_ties)),
         _all(distinct | equal),
-        _all(distinct | (equal & (not splits_ties))),
+        _all((distinct & (mixing < sharp * apart)) | (equal & (not splits_ties))),
         tie * sizes + stable,
         torch.where(distinct, tie * both, apart.maximum(tie * both)),
         (MARGIN**2 * eps * both).maximum(tie * values.abs().maximum(values.abs().mT)),
