@@ -4,6 +4,7 @@ torchrun --nproc-per-node 2 --master-addr 127.0.0.1 examples/distributed.py
 """
 
 import argparse
+import gc
 import os
 
 import torch
@@ -57,6 +58,7 @@ solution = rdf.principal_subspace(rdf.RowSharded(kernel_rows), 5)
 if rank == 0:
     print(f"test accuracy on {ranks} ranks: {accuracy:.1%}")
     print(f"kernel PCA of {len(images)} digits: residual {solution.residual:.1e}")
-# A gloo thread that still holds a tensor when Python exits would abort the process.
-dist.barrier()
+# The wrapper keeps the group's threads alive, and one that outlives Python aborts the process.
+del parallel
+gc.collect()
 dist.destroy_process_group()

@@ -189,6 +189,8 @@ def worker(rank, store, world):
     a_dtensor_gets_its_gradient(world)
     dist.barrier()
     dist.destroy_process_group()
+    # Device meshes keep gloo's threads alive, and those may abort a normal exit.
+    os._exit(0)
 
 
 @pytest.mark.parametrize("world", [2, 3])
