@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from .._linalg.columns import solve_columns
-from .._linalg.dense import column_norms, eps_of, gram, minus_times, orthonormalize_in, power_of_two
+from .._linalg.dense import (
+    column_norms,
+    eps_of,
+    gram,
+    minus_times,
+    orthonormalize_in,
+    power_of_two,
+    subtract_times,
+)
 from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .task import Eigenpairs
@@ -117,7 +125,7 @@ class _Systems:
             return self._inverse(r, columns, clear_of_x=self.pairs.method == "shift-invert")
 
         def project(r: Tensor) -> Tensor:
-            return minus_times(r, dual, gram(x, r))
+            return subtract_times(r, dual, gram(x, r))
 
         sizes = column_norms(b)
         share = 0.5 * goal.tolerance / space.safe_norm(v)
@@ -145,14 +153,14 @@ class _Systems:
         first = self.at.x.shape[-1] * clear_of_x
         known, duals = self._known[..., first:], self._duals[..., first:]
         p = self.at.x.shape[-1] - first
-        shares = known.mT @ r
+        shares = gram(known, r)
         r = minus_times(r, duals, shares)
         if self.pairs.precondition is None:
             u = self.jacobian.metric.sharp(r) * self.rest[..., columns]
         else:
             u = self.pairs.precondition(r, (self.values - self.shift)[..., columns])
         wanted = torch.nn.functional.pad(shares[..., p:, :] * inverse_gaps, (0, 0, p, 0))
-        return minus_times(u, known, duals.mT @ u - wanted)
+        return minus_times(u, known, gram(duals, u) - wanted)
 
     @cached_property
     def _known(self) -> Tensor:

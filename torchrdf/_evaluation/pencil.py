@@ -20,6 +20,7 @@ from .._linalg.dense import (
     column_norms,
     gram,
     inverse_cholesky_factor,
+    minus_times,
     orthonormalize_in,
     power_of_two,
     sym,
@@ -57,7 +58,7 @@ class PencilSpace(StiefelSpace):
 
     def horizontal(self, u: Tensor) -> Tensor:
         dual, inverse = self._dual
-        return u - self.x @ (inverse @ (inverse.mT @ gram(dual, u)))
+        return minus_times(u, self.x, inverse @ (inverse.mT @ gram(dual, u)))
 
     def isotropic(self, u: Tensor) -> Tensor:
         return self.project(self.color(u))

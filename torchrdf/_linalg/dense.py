@@ -67,8 +67,17 @@ def times(block: Tensor, small: Tensor) -> Tensor:
 
 def minus_times(first: Tensor, block: Tensor, small: Tensor) -> Tensor:
     """`first - block @ small`, in one pass where they are plain matrices."""
-    if first.ndim == block.ndim == 2 and block.stride(-1) > 1:
+    if not first.ndim == block.ndim == small.ndim == 2:
+        return first - times(block, small)
+    if block.stride(-1) > 1:
         return torch.addmm(first.mT, small.mT, block.mT, alpha=-1).mT
+    return torch.addmm(first, block, small, alpha=-1)
+
+
+def subtract_times(first: Tensor, block: Tensor, small: Tensor) -> Tensor:
+    """`minus_times` that may overwrite `first`. Fresh memory costs more than a thin product."""
+    if first.ndim == block.ndim == small.ndim == 2:
+        return first.addmm_(block, small, alpha=-1)
     return first - times(block, small)
 
 
