@@ -112,6 +112,19 @@ def test_a_ring_of_zeros_gives_the_nearest_ones_gradient(start, dtype):
     close(square.grad, x.sum() / 9, 1e-4)
 
 
+def test_a_zero_in_a_curved_valley_is_corrected_in_float32():
+    def wood(x):
+        a, b, c, d = x
+        s, t = b - a * a, d - c * c
+        first, third = -200 * a * s - 1 + a, -180 * c * t - 1 + c
+        second = 200 * s + 20.2 * (b - 1) + 19.8 * (d - 1)
+        return torch.stack([first, second, third, 180 * t + 20.2 * (d - 1) + 19.8 * (b - 1)])
+
+    x = rdf.solve(wood, torch.tensor([-3, -1, -3, -1]).float(), geoopt.Euclidean(1)).x.double()
+    correction = torch.linalg.solve(torch.func.jacrev(wood)(x), wood(x))
+    assert correction.norm() < 1e-3 * x.norm()
+
+
 def bratu(load, dtype=None):
     def field(x):
         if dtype not in (None, x.dtype):

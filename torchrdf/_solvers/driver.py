@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -195,12 +195,16 @@ class Driver:
         field, closer = self.field, None
         if self.rescues:
             closer, self.needs_digits = corrected(field, point)
+        unmended = torch.zeros_like(zero)
         if closer is not None:
-            point = closer.where(judge_zero(field, closer, zero, stalled=False).holds, point)
+            holds = judge_zero(field, closer, zero, stalled=False).holds
+            # In a curved valley one correction is not enough.
+            unmended = zero & ~holds & (point.space.largest(closer.x - point.x) > 0)
+            point = closer.where(holds, point)
         terms = Terms.of(field, point, zero)
-        if not bool(terms.doubtful.any()):
+        if not bool((suspect := terms.doubtful | unmended).any()):
             return point, zero
-        closer, shown, coarse = confirmed(field, terms)
+        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect))
         self.needs_digits |= coarse
         closer, verdict = self._judged(closer, shown, stalled=True)
         return closer.where(verdict.holds, point), (zero & ~terms.doubtful) | verdict.holds
