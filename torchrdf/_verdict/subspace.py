@@ -93,11 +93,15 @@ def judge_subspace(
     distinct = (mixing < ACCURACY * apart) & ordered & ordered.mT
     # A gradient sums several terms with this error, which may partly cancel.
     sharp = ACCURACY / MARGIN if for_gradient else ACCURACY
+    # Across a gap that the norm hides, it may also rest on entries far below that error.
+    hidden = MARGIN * close if for_gradient and splits_ties else -torch.inf
     return SubspaceVerdict(
         resolved,
-        _all(error <= sharp) & (_all(~tied) | (not splits_ties)),
+        _all(error <= sharp) & (_all(~tied & (gaps > hidden)) | (not splits_ties)),
         _all(distinct | equal),
-        _all((distinct & (mixing < sharp * apart)) | (equal & (not splits_ties))),
+        _all(
+            (distinct & (mixing < sharp * apart) & (apart > hidden)) | (equal & (not splits_ties))
+        ),
         tie * sizes + stable,
         torch.where(distinct, tie * both, apart.maximum(tie * both)),
         (MARGIN**2 * eps * both).maximum(tie * values.abs().maximum(values.abs().mT)),
