@@ -176,6 +176,16 @@ def test_a_coupling_of_any_one_pair_is_refused_before_a_gradient(count):
             rdf.solve(field, start, space)
 
 
+def test_a_detached_coupling_that_only_shows_at_the_zero_is_refused():
+    target = torch.full((4, 3), 3.0, requires_grad=True)
+
+    def field(x):
+        return x + 0.5 * (x.detach().mean(0) - 1).relu() - target
+
+    with pytest.raises(ValueError, match="depends on other items"):
+        rdf.solve(field, torch.zeros(4, 3), geoopt.Euclidean(1))
+
+
 def test_coupled_items_are_refused():
     def field(x):
         return x - 0.3 * x.roll(1, 0) - 1
