@@ -31,7 +31,7 @@ def scaled_newton_step(
 ) -> tuple[Point, Tensor]:
     """One damped step on the equations that exceed `allowed`, and where one was found."""
     space = point.space
-    jacobian = field.jacobian(point, space.scalar(1.0) * field.unit)
+    jacobian = _linearised(field, point)[0]
     model = _dense if fits_dense(space, _MAX_DENSE_ORDER) else _matrix_free
     solve, distance = model(jacobian)
 
@@ -66,7 +66,7 @@ def corrected(field: Evaluator, point: Point) -> tuple[Point | None, bool]:
     small = space.flat and math.prod(space.point_shape) <= _MAX_CORRECTED_ORDER
     if not small or point.x.dtype != torch.float32:
         return None, False
-    jacobian = field.jacobian(point, space.scalar(1.0) * field.unit)
+    jacobian = _linearised(field, point)[0]
     coordinates = Coordinates(jacobian)
     scaled = Equilibrated(coordinates.matrix_of(for_axes(jacobian)), coordinates.sizes)
     inverse = scaled.truncated(scaled.values > eps / (MARGIN * ACCURACY) * scaled.size).inverse
