@@ -9,44 +9,60 @@ import torch
 import torchrdf as rdf
 from tests.helpers import close
 
-CASES = torch.load(Path(__file__).parent.parent / "stored" / "format_1.pt", weights_only=True)
-TRAINED = [name for name, case in CASES.items() if case["output"] is not None]
+STORED = {
+    version: torch.load(Path(__file__).parent.parent / "stored" / f"format_{version}.pt")
+    for version in (1, 2)
+}
+CASES = STORED[1]
+TRAINED = [(n, v) for v in STORED for n, case in STORED[v].items() if case["output"] is not None]
+OTHER_LAYERS = {
+    "subspace": lambda: rdf.nn.PrincipalSubspace(2),
+    "mean": rdf.nn.KarcherMean,
+    "norm": lambda: rdf.nn.SPDBatchNorm(6).float(),
+    "norm_scaled": lambda: rdf.nn.SPDBatchNorm(6, scale=True).float(),
+}
 
 
-def unpickled(name):
-    return torch.load(io.BytesIO(CASES[name]["whole"].numpy().tobytes()), weights_only=False)
+def unpickled(name, version=1):
+    whole = STORED[version][name]["whole"]
+    return torch.load(io.BytesIO(whole.numpy().tobytes()), weights_only=False)
 
 
-def built(name):
-    if name == "subspace":
-        return rdf.nn.PrincipalSubspace(2)
-    if name == "mean":
-        return rdf.nn.KarcherMean()
-    return rdf.nn.LDAHead(6, 4, dtype=torch.float32, **CASES[name]["options"])
+def built(name, version):
+    if name in OTHER_LAYERS:
+        return OTHER_LAYERS[name]()
+    return rdf.nn.LDAHead(6, 4, dtype=torch.float32, **STORED[version][name]["options"])
 
 
-@pytest.mark.parametrize("name", TRAINED)
-def test_a_whole_layer_of_format_1(name):
-    layer, case = unpickled(name), CASES[name]
+@pytest.mark.parametrize(("name", "version"), TRAINED)
+def test_a_whole_layer(name, version):
+    layer, case = unpickled(name, version), STORED[version][name]
     close(layer(*case["inputs"]), case["output"], 1e-4)
-    assert layer.last_solution.converged.all()
+    assert name in ("untrained", "norm", "norm_scaled") or layer.last_solution.converged.all()
 
 
-@pytest.mark.parametrize("name", [n for n in TRAINED if CASES[n]["options"] is not None])
-def test_a_state_of_format_1_also_when_saved_again(name):
-    case, state = CASES[name], CASES[name]["state"]
+@pytest.mark.parametrize(
+    ("name", "version"), [(n, v) for n, v in TRAINED if STORED[v][n]["options"] is not None]
+)
+def test_a_state_also_when_saved_again(name, version):
+    case = STORED[version][name]
+    state = case["state"]
     for _ in range(2):
-        layer = built(name)
+        layer = built(name, version)
         layer.load_state_dict(state)
         close(layer.eval()(*case["inputs"]), case["output"], 1e-4)
         state = layer.state_dict()
 
 
-@pytest.mark.parametrize("name", ["default", "chosen", "untrained"])
-def test_a_head_of_format_1_trains_on(name):
-    loaded, (features,) = built(name), CASES[name]["inputs"]
-    loaded.load_state_dict(CASES[name]["state"])
-    for head in (loaded, unpickled(name).train()):
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [("default", 1), ("chosen", 1), ("untrained", 1), ("drifted", 2), ("untrained", 2)],
+)
+def test_a_stored_head_trains_on(name, version):
+    case, loaded = STORED[version][name], built(name, version)
+    (features,) = case["inputs"]
+    loaded.load_state_dict(case["state"])
+    for head in (loaded, unpickled(name, version).train()):
         before = head.class_means.clone()
         assert head(features, torch.arange(9) % 4).isfinite().all()
         assert not head.class_means.equal(before)
