@@ -36,7 +36,6 @@ class Classifier(torch.nn.Module):
 
 def pooled_statistics_equal_the_joined_batch(rank, split, slot=False, **options):
     alone = Classifier(**options)
-    alone.head.drift[1] = 0.5
     synced = copy.deepcopy(alone)
     synced.head.sync = True
     parallel, mine = DistributedDataParallel(synced), slice(split, 40) if rank else slice(split)
@@ -57,6 +56,14 @@ def pooled_statistics_equal_the_joined_batch(rank, split, slot=False, **options)
             close(synced.state_dict()[name], value, 1e-8)
     with pytest.raises(ValueError, match="NaN" if rank else "Another rank"):
         synced.head(torch.full((4, 5), torch.nan if rank else 1.0), labels[:4])
+    with torch.autocast("cpu"):
+        assert synced.head(torch.full((4, 5), torch.inf if rank else 1.0), labels[:4]).isnan().all()
+    for method in ("fit", "partial_fit"):
+        data = torch.randn(40, 5) + labels[:, None]
+        getattr(alone.head, method)(data, labels)
+        getattr(synced.head, method)(data[mine], labels[mine])
+        close(synced.head.within, alone.head.within, 1e-8)
+        close(synced.head.eval()(data), alone.head.eval()(data), 1e-6)
 
 
 def a_synced_batch_norm_equals_the_joined_batch(rank):

@@ -137,8 +137,9 @@ def test_without_autograd_and_then_with_it(model, mode):
     twin, data = copy.deepcopy(model), batch()
     with mode():
         outputs = model(data), model.eval()(data)
-    close(outputs[0], twin(data))
-    close(outputs[1], twin.eval()(data))
+    # To the LDA head, features without a gradient are at rest.
+    close(outputs[0], twin.requires_grad_(False)(data))
+    close(outputs[1], twin.requires_grad_().eval()(data))
     for training in (False, True):
         close(*(gradients(m, m.train(training)(data)) for m in (model, twin)))
 

@@ -12,7 +12,7 @@ from torch.optim.swa_utils import AveragedModel
 import torchrdf as rdf
 from tests.helpers import close
 from tests.nn.test_lda_head import blobs
-from tests.nn.test_stored import CASES, unpickled
+from tests.nn.test_stored import CASES, STORED, unpickled
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*torch.jit.trace", "ignore::DeprecationWarning", "ignore::FutureWarning"
@@ -94,6 +94,7 @@ CHANGES = {
     "train": lambda head, other: (head.train()(*blobs()), head.eval()),
     "reset": lambda head, other: head.reset_parameters(),
     "setting": lambda head, other: setattr(head, "shrinkage", 0.5),
+    "temperature": lambda head, other: setattr(head, "temperature", 9.0),
     "in_place": lambda head, other: head.class_means.add_(1),
     "data": by_data,
 }
@@ -106,11 +107,19 @@ def test_the_map_follows_every_change(change):
     callers = [head] if change in ("in_place", "data") else [compiled, head]
     before = [call(features) for call in callers][-1]
     CHANGES[change](head, trained())
-    fresh = rdf.nn.LDAHead(5, 4, shrinkage=head.shrinkage)
+    fresh = rdf.nn.LDAHead(5, 4, shrinkage=head.shrinkage, temperature=head.temperature)
     fresh.load_state_dict(head.state_dict())
     for call in callers:
         close(call(features), fresh.eval()(features), 1e-5)
     assert not torch.allclose(head(features), before)
+
+
+def test_priors_that_are_written_through_data_are_followed():
+    (features, labels), priors = blobs(), torch.tensor([0.9, 0.05, 0.05])
+    head, right = (rdf.nn.LDAHead(5, 3, priors=p).fit(features, labels) for p in ([1] * 3, priors))
+    head.eval()(features)
+    head.priors.data.copy_(priors)
+    close(head(features), right.eval()(features), 1e-5)
 
 
 def test_an_average_of_buffers_is_solved_for():
@@ -131,10 +140,10 @@ def test_an_untrained_head_is_uniform_and_an_absent_class_is_never_chosen():
         trained()(features * torch.nan)
 
 
-@pytest.mark.parametrize("version", [None, 1, 2])
+@pytest.mark.parametrize("version", [None, 1, 2, 3])
 def test_a_loader_that_sets_buffers_itself_and_leaves_the_rest_empty(version):
-    case = CASES["default"]
-    stored = {None: {}, 1: case["state"], 2: unpickled("default").state_dict()}[version]
+    case = STORED[2]["drifted"] if version == 2 else CASES["default"]
+    stored = {None: {}, 3: unpickled("default").state_dict()}.get(version, case["state"])
     head = rdf.nn.LDAHead(6, 4, device="meta")
     for name, buffer in head.named_buffers():
         setattr(head, name, stored.get(name, torch.full_like(buffer, 77, device="cpu")).clone())

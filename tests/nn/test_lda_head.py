@@ -110,8 +110,11 @@ def test_case_8_degenerate_batches(criterion, kind, dtype):
 def test_accumulating_batches_equals_one_fit():
     features, labels = blobs()
     order = labels.argsort()
-    whole, pieces = rdf.nn.LDAHead(5, 3).fit(features, labels), rdf.nn.LDAHead(5, 3)
-    averaged = rdf.nn.LDAHead(5, 3, momentum=None)
+    whole, pieces = (rdf.nn.LDAHead(5, 3, temperature=1) for _ in range(2))
+    whole, averaged = (
+        whole.fit(features, labels),
+        rdf.nn.LDAHead(5, 3, momentum=None, temperature=1),
+    )
     for rows in order.split(13):
         pieces.partial_fit(features[rows], labels[rows])
         averaged(features[rows], labels[rows])
@@ -136,9 +139,10 @@ def test_weights_ignored_labels_and_priors():
     )
     expected = repeated.eval()(features)
     close(rdf.nn.LDAHead(5, 3).fit(features, labels, counts).eval()(features), expected)
-    ignored, head = torch.where(counts > 0, labels, -100), rdf.nn.LDAHead(5, 3)
+    ignored, head = torch.where(counts > 0, labels, -100), rdf.nn.LDAHead(5, 3, temperature=1)
     head(features, ignored, counts.clamp(min=1))
-    close(head.eval()(features), expected)
+    repeated.temperature = 1
+    close(head.eval()(features), repeated(features))
     priors = torch.tensor([0.7, 0.2, 0.1])
     heads = rdf.nn.LDAHead(5, 3, priors=priors), rdf.nn.LDAHead(5, 3)
     for training in (True, False):

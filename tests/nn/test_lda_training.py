@@ -18,10 +18,10 @@ OPTIONS = [{}, {"criterion": "trace_ratio"}, {"rank": 1}, {"momentum": 0.4, "shr
 
 
 def after(steps, width=5, **options):
-    """A head that has seen features which move."""
+    """A head that has seen features which are being trained."""
     head, (features, labels) = rdf.nn.LDAHead(width, 3, **options), blobs(12, width)
     for step in range(steps):
-        head(features + step / 5 + 0.1 * torch.randn_like(features), labels)
+        head((features + step / 5 + 0.1 * torch.randn_like(features)).requires_grad_(), labels)
     return head
 
 
@@ -120,10 +120,11 @@ def test_a_batch_of_16_trains_a_width_of_128(slot):
 def test_features_at_rest_are_never_forgotten():
     centres = torch.randn(300, 8)
     labels = (300 * torch.rand(60, 32) ** 3).long().flatten().sort().values.reshape(60, 32)
-    features, head = centres[labels] + torch.randn(60, 32, 8), rdf.nn.LDAHead(8, 300)
+    features = centres[labels] + torch.randn(60, 32, 8)
+    head, whole = (rdf.nn.LDAHead(8, 300, temperature=1) for _ in range(2))
     for batch in zip(features, labels):
         head(*batch)
-    close(head.eval()(centres), rdf.nn.LDAHead(8, 300).fit(features, labels).eval()(centres))
+    close(head.eval()(centres), whole.fit(features, labels).eval()(centres))
 
 
 def test_features_that_move_are_followed():
@@ -137,10 +138,10 @@ def test_features_that_move_are_followed():
 
 def test_observe_updates_as_labels_do():
     features, labels = blobs()
-    head, twin = rdf.nn.LDAHead(5, 3), rdf.nn.LDAHead(5, 3)
+    head, twin = (rdf.nn.LDAHead(5, 3, temperature=2) for _ in range(2))
     for rows in torch.arange(60).split(20):
         expected = copy.deepcopy(head).eval()(features[rows])
-        close(nn.Sequential(head)(features[rows].requires_grad_()), expected)
+        close(nn.Sequential(head)(features[rows]), expected)
         with pytest.raises(ValueError, match="labels must have shape"):
             head.observe(labels)
         head.observe(labels[rows])

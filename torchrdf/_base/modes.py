@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.compiler import is_dynamo_compiling
 
 from .precision import exact_products, exactly
 from .private import PRIVATE, has, layers_of
@@ -84,7 +85,7 @@ def is_ordinary(value: Any, like: Tensor) -> bool:
         and value.dtype is like.dtype
         and value.layout is torch.strided
         and ((value.is_cpu and like.is_cpu) or value.device == like.device)
-        and not (_in_autocast() or under_transform())
+        and not (in_autocast() or under_transform())
     )
 
 
@@ -93,7 +94,7 @@ def full_precision() -> AbstractContextManager[Any]:
 
     A checkpoint would otherwise repeat the whole solve for each product with the Jacobian.
     """
-    return _leave_autocast_and_hooks() if _in_autocast() or _has_hooks() else exact_products
+    return _leave_autocast_and_hooks() if in_autocast() or _has_hooks() else exact_products
 
 
 def untracked() -> AbstractContextManager[Any]:
@@ -101,7 +102,7 @@ def untracked() -> AbstractContextManager[Any]:
     return _leave_all_modes() if _in_special_mode() else torch.no_grad()
 
 
-def _in_autocast() -> bool:
+def in_autocast() -> bool:
     return any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
 
 
@@ -116,6 +117,8 @@ def _has_hooks() -> bool:
 
 
 def _in_special_mode() -> bool:
+    if is_dynamo_compiling():
+        return False
     return under_transform() or torch.is_inference_mode_enabled() or _forward_level() >= 0
 
 
@@ -214,7 +217,7 @@ def backward_position() -> tuple[int, int]:
 
 def unwrap(tensor: Tensor) -> Tensor:
     """The values under the wrappers of `torch.func`. One that vmap maps over is refused."""
-    while PRIVATE.is_wrapped(tensor):
+    while not is_dynamo_compiling() and PRIVATE.is_wrapped(tensor):
         if PRIVATE.is_batched(tensor):
             raise NotImplementedError(VMAP_ADVICE)
         tensor = PRIVATE.unwrapped(tensor)

@@ -18,14 +18,22 @@ def factor_with_ridge(correlations: Tensor, ridge: Tensor) -> tuple[Tensor, Tens
     If rounding has left the matrix indefinite by more than the ridge, the ridge grows.
     """
     while True:
-        matrix = correlations.diagonal_scatter(correlations.diagonal() + ridge)
+        matrix = correlations.clone()
+        matrix.diagonal().add_(ridge)
         with untracked():
             root, info = torch.linalg.cholesky_ex(plain(matrix))
-            if not info:
+            # On CUDA, NaN may pass with no sign but the factor's last entry.
+            if not info + root[-1, -1].isnan():
                 return matrix, root
             if not plain(matrix).isfinite().all():
                 raise ValueError(f"The statistics of features are not finite in {matrix.dtype}.")
         ridge = ridge.maximum(_RIDGE_GROWTH * ridge.min())
+
+
+def solve_by_root(root: Tensor, rows: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
+    solved: Tensor = torch.linalg.solve_triangular(root, half, upper=False, left=False)
+    return solved
 
 
 def solve_factored(matrix: Tensor, root: Tensor, rows: Tensor) -> Tensor:
@@ -39,8 +47,7 @@ def solve_factored(matrix: Tensor, root: Tensor, rows: Tensor) -> Tensor:
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, root: Tensor, rows: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
-        solved = torch.linalg.solve_triangular(root, half, upper=False, left=False)
+        solved = solve_by_root(root, rows)
         ctx.save_for_backward(matrix, root, solved)
         return solved
 

@@ -17,6 +17,7 @@ from .._base.convert import working_dtype
 from .._base.modes import (
     any_flagged,
     full_precision,
+    in_autocast,
     is_ordinary,
     is_recording,
     plain,
@@ -29,8 +30,9 @@ from .._base.precision import exactly
 from .._problems.lda.discriminant import ABSENT_MARGIN, Discriminant
 from .._problems.lda.running import RunningState
 from ._layer import SolvingLayer
+from ._lda_formats import ENTRIES, added_entries
 from ._lda_input import checked_features, require_width
-from ._lda_state import FORMAT_1, SOURCES, Solved, added_since_format_1, read_state
+from ._lda_state import SOURCES, Solved, read_state
 
 # The discriminant, weight, bias and absent classes of a `Solved`.
 Found = tuple[Discriminant, Tensor, Tensor, Tensor | None]
@@ -57,6 +59,8 @@ class AffineLayer(SolvingLayer):
     _variances: Tensor
     _solved: Solved | None
     _from_meta: bool
+    # The latest answer of `_is_legacy`, for a graph, which cannot ask.
+    _was_legacy = False
 
     def reset_parameters(self) -> None:
         raise NotImplementedError
@@ -67,11 +71,11 @@ class AffineLayer(SolvingLayer):
     def _solve(self, state: RunningState, legacy: bool) -> Found:
         raise NotImplementedError
 
-    @property
     def _is_legacy(self) -> bool:
         """Whether the statistics come from a state of format 1. Averaging may blur the flag."""
         with untracked():
-            return not self.legacy.is_meta and float(plain(self.legacy)) > 0.5
+            self._was_legacy = not self.legacy.is_meta and float(plain(self.legacy)) > 0.5
+        return self._was_legacy
 
     def _register_map(self) -> None:
         self._solved = None
@@ -113,19 +117,21 @@ class AffineLayer(SolvingLayer):
                 return logits
         if self.within.is_meta:
             return self._in_graph(features)
+        lenient = in_autocast()
         with full_precision():
-            features = self._finite_features(features)
+            features = self._finite_features(features, lenient)
             solved = self._current(features.dtype)
             logits = exactly(logits_of, features, solved.weight, solved.bias, solved.absent)
         return logits
 
-    def _finite_features(self, features: Any) -> Tensor:
+    def _finite_features(self, features: Any, lenient: bool = False) -> Tensor:
         if not (under_transform() and isinstance(features, Tensor)):
             features = checked_features(features, self.in_features, self.within.device)
-            checks.require_finite(features, "features", 1)
+            if not lenient:
+                checks.require_finite(features, "features", 1)
             return features
         require_width(features, self.in_features)
-        if any_flagged(~features.isfinite()):
+        if not lenient and any_flagged(~features.isfinite()):
             raise ValueError("features contains NaN or infinity.")
         return features.to(working_dtype(features.dtype))
 
@@ -181,7 +187,7 @@ class AffineLayer(SolvingLayer):
                     return solved
                 if solved.holds_for(sources):
                     return self._publish(solved)
-            return self._keep(self._solve(read_state(self._buffers, dtype), self._is_legacy))
+            return self._keep(self._solve(read_state(self._buffers, dtype), self._is_legacy()))
 
     def _keep(self, found: Found) -> Solved:
         return self._publish(Solved(self._sources(), self._settings(), *found))
@@ -213,9 +219,9 @@ class AffineLayer(SolvingLayer):
         if not self._from_meta or any(buffer.is_meta for buffer in self.buffers()):
             return
         self._from_meta, version = False, int(self.format_version)
-        if version == 1:
-            old = {name: getattr(self, name) for name in FORMAT_1}
-            for name, value in added_since_format_1(old).items():
+        if version in ENTRIES:
+            old = {name: getattr(self, name) for name in ENTRIES[version]}
+            for name, value in added_entries(old).items():
                 setattr(self, name, value)
         elif version != self._FORMAT:
             self.reset_parameters()

@@ -14,41 +14,34 @@ from .._base.convert import require_room, working_dtype
 from .._base.modes import (
     eager,
     full_precision,
+    in_autocast,
     in_backward,
     may_be_repeated,
     plain,
     untracked,
 )
 from .._base.solution import Solution, warn_at_caller
-from .._problems.lda.classifier import Classifier, at_past_spread
-from .._problems.lda.discriminant import Criterion
-from .._problems.lda.running import RunningState
-from .._problems.lda.samples import Samples
-from .._problems.lda.statistics import ClassStatistics, Marginals
+from .._problems.lda.classifier import Classifier
+from .._problems.lda.discriminant import Criterion, Discriminant
+from .._problems.lda.running import RunningState, empty_state
+from .._problems.lda.samples import Rows, Samples
 from ._lda_evaluation import AffineLayer, Found, logits_of
+from ._lda_formats import FORMAT_1_CRITERION, FORMAT_1_SHRINKAGE, added_entries
+from ._lda_graph import can_train_in_graph, train_in_graph
 from ._lda_input import (
     UNLABELLED,
+    Checked,
     checked_priors,
-    checked_samples,
+    checked_rows,
     required,
     share_or_auto,
     warn_of_leak,
 )
-from ._lda_state import (
-    STATE,
-    Solved,
-    added_since_format_1,
-    narrowed,
-    read_state,
-    state_shapes,
-    write_state,
-)
+from ._lda_state import cast, read_state, write_state
 from ._passes import REMEMBERED_PASSES, Pass, fingerprint_of, repeated_pass
 
 T = TypeVar("T")
 
-# What a state of format 1 was made for, unless its head was told otherwise.
-_FORMAT_1_CRITERION, _FORMAT_1_SHRINKAGE = "trace_ratio", 0.1
 # A step may pass several views of its batch before the labels come.
 _MOST_UNOBSERVED_PASSES = 4
 
@@ -69,7 +62,9 @@ class LDAHead(AffineLayer):
         shrinkage: the share of the identity in the standardised covariance within classes, or
             "auto" to estimate a share for each feature.
         momentum: the share of each batch in the running statistics; None for a plain average;
-            "auto" to forget only while the features are seen to move.
+            "auto" to forget only while the features move.
+        temperature: a number that divides the logits, or "auto" to fit it to held-out logits.
+            If neither `shrinkage` nor `momentum` is "auto", then "auto" is 1.
         statistics: "running", or "batch" to classify a training batch by its own statistics
             alone, as episodic training does.
         sync: pool the statistics over the ranks of `process_group`, in training and in `fit`.
@@ -80,14 +75,13 @@ class LDAHead(AffineLayer):
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
     """
 
-    _FORMAT = 2
+    _FORMAT = 3
     class_weights: Tensor
     class_means: Tensor
     warm_start: Tensor
-    drift: Tensor
     priors: Tensor | None
     _passes: deque[Pass]
-    _unlabelled: Tensor | None
+    _unlabelled: tuple[Tensor, bool, Discriminant | None] | None
 
     def __init__(
         self,
@@ -98,6 +92,7 @@ class LDAHead(AffineLayer):
         criterion: Literal["trace_ratio", "fisher"] | None = None,
         shrinkage: float | Literal["auto"] = "auto",
         momentum: float | Literal["auto"] | None = "auto",
+        temperature: float | Literal["auto"] = "auto",
         statistics: Literal["running", "batch"] = "running",
         sync: bool = False,
         priors: Any = None,
@@ -120,13 +115,19 @@ class LDAHead(AffineLayer):
         self.criterion = criterion
         self.shrinkage = share_or_auto(shrinkage, "shrinkage")
         self.momentum = None if momentum is None else share_or_auto(momentum, "momentum")
+        self.temperature = (
+            checks.choice(temperature, "temperature", ("auto",))
+            if isinstance(temperature, str)
+            else checks.number(temperature, "temperature", strict=True)
+        )
         self.statistics = checks.choice(statistics, "statistics", ("running", "batch"))
         self.sync, self.process_group = checks.flag(sync, "sync"), process_group
         self.ignore_index = checks.integer(ignore_index, "ignore_index")
         self.detach_projection = checks.flag(detach_projection, "detach_projection")
-        shapes = state_shapes(classes, d) | {"warm_start": (d, self.rank), "legacy": ()}
-        for name, shape in shapes.items():
-            self.register_buffer(name, torch.zeros(shape, device=device, dtype=dtype))
+        legacy = torch.zeros((), device=device, dtype=dtype)
+        others = {"warm_start": legacy.new_zeros(d, self.rank), "legacy": legacy}
+        for name, value in (empty_state(classes, d, legacy)._asdict() | others).items():
+            self.register_buffer(name, value)
         self._given_priors = None if priors is None else checked_priors(priors, classes)
         room = self.within.new_empty(classes, dtype=working_dtype(self.within.dtype))
         self.register_buffer("priors", None if priors is None else room)
@@ -137,7 +138,7 @@ class LDAHead(AffineLayer):
     @property
     def criterion(self) -> str:
         """The criterion in force."""
-        return self._criterion_for(self._is_legacy)
+        return self._criterion_for(self._is_legacy())
 
     @criterion.setter
     def criterion(self, given: str | None) -> None:
@@ -153,7 +154,8 @@ class LDAHead(AffineLayer):
         return self._last_solution
 
     def extra_repr(self) -> str:
-        names = ("in_features", "num_classes", "rank", "criterion", "shrinkage", "momentum", "sync")
+        names = ["in_features", "num_classes", "rank", "criterion", "shrinkage", "momentum"]
+        names += ["temperature", "sync"]
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def forward(self, features: Any, labels: Any = None, weights: Any = None) -> Tensor:
@@ -164,6 +166,11 @@ class LDAHead(AffineLayer):
         """
         if not self.training:
             return self._evaluate(features)
+        if torch.compiler.is_dynamo_compiling() and can_train_in_graph(
+            self, features, labels, weights
+        ):
+            self._last_solution, self._unlabelled, self._unobserved = None, None, 0
+            return train_in_graph(self, features, labels, weights)
         return self._train(features, labels, weights)
 
     @eager
@@ -179,9 +186,17 @@ class LDAHead(AffineLayer):
                 "LDAHead.observe has no features for these labels. Call it once after each "
                 "head(features) in training, and not after head(features, labels)."
             )
+        features, moving, fitted = self._unlabelled
         with full_precision(), untracked():
-            features, samples = self._samples(self._unlabelled, labels, weights)
-            self._step(read_state(self._buffers, features.dtype), samples)
+            # Features that are not finite come from autocast, and their pass has shown it.
+            features, rows, _ = self._rows(features, labels, weights, lenient=True)
+            if rows is not None and fitted is not None:
+                state = read_state(self._buffers, features.dtype)
+                classifier = self._classifier(features.dtype, self._was_legacy)
+                likelihoods = logits_of(rows.features, *fitted.likelihoods, None)
+                batch = classifier.admitted(rows, state)
+                write_state(self._buffers, classifier.stepped(batch, likelihoods, moving))
+        self._unlabelled, self._unobserved = None, 0
 
     @eager
     def transform(self, features: Any) -> Tensor:
@@ -204,10 +219,11 @@ class LDAHead(AffineLayer):
         The result is a differentiable scalar; its negative is a loss. The state does not change.
         """
         with full_precision():
-            samples = required(self._samples(features, labels, weights))
-            dtype = samples.features.dtype
-            classifier = self._classifier(dtype, self._is_legacy)
-            discriminant = classifier.of_batch(samples, plain(self.warm_start).to(dtype))
+            rows = required(self._rows(features, labels, weights))
+            dtype = rows.features.dtype
+            classifier = self._classifier(dtype, self._is_legacy())._replace(temperature=1.0)
+            start = plain(self.warm_start).to(dtype)
+            discriminant = classifier.discriminant(classifier.fitted(rows), start)
             self._remember(discriminant.projection.solution)
             return discriminant.ratio()
 
@@ -215,12 +231,13 @@ class LDAHead(AffineLayer):
     def fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Set the running statistics from a whole data set: `(..., d)`, `(...)` and `(...)`."""
         with full_precision(), untracked():
-            samples = required(self._samples(features, labels, weights))
-            state = narrowed(RunningState.of(*_summary(samples)), self.within.dtype)
-            dtype = torch.promote_types(samples.features.dtype, self.within.dtype)
-            found = self._solve(state.to(dtype), legacy=False)
+            rows = required(self._rows(features, labels, weights))
+            dtype = rows.features.dtype
+            state = cast(self._classifier(dtype, legacy=False).fitted(rows), self.within.dtype)
+            found = self._solve(cast(state, torch.promote_types(dtype, self.within.dtype)), False)
             write_state(self._buffers, state)
             self.legacy.zero_()
+            self._was_legacy = False
             self._keep(found)
         return self
 
@@ -228,19 +245,22 @@ class LDAHead(AffineLayer):
     def partial_fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Add a batch to the running statistics, every sample counting the same."""
         with full_precision(), untracked():
-            features, samples = self._samples(features, labels, weights)
-            if samples is not None:
+            features, rows, _ = self._rows(features, labels, weights)
+            if rows is not None:
+                classifier = self._classifier(features.dtype, self._is_legacy())
                 state = read_state(self._buffers, features.dtype)
-                write_state(self._buffers, state.joined(*_summary(samples), None))
+                write_state(self._buffers, classifier.fitted(rows, state))
         self._prepare()
         return self
 
     def reset_running_stats(self) -> None:
         """Forget all data."""
         with untracked():
-            for name in (*STATE, "warm_start", "legacy"):
-                getattr(self, name).zero_()
+            write_state(self._buffers, empty_state(self.num_classes, self.in_features, self.within))
+            self.warm_start.zero_()
+            self.legacy.zero_()
             self.format_version.fill_(self._FORMAT)
+        self._was_legacy = False
         self._forget_passes()
         self._last_solution, self._from_meta = None, self.within.is_meta
         self._prepare()
@@ -259,65 +279,84 @@ class LDAHead(AffineLayer):
             self._unlabelled = None
         return super().train(mode)
 
-    def _samples(self, features: Any, labels: Any, weights: Any) -> tuple[Tensor, Samples | None]:
+    def _rows(self, features: Any, labels: Any, weights: Any, lenient: bool = False) -> Checked:
         self._leave_meta()
-        return checked_samples(self, features, labels, weights)
+        return checked_rows(self, features, labels, weights, lenient)
 
     def _training_pass(self, features: Any, labels: Any, weights: Any) -> Tensor:
         if labels is None and weights is not None:
             raise ValueError("weights go with labels; pass both to head.observe.")
-        repeatable = may_be_repeated()
+        repeatable, lenient = may_be_repeated(), in_autocast()
+        # A reentrant checkpoint runs its first pass without gradients.
+        reentrant = repeatable and not torch.is_grad_enabled()
+        moving = reentrant or getattr(features, "requires_grad", False)
+        fitted = None
         with full_precision():
             given = UNLABELLED if labels is None else labels
-            features, samples = self._samples(features, given, weights)
-            if labels is None or samples is None:
-                logits = self._by_running_state(features, samples, repeatable)
+            features, rows, overflowed = self._rows(features, given, weights, lenient)
+            if overflowed:
+                # The gradient is NaN too, which is what makes a GradScaler skip the step.
+                logits = features.sum(-1, keepdim=True) * self.class_weights.add(torch.nan)
+            elif labels is None or rows is None:
+                logits, fitted = self._by_running_state(features, rows, repeatable)
             else:
-                logits = self._with_labels(samples, repeatable)
-        if labels is None and not in_backward():
-            self._await_labels(features, learns=torch.is_grad_enabled() or repeatable)
+                logits = self._with_labels(rows, repeatable, moving)
+        if not in_backward():
+            if labels is None:
+                self._await_labels(learns=torch.is_grad_enabled() or reentrant)
+                with untracked():
+                    self._unlabelled = plain(features).clone(), moving, fitted
+            if repeatable and logits.requires_grad and not overflowed:
+                logits.register_hook(self._passes[-1].expire)
         return logits.reshape(*features.shape[:-1], self.num_classes)
 
     _train = eager(_training_pass, "LDAHead in training mode")
 
-    def _with_labels(self, samples: Samples, repeatable: bool) -> Tensor:
-        dtype = samples.features.dtype
+    def _with_labels(self, rows: Rows, repeatable: bool, moving: bool) -> Tensor:
+        dtype = rows.features.dtype
 
         def read() -> tuple[Classifier, RunningState, Tensor]:
-            classifier = self._classifier(dtype, self._is_legacy)
+            classifier = self._classifier(dtype, self._is_legacy())
             start = plain(self.warm_start).to(dtype, copy=True)
             return classifier, read_state(self._buffers, dtype), start
 
-        classifier, state, start = self._as_first_seen(samples.features, repeatable, read)
+        classifier, state, start = self._as_first_seen(rows.features, repeatable, read)
+        batch = classifier.admitted(rows, state)
         if self.statistics == "running":
-            logits, solution = classifier.held_out(samples, state, start)
+            logits, likelihoods, solution = classifier.held_out(batch, state, start)
         else:
-            discriminant = classifier.of_batch(samples, start)
-            warn_of_leak(samples)
-            logits = logits_of(samples.features, *discriminant.posteriors(classifier.priors), None)
-            solution = discriminant.needed_solution
-        self._remember(solution)
+            alone = classifier.fitted(rows)
+            discriminant = classifier.discriminant(alone, start)
+            warn_of_leak(rows, alone.class_weights)
+            logits = logits_of(rows.features, *classifier.affine_map(alone, discriminant), None)
+            likelihoods, solution = None, discriminant.needed_solution
         if self._learning():
             with untracked():
-                self._step(state, samples)
+                state = classifier.stepped(batch, likelihoods, moving)
+                if solution is None and not self._options.are_default:
+                    solution = classifier.discriminant(state, start).projection.solution
+                write_state(self._buffers, state)
                 if solution is not None:
                     self.warm_start.copy_(solution.x)
+            self._unlabelled, self._unobserved = None, 0
+        self._remember(solution)
         return logits
 
     def _by_running_state(
-        self, features: Tensor, samples: Samples | None, repeatable: bool
-    ) -> Tensor:
-        def read() -> tuple[Solved, Tensor]:
-            return self._current(features.dtype), plain(self.drift)[1].to(features.dtype, copy=True)
+        self, features: Tensor, rows: Rows | None, repeatable: bool
+    ) -> tuple[Tensor, Discriminant]:
+        def read() -> tuple[Classifier, RunningState, Found]:
+            state, legacy = read_state(self._buffers, features.dtype), self._is_legacy()
+            return self._classifier(features.dtype, legacy), state, self._solve(state, legacy, True)
 
-        solved, drift = self._as_first_seen(features, repeatable, read)
-        if samples is not None:
-            past = solved.discriminant
-            center, variance = past.center.to(drift.dtype), past.variance.to(drift.dtype)
-            features = at_past_spread(samples, center, variance, drift).features
-        return logits_of(features, solved.weight, solved.bias, solved.absent)
+        classifier, state, found = self._as_first_seen(features, repeatable, read)
+        fitted = found[0]
+        if rows is not None:
+            samples = Samples(rows, classifier.trust(rows, state, has_past=True))
+            features = classifier.at_past_spread(samples, fitted.spread, state.motion)
+        return logits_of(features, *found[1:]), fitted
 
-    def _await_labels(self, features: Tensor, learns: bool) -> None:
+    def _await_labels(self, learns: bool) -> None:
         with untracked():
             # Passes that only look, as those of `update_bn` do, need no labels.
             if learns or not plain(self.class_weights).any():
@@ -329,7 +368,6 @@ class LDAHead(AffineLayer):
                     "Call head.observe(labels) after each pass, or pass the labels as "
                     "head(features, labels). To freeze the head, call head.eval()."
                 )
-            self._unlabelled = plain(features).clone()
 
     def _as_first_seen(self, features: Tensor, repeatable: bool, read: Callable[[], T]) -> T:
         """`read()`, or what it gave in the pass that a checkpoint is now repeating."""
@@ -340,36 +378,39 @@ class LDAHead(AffineLayer):
             if in_backward():
                 return repeated_pass(self._passes, fingerprint, "LDAHead").before
             # The states are large, so each is kept only until its backward pass.
-            waiting = (past for past in self._passes if past.repeated_at is None)
+            waiting = (p for p in self._passes if not (p.repeated_at or p.backward_has_run))
             self._passes = deque([*waiting, Pass(fingerprint, read())], REMEMBERED_PASSES)
             return self._passes[-1].before
 
-    def _step(self, state: RunningState, samples: Samples | None) -> None:
-        if samples is not None:
-            adapts = "auto" in (self.shrinkage, self.momentum)
-            write_state(self._buffers, state.stepped(samples, self.momentum, watch=adapts))
-        self._unlabelled, self._unobserved = None, 0
-
-    def _solve(self, state: RunningState, legacy: bool) -> Found:
-        discriminant, weight, bias = self._classifier(state.within.dtype, legacy).of_state(state)
-        absent = state.class_weights == 0
+    def _solve(self, state: RunningState, legacy: bool, training: bool = False) -> Found:
+        classifier, absent = self._classifier(state.within.dtype, legacy), state.class_weights == 0
+        discriminant = classifier.discriminant(state)
+        weight, bias = classifier.affine_map(state, discriminant, training)
         self._remember(None if absent.all() else discriminant.needed_solution)
         return discriminant, weight, bias, absent if legacy and absent.any() else None
 
     def _settings(self) -> tuple[Any, ...]:
-        return self._criterion, self.shrinkage
+        return self._criterion, self.shrinkage, self.momentum, self.temperature
 
     def _criterion_for(self, legacy: bool) -> str:
-        return self._criterion or (_FORMAT_1_CRITERION if legacy else "fisher")
+        return self._criterion or (FORMAT_1_CRITERION if legacy else "fisher")
 
     def _classifier(self, dtype: torch.dtype, legacy: bool) -> Classifier:
         fisher = self._criterion_for(legacy) == "fisher"
         return Classifier(
             Criterion(self.rank, fisher, self.detach_projection, self._options),
-            _FORMAT_1_SHRINKAGE if legacy and self.shrinkage == "auto" else self.shrinkage,
+            FORMAT_1_SHRINKAGE if legacy and self.shrinkage == "auto" else self.shrinkage,
             self.momentum,
+            self.temperature,
             None if self.priors is None else plain(self.priors).to(dtype, copy=True),
         )
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = self.within.device
+        super()._apply(fn, recurse)
+        if self.within.device != device:
+            self._forget_passes()
+        return self
 
     def _forget_passes(self) -> None:
         self._passes = deque()
@@ -377,9 +418,10 @@ class LDAHead(AffineLayer):
         self._unobserved = 0
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        state_dict.update(added_since_format_1(state_dict, prefix))
+        state_dict.update(added_entries(state_dict, prefix))
         super()._load_from_state_dict(state_dict, prefix, *args)
         self._from_meta &= self.within.is_meta or prefix + "within" not in state_dict
+        self._is_legacy()
         self._register_map()
         self._prepare()
 
@@ -392,12 +434,9 @@ class LDAHead(AffineLayer):
             state = {"_criterion": state["criterion"], "statistics": "running", **state}
             del state["_fitted"], state["criterion"]
             state |= {"_given_priors": None, "_from_meta": False}
-            state["_buffers"].update(added_since_format_1(state["_buffers"]))
-        super().__setstate__(state)
+        state["_buffers"].update(added_entries(state["_buffers"]))
+        super().__setstate__({"temperature": "auto", **state})
+        self._is_legacy()
         self._forget_passes()
         self._register_map()
         self._prepare()
-
-
-def _summary(samples: Samples) -> tuple[ClassStatistics, Marginals]:
-    return ClassStatistics.of(samples), Marginals.of(samples)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -15,7 +14,7 @@ from .._base.convert import require_device, to_any_tensor, to_labels, to_tensor
 from .._base.modes import plain, untracked
 from .._base.solution import warn_at_caller
 from .._linalg.sharded import raising_together
-from .._problems.lda.samples import Samples
+from .._problems.lda.samples import Rows
 
 # How far from 1 a soft label's sum may be; bfloat16 needs this much.
 _SOFT_LABEL_SLACK = 0.02
@@ -36,29 +35,63 @@ def require_width(features: Tensor, width: int) -> None:
         raise ValueError(f"features must have shape (..., {width}), got {tuple(features.shape)}.")
 
 
-def checked_samples(
+class Checked(NamedTuple):
+    """`rows` is None if none of them counts, or if the batch `overflowed` under autocast."""
+
+    features: Tensor
+    rows: Rows | None
+    overflowed: bool = False
+
+
+def checked_rows(
+    head: Any, features: Any, labels: Any, weights: Any, lenient: bool = False
+) -> Checked:
+    """Raise for the first fault, or if `lenient` report features that are not finite."""
+    device = head.within.device
+    with raising_together(device, head.process_group) if is_pooled(head) else nullcontext():
+        features, rows, faults = unchecked_rows(head, features, labels, weights)
+        with untracked():
+            summary = summary_of(rows, faults)
+            faulty, total, overflowed = summary.tolist()
+        if faulty or (overflowed and not lenient):
+            checks.require_finite(features, "features", 1)
+            for fault, flags in faults.items():
+                checks.refuse(flags, fault)
+            raise ValueError(f"The squares of features overflow {features.dtype}; scale them down.")
+    if rows.pooled:
+        with untracked():
+            _, total, overflowed = rows.pool(summary).tolist()
+    return Checked(features, rows if total > 0 and not overflowed else None, bool(overflowed))
+
+
+def unchecked_rows(
     head: Any, features: Any, labels: Any, weights: Any
-) -> tuple[Tensor, Samples | None]:
-    """The features as a tensor, and as samples for `head` if any of them counts."""
-    pooled = head.sync and dist.is_available() and dist.is_initialized()
-    device, classes = head.within.device, head.num_classes
-    with raising_together(device, head.process_group) if pooled else nullcontext():
-        features = checked_features(features, head.in_features, device)
-        labels, faults, kept = _labels(labels, features, classes, head.ignore_index)
-        counted = weights is None
-        weights, more_faults = _weights(weights, features)
-        weights = (weights * kept).reshape(-1, 1)
-        total = _require_sound(features, faults | more_faults, weights)
-    flat = features.reshape(-1, head.in_features)
-    samples = Samples(flat, labels, weights, classes, pooled, head.process_group, counted)
-    return features, samples if (plain(samples.total) if pooled else total) > 0 else None
+) -> tuple[Tensor, Rows, dict[str, Tensor]]:
+    """The features as a tensor, the rows, and for each possible fault the samples that have it."""
+    features = checked_features(features, head.in_features, head.within.device)
+    labels, faults, kept = _labels(labels, features, head.num_classes, head.ignore_index)
+    weights, more_faults = _weights(weights, features)
+    flat, weights = features.reshape(-1, head.in_features), (weights * kept).reshape(-1, 1)
+    rows = Rows(flat, labels, weights, head.num_classes, is_pooled(head), head.process_group)
+    return features, rows, {**faults, **more_faults}
 
 
-def warn_of_leak(samples: Samples) -> None:
+def summary_of(rows: Rows, faults: dict[str, Tensor]) -> Tensor:
+    """The number of faults, the total weight, and 1 if the features' squares are not finite."""
+    values, flags = plain(rows.features), [plain(flags) for flags in faults.values()]
+    overflowed = (0 * values.square().sum()).isnan()
+    return torch.stack([torch.stack(flags).sum(), plain(rows.weights).sum(), overflowed])
+
+
+def is_pooled(head: Any) -> bool:
+    return bool(head.sync and dist.is_available() and dist.is_initialized())
+
+
+def warn_of_leak(rows: Rows, classes: Tensor) -> None:
     with untracked():
-        fitted = plain(samples.weights) > 0
-        count, queries = samples.pool(torch.stack([fitted.sum(), (~fitted).sum()])).tolist()
-        needed = samples.features.shape[1] + int(plain(samples.class_weights).count_nonzero())
+        fitted = plain(rows.weights) > 0
+        count, queries = rows.pool(torch.stack([fitted.sum(), (~fitted).sum()])).tolist()
+        needed = rows.features.shape[1] + int(plain(classes).count_nonzero())
     if not queries and count <= needed:
         warn_at_caller(
             'With statistics="batch", each label leaks into its own logits, and a batch of no '
@@ -67,10 +100,10 @@ def warn_of_leak(samples: Samples) -> None:
         )
 
 
-def required(checked: tuple[Tensor, Samples | None]) -> Samples:
-    if checked[1] is None:
+def required(checked: Checked) -> Rows:
+    if checked.rows is None:
         raise ValueError("features has no sample with a label and a weight above zero.")
-    return checked[1]
+    return checked.rows
 
 
 def share_or_auto(value: Any, name: str) -> float | str:
@@ -128,18 +161,3 @@ def _weights(given: Any, features: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
         "weights contains NaN or infinity": ~weights.isfinite(),
         "weights has a negative entry": weights < 0,
     }
-
-
-def _require_sound(features: Tensor, faults: dict[str, Tensor], weights: Tensor) -> float:
-    """Raise for the first fault, or return the total weight. Sound input costs one read."""
-    with untracked():
-        values = plain(features)
-        count = torch.stack([plain(flags) for flags in faults.values()]).sum(dtype=values.dtype)
-        summary = [count, plain(weights).sum(), values.square().sum()]
-        faulty, total, squares = torch.stack(summary).tolist()
-    if faulty or not math.isfinite(squares):
-        checks.require_finite(features, "features", 1)
-        for fault, flags in faults.items():
-            checks.refuse(flags, fault)
-        raise ValueError(f"The squares of features overflow {features.dtype}; scale them down.")
-    return total

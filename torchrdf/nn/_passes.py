@@ -23,6 +23,11 @@ class Pass:
     before: Any
     after: Any = None
     repeated_at: tuple[int, int] | None = None
+    # Hooks that only move saved tensors look like a checkpoint, but repeat nothing.
+    backward_has_run: bool = False
+
+    def expire(self, _: Tensor) -> None:
+        self.backward_has_run = True
 
 
 def repeated_pass(passes: Iterable[Pass], fingerprint: Tensor, layer: str) -> Pass:

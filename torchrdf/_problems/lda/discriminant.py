@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,20 +11,20 @@ from torch import Tensor
 from ..._base.modes import untracked
 from ..._base.solution import Solution
 from ..._linalg.cholesky import factor_with_ridge, solve_factored
-from ..._linalg.dense import identity_like, orthonormalize, sym, trace_product
+from ..._linalg.dense import eps_of, identity_like, orthonormalize, sym, trace_product
 from ..._linalg.operators import DenseOperator
 from ..._options import Options
 from ...fields._trace_ratio import TraceRatioEvaluator
 from ..trace_ratio import TraceRatioProblem
-from .shrinkage import Shrinkage
-from .statistics import ClassStatistics, inverse_spread, nonzero
+from .samples import nonzero
+from .shrinkage import LEAST_RIDGE, Shrinkage
+from .statistics import ClassStatistics, inverse_spread
 
 # How far the logit of a class without samples lies below the others.
 ABSENT_MARGIN = 20.0
 
 
-@dataclass(frozen=True)
-class Criterion:
+class Criterion(NamedTuple):
     """Which projection is wanted, and how it is to be found."""
 
     rank: int
@@ -34,11 +34,10 @@ class Criterion:
 
     def is_closed_form(self, classes: int, width: int) -> bool:
         """Fisher's projection of full rank loses nothing, so the logits can do without it."""
-        return self.fisher and self.rank >= min(classes - 1, width) and self.options.are_default
+        return self.fisher and self.rank >= min(classes - 1, width)
 
 
-@dataclass(frozen=True)
-class Projection:
+class Projection(NamedTuple):
     """`matrix` acts on standardised features. `between` and `within` gave the ratio."""
 
     matrix: Tensor
@@ -60,13 +59,15 @@ class Discriminant:
         criterion: Criterion,
         warm_start: Tensor | None = None,
     ) -> None:
-        self.criterion, self.warm_start = criterion, warm_start
-        self.shares, self.center, offsets, self.variance = statistics.spread
-        self.scale = inverse_spread(self.center, self.variance)
+        self.criterion, self.shrinkage, self.warm_start = criterion, shrinkage, warm_start
+        self.spread = statistics.spread()
+        self.shares, self.center, offsets, variance = self.spread
+        self.scale = inverse_spread(self.center, variance)
         self.offsets = offsets * self.scale
         within = statistics.within * self.scale * self.scale[:, None]
         # A constant feature gets full variance within classes, so the ratio does not favour it.
-        ridge = torch.where(self.scale > 0, shrinkage.ridge(within.diagonal()), 1.0)
+        ridge = shrinkage.ridge(within.diagonal()).clamp(min=LEAST_RIDGE * eps_of(within))
+        ridge = ridge.masked_fill(self.scale == 0, 1.0)
         self.within, self.root = factor_with_ridge(within * (1 - shrinkage.level), ridge)
 
     @cached_property
@@ -84,10 +85,9 @@ class Discriminant:
 
     @property
     def needed_solution(self) -> Solution | None:
-        """The solve that the logits rest on, if they rest on one."""
-        return (
-            None if self.criterion.is_closed_form(*self.offsets.shape) else self.projection.solution
-        )
+        """The solve, if the logits rest on it or the user has given options for it."""
+        closed = self.criterion.is_closed_form(*self.offsets.shape)
+        return None if closed and self.criterion.options.are_default else self.projection.solution
 
     def transform(self, features: Tensor) -> Tensor:
         return (features - self.center) @ (self.scale[:, None] * self.projection.matrix)
@@ -97,6 +97,7 @@ class Discriminant:
         x = found.solution.x
         return (trace_product(x, found.between @ x) / trace_product(x, found.within @ x))[0, 0]
 
+    @cached_property
     def likelihoods(self) -> tuple[Tensor, Tensor]:
         """The weight and bias of the log-likelihoods of Gaussians with one covariance.
 
@@ -113,11 +114,13 @@ class Discriminant:
         weight = directions * self.scale
         return weight, -0.5 * (directions * self.offsets).sum(1) - weight @ self.center
 
-    def posteriors(self, priors: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The weight and bias of the logits, which are uniform if there are no samples at all."""
-        weight, bias = self.likelihoods()
-        present = self.shares > 0
-        bias = bias + nonzero(self.shares if priors is None else priors * present).log()
+    def posteriors(self, priors: Tensor | None, factor: Tensor | float) -> tuple[Tensor, Tensor]:
+        """The weight and bias of the logits times `factor`, then moved to the given `priors`."""
+        weight, bias = self.likelihoods
+        present, shares = self.shares > 0, nonzero(self.shares).log()
+        weight, bias = factor * weight, factor * (bias + shares)
+        if priors is not None:
+            bias = bias + (priors.log() - shares)
         # The mean of the other logits is affine, and never above their largest.
         below = self.shares @ bias - ABSENT_MARGIN * present.any()
         weight = torch.where(present[:, None], weight, self.shares @ weight)

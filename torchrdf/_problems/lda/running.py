@@ -1,167 +1,173 @@
-"""Running statistics, which forget only as fast as the features are seen to move."""
+"""Running statistics, which forget only as fast as the features move."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .samples import Samples
-from .statistics import ClassStatistics, Marginals, inverse_spread, nonzero
+from .repeats import FILTER_SIZE, news_of
+from .samples import Samples, nonzero
+from .shrinkage import estimated
+from .statistics import ClassStatistics, inverse_spread, means_and_scatter, merged_moments
+from .temperature import GRID
 
-# At full drift, the variance that a step adds to a class mean, in variances of one sample,
+# In full motion, the variance that a step adds to a class mean, in variances of one sample,
 _MEAN_DRIFT = 0.001
 # and the share of each batch in the covariance.
 _COVARIANCE_SHARE = 0.02
-# Page's cumulative sum of a standard score: its allowance for each step, and the level that
-# counts as drift, which features at rest reach about once in 100,000 steps. Twice that is full.
-_ALLOWANCE, _ALARM = 0.5, 10.0
-# The share of a class's latest deviation in its trend.
-_TREND_SHARE = 0.25
+# Features that are being trained have their shrinkage estimated once in this many steps.
+_REFRESH = 8
+# A control chart of the means: the share of the latest residual, the most that one counts, and
+# the mean square, in that of noise, from which the features move. Twice that is full motion.
+_TREND_SHARE, _LARGEST_RESIDUAL, _CONTROL_LIMIT = 0.2, 3.0, 4.0
 
 
-@dataclass(frozen=True)
-class RunningState:
-    """The buffers of `LDAHead`. All zeros is the state before any data.
+class RunningState(NamedTuple):
+    """The buffers of `LDAHead`.
 
     Attributes:
         class_memory, within_memory: the weight that each mean and the covariance have against
-            a new batch. Drift lowers these, and leaves `class_weights`, the priors, alone.
-        class_trends: `(K, d)`, each class's recent deviations from its mean.
-        drift: the evidence that the features move, and the highest level of drift so far.
+            a new batch. Motion lowers these, and leaves `class_weights`, the priors, alone.
+        class_trends: `(K, d)`, each class's recent residuals.
+        sample_count: the effective number of distinct samples.
+        moments: `(4, d)`, each feature's mean, variance, skewness and kurtosis.
+        motion: 0 at rest. While the features are being trained, it counts steps from 1 to 8.
+        shrinkage_level, ridges: the estimated shrinkage.
+        slopes: what the temperature is fitted to.
+        drift: `(2,)`, zero except in a state of format 2 that has had no samples since.
+        seen: a Bloom filter of the rows so far.
     """
 
     class_weights: Tensor
     class_means: Tensor
     within: Tensor
-    sample_count: Tensor
-    moments: Tensor
     class_memory: Tensor
     within_memory: Tensor
     class_trends: Tensor
+    sample_count: Tensor
+    moments: Tensor
+    motion: Tensor
+    shrinkage_level: Tensor
+    ridges: Tensor
+    slopes: Tensor
     drift: Tensor
+    seen: Tensor
 
-    @classmethod
-    def of(cls, statistics: ClassStatistics, marginals: Marginals) -> RunningState:
-        weights, means = statistics.weights, statistics.means
-        return cls(
-            *(weights, means, statistics.within, marginals.count, marginals.moments),
-            *(weights, weights.sum(), torch.zeros_like(means), weights.new_zeros(2)),
-        )
-
-    def to(self, dtype: torch.dtype) -> RunningState:
-        return RunningState(*(value.to(dtype) for value in self.entries().values()))
-
-    def entries(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-    @cached_property
     def statistics(self) -> ClassStatistics:
         return ClassStatistics(self.class_weights, self.class_means, self.within)
 
-    @property
-    def marginals(self) -> Marginals:
-        return Marginals(self.sample_count, self.moments)
-
-    def memory(self, momentum: float | None, arriving: Tensor) -> Memory:
-        """How the past weighs against a batch of total weight `arriving`."""
-        if momentum is None:
-            return Memory(self.class_weights, self.class_memory, self.within_memory, None)
-        # The past counts as one batch, however much data it came from.
-        seen = self.class_weights.sum()
-        classes = self.class_weights * ((1 - momentum) * arriving / nonzero(seen))
-        factor = torch.where(seen > 0, momentum, torch.ones_like(seen))
-        return Memory(classes, classes, classes.sum(), factor)
-
-    def joined(
-        self, batch: ClassStatistics, marginals: Marginals, momentum: float | None
-    ) -> RunningState:
-        """With a batch added: as the share `momentum`, or by its weight."""
-        arriving = batch.total
-        memory = self.memory(momentum, arriving)
-        share = memory.share(arriving)
-        statistics = memory.merge(self.statistics, batch, share)
-        marginals = self.marginals.merged(marginals, share)
-        return RunningState(
-            *(statistics.weights, statistics.means, statistics.within),
-            *(marginals.count, marginals.moments),
-            memory.classes + memory.weighed(batch.weights),
-            memory.within + memory.weighed(arriving),
-            *(self.class_trends, self.drift),
-        )
-
-    def stepped(self, samples: Samples, momentum: float | str | None, watch: bool) -> RunningState:
-        """After one step of training on `samples`. Drift is looked for only if `watch`."""
-        batch, marginals = ClassStatistics.of(samples), Marginals.of(samples)
-        state = self._watching(batch) if watch else self
-        state = state.joined(batch, marginals, fixed_share(momentum))
-        if not isinstance(momentum, str):
-            return state
-        # As in a Kalman filter, drift adds to each estimate's variance, the inverse of its memory.
-        rate = _level(state.drift[0]).square() / samples.total
-        classes, within = state.class_memory, state.within_memory
-        return replace(
-            state,
-            class_memory=_faded(classes, rate * marginals.count, _MEAN_DRIFT),
-            within_memory=_faded(within, rate, _COVARIANCE_SHARE**2),
-        )
-
-    def _watching(self, batch: ClassStatistics) -> RunningState:
-        """At rest, a class's successive deviations from its mean are uncorrelated."""
-        known = self.class_weights.logical_and(batch.weights)[:, None]
-        deviations = (batch.means - self.class_means) * (inverse_spread(*self.moments[:2]) * known)
-        agreement = (deviations * self.class_trends).sum(1) * (batch.weights / batch.total)
-        score = (agreement.sum() / torch.linalg.vector_norm(agreement)).nan_to_num(0.0, 0.0, 0.0)
-        evidence = (self.drift[0] + score - _ALLOWANCE).clamp(0, 2 * _ALARM)
-        trends = torch.where(
-            known, self.class_trends.lerp(deviations, _TREND_SHARE), self.class_trends
-        )
-        drift = torch.stack([evidence, self.drift[1].maximum(_level(evidence))])
-        return replace(self, class_trends=trends, drift=drift)
+    def share_of(self, samples: Samples) -> Tensor:
+        """That of a batch in the covariance."""
+        return samples.total / nonzero(self.within_memory + samples.total)
 
 
-@dataclass(frozen=True)
-class Memory:
-    """The past's weights in the priors, in the means and in the covariance.
+class Batch(NamedTuple):
+    """Samples and the past, with the weights that they have against each other.
 
-    Against them stand a batch's weights times `batch_factor`, if there is one.
+    Attributes:
+        share: that of the samples in the covariance.
+        pseudo_weight, least_memory: what each class starts with, in its prior and in its mean.
+        has_past, motion: what the host knows of the past. They change no result, and only let
+            eager mode skip work that a graph computes and then discards.
     """
 
-    priors: Tensor
-    classes: Tensor
-    within: Tensor
-    batch_factor: Tensor | None
-
-    def weighed(self, weights: Any) -> Any:
-        return weights if self.batch_factor is None else self.batch_factor * weights
-
-    def share(self, arriving: Tensor) -> Tensor:
-        added: Tensor = self.weighed(arriving)
-        return added / nonzero(self.within + added)
-
-    def merge(
-        self, past: ClassStatistics, batch: ClassStatistics, share: Tensor
-    ) -> ClassStatistics:
-        """`share` is the batch's in the covariance."""
-        added, shift = self.weighed(batch.weights), batch.means - past.means
-        gains = added / nonzero(self.classes + added)
-        apart = torch.addcmul(batch.weights, batch.weights, gains, value=-1)
-        apart = apart * (share / nonzero(batch.total))
-        within = torch.addmm(torch.lerp(past.within, batch.within, share), shift.mT * apart, shift)
-        means = torch.addcmul(past.means, gains[:, None], shift)
-        return ClassStatistics(self.priors + added, means, within)
+    samples: Samples
+    past: RunningState
+    share: Tensor
+    pseudo_weight: Tensor
+    least_memory: Tensor
+    has_past: bool
+    motion: float
 
 
-def fixed_share(momentum: float | str | None) -> float | None:
-    return None if isinstance(momentum, str) else momentum
+def empty_state(classes: int, width: int, like: Tensor) -> RunningState:
+    table, zeros = (classes, width), like.new_zeros
+    shapes = (classes,), table, (width, width), (classes,), (), table, (), (4, width), ()
+    return RunningState._make(
+        [
+            *map(zeros, shapes),
+            *(zeros(()) + 0.5, zeros(2, width) + 0.5, zeros(2, GRID), zeros(2)),
+            zeros(FILTER_SIZE, dtype=torch.uint8),
+        ]
+    )
 
 
-def _faded(memory: Tensor, rate: Tensor, factor: float) -> Tensor:
-    return memory / torch.addcmul(torch.ones_like(memory), memory, rate, value=factor)
+def at_momentum(state: RunningState, arriving: Tensor, momentum: float) -> RunningState:
+    """The past as one batch of weight `arriving`, less the share that the next one takes."""
+    weights = state.class_weights
+    weights = weights * ((1 - momentum) * arriving / nonzero(weights.sum()))
+    return state._replace(class_weights=weights, class_memory=weights, within_memory=weights.sum())
 
 
-def _level(evidence: Tensor) -> Tensor:
-    return (evidence / _ALARM - 1).clamp(0, 1)
+def merged(state: RunningState, samples: Samples, share: Tensor) -> tuple[ClassStatistics, Tensor]:
+    """The statistics with a batch added, and how far its class means lay from the past's."""
+    (means, scatter), added = means_and_scatter(samples), samples.class_weights
+    shift, memory = means - state.class_means, nonzero(state.class_memory + added)
+    apart = added * (state.class_memory / memory) * (share / samples.divisor)
+    within = state.within.lerp(scatter, share).addmm_(shift.mT * apart, shift)
+    means = state.class_means.lerp(means, (added / memory)[:, None])
+    return ClassStatistics(state.class_weights + samples.priors, means, within), shift
+
+
+def joined(
+    batch: Batch, moving: bool = False, forgets: bool = False
+) -> tuple[RunningState, Tensor | None]:
+    """The state with a batch added to all but the temperature, and how new each of its rows is.
+
+    Features that are being trained are `moving`, and all new.
+    """
+    samples, state, share = batch[:3]
+    statistics, shift = merged(state, samples, share)
+    size, novelty, seen = news_of(samples, state.seen, moving)
+    # Kish's effective size of the weighted mean of both, as far as the batch is new.
+    count = torch.addcdiv(share.square() / size, (1 - share).square(), nonzero(state.sample_count))
+    count = count.reciprocal()
+    if novelty is not None:
+        count = state.sample_count.lerp(count, samples.mean(novelty)[0])
+    moments = merged_moments(state.moments, samples, share, count, moving)
+    classes, within = (
+        state.class_memory + samples.class_weights,
+        state.within_memory + samples.total,
+    )
+
+    phase = state.motion % _REFRESH
+    motion, level, ridges = (phase + 1) * moving, state.shrinkage_level, state.ridges
+    if not moving or batch.motion % _REFRESH < 1:
+        fresh = estimated(
+            statistics, moments[3], count, classes * (count / nonzero(within)), moving
+        )
+        due = phase * moving < 1
+        level, ridges = fresh[0].where(due, level), fresh[1].where(due, ridges)
+
+    trends = state.class_trends
+    if forgets:
+        rate = size / samples.divisor
+        if not moving:
+            trends, pace = _charted(state, samples, shift, rate)
+            rate = rate * pace.square()
+        # As in a Kalman filter, drift adds to each estimate's variance, the inverse of its memory.
+        classes = classes.reciprocal().add(rate, alpha=_MEAN_DRIFT).reciprocal()
+        within = within.reciprocal().addcdiv(rate, size, value=_COVARIANCE_SHARE**2).reciprocal()
+    values = classes, within, trends, count, moments, motion, level, ridges, state.slopes
+    return RunningState(*statistics, *values, torch.zeros_like(state.drift), seen), novelty
+
+
+def _charted(
+    state: RunningState, samples: Samples, shift: Tensor, per_weight: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The new trends, and from 0 to 1 how far they are beyond noise.
+
+    This follows features that move without a gradient. At rest the residuals are standard.
+    """
+    added, memory = samples.class_weights, state.class_memory
+    precision = (added * per_weight) * (memory / nonzero(added + memory))
+    scale = inverse_spread(state.moments[0], state.within.diagonal())
+    residuals = (shift * scale * precision.sqrt()[:, None]).clamp(
+        -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL
+    )
+    trends = state.class_trends.lerp(residuals, (precision.sign() * _TREND_SHARE)[:, None])
+    noise = _TREND_SHARE / (2 - _TREND_SHARE)
+    size = added @ trends.square().sum(1) / nonzero(samples.total * scale.count_nonzero())
+    return trends, (size / (noise * _CONTROL_LIMIT) - 1).clamp(0, 1)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -17,15 +15,18 @@ from ..._linalg.sharded import sum_over_ranks
 _SMALL_TABLE = 2**16
 
 
-@dataclass(frozen=True)
-class Samples:
-    """This rank's samples. If `pooled`, every sum takes in those of all ranks of `group`.
+def nonzero(weights: Tensor) -> Tensor:
+    """`weights` as a divisor of sums that are zero wherever it is."""
+    return weights + weights.logical_not()
+
+
+class Rows(NamedTuple):
+    """This rank's input. If `pooled`, every sum takes in that of all ranks of `group`.
 
     Attributes:
         features: `(n, d)`.
         labels: `(n,)` classes, or `(n, K)` rows that sum to 1.
         weights: `(n, 1)`; 0 for a sample that is left out.
-        counted: whether each weight is known to be 0 or 1.
     """
 
     features: Tensor
@@ -34,42 +35,35 @@ class Samples:
     classes: int
     pooled: bool = False
     group: Any = None
-    counted: bool = False
-
-    @property
-    def soft(self) -> bool:
-        return self.labels.ndim == 2
-
-    @cached_property
-    def total(self) -> Tensor:
-        return self.pool(self.weights.sum())
-
-    @cached_property
-    def class_weights(self) -> Tensor:
-        if self._has_table:
-            return self.pool(self.memberships.sum(0))
-        return self.class_sums(torch.ones_like(self.weights))[:, 0]
-
-    @cached_property
-    def shares(self) -> Tensor:
-        return self.weights / self.total
-
-    @cached_property
-    def typical_weight(self) -> Tensor | float:
-        return 1.0 if self.counted else self.total / self.pool(self.weights.count_nonzero())
-
-    @property
-    def _has_table(self) -> bool:
-        return self.soft or len(self.labels) * self.classes <= _SMALL_TABLE
-
-    def with_features(self, features: Tensor) -> Samples:
-        """The copy keeps the sums that are known, none of which depends on the features."""
-        changed, sums = replace(self, features=features), {"class_weights": self.class_weights}
-        vars(changed).update(vars(self) | sums, features=features)
-        return changed
 
     def pool(self, local: Tensor) -> Tensor:
         return sum_over_ranks(local, self.group) if self.pooled else local
+
+
+class Samples:
+    """`rows`, each of whose weights counts times `trust` in everything but the priors."""
+
+    def __init__(self, rows: Rows, trust: Tensor | None = None) -> None:
+        self.rows, self.features, self.soft = rows, rows.features, rows.labels.ndim == 2
+        self.trust = trust
+        self.weights = rows.weights if trust is None else rows.weights * trust
+        small = self.soft or rows.labels.shape[0] * rows.classes <= _SMALL_TABLE
+        self._table = self._labels_as_table() if small else None
+        self.class_weights = self._by_class(self.weights)[:, 0]
+        # Every rank must pool the same sums, whether or not it has an outlier.
+        same = trust is None and not rows.pooled
+        self.priors = self.class_weights if same else self._by_class(rows.weights)[:, 0]
+        self.total = self.class_weights.sum()
+        self.divisor = nonzero(self.total)
+        self.shares = self.weights / self.divisor
+
+    @property
+    def memberships(self) -> Tensor:
+        """The weight `(n, K)` that each sample gives to each class."""
+        return (self._labels_as_table() if self._table is None else self._table) * self.weights
+
+    def pool(self, local: Tensor) -> Tensor:
+        return self.rows.pool(local)
 
     def mean(self, values: Tensor) -> Tensor:
         """From `(n, c)` to the weighted mean `(c,)`."""
@@ -77,37 +71,37 @@ class Samples:
 
     def class_sums(self, values: Tensor) -> Tensor:
         """From `(n, c)` to each class's weighted sum, `(K, c)`."""
-        if self._has_table:
-            return self.pool(gram(self.memberships, values))
-        weighted = self.weights * values
-        sums = weighted.new_zeros(self.classes, weighted.shape[1])
-        if weighted.is_cpu:
-            return self.pool(sums.index_add(0, self.labels, weighted))
-        # On a GPU only this way of adding has a fixed order.
-        return self.pool(sums.index_put((self.labels,), weighted, accumulate=True))
+        return self._by_class(self.weights * values)
 
     def own_rows(self, table: Tensor) -> Tensor:
         """From a row for each class, `(K, c)`, to the row for each sample's label."""
-        return self.labels @ table if self.soft else table.index_select(0, self.labels)
-
-    @cached_property
-    def memberships(self) -> Tensor:
-        """The weight `(n, K)` that each sample gives to each class."""
-        if self.soft:
-            return self.labels * self.weights
-        return (
-            self.labels[:, None] == torch.arange(self.classes, device=self.device)
-        ) * self.weights
+        return table[self.rows.labels] if self._table is None else self._table @ table
 
     def positions(self) -> Tensor:
         """Each sample's place in the ranks' joined batch."""
-        here = torch.arange(len(self.labels), device=self.device)
-        if not self.pooled:
+        here = torch.arange(len(self.features), device=self.features.device)
+        if not self.rows.pooled:
             return here
-        ranks = torch.arange(dist.get_world_size(self.group), device=self.device)
-        rank = dist.get_rank(self.group)
+        ranks = torch.arange(dist.get_world_size(self.rows.group), device=here.device)
+        rank = dist.get_rank(self.rows.group)
         return here + self.pool((ranks > rank) * len(here))[rank]
 
-    @property
-    def device(self) -> torch.device:
-        return self.features.device
+    def _labels_as_table(self) -> Tensor:
+        labels = self.rows.labels
+        if self.soft:
+            return labels
+        every = torch.arange(self.rows.classes, device=labels.device)
+        return (labels[:, None] == every).to(self.weights.dtype)
+
+    def _by_class(self, values: Tensor) -> Tensor:
+        if self._table is not None:
+            return self.pool(gram(self._table, values))
+        return self.pool(sums_by(self.rows.labels, values, self.rows.classes))
+
+
+def sums_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    sums = values.new_zeros(count, values.shape[1])
+    if values.is_cpu:
+        return sums.index_add(0, groups, values)
+    # On a GPU only this way of adding has a fixed order.
+    return sums.index_put((groups,), values, accumulate=True)

@@ -2,20 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._linalg.dense import eps_of
-from .samples import Samples
-
-
-def nonzero(weights: Tensor) -> Tensor:
-    """`weights` as a divisor of sums that are zero wherever it is."""
-    return weights + (weights == 0)
+from .samples import Samples, nonzero
 
 
 def inverse_spread(center: Tensor, variance: Tensor) -> Tensor:
@@ -36,90 +29,63 @@ class Spread(NamedTuple):
     variance: Tensor
 
 
-@dataclass(frozen=True)
-class ClassStatistics:
+class ClassStatistics(NamedTuple):
     """Each class's weight `(K,)` and mean `(K, d)`, and the covariance `(d, d)` within classes."""
 
     weights: Tensor
     means: Tensor
     within: Tensor
 
-    @classmethod
-    def of(cls, samples: Samples) -> ClassStatistics:
-        features, weights = samples.features, samples.class_weights
-        divisor = nonzero(weights)[:, None]
-        # A long sum loses digits, so a second pass corrects the first.
-        rough = (samples.class_sums(features) / divisor).detach()
-        if samples.soft:
-            rough = samples.mean(features).detach().expand_as(rough)
-        means = torch.addcdiv(
-            rough, samples.class_sums(features - samples.own_rows(rough)), divisor
-        )
-        deviations = features - samples.own_rows(means)
-        scatter = samples.pool(deviations.mT @ (deviations * samples.weights))
-        if samples.soft:
-            # A sample counts in each of its classes, and deviates from each one's mean.
-            offsets = means - rough
-            spread = weights[:, None] * offsets - samples.class_sums(samples.own_rows(offsets))
-            scatter = torch.addmm(scatter, offsets.mT, spread)
-        return cls(weights, means, scatter / nonzero(samples.total))
-
-    @cached_property
-    def total(self) -> Tensor:
-        return self.weights.sum()
-
-    @cached_property
     def spread(self) -> Spread:
-        shares = self.weights / nonzero(self.total)
+        shares = self.weights / nonzero(self.weights.sum())
         center = shares @ self.means
         offsets = (self.means - center) * (shares > 0)[:, None]
         variance = torch.addmv(self.within.diagonal(), offsets.square().mT, shares)
         return Spread(shares, center, offsets, variance)
 
 
-@dataclass(frozen=True)
-class Marginals:
-    """What tells how well a covariance is known.
-
-    Attributes:
-        count: the effective number of samples.
-        moments: `(4, d)`, each feature's mean, variance, skewness and kurtosis.
-    """
-
-    count: Tensor
-    moments: Tensor
-
-    @classmethod
-    def of(cls, samples: Samples) -> Marginals:
-        mean = samples.mean(samples.features)
-        deviations = samples.features - mean
-        variance = samples.mean(deviations.square())
-        standard = deviations * (inverse_spread(mean, variance) * (samples.weights > 0))
-        squares = standard.square()
-        shape = samples.mean(squares * standard), samples.mean(squares.square())
-        return cls(effective_count(samples), torch.stack([mean, variance, *shape]))
-
-    def merged(self, batch: Marginals, share: Tensor) -> Marginals:
-        shares = torch.stack([1 - share, share])
-        means, variances, skews, kurtoses = torch.stack([self.moments, batch.moments], 1)
-        mean = shares @ means
-        offsets = means - mean
-        variance = shares @ torch.addcmul(variances, offsets, offsets)
-        scale = inverse_spread(mean, variance) * (shares > 0)[:, None]
-        a, s = offsets * scale, variances.sqrt() * scale
-        aa, ss = a * a, s * s
-        third = skews * s * ss
-        skew = shares @ torch.addcmul(third, a, torch.add(aa, ss, alpha=3))
-        fourth = torch.addcmul(kurtoses * ss * ss, a, third, value=4)
-        kurtosis = shares @ torch.addcmul(fourth, aa, torch.add(aa, ss, alpha=6))
-        count = (shares @ (shares / nonzero(torch.stack([self.count, batch.count])))).reciprocal()
-        return Marginals(count, torch.stack([mean, variance, skew, kurtosis]))
+def means_and_scatter(samples: Samples) -> tuple[Tensor, Tensor]:
+    """Each class's mean, and the covariance within classes."""
+    features, divisor = samples.features, nonzero(samples.class_weights)[:, None]
+    # A long sum loses digits, so a second pass corrects the first.
+    if samples.soft:
+        rough = samples.mean(features).detach().expand(len(divisor), -1)
+    else:
+        rough = (samples.class_sums(features) / divisor).detach()
+    offsets = samples.class_sums(features - samples.own_rows(rough)) / divisor
+    means = rough + offsets
+    deviations = features - samples.own_rows(means)
+    scatter = samples.pool(deviations.mT @ (deviations * samples.shares))
+    if samples.soft:
+        # A sample counts in each of its classes, and deviates from each one's mean.
+        own = samples.class_weights[:, None] * offsets
+        spread = own - samples.class_sums(samples.own_rows(offsets))
+        scatter = torch.addmm(scatter, offsets.mT, spread / samples.divisor)
+    return means, scatter
 
 
-def effective_count(samples: Samples) -> Tensor:
-    """Whole weights count as repeats of a sample, and others by Kish's formula."""
-    if samples.counted:
-        return samples.total
-    weights, shares = samples.weights, samples.shares
-    squares = shares * torch.where(weights == weights.round(), 1 / samples.total, shares)
-    return 1 / samples.pool(squares.sum())
+def merged_moments(
+    moments: Tensor, samples: Samples, share: Tensor, count: Tensor, moving: bool
+) -> Tensor:
+    """Each feature's mean, variance, skewness and kurtosis, `(4, d)`, with a batch as `share`."""
+    before, variance, skew, kurtosis = moments
+    mean = before.lerp(samples.mean(samples.features), share)
+    deviations, shift = samples.features - mean, before - mean
+    total = torch.addcmul(variance, shift, shift).lerp(samples.mean(deviations.square()), share)
+    scale = inverse_spread(mean, total)
+    standard, second = deviations * scale, variance * scale.square()
+    # A weight that bounds an outlier's square is needed twice to bound its fourth power.
+    shares = samples.shares if samples.trust is None else samples.shares * samples.trust
+    cubes, kurtosis = standard * (shares * standard) * standard, kurtosis * second.square()
+    # The shift in the mean of features that are being trained is no sign of heavy tails.
+    if not moving:
+        # Without a past, the shift is the features' offset, whose powers may overflow.
+        shift, skew = shift * scale * (share < 1), skew * second * (variance.sqrt() * scale)
+        squares = shift.square()
+        kurtosis = kurtosis.addcmul(shift, skew, value=4)
+        kurtosis = kurtosis.addcmul(squares, squares.add(second, alpha=6))
+        skew = skew.addcmul(shift, squares.add(second, alpha=3))
+        skew = skew.lerp(samples.pool(cubes.sum(0)), share).clamp(-count, count)
+    # No sample is more peaked than its size, but the fading memory of a dead unit would be.
+    kurtosis = kurtosis.lerp(samples.pool((cubes * standard).sum(0)), share).minimum(count)
+    return torch.stack([mean, total, skew, kurtosis])

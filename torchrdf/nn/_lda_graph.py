@@ -1,0 +1,91 @@
+"""The training step of `LDAHead` inside a compiled graph, which can neither branch nor raise."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.convert import working_dtype
+from .._base.modes import in_backward
+from .._options import Options
+from .._problems.lda.classifier import Classifier
+from .._problems.lda.discriminant import Criterion
+from .._problems.lda.running import RunningState
+from .._problems.lda.samples import Rows
+from ._lda_input import is_pooled, summary_of, unchecked_rows
+from ._lda_state import STATE
+
+
+def can_train_in_graph(head: Any, features: Any, labels: Any, weights: Any) -> bool:
+    """Whether the step needs no solve, no other rank, and no test of a value."""
+    return (
+        isinstance(features, Tensor)
+        and isinstance(labels, Tensor)
+        and not labels.requires_grad
+        and (weights is None or (isinstance(weights, Tensor) and not weights.requires_grad))
+        and head.within.dtype.itemsize >= working_dtype(features.dtype).itemsize
+        and head.statistics == "running"
+        and head._criterion != "trace_ratio"
+        and head.rank >= min(head.num_classes - 1, head.in_features)
+        and not (head._was_legacy or head._from_meta or is_pooled(head))
+    )
+
+
+def train_in_graph(head: Any, features: Tensor, labels: Tensor, weights: Tensor | None) -> Tensor:
+    """Where eager mode would raise, the logits are NaN and the state stays as it was."""
+    with torch.autocast(features.device.type, enabled=False):
+        features, rows, faults = unchecked_rows(head, features, labels, weights)
+        buffers = [getattr(head, name) for name in STATE]
+        logits, *values = _step(
+            [*rows[:3], summary_of(rows, faults), head.legacy],
+            buffers,
+            head.priors,
+            (head.shrinkage, head.momentum, head.temperature, head.detach_projection),
+        )
+        with torch.no_grad():
+            for buffer, value in zip(buffers, values):
+                # The compiler drops a plain copy into a float64 scalar.
+                buffer[None].copy_(value)
+    return logits.reshape(*features.shape[:-1], head.num_classes)
+
+
+@torch.compiler.allow_in_graph  # type: ignore[untyped-decorator]
+def _step(
+    inputs: list[Tensor], buffers: list[Tensor], priors: Tensor | None, settings: tuple[Any, ...]
+) -> list[Tensor]:
+    """The logits and the next state. Only its operations are traced, not its Python."""
+    features, labels, weights, (faulty, total, overflowed), legacy = inputs
+    before = RunningState(*_first_read(buffers))
+    shrinkage, momentum, temperature, detached = settings
+    state, (classes, width) = (
+        RunningState._make([*(v.to(features.dtype) for v in before[:-1]), before.seen]),
+        before.class_means.shape,
+    )
+    classifier = Classifier(
+        Criterion(width, True, detached, Options.check()),
+        *(shrinkage, momentum, temperature),
+        None if priors is None else priors.to(features.dtype),
+    )
+    batch = classifier.admitted(Rows(features, labels, weights, classes), state)
+    logits, likelihoods, _ = classifier.held_out(batch, state, legacy)
+    sound = (faulty + overflowed + legacy < 0.5) & logits.isfinite().all()
+    with torch.no_grad():
+        after = classifier.stepped(batch, likelihoods, features.requires_grad)
+        values = [torch.where(sound & (total > 0), *pair) for pair in zip(after, before)]
+    return [logits * torch.where(sound, 1.0, torch.nan), *values]
+
+
+@torch.library.custom_op("torchrdf::first_read", mutates_args=())
+def _first_read(buffers: list[Tensor]) -> list[Tensor]:
+    """Copies that the compiler cannot see through, so that backward never reads the new state."""
+    if in_backward():
+        raise RuntimeError(
+            "An activation checkpoint is repeating a compiled training pass of LDAHead, whose "
+            "state has moved on. Call the head outside the checkpoint or the compiled part."
+        )
+    return [buffer.clone() for buffer in buffers]
+
+
+_first_read.register_fake(lambda buffers: [torch.empty_like(buffer) for buffer in buffers])
