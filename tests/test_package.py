@@ -26,6 +26,7 @@ ORDER = [
     "_check_field",
     "_problems",
     "nn",
+    "sklearn",
 ]
 
 

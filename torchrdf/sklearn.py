@@ -1,0 +1,128 @@
+"""The LDA head as a scikit-learn estimator. This module needs scikit-learn; no other does."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Self
+
+import numpy as np
+import scipy.special
+import torch
+from numpy.typing import NDArray
+
+from .nn import LDAHead
+
+try:
+    from sklearn.base import (
+        BaseEstimator,
+        ClassifierMixin,
+        ClassNamePrefixFeaturesOutMixin,
+        TransformerMixin,
+    )
+    from sklearn.utils.multiclass import check_classification_targets, unique_labels
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError("torchrdf.sklearn needs scikit-learn 1.6 or later; install it.") from error
+
+__all__ = ["LDAClassifier"]
+
+
+class LDAClassifier(
+    ClassNamePrefixFeaturesOutMixin,  # type: ignore[misc]
+    ClassifierMixin,  # type: ignore[misc]
+    TransformerMixin,  # type: ignore[misc]
+    BaseEstimator,  # type: ignore[misc]
+):
+    """Shrunk linear discriminant analysis with calibrated probabilities, in float64.
+
+    The arguments are those of `torchrdf.nn.LDAHead`, and `priors` follows the order of `classes_`.
+
+    Attributes:
+        classes_: the labels, sorted.
+        head_: the fitted `LDAHead`, whose class i is `classes_[i]`.
+    """
+
+    classes_: NDArray[Any]
+    head_: LDAHead
+
+    def __init__(
+        self,
+        *,
+        rank: int | None = None,
+        criterion: Literal["trace_ratio", "fisher"] = "fisher",
+        shrinkage: float | Literal["auto"] = "auto",
+        temperature: float | Literal["auto"] = "auto",
+        priors: Any = None,
+        device: Any = None,
+    ) -> None:
+        self.rank, self.criterion, self.shrinkage = rank, criterion, shrinkage
+        self.temperature, self.priors, self.device = temperature, priors, device
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit to the rows of `X`, and forget any earlier ones."""
+        return self._learn(X, y, sample_weight, None, anew=True)
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Add a batch. The first call must name all `classes`."""
+        anew = not self.__sklearn_is_fitted__()
+        if classes is None and anew:
+            raise ValueError("classes must be passed on the first call to partial_fit.")
+        if not (classes is None or anew or np.array_equal(unique_labels(classes), self.classes_)):
+            raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}.")
+        return self._learn(X, y, sample_weight, classes, anew)
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        best = self._logits(X).argmax(1)
+        return np.asarray(self.classes_[best])
+
+    def predict_proba(self, X: Any) -> NDArray[Any]:
+        return np.exp(self.predict_log_proba(X))
+
+    def predict_log_proba(self, X: Any) -> NDArray[Any]:
+        return np.asarray(scipy.special.log_softmax(self._logits(X), axis=1))
+
+    def decision_function(self, X: Any) -> NDArray[Any]:
+        """The logits; for two classes, the second less the first."""
+        logits = self._logits(X)
+        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+
+    def transform(self, X: Any) -> NDArray[Any]:
+        """The discriminant projection, `(n, rank)`."""
+        features = self._features(X)
+        return self.head_.transform(features).numpy(force=True)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "head_")
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.head_.rank
+
+    def _learn(self, X: Any, y: Any, weights: Any, classes: Any, anew: bool) -> Self:
+        before = dict(vars(self))
+        try:
+            X, y = validate_data(self, X, y, dtype=np.float64, reset=anew)
+            check_classification_targets(y)
+            if anew:
+                self.classes_ = unique_labels(y if classes is None else classes)
+                if len(self.classes_) < 2:
+                    raise ValueError("LDAClassifier needs two or more classes, got one class.")
+                options = self.get_params() | {"dtype": torch.float64}
+                self.head_ = LDAHead(X.shape[1], len(self.classes_), **options).eval()
+            if len(unknown := np.setdiff1d(y, self.classes_)):
+                raise ValueError(f"y has the label {unknown[0]!r}, which is not in classes.")
+            update = self.head_.fit if anew else self.head_.partial_fit
+            update(X, np.searchsorted(self.classes_, y), weights)
+        except BaseException:
+            # Bad input leaves the estimator as it was.
+            self.__dict__ = before
+            raise
+        return self
+
+    def _features(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, X, dtype=np.float64, reset=False)
+
+    def _logits(self, X: Any) -> NDArray[Any]:
+        features = self._features(X)
+        logits: NDArray[Any] = self.head_(features).numpy(force=True)
+        return logits
