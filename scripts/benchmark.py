@@ -9,7 +9,17 @@ import argparse
 import os
 
 import torch
-from benchmarks import checks, eigenspaces, equilibria, head_cost, means, solvers, spectra, training
+from benchmarks import (
+    checks,
+    eigenspaces,
+    equilibria,
+    head_cost,
+    head_runs,
+    means,
+    solvers,
+    spectra,
+    training,
+)
 from benchmarks.harness import Settings
 
 JOBS = {
@@ -35,6 +45,8 @@ JOBS = {
     "checks": checks.checks,
     "lda": training.lda,
     "lda-scarce": training.lda_scarce,
+    "lda-long": head_runs.lda_long,
+    "lda-loss": head_runs.lda_loss,
     "lda-cost": head_cost.lda_cost,
     "fisher": training.fisher,
 }

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import statistics
 from collections.abc import Callable
 
@@ -35,16 +37,21 @@ def _row(width: int, classes: int, batch: int, settings: Settings) -> list[str]:
         )
         linear, one = nn.Linear(width, classes), torch.randn(1, width)
 
-    def step() -> None:
+    def step(call: Callable[..., torch.Tensor]) -> None:
         labels = torch.randint(classes, (batch,), device=settings.device)
         features = centres[labels] + torch.randn(batch, width, device=settings.device)
-        nn.functional.cross_entropy(head(features.requires_grad_(), labels), labels).backward()
+        nn.functional.cross_entropy(call(features.requires_grad_(), labels), labels).backward()
 
-    training, cholesky = _medians([step, lambda: torch.linalg.cholesky(matrix)], 4, settings)
+    compiled = torch.compile(copy.deepcopy(head), fullgraph=True, dynamic=False)
+    steps = [functools.partial(step, call) for call in (head, compiled)]
+    steps[1]()
+    eager, in_graph, cholesky = _medians(
+        [*steps, lambda: torch.linalg.cholesky(matrix)], 8, settings
+    )
     head.eval()
     with torch.no_grad():
         ours, theirs = _medians([lambda: head(one), lambda: linear(one)], 200, settings)
-    figures = 1e3 * training, training / cholesky, 1e6 * ours, ours / theirs
+    figures = 1e3 * eager, 1e3 * in_graph, 1e3 * cholesky, 1e6 * ours, ours / theirs
     return [str(width), str(classes), str(batch), *(f"{figure:.1f}" for figure in figures)]
 
 
@@ -52,7 +59,7 @@ def lda_cost(settings: Settings) -> None:
     print_table(
         "The head's own time in float32, median",
         [
-            *("Width", "Classes", "Batch", "Training step, ms", "In Cholesky factorisations"),
+            *("Width", "Classes", "Batch", "Step, ms", "Compiled, ms", "One Cholesky factor, ms"),
             *("One prediction, µs", "Times `nn.Linear`'s"),
         ],
         [_row(*size, settings) for size in [(128, 10, 64), (512, 10, 64), (768, 1000, 32)]],

@@ -30,14 +30,14 @@ REFIT = "Then `fit`"
 
 
 @functools.cache
-def _mnist() -> Data:
+def mnist() -> Data:
     images, labels = map(torch.as_tensor, mnist_data())
     return nn.functional.avg_pool2d(images.float().reshape(-1, 1, 28, 28) / 255, 2), labels
 
 
 def _split(classes: int, settings: Settings) -> list[Data]:
     """4,000 images to train on and 1,000 to test. Two side by side make 100 classes."""
-    images, labels = (part.to(settings.device) for part in _mnist())
+    images, labels = (part.to(settings.device) for part in mnist())
     parts = []
     for rows in torch.randperm(len(labels)).split(4000):
         if classes == 10:
@@ -48,7 +48,7 @@ def _split(classes: int, settings: Settings) -> list[Data]:
     return parts
 
 
-def _body(kind: str, pixels: int, width: int) -> nn.Module:
+def body_of(kind: str, pixels: int, width: int) -> nn.Module:
     if kind == "MLP":
         return nn.Sequential(nn.Flatten(), nn.Linear(pixels, 256), nn.ReLU(), nn.Linear(256, width))
     return nn.Sequential(
@@ -104,7 +104,7 @@ def lda(settings: Settings) -> None:
     def run(name: str, kind: str, classes: int, batch: int, width: int) -> float:
         train, test = _split(classes, settings)
         batches = _draws(train, batch, 20 if settings.quick else 600)
-        body = _body(kind, train[0][0].numel(), width)
+        body = body_of(kind, train[0][0].numel(), width)
         return _trained_accuracy(name, body, (width, classes), batches, test)
 
     table = [
@@ -140,7 +140,7 @@ def lda_scarce(settings: Settings) -> None:
     def run(name: str, stream: Callable[[Data, int], list[Data]], frozen: bool) -> float:
         train, test = _split(10, settings)
         batches = stream(train, 20 if settings.quick else 600)
-        body = _body("CNN", 196, 128).requires_grad_(not frozen)
+        body = body_of("CNN", 196, 128).requires_grad_(not frozen)
         images, labels = map(torch.cat, zip(*batches))
         distinct = np.unique(images.flatten(1).numpy(force=True), axis=0, return_index=True)[1]
         refit = (images[distinct], labels[distinct]) if name == REFIT else None
@@ -168,7 +168,7 @@ def fisher(settings: Settings) -> None:
         tuple(map(torch.as_tensor, load(return_X_y=True)))
         for load in (load_digits, load_breast_cancer)
     )
-    pixels = _mnist()[0].flatten(1).double(), _mnist()[1]
+    pixels = mnist()[0].flatten(1).double(), mnist()[1]
 
     def run(
         fit: Callable[..., Callable[[Tensor], Tensor]], data: Data, n: int, width: int
