@@ -206,6 +206,16 @@ def trained(way, body, optimizer, train, steps, **options):
     return model
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_a_fast_start_without_labels_kills_few_units(seed):
+    torch.manual_seed(seed)
+    train, test = split(1200)
+    body = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 32), nn.ReLU())
+    model = trained("observe", body, lambda p: torch.optim.SGD(p, 0.1, 0.9), train, 150)
+    assert scores(model, IMAGES[test], LABELS[test])[0] > 0.93
+    assert model[0](IMAGES).any(0).sum() >= 20
+
+
 @pytest.mark.parametrize("way", ["labels", "observe"])
 @pytest.mark.parametrize("dropout", [0, 0.5])
 def test_sgd_from_a_cold_start_keeps_up_with_a_linear_head(way, dropout):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import working_dtype
-from .._problems.lda.running import RunningState, empty_state
+from .._problems.lda.running import WARM_UP, RunningState, empty_state
 from .._problems.lda.shrinkage import oracle_level, squared_correlations
 from .._problems.lda.statistics import inverse_spread
 
@@ -62,4 +62,6 @@ def _with_shrinkage_of_format_2(state: RunningState) -> RunningState:
     tails = (state.moments[3] - shares @ squares.square()) / 3 + (shares @ squares).square()
     of_within = level * tails.clamp(min=1).square()
     ridges = torch.stack([of_within, of_within / freedom.square()])
-    return state._replace(shrinkage_level=level, ridges=ridges, motion=state.drift[1])
+    return state._replace(
+        shrinkage_level=level, ridges=ridges, motion=WARM_UP * state.drift[1].sign()
+    )

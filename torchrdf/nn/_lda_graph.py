@@ -39,7 +39,7 @@ def train_in_graph(head: Any, features: Tensor, labels: Tensor, weights: Tensor 
         features, rows, faults = unchecked_rows(head, features, labels, weights)
         buffers = [getattr(head, name) for name in STATE]
         logits, *values = _step(
-            [*rows[:3], summary_of(rows, faults), head.legacy],
+            [rows.features, rows.labels, rows.weights, summary_of(rows, faults), head.legacy],
             buffers,
             head.priors,
             (head.shrinkage, head.momentum, head.temperature, head.detach_projection),
@@ -77,7 +77,9 @@ def _step(
     return [logits * torch.where(sound, 1.0, torch.nan), *values]
 
 
-@torch.library.custom_op("torchrdf::first_read", mutates_args=())
+@torch.library.custom_op(
+    "torchrdf::first_read", mutates_args=(), schema="(Tensor[] buffers) -> Tensor[]"
+)
 def _first_read(buffers: list[Tensor]) -> list[Tensor]:
     """Copies that the compiler cannot see through, so that backward never reads the new state."""
     if in_backward():

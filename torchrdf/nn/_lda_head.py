@@ -24,7 +24,7 @@ from .._base.solution import Solution, warn_at_caller
 from .._problems.lda.classifier import Classifier
 from .._problems.lda.discriminant import Criterion, Discriminant
 from .._problems.lda.running import RunningState, empty_state
-from .._problems.lda.samples import Rows, Samples
+from .._problems.lda.samples import Rows
 from ._lda_evaluation import AffineLayer, Found, logits_of
 from ._lda_formats import FORMAT_1_CRITERION, FORMAT_1_SHRINKAGE, added_entries
 from ._lda_graph import can_train_in_graph, train_in_graph
@@ -79,6 +79,7 @@ class LDAHead(AffineLayer):
     class_weights: Tensor
     class_means: Tensor
     warm_start: Tensor
+    motion: Tensor
     priors: Tensor | None
     _passes: deque[Pass]
     _unlabelled: tuple[Tensor, bool, Discriminant | None] | None
@@ -235,7 +236,8 @@ class LDAHead(AffineLayer):
             dtype = rows.features.dtype
             state = cast(self._classifier(dtype, legacy=False).fitted(rows), self.within.dtype)
             found = self._solve(cast(state, torch.promote_types(dtype, self.within.dtype)), False)
-            write_state(self._buffers, state)
+            # A body that goes on training needs no second warm-up.
+            write_state(self._buffers, state._replace(motion=self.motion.clone()))
             self.legacy.zero_()
             self._was_legacy = False
             self._keep(found)
@@ -352,8 +354,8 @@ class LDAHead(AffineLayer):
         classifier, state, found = self._as_first_seen(features, repeatable, read)
         fitted = found[0]
         if rows is not None:
-            samples = Samples(rows, classifier.trust(rows, state, has_past=True))
-            features = classifier.at_past_spread(samples, fitted.spread, state.motion)
+            flat = classifier.without_labels(rows, state, fitted.spread)
+            features = flat.reshape(features.shape)
         return logits_of(features, *found[1:]), fitted
 
     def _await_labels(self, learns: bool) -> None:

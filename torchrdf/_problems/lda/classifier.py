@@ -13,7 +13,7 @@ from .discriminant import Criterion, Discriminant
 from .held_out import cross_fitted, leave_one_out, taken_out
 from .outliers import trust
 from .repeats import distinct
-from .running import Batch, RunningState, at_momentum, empty_state, joined
+from .running import WARM_UP, Batch, RunningState, at_momentum, empty_state, joined
 from .samples import Rows, Samples, nonzero
 from .shrinkage import Shrinkage
 from .statistics import Spread
@@ -21,9 +21,6 @@ from .temperature import fitted_factor, slopes_of
 
 # Each class starts with this much of a sample, so that one not yet seen has a mean and a prior.
 _PSEUDO_COUNT = 0.5
-# A new body's features hardly vary, so standardising them gives large gradients. The factor on
-# the training logits starts at this share of its fitted value, and is half after so many samples.
-_COLD, _WARM_UP = 0.02, 500
 # The most samples that `fit` holds out. The factor's error is then a few percent.
 _MOST_HELD_OUT = 4096
 # The factor on the logits of a state of format 2 whose features had drifted.
@@ -56,7 +53,7 @@ class Classifier(NamedTuple):
         whole = FORMAT_2_TEMPERING ** state.drift[1] if isinstance(given, str) else 1 / given
         return whole * weight, whole * bias
 
-    def trust(self, rows: Rows, state: RunningState, has_past: bool) -> Tensor | None:
+    def _trust(self, rows: Rows, state: RunningState, has_past: bool) -> Tensor | None:
         if not self.adapts():
             return None
         with untracked():
@@ -67,7 +64,7 @@ class Classifier(NamedTuple):
         with untracked():
             known = torch.stack([state.sample_count, state.motion])
             has_past, motion = (0.0, 0.0) if is_recording() else known.tolist()
-        weights, given = self.trust(rows, state, bool(has_past)), rows.weights
+        weights, given = self._trust(rows, state, bool(has_past)), rows.weights
         total, count = rows.pool(torch.stack([given.sum(), given.count_nonzero()]))
         pseudo = least = _PSEUDO_COUNT * total / count.clamp(min=1)
         if not (self.momentum is None or isinstance(self.momentum, str)):
@@ -109,6 +106,20 @@ class Classifier(NamedTuple):
         growth = (nonzero(now) / nonzero(spread.variance.sum())).log() * (motion.sign() * -0.5)
         return torch.addcmul(samples.features, centered, growth.expm1())
 
+    def without_labels(self, rows: Rows, state: RunningState, spread: Spread) -> Tensor:
+        """`at_past_spread`, and in the warm-up also at the past's centre.
+
+        A young body shifts its features by many spreads in a step. With labels the means follow
+        at once; without, the loss would jump and its gradient kill units.
+        """
+        if not self.adapts():
+            return rows.features
+        samples = Samples(rows, self._trust(rows, state, has_past=True))
+        features = self.at_past_spread(samples, spread, state.motion)
+        # A single sample is its own centre, and must stay.
+        pull = (1 - _warmth(state)) * state.motion.sign() * (1 - samples.mean(samples.shares))
+        return torch.addcmul(features, samples.mean(features) - spread.center, pull, value=-1)
+
     def _factor(self, state: RunningState, training: bool) -> Tensor | float:
         """The inverse of the fitted temperature."""
         if not self._fits_temperature():
@@ -116,9 +127,8 @@ class Classifier(NamedTuple):
         count = state.sample_count
         if not training:
             return fitted_factor(state.slopes, count)
-        trained = state.motion.sign()
-        warm = (count + _COLD * _WARM_UP) / (count + _WARM_UP)
-        return fitted_factor(state.slopes, count, trained) * warm ** (trained + count.logical_not())
+        warm = _warmth(state) ** (state.motion + count.logical_not()).sign()
+        return fitted_factor(state.slopes, count, state.motion.sign()) * warm
 
     def stepped(self, batch: Batch, likelihoods: Tensor | None, moving: bool) -> RunningState:
         """The state after a step of training. `likelihoods` are held out, if there are any."""
@@ -165,6 +175,10 @@ class Classifier(NamedTuple):
         if isinstance(self.shrinkage, str):
             return Shrinkage(state.shrinkage_level, state.ridges[0], state.ridges[1])
         return Shrinkage(self.shrinkage, 0.0, self.shrinkage)
+
+
+def _warmth(state: RunningState) -> Tensor:
+    return ((state.motion + 1) / WARM_UP).clamp(max=1)
 
 
 def _with_slopes(

@@ -17,6 +17,9 @@ from .temperature import GRID
 _MEAN_DRIFT = 0.001
 # and the share of each batch in the covariance.
 _COVARIANCE_SHARE = 0.02
+# A new body's features hardly vary, so standardising them gives large gradients. The factor on
+# the training logits rises to its fitted value over this many steps.
+WARM_UP = 128
 # Features that are being trained have their shrinkage estimated once in this many steps.
 _REFRESH = 8
 # A control chart of the means: the share of the latest residual, the most that one counts, and
@@ -33,7 +36,7 @@ class RunningState(NamedTuple):
         class_trends: `(K, d)`, each class's recent residuals.
         sample_count: the effective number of distinct samples.
         moments: `(4, d)`, each feature's mean, variance, skewness and kurtosis.
-        motion: 0 at rest. While the features are being trained, it counts steps from 1 to 8.
+        motion: the steps in which the features were being trained. Past the warm-up it cycles.
         shrinkage_level, ridges: the estimated shrinkage.
         slopes: what the temperature is fitted to.
         drift: `(2,)`, zero except in a state of format 2 that has had no samples since.
@@ -132,13 +135,14 @@ def joined(
         state.within_memory + samples.total,
     )
 
-    phase = state.motion % _REFRESH
-    motion, level, ridges = (phase + 1) * moving, state.shrinkage_level, state.ridges
+    motion, level, ridges = state.motion, state.shrinkage_level, state.ridges
+    if moving:
+        motion = motion.sub(motion // (WARM_UP + _REFRESH), alpha=_REFRESH) + 1
+        # Between estimates the ridges follow the kurtosis, which jumps when a dead unit fires.
+        ridges = ridges * (moments[3].clamp(min=1) / state.moments[3].clamp(min=1))
     if not moving or batch.motion % _REFRESH < 1:
-        fresh = estimated(
-            statistics, moments[3], count, classes * (count / nonzero(within)), moving
-        )
-        due = phase * moving < 1
+        sizes, due = classes * (count / nonzero(within)), state.motion * moving % _REFRESH < 1
+        fresh = estimated(statistics, moments[3], count, sizes, moving)
         level, ridges = fresh[0].where(due, level), fresh[1].where(due, ridges)
 
     trends = state.class_trends

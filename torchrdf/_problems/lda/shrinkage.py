@@ -17,7 +17,7 @@ LEAST_RIDGE = 64
 # The oracle level is best for the covariance itself. Its inverse is better with somewhat more.
 _ORACLE_POWER = 0.75
 # A body that is trained fits its samples, and no count of them shows that error. This share of
-# the total variance keeps it from collapsing each class to a point.
+# the total variance, times the tails, keeps it from collapsing each class to a point.
 _RIDGE_IN_MOTION = 0.02
 # A feature is nearly constant if its square is this share of the informative features' low end.
 _NEARLY_CONSTANT = 0.03
@@ -49,7 +49,8 @@ def estimated(
 
     # A feature that is seldom active has a small variance, but not a well-known one.
     tails = kurtosis.clamp(min=1).log() * varying
-    of_within = level * (tails - tails.sum() / width).relu().exp()
+    tails = (tails - tails.sum() / width).relu().exp()
+    of_within = level * tails
 
     # Chi-squared tests for a difference between the classes, and for a tie to other features.
     classes, surprise = len(shares) - 1, math.log(len(variance)) + 3
@@ -62,7 +63,9 @@ def estimated(
     floor = _floor(variance * kurtosis, (signal - 1).clamp(0, 1)) * (
         2 - signal.maximum(ties)
     ).clamp(0, 1)
-    of_total = torch.addcdiv(floor + _RIDGE_IN_MOTION * moving, of_within, freedom.square())
+    of_total = torch.addcdiv(
+        floor.add(tails, alpha=_RIDGE_IN_MOTION * moving), of_within, freedom.square()
+    )
     return level, torch.stack([of_within, of_total])
 
 
