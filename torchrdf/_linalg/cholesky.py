@@ -6,10 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._base.modes import full_precision, in_forward_mode, plain, under_transform, untracked
 
 _RIDGE_GROWTH = 16
+_PADDING = 8
 
 
 def factor_with_ridge(correlations: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,6 +36,15 @@ def solve_by_root(root: Tensor, rows: Tensor) -> Tensor:
     half = torch.linalg.solve_triangular(root.mT, rows, upper=True, left=False)
     solved: Tensor = torch.linalg.solve_triangular(root, half, upper=False, left=False)
     return solved
+
+
+def solve_in_graph(correlations: Tensor, ridge: Tensor, rows: Tensor) -> Tensor:
+    """`rows @ inverse(correlations + diag(ridge))`; NaN if it fails, as a graph cannot retry."""
+    # Rows that are a power of two apart evict each other from the cache, and a graph pads for free.
+    width, extra = len(ridge), _PADDING * (len(ridge) % _PADDING**2 == 0)
+    matrix = pad(correlations, (0, extra, 0, extra)) + pad(ridge, (0, extra), value=1.0).diag()
+    root, info = torch.linalg.cholesky_ex(matrix.mT)
+    return solve_by_root(root, pad(rows, (0, extra)))[:, :width].masked_fill(info != 0, torch.nan)
 
 
 def solve_factored(matrix: Tensor, root: Tensor, rows: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._base.convert import working_dtype
 from .._base.modes import in_backward
+from .._base.private import copies
 from .._options import Options
 from .._problems.lda.classifier import Classifier
 from .._problems.lda.discriminant import Criterion
@@ -47,7 +48,7 @@ def train_in_graph(head: Any, features: Tensor, labels: Tensor, weights: Tensor 
         with torch.no_grad():
             for buffer, value in zip(buffers, values):
                 # The compiler drops a plain copy into a float64 scalar.
-                buffer[None].copy_(value)
+                (buffer[None] if buffer.dtype == torch.float64 else buffer).copy_(value)
     return logits.reshape(*features.shape[:-1], head.num_classes)
 
 
@@ -57,7 +58,7 @@ def _step(
 ) -> list[Tensor]:
     """The logits and the next state. Only its operations are traced, not its Python."""
     features, labels, weights, (faulty, total, overflowed), legacy = inputs
-    before = RunningState(*_first_read(buffers))
+    before = RunningState._make([*_first_read(buffers[:-1]), buffers[-1]])
     shrinkage, momentum, temperature, detached = settings
     state, (classes, width) = (
         RunningState._make([*(v.to(features.dtype) for v in before[:-1]), before.seen]),
@@ -87,7 +88,7 @@ def _first_read(buffers: list[Tensor]) -> list[Tensor]:
             "An activation checkpoint is repeating a compiled training pass of LDAHead, whose "
             "state has moved on. Call the head outside the checkpoint or the compiled part."
         )
-    return [buffer.clone() for buffer in buffers]
+    return copies(buffers)
 
 
 _first_read.register_fake(lambda buffers: [torch.empty_like(buffer) for buffer in buffers])

@@ -80,9 +80,7 @@ class Solved:
 
     def is_untouched(self, sources: Sequence[Tensor]) -> bool:
         """A quick test. Writing through `.data` leaves no mark, so some values are compared."""
-        return _marks(sources[:_WATCHED]) == self._marks and torch.equal(
-            torch.cat(self._views), self._glimpse
-        )
+        return _marks(sources[:_WATCHED]) == self._marks and all(map(torch.equal, *self._glimpse))
 
     def holds_for(self, sources: Sequence[Tensor]) -> bool:
         """Compare the values. If they are the same, `sources` pass the quick test from now on."""
@@ -97,10 +95,10 @@ class Solved:
     def _watch(self, sources: Sequence[Tensor]) -> None:
         self.sources = [plain(source) for source in sources]
         self._marks = _marks(self.sources[:_WATCHED])
-        within, means, *others = self.sources[:_WATCHED]
-        self._views = [within.diagonal()[:: 1 + len(within) // 32], means[:, 0]]
-        self._views += [other.view(-1) for other in others]
-        self._glimpse = torch.cat(self._views)
+        # Statistics change all together, but given priors may change alone.
+        within, *others = self.sources[:_WATCHED]
+        views = [within.diagonal()[:: 1 + len(within) // 32], *(t for t in others[2:] if t.ndim)]
+        self._glimpse = views, [view.clone() for view in views]
 
 
 def _marks(sources: Sequence[Tensor]) -> list[int]:

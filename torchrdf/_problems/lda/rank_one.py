@@ -19,7 +19,7 @@ from ..._base.modes import (
     own_node,
     under_transform,
 )
-from ..._linalg.cholesky import factor_with_ridge, solve_by_root, solve_factored
+from ..._linalg.cholesky import factor_with_ridge, solve_by_root, solve_factored, solve_in_graph
 from ..._linalg.dense import eps_of
 from .samples import Rows
 
@@ -106,12 +106,10 @@ class _Likelihoods(torch.autograd.Function):
         deviations = rows.split(_sizes(weights))[2]
         added = deviations.mT @ (leverage * deviations)
         if is_recording():
-            # A graph cannot try again with a larger ridge, so its result is then NaN.
-            root, failed = torch.linalg.cholesky_ex((added + earlier + ridge.diag()).mT)
-            weights = weights.masked_fill(failed != 0, torch.nan)
+            solved = solve_in_graph(added + earlier, ridge, rows)
         else:
-            _, root = factor_with_ridge(added.add_(earlier), ridge)
-        result, terms = without_self(solve_by_root(root, rows), rows, leverage, weights)
+            solved = solve_by_root(factor_with_ridge(added.add_(earlier), ridge)[1], rows)
+        result, terms = without_self(solved, rows, leverage, weights)
         ctx.save_for_backward(*arguments[:-1], *terms)
         return result
 
