@@ -21,6 +21,7 @@ ORDER = [
     "_solvers",
     "_autograd",
     "_options",
+    "_settle",
     "_parts",
     "_solve",
     "_check_field",

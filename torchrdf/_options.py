@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from ._autograd.adjoint import Adjoint
 from ._base import checks
-from ._base.solution import Progress, Solution, report
+from ._base.solution import Progress, Solution
 from ._evaluation.evaluator import Evaluator
 from ._solvers.base import Solver
-from ._solvers.driver import Driver, Outcome, Tolerance
+from ._solvers.driver import Tolerance
 from ._solvers.hybrid import PRPNewton
 from ._solvers.monitor import Monitor
+from ._solvers.problem import ZeroProblem
 from .manifolds._space import Space
 
 OnFailure = Literal["raise", "warn", "ignore"]
@@ -87,22 +90,23 @@ class Options:
         floored = self.tolerance.rtol > 0 and not given
         return replace(self, tolerance=replace(self.tolerance, start=start, floored=floored))
 
-    def monitor(self, field: Evaluator, batch: tuple[int, ...], dtype: Any = None) -> Monitor:
-        callback, outward = self.callback, self.outward
-        if callback is None or outward is None:
-            return Monitor(field, batch, callback, self.progress, dtype)
-        return Monitor(
-            field, batch, lambda at: callback(replace(at, x=outward(at.x))), self.progress, dtype
-        )
+    def monitor(self, field: Evaluator, batch: tuple[int, ...], dtype: torch.dtype) -> Monitor:
+        callback = self.callback
+        if callback is not None and self.outward is not None:
+            callback = partial(_call_outside, callback, self.outward)
+        return Monitor(field, batch, dtype, self.max_steps, callback, self.progress)
 
-    def presented(self, solution: Solution) -> Solution:
-        return solution if self.outward is None else replace(solution, x=self.outward(solution.x))
-
-    def report(self, message: str, solution: Solution) -> None:
-        report(self.on_failure, message, self.presented(solution))
-
-    def drive(self, field: Evaluator, space: Space, monitor: Monitor) -> Outcome:
+    def zeros(self, field: Evaluator, start: Space, monitor: Monitor) -> ZeroProblem:
         solver = self.solver or DEFAULT_SOLVER
-        chooses = isinstance(solver, PRPNewton) and solver.switch is None
-        driver = Driver(field, solver, self.max_steps, monitor, rescues=chooses)
-        return driver.run(space, self.tolerance)
+        return ZeroProblem(field, start, solver, self.tolerance, self.max_steps, monitor)
+
+    def presented(self, solution: Solution, dtype: torch.dtype) -> Solution:
+        """As the user gets it."""
+        x: Any = solution.x if self.outward is None else self.outward(solution.x)
+        x = tuple(part.to(dtype) for part in x) if isinstance(x, tuple) else x.to(dtype)
+        values = None if solution.values is None else solution.values.to(dtype)
+        return replace(solution, x=x, values=values)
+
+
+def _call_outside(callback: Callback, outward: Callable[[Tensor], Any], at: Progress) -> Any:
+    return callback(replace(at, x=outward(at.x)))

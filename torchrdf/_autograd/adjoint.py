@@ -62,9 +62,9 @@ class ImplicitEquation:
         self.field, self.space, self.jacobian, self.options = field, point.space, jacobian, options
         self.converged, self.usable, self.fail = converged, usable, fail
         self.rtol = options.rtol or (1e-10 if point.x.dtype == torch.float64 else 1e-5)
-        precondition = with_preconditioner(jacobian, options.preconditioner, point.x).precondition
+        own = with_preconditioner(jacobian, options.preconditioner, field, point.x).precondition
         may_assemble = replace(options, rtol=None) == Adjoint()
-        self._inverse = Inverse(field, point, jacobian, precondition, self.rtol, may_assemble)
+        self._inverse = Inverse(field, point, jacobian, own, self.rtol, may_assemble)
         self._accuracies: defaultdict[Any, deque[Tensor]] = defaultdict(deque)
 
     def solve(self, vector: Tensor, transposed: bool, order: int, stage: int) -> Tensor:
@@ -84,9 +84,9 @@ class ImplicitEquation:
             if is_later and earlier:
                 tolerance = torch.maximum(tolerance, 10 * earlier.popleft())
             goal = Goal(tolerance, torch.zeros_like(tolerance), self.options.max_steps)
-            before = self.field.jacobian_products
+            before = self.field.work.products
             result = self._inverse.solve(rhs, transposed, goal)
-            products = self.field.jacobian_products - before
+            products = self.field.work.products - before
             if not is_later:
                 earlier.append(result.accuracy)
             from_failure = ~self.converged & (space.largest(vector) > 0)

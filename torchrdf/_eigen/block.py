@@ -12,6 +12,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._evaluation.attempt import Declined
 from .._linalg.dense import (
     column_norms,
     divide,
@@ -83,15 +84,17 @@ class Block:
         self.projected = sym(mix.mT @ projected @ mix)
 
 
-def block_method(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs:
+def block_method(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
     """For a float64 matrix too, float32 as far as it goes."""
     operator, vectors = task.operator, filled(task, start, task.width, task.operator.dtype)
     run = _Run(task, start is not None, too_slow)
     plain = operator.dtype == torch.float64 and task.precondition is None and task.mass is None
     if plain and (single := operator.narrowed()) is not None:
         pairs = run.iterate(single, vectors)
+        if isinstance(pairs, Declined):
+            return pairs
         reached = run.residual + task.level(single.dtype, pairs.values) <= task.goal(pairs.values)
-        if pairs.abandoned or task.budget.remaining <= 0 or bool(reached.all()):
+        if task.budget.remaining <= 0 or bool(reached.all()):
             return pairs
         vectors = pairs.vectors
     return run.iterate(operator, vectors)
@@ -102,11 +105,10 @@ class _Run:
         self.task, self.unchecked, self.too_slow = task, warm, too_slow
         self.precondition = task.precondition or (task.mass.solve if task.mass else None)
 
-    def iterate(self, operator: Operator, start: Tensor) -> Eigenpairs:
+    def iterate(self, operator: Operator, start: Tensor) -> Eigenpairs | Declined:
         """Until the residual meets the goal, or rounding in the dtype of `operator` stops it."""
         task, block = self.task, Block(self.task, operator, start)
         levels: list[float] = []
-        abandoned = False
         while True:
             residuals, steps = block.residuals(), len(levels)
             sizes = column_norms(residuals)
@@ -119,15 +121,13 @@ class _Run:
             levels.append(max(level, 1e-30))
             if steps >= _TRIAL_STEPS and excess > 10:
                 expected = math.log10(min(excess, 1e16)) / max(_gain(levels), 1e-6)
-                if abandoned := self.too_slow(steps * task.width, expected * task.width):
-                    break
+                if self.too_slow(steps * task.width, expected * task.width):
+                    return Declined()
             block.step(self._search(residuals, sizes, int(locked)), int(locked))
             if steps % _REFRESH_EVERY == _REFRESH_EVERY - 1:
                 block.refresh()
         vectors = orthonormalize_in(task.metric, block.basis[..., : block.width])
-        pairs = Eigenpairs(
-            block.values * block.unit, vectors, settled, "block", abandoned=abandoned
-        )
+        pairs = Eigenpairs(block.values * block.unit, vectors, settled, "block")
         own = self.precondition
         return pairs if own is None else replace(pairs, precondition=lambda v, _: own(v))
 

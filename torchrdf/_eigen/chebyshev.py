@@ -15,6 +15,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._evaluation.attempt import Declined
 from .._linalg.dense import column_norms, eps_of, power_of_two
 from .._linalg.operators import Operator
 from .._linalg.sparse import SparseOperator
@@ -124,7 +125,7 @@ class Chebyshev:
             self.width = min(wanted + -wanted % 8, task.operator.size // 2)
             self._reorder()
 
-    def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs:
+    def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
         task, p = self.task, self.task.p
         x = (
             filled(task, start, self.width, task.operator.dtype)
@@ -148,9 +149,11 @@ class Chebyshev:
             del residual
             self.products += degree * x.shape[-1]
             self.growth += degree * damped.rate(ritz[p - 1])
+        if hopeless:
+            return Declined(start=x)
         inverse = self._preconditioner(ritz)
         settled = flag_like(values, needed <= 0)
-        return Eigenpairs(values, x, settled, "chebyshev", True, inverse, abandoned=hopeless)
+        return Eigenpairs(values, x, settled, "chebyshev", True, inverse)
 
     def _cold(self) -> Tensor:
         """A random block after one filter, which the sketch places."""

@@ -1,18 +1,18 @@
-"""The choice of eigenvalue method. The costs here are fitted on a CPU, and used only there."""
+"""Runs the planned eigenvalue methods. The costs here are fitted on a CPU, and used only there."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._base.convert import require_room
+from .._evaluation.attempt import Declined
 from .._linalg.dense import column_norms, orthonormalize
 from .._linalg.factor import Structure
-from .._linalg.operators import Operator
 from .._linalg.sparse import SparseOperator
 from .block import block_method
 from .chebyshev import Chebyshev
@@ -21,156 +21,168 @@ from .items import item_by_item
 from .jacobi import MAX_ORDER, jacobi
 from .lanczos import lanczos
 from .pencil import Whitening
+from .plan import SMALL_ORDER, Storage, Traits, is_small, methods
 from .ritz import rayleigh_ritz
 from .shift_invert import shift_invert
 from .sketch import Sketch
-from .task import Eigenpairs, EigenTask
+from .task import Eigenpairs, EigenTask, Method
 
 SINGLE, DOUBLE = torch.float32, torch.float64
-# Up to this order, any operator is quickest as a dense matrix.
-SMALL_ORDER = 256
 # Off the CPU, a factor on the host must save this many products with the block.
 _WORTH_A_TRANSFER = 5000
 # A filter needs at least about this degree for each step across a mesh, at its smooth end.
 _DEGREE_PER_DEPTH = 16
 
 
-class NeedsFloat64(Exception):
-    """A float32 matrix is so stiff that it needs a factor, which is of use only in float64."""
-
-
-def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs:
-    """The lowest eigenpairs, by whichever method is expected to be quickest."""
+def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
+    """The lowest eigenpairs. Declined if they need a factor, which is of use only in float64."""
     if task.mass is None:
-        return _in_own_dtype(task, _choose(task, start))
-    needs_matrix = task.mass.is_dense or _is_small(task) or task.method == "jacobi"
-    whitening = Whitening(task, needs_matrix)
-    pairs = _choose(whitening.task, None if start is None else whitening.inward(start))
-    if pairs.abandoned:
+        pairs = _follow_plan(task, start)
+        return pairs if isinstance(pairs, Declined) else _in_own_dtype(task, pairs)
+    whole = task.method in (Method.DIRECT, Method.JACOBI)
+    whitening = Whitening(
+        task, whole or task.mass.is_dense or is_small(task.operator.size, task.width)
+    )
+    pairs = _follow_plan(whitening.task, None if start is None else whitening.inward(start))
+    if isinstance(pairs, Declined):
+        if pairs.needs_digits:
+            return pairs
+        # LAPACK knows no mass.
         whitening = Whitening(task, dense=True)
         pairs = _direct(whitening.task)
     return whitening.restored(_in_own_dtype(task, pairs))
 
 
-def last_resort(operators: list[Operator], tried: set[str]) -> str | None:
-    """A method that also resolves eigenvalues which are tiny beside the norm."""
-    sparse = all(isinstance(operator, SparseOperator) for operator in operators)
-    if sparse and "shift-invert" not in tried and operators[0].size > SMALL_ORDER:
-        return "shift-invert"
-    return "jacobi" if "jacobi" not in tried and operators[0].size <= MAX_ORDER else None
+def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
+    traits = _traits(task)
+    planned = methods(traits)
+    if len(planned) > 1:
+        require_room(
+            math.prod(task.batch) * traits.order * task.width,
+            f"A block of {task.width} columns of order {traits.order}",
+            "Ask for fewer columns.",
+        )
+    if Method.FACTOR in planned and task.batch:
+        return item_by_item(_follow_plan, task, start)
+    run = _Run(task, traits)
+    for method, rival in zip(planned, (*planned[1:], None)):
+        pairs = run.method(method, rival, start)
+        if not isinstance(pairs, Declined) or pairs.needs_digits:
+            break
+        start = start if pairs.start is None else pairs.start
+    return pairs
 
 
-def _choose(task: EigenTask, start: Tensor | None) -> Eigenpairs:
-    operator, factor = task.operator, task.operator.factor()
-    if task.method == "jacobi":
-        return jacobi(task)
-    if factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width:
-        return from_few_rows(task, factor)
-    if _is_small(task):
-        return _direct(task)
-    require_room(
-        math.prod(task.batch) * operator.size * task.width,
-        f"A block of {task.width} columns of order {operator.size}",
-        "Ask for fewer columns.",
+def _traits(task: EigenTask) -> Traits:
+    operator, factor, mass = task.operator, task.operator.factor(), task.mass
+    storage = Storage.PRODUCTS if operator.stored() is None else Storage.DENSE
+    if isinstance(operator, SparseOperator) and (
+        mass is None or (isinstance(mass.balanced, SparseOperator) and not task.batch)
+    ):
+        storage = Storage.SPARSE
+    priced = storage is Storage.DENSE and operator.size > SMALL_ORDER
+    return Traits(
+        operator.size,
+        task.width,
+        storage,
+        task.method,
+        batched=bool(task.batch),
+        has_mass=mass is not None,
+        preconditioned=task.precondition is not None,
+        on_cpu=operator.device.type == "cpu",
+        few_rows=factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width,
+        direct_is_cheap=priced and _direct_cost(task) < (30 if _single_suffices(task) else 60),
+        dear=operator.is_dear,
     )
-    if task.precondition is None and operator.stored() is not None:
-        return _dense(task, start)
-    if _is_sparse(task) and (task.precondition is None or task.method == "shift-invert"):
-        return item_by_item(_sparse, task, start)
-    return _matrix_free(task, start)
 
 
-def _dense(task: EigenTask, start: Tensor | None) -> Eigenpairs:
-    """A few products, unless their rate shows that LAPACK would be quicker."""
-    operator = task.operator
-    if task.mass is not None:
-        # LAPACK and the filter know no mass. If this gives up, the caller whitens it away.
-        return block_method(task, start, lambda _, more: more > _direct_cost(task) * task.width)
-    if operator.device.type == "cpu":
+class _Run:
+    """The methods on one task, which share what they learn of its matrix."""
+
+    def __init__(self, task: EigenTask, traits: Traits) -> None:
+        self.task, self.traits = task, traits
+
+    def method(
+        self, method: Method, rival: Method | None, start: Tensor | None
+    ) -> Eigenpairs | Declined:
+        """`method` gives up once its `rival` would be quicker."""
+        task = self.task
+        prices = {Method.DIRECT: self._direct_pays, Method.FACTOR: self._factor_pays}
+        too_slow = prices.get(rival, _never) if rival else _never
+        match method:
+            case Method.JACOBI:
+                return jacobi(task)
+            case Method.FEW_ROWS:
+                return from_few_rows(task)
+            case Method.DIRECT:
+                return _direct(task) if task.mass is None else Declined()
+            case Method.LANCZOS:
+                return lanczos(task, start, too_slow) or Declined()
+            case Method.FACTOR:
+                return self._by_factor(start)
+            case Method.FILTER:
+                sparse = self.traits.storage is Storage.SPARSE
+                if sparse and self._sketch.begins_at_zero and too_slow(0, self._across_mesh):
+                    return Declined()
+                order = (lambda: self._structure.order) if sparse and self.traits.on_cpu else None
+                return Chebyshev(task, self._sketch, order).run(start, too_slow)
+        return block_method(task, start, too_slow)
+
+    def _direct_pays(self, spent: float, expected: float) -> bool:
+        task, traits = self.task, self.traits
+        if traits.storage is not Storage.DENSE or traits.preconditioned:
+            return traits.order <= min(MAX_ORDER, spent / 2) and task.tolerance is None
+        if not (traits.on_cpu or traits.has_mass):
+            # All eigenpairs take about as many operations as products with 4 m columns.
+            return spent + expected > 4 * traits.order
         # The block method speeds up as it goes, the more so if float32 will do.
-        steps = _direct_cost(task) / (0.6 if _single_suffices(task) else 1)
-        if _direct_cost(task) < (30 if _single_suffices(task) else 60):
-            return _direct(task)
-        pairs = block_method(task, start, lambda _, more: more > steps * task.width)
-    elif task.batch:
-        return _direct(task)
-    else:
-        # All eigenpairs take about as many operations as products with 4 m columns.
-        run = Chebyshev(task, Sketch.of(task), None)
-        pairs = run.run(start, lambda spent, more: spent + more > 4 * operator.size)
-    return _direct(task) if pairs.abandoned else pairs
+        gain = 0.6 if not traits.has_mass and _single_suffices(task) else 1
+        return gain * expected > _direct_cost(task) * task.width
 
+    def _factor_pays(self, spent: float, expected: float) -> bool:
+        # A run that is nearly done is not worth the look at the structure.
+        if spent + expected < 100 * self.task.width or not self._structure.fits:
+            return False
+        return max(spent, expected) > _factor_cost(self.task, self._structure)
 
-def _sparse(task: EigenTask, start: Tensor | None) -> Eigenpairs:
-    """A filter, unless a factor fits in memory and is cheaper than the products it saves."""
-    operator, sketch = task.operator, Sketch.of(task)
-    assert isinstance(operator, SparseOperator)
+    def _by_factor(self, start: Tensor | None) -> Eigenpairs | Declined:
+        task = self.task
+        if not self._structure.fits:
+            return Declined()
+        if task.operator.dtype == SINGLE:
+            return Declined(needs_digits=True)
+        estimate, error = self._sketch.lowest, self._sketch.error
+        if start is not None:
+            values, _, residuals = rayleigh_ritz(task, start.clone())
+            if (lowest := float(values[0, 0])) < estimate:
+                spread = float(values[0, -1]) - lowest
+                estimate, error = lowest, max(float(column_norms(residuals)[0, 0]), 0.1 * spread)
+        return shift_invert(task, estimate, max(error, 1e-9 * abs(estimate))) or Declined()
 
-    @cache
-    def structure() -> Structure:
+    @property
+    def _across_mesh(self) -> float:
+        return _DEGREE_PER_DEPTH * self._structure.depth * self.task.width
+
+    @cached_property
+    def _sketch(self) -> Sketch:
+        return Sketch.of(self.task)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        operator, mass = self.task.operator, self.task.mass
+        assert isinstance(operator, SparseOperator)
         pattern = operator.to_scipy()
-        if task.mass is not None and isinstance(task.mass.balanced, SparseOperator):
-            pattern = abs(pattern) + abs(task.mass.balanced.to_scipy())
+        if mass is not None and isinstance(mass.balanced, SparseOperator):
+            pattern = abs(pattern) + abs(mass.balanced.to_scipy())
         return Structure.of(pattern)
 
-    def factor_pays(spent: float, expected: float) -> bool:
-        # A run that is nearly done is not worth the look at the structure.
-        if spent + expected < 100 * task.width or not structure().fits:
-            return False
-        return max(spent, expected) > _factor_cost(task, structure())
 
-    at_once = task.method == "shift-invert" or task.mass is not None
-    if not at_once and sketch.begins_at_zero:
-        at_once = factor_pays(0, _DEGREE_PER_DEPTH * structure().depth * task.width)
-    if not (at_once and structure().fits):
-        if task.mass is not None:
-            return block_method(task, start, lambda *_: False)
-        order = (lambda: structure().order) if operator.device.type == "cpu" else None
-        pairs = Chebyshev(task, sketch, order).run(start, factor_pays)
-        if not pairs.abandoned:
-            return pairs
-        start = pairs.vectors
-    found = _by_factor(task, start, sketch) if structure().fits else None
-    return found or block_method(task, start, lambda *_: False)
-
-
-def _by_factor(task: EigenTask, start: Tensor | None, sketch: Sketch) -> Eigenpairs | None:
-    if task.operator.dtype == SINGLE:
-        raise NeedsFloat64
-    estimate, error = sketch.lowest, sketch.error
-    if start is not None:
-        values, _, residuals = rayleigh_ritz(task, start.clone())
-        if (lowest := float(values[0, 0])) < estimate:
-            spread = float(values[0, -1]) - lowest
-            estimate, error = lowest, max(float(column_norms(residuals)[0, 0]), 0.1 * spread)
-    return shift_invert(task, estimate, max(error, 1e-9 * abs(estimate)))
-
-
-def _matrix_free(task: EigenTask, start: Tensor | None) -> Eigenpairs:
-    """Lanczos if each column costs; blocks for the rest, and for a preconditioner or a mass."""
-    size = task.operator.size
-
-    def matrix_is_cheaper(spent: float, _: float) -> bool:
-        return size <= min(MAX_ORDER, spent / 2) and task.tolerance is None
-
-    plain = task.precondition is None and task.mass is None and not task.batch
-    method = lanczos if plain and task.operator.is_dear else block_method
-    pairs = method(task, start, matrix_is_cheaper)
-    return _direct(task) if pairs is None or (pairs.abandoned and task.mass is None) else pairs
+def _never(spent: float, expected: float) -> bool:
+    return False
 
 
 def _direct(task: EigenTask) -> Eigenpairs:
     return direct(task, SINGLE if _single_suffices(task) else DOUBLE)
-
-
-def _is_small(task: EigenTask) -> bool:
-    return task.operator.size <= max(SMALL_ORDER, 4 * task.width - 1) or task.method == "direct"
-
-
-def _is_sparse(task: EigenTask) -> bool:
-    matrices = [task.operator] + ([] if task.mass is None else [task.mass.balanced])
-    plain_batch = task.mass is None or not task.batch
-    return plain_batch and all(isinstance(matrix, SparseOperator) for matrix in matrices)
 
 
 def _single_suffices(task: EigenTask) -> bool:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from .._evaluation.evaluator import Point
+from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.columns import solve_columns
 from .._linalg.dense import (
     column_norms,
@@ -20,7 +21,7 @@ from .._linalg.dense import (
     subtract_times,
 )
 from .._linalg.eigh import batched_eigh
-from .._linalg.linear_map import Goal, LinearMap, Product
+from .._linalg.linear_map import Goal, LinearMap
 from .task import Eigenpairs
 
 # The shift, relative to the matrix, for a column that ties with eigenvectors we do not have.
@@ -28,61 +29,58 @@ _TIE_SHIFT = 1e-3
 _ALL = slice(None)
 
 
-@dataclass(frozen=True)
-class Linearisation:
-    """A subspace and the matrices of its eigenproblem.
-
-    Attributes:
-        shifted: `(A - shift B) v` with a shift for each column, if the Jacobian is only that.
-        metric: the product with B, if there is one.
-        term_sizes: gives `|x|ᵀ|A||x|` for each column of a block, at the cost of a product.
-    """
-
-    x: Tensor
-    rayleigh: Tensor
-    shifted: Callable[[Tensor, Tensor], Tensor] | None
-    metric: Product | None
-    term_sizes: Product
-
-
 def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
     """Eigenvalues closer than this cannot be told apart."""
     return 32 * eps_of(scale) * torch.maximum(scale, pairs.values.abs().amax(-1, keepdim=True))
 
 
-def deflate(
-    jacobian: LinearMap, at: Linearisation, pairs: Eigenpairs, width: Tensor, is_ritz: bool
-) -> LinearMap:
+@dataclass(frozen=True)
+class Deflation:
     """Among Ritz vectors the Jacobian splits into one shifted system for each column.
 
-    The guard eigenvectors solve those on their own span; with all of them, exactly. Directions
-    across a gap below `width` have no derivative, and are left out.
+    The guard eigenvectors solve those on their own span; with all of them, exactly.
+
+    Attributes:
+        width: directions across a smaller gap have no derivative, and are left out. By default,
+            what the residual or rounding hides.
     """
-    systems = _Systems(jacobian, at, pairs, width, is_ritz)
-    refined = replace(
-        jacobian, precondition=systems.precondition, regular=True, scale=systems.scale
-    )
-    if bool(systems.tied.any()):
-        apply = systems.apply_without_ties
-        return replace(refined, project=systems.without_ties, apply=apply, adjoint=apply)
-    if at.shifted is None or pairs.precondition is None:
-        return refined
-    return replace(refined, solve=systems.solve, least=systems.gaps[..., :1, -1:])
+
+    pairs: Eigenpairs
+    is_ritz: bool = False
+    width: Tensor | None = None
+
+    def refine(self, jacobian: LinearMap, field: SubspaceEvaluator, point: Point) -> LinearMap:
+        pairs, width = self.pairs, self.width
+        if width is None:
+            width = tie_width(pairs, jacobian.scale).maximum(field.residual(point))
+        systems = _Systems(jacobian, field, point, pairs, width, self.is_ritz)
+        refined = replace(
+            jacobian, precondition=systems.precondition, regular=True, scale=systems.scale
+        )
+        if bool(systems.tied.any()):
+            apply = systems.apply_without_ties
+            return replace(refined, project=systems.without_ties, apply=apply, adjoint=apply)
+        if not field.decouples or pairs.precondition is None:
+            return refined
+        return replace(refined, solve=systems.solve, least=systems.gaps[..., :1, -1:])
 
 
 class _Systems:
     def __init__(
         self,
         jacobian: LinearMap,
-        at: Linearisation,
+        field: SubspaceEvaluator,
+        point: Point,
         pairs: Eigenpairs,
         width: Tensor,
         is_ritz: bool,
     ) -> None:
-        self.jacobian, self.at, self.pairs, p = jacobian, at, pairs, at.x.shape[-1]
-        self.rotation, ritz = None, at.rayleigh.diagonal(dim1=-2, dim2=-1)
+        self.jacobian, self.field, self.point, self.pairs = jacobian, field, point, pairs
+        self.metric = None if field.mass is None else field.mass.operator.multiply
+        p, rayleigh = point.x.shape[-1], field.rayleigh(point.x, point.carry)
+        self.rotation, ritz = None, rayleigh.diagonal(dim1=-2, dim2=-1)
         if not is_ritz:
-            ritz, self.rotation = batched_eigh(at.rayleigh)
+            ritz, self.rotation = batched_eigh(rayleigh)
         self.values, self.guards = ritz[..., None, :], pairs.vectors[..., p:]
         self.complete = pairs.vectors.shape[-1] == pairs.vectors.shape[-2]
         self.gaps = gaps = pairs.values[..., p:].mT - self.values
@@ -90,9 +88,9 @@ class _Systems:
         self.inverse_gaps = torch.where(self.tied, 0.0, 1 / gaps)
         damped = self.tied.any(-2, keepdim=True) & (not self.complete)
         self.size = jacobian.scale
-        if pairs.method == "shift-invert" and bool(damped.any()):
+        if pairs.factored and bool(damped.any()):
             # A factor sees past a penalty, and is no inverse for a shift of the penalty's size.
-            terms = at.term_sizes(self._to_ritz(at.x)).amax(-1, keepdim=True)
+            terms = field.term_sizes(point, self._to_ritz(point.x)).amax(-1, keepdim=True)
             self.size = self.size.minimum(power_of_two(terms))
         self.shift = _TIE_SHIFT * self.size * damped
         # The rest of the spectrum is taken to lie as far past the guards as they reach.
@@ -111,18 +109,17 @@ class _Systems:
 
     def solve(self, v: Tensor, goal: Goal) -> Tensor:
         """Each column by itself, since those far from the edge need few steps."""
-        shifted, x, space = self.at.shifted, self.at.x, self.jacobian.metric
-        assert shifted is not None
+        x, space = self.point.x, self.jacobian.metric
         b, dual = self._to_ritz(space.lower(v)), self._duals[..., : x.shape[-1]]
         unit = power_of_two(b.abs().amax((-2, -1), keepdim=True))
         b = b / unit
 
         def apply(u: Tensor, columns: Tensor) -> Tensor:
-            return shifted(u, self.values[..., columns])
+            return self.field.shifted(self.point, u, self.values[..., columns])
 
         def inverse(r: Tensor, columns: Tensor) -> Tensor:
             # A factor of the matrix itself keeps a residual clear of x, as a user's guess does not.
-            return self._inverse(r, columns, clear_of_x=self.pairs.method == "shift-invert")
+            return self._inverse(r, columns, clear_of_x=self.pairs.factored)
 
         def project(r: Tensor) -> Tensor:
             return subtract_times(r, dual, gram(x, r))
@@ -147,12 +144,12 @@ class _Systems:
         guards, inverse_gaps = self.guards, self.inverse_gaps[..., columns]
         if self.complete:
             return guards @ (guards.mT @ r * inverse_gaps)
-        if self.pairs.precondition is None and self.at.metric is None:
+        if self.pairs.precondition is None and self.metric is None:
             rest = self.rest[..., columns]
             return r * rest + guards @ (guards.mT @ r * (inverse_gaps - rest))
-        first = self.at.x.shape[-1] * clear_of_x
+        first = self.point.x.shape[-1] * clear_of_x
         known, duals = self._known[..., first:], self._duals[..., first:]
-        p = self.at.x.shape[-1] - first
+        p = self.point.x.shape[-1] - first
         shares = gram(known, r)
         r = minus_times(r, duals, shares)
         if self.pairs.precondition is None:
@@ -164,16 +161,16 @@ class _Systems:
 
     @cached_property
     def _known(self) -> Tensor:
-        return torch.cat([self.at.x, self.guards], -1)
+        return torch.cat([self.point.x, self.guards], -1)
 
     @cached_property
     def _duals(self) -> Tensor:
-        return self._known if self.at.metric is None else self.at.metric(self._known)
+        return self._known if self.metric is None else self.metric(self._known)
 
     @cached_property
     def _across(self) -> Tensor:
         """The guards as orthonormal tangent vectors. A column ties with the first few."""
-        if self.at.metric is None:
+        if self.metric is None:
             return self.guards
         return orthonormalize_in(self.jacobian.metric.lower, self.jacobian.project(self.guards))
 

@@ -42,15 +42,17 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
     values, vectors = values.expand(*task.batch, -1, -1), vectors.expand(*task.batch, -1, -1)
     settled = flag_like(values, True)
     error = eps_of(vectors) * values.abs().amax(-1, keepdim=True).maximum(operator.magnitude)
-    return Eigenpairs(values, vectors, settled, "direct", exact=unit is None, error=error)
+    return Eigenpairs(values, vectors, settled, "direct", unit is None, error=error, is_direct=True)
 
 
-def from_few_rows(task: EigenTask, factor: Tensor) -> Eigenpairs:
-    """The leading pairs of `DᵀD`, from the SVD of its `factor` D."""
+def from_few_rows(task: EigenTask) -> Eigenpairs:
+    """The leading pairs of `DᵀD`, from the SVD of its factor D."""
+    factor = task.operator.factor()
+    assert factor is not None
     factor = torch.nn.functional.pad(factor, (0, 0, 0, max(task.width - factor.shape[-2], 0)))
     vectors, singular, _ = torch.linalg.svd(factor.mT, full_matrices=False)
     values = -singular[..., None, :].square()
-    return Eigenpairs(values, vectors, flag_like(values, True), "direct")
+    return Eigenpairs(values, vectors, flag_like(values, True), "direct", is_direct=True)
 
 
 def _subset(matrix: Tensor, task: EigenTask) -> tuple[Tensor, Tensor]:

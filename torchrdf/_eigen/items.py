@@ -9,16 +9,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._evaluation.attempt import Declined
 from .._linalg.sparse import SparseOperator
 from .task import Budget, Eigenpairs, EigenTask
 
-Method = Callable[[EigenTask, Tensor | None], Eigenpairs]
+OneMatrix = Callable[[EigenTask, Tensor | None], Eigenpairs | Declined]
 
 
-def item_by_item(method: Method, task: EigenTask, start: Tensor | None) -> Eigenpairs:
+def item_by_item(method: OneMatrix, task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
     """A batch counts as one step, though each item has the whole budget."""
-    if not task.batch:
-        return method(task, start)
     operator, batch = task.operator, task.batch
     assert isinstance(operator, SparseOperator)
 
@@ -36,7 +35,10 @@ def item_by_item(method: Method, task: EigenTask, start: Tensor | None) -> Eigen
         one = replace(
             task, operator=operator.item(owner), batch=(), tolerance=tolerance, budget=budget
         )
-        found.append(method(one, None if start is None else items(start)[index]))
+        pairs = method(one, None if start is None else items(start)[index])
+        if isinstance(pairs, Declined):
+            return pairs
+        found.append(pairs)
 
     def precondition(block: Tensor, shifts: Tensor) -> Tensor:
         each = zip((pairs.precondition for pairs in found), items(block), items(shifts))
@@ -47,4 +49,5 @@ def item_by_item(method: Method, task: EigenTask, start: Tensor | None) -> Eigen
     task.budget.spend(lambda: vectors[..., : task.p], None, found[0].method)
     values = stacked([pairs.values[:, :width] for pairs in found])
     settled = stacked([pairs.settled for pairs in found])
-    return Eigenpairs(values, vectors, settled, found[0].method, precondition=precondition)
+    label, factored = found[0].method, all(pairs.factored for pairs in found)
+    return Eigenpairs(values, vectors, settled, label, precondition=precondition, factored=factored)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg.lapack
 import torch
 
-from .task import Eigenpairs, EigenTask
+from .task import Eigenpairs, EigenTask, flag_like
 
 # At this order the method takes about a minute.
 MAX_ORDER = 2048
@@ -24,7 +24,7 @@ def jacobi(task: EigenTask) -> Eigenpairs:
     )
     values = values.reshape(*operator.batch, 1, size).expand(*task.batch, -1, -1)
     vectors = vectors.reshape(operator.shape).expand(*task.batch, -1, -1)
-    return Eigenpairs(values, vectors, torch.ones_like(values[..., :1], dtype=torch.bool), "jacobi")
+    return Eigenpairs(values, vectors, flag_like(values, True), "jacobi", is_direct=True)
 
 
 def _pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

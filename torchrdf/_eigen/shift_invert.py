@@ -144,4 +144,4 @@ class _Inverted(Lanczos):
             Eigenpairs(values, vectors, flag_like(values, settled), self.name),
             self.factor.solve,
         )
-        return replace(found, precondition=lambda block, _: solve(block))
+        return replace(found, precondition=lambda block, _: solve(block), factored=True)

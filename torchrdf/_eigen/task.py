@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -22,6 +23,19 @@ TooSlow = Callable[[float, float], bool]
 
 # The gap counts as known once the first guard's residual is this small a share of it.
 GUARD_SHARE = 0.1
+
+
+class Method(enum.Enum):
+    """`QUICKEST` leaves the choice to the plan."""
+
+    QUICKEST = enum.auto()
+    DIRECT = enum.auto()
+    FEW_ROWS = enum.auto()
+    JACOBI = enum.auto()
+    BLOCK = enum.auto()
+    FILTER = enum.auto()
+    LANCZOS = enum.auto()
+    FACTOR = enum.auto()
 
 
 class Budget:
@@ -67,7 +81,7 @@ class EigenTask:
     budget: Budget
     for_gradient: bool
     precondition: Product | None = None
-    method: str | None = None
+    method: Method | None = None
     given_in: torch.dtype | None = None
     mass: Mass | None = None
 
@@ -117,10 +131,12 @@ class Eigenpairs:
 
     Attributes:
         settled: where the method finished, so that no lower pair has been missed.
+        method: a label for the history, on which nothing depends.
         exact: whether the vectors are Ritz vectors to the precision of the operator.
         precondition: what the method can do for the backward solve.
         error: how far rounding may have moved any value, beyond what its residual shows.
-        abandoned: whether the method gave up as too slow, so that these are only a start.
+        is_direct: whether they come from one decomposition of the whole matrix, in no steps.
+        factored: whether `precondition` is a factor of the matrix itself.
     """
 
     values: Tensor
@@ -130,11 +146,8 @@ class Eigenpairs:
     exact: bool = True
     precondition: ShiftedInverse | None = None
     error: Tensor | float = 0.0
-    abandoned: bool = False
-
-    @property
-    def is_direct(self) -> bool:
-        return self.method in ("direct", "jacobi")
+    is_direct: bool = False
+    factored: bool = False
 
     def gap(self, p: int) -> Tensor:
         if self.values.shape[-1] == p:

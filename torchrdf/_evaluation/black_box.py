@@ -132,7 +132,7 @@ class BlackBox(Evaluator):
 
     def own_product(self, point: Point) -> Product:
         def product(v: Tensor) -> Tensor:
-            self.jacobian_products += 1
+            self.count(products=1)
             return point.space.project(as_vector(self.jvp(point.x, v, *self.args), v, "field.jvp"))
 
         return product
@@ -187,15 +187,20 @@ class BlackBox(Evaluator):
 
 
 def with_preconditioner(
-    jacobian: LinearMap, preconditioner: Callable[[Tensor, Tensor], Any] | None, x: Tensor
+    jacobian: LinearMap,
+    preconditioner: Callable[[Tensor, Tensor], Any] | None,
+    field: Evaluator,
+    x: Tensor,
 ) -> LinearMap:
     if preconditioner is None:
         return jacobian
-    return replace(
-        jacobian,
-        precondition=lambda v: as_vector(preconditioner(x, v), v, "preconditioner"),
-        solve=None,
-    )
+
+    def precondition(v: Tensor) -> Tensor:
+        # It need only be rough, so it keeps the dtype that it was written for.
+        given = (x.float(), v.float()) if field.is_widened else (x, v)
+        return as_vector(preconditioner(*given), v, "preconditioner")
+
+    return replace(jacobian, precondition=precondition, solve=None)
 
 
 def normal_share(point: Point, scale: Tensor) -> Tensor:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +15,8 @@ from .._base.agreement import Ranks
 from .._linalg.dense import eps_of, power_of_two
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
+
+AnyEvaluator = TypeVar("AnyEvaluator", bound="Evaluator")
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,32 @@ class Point:
         )
 
 
+@dataclass
+class Work:
+    """What a solve has spent, in whichever dtype."""
+
+    evaluations: int = 0
+    products: int = 0
+    _merged: bool = False
+
+    @property
+    def total(self) -> int:
+        return self.evaluations + self.products
+
+    def add(self, evaluations: int, products: int) -> None:
+        self.evaluations += evaluations + products * self._merged
+        self.products += products * (not self._merged)
+
+    @contextmanager
+    def as_evaluations(self) -> Iterator[None]:
+        """Meanwhile a product counts as an evaluation."""
+        self._merged = True
+        try:
+            yield
+        finally:
+            self._merged = False
+
+
 class Ray(Protocol):
     def __call__(self, step: Tensor, short: bool = False) -> Point:
         """The field after `step`. A `short` one is a probe, which need hold only to first order."""
@@ -67,11 +97,13 @@ class Evaluator(abc.ABC):
     norm_is_conclusive = False
     # Whether the field is a user's, and so might be random, or mix the items of a batch.
     is_untrusted = False
+    # Whether the user gave float32, and this computes in float64.
+    is_widened = False
     # Those that must evaluate the field together.
     ranks: Ranks | None = None
 
     def __init__(self, extent: Tensor | float = 0.0) -> None:
-        self.evaluations = self.jacobian_products = 0
+        self.work = Work()
         self.unit: Tensor | float = 1.0
         # In a flat space: a length that the field is known to have beside that of x, and the
         # share of x's length over which the field is still smooth.
@@ -109,8 +141,12 @@ class Evaluator(abc.ABC):
 
     def count(self, evaluations: int = 0, products: int = 0) -> None:
         """Note work that was done on the field's behalf."""
-        self.evaluations += evaluations
-        self.jacobian_products += products
+        self.work.add(evaluations, products)
+
+    def widening(self: AnyEvaluator, narrow: Evaluator) -> AnyEvaluator:
+        """This evaluator, which goes on in float64 with the work of a `narrow` one."""
+        self.work, self.is_widened = narrow.work, True
+        return self
 
     def begin(self, space: Space) -> Point:
         """The first point of a search, in the field's own units."""
@@ -129,7 +165,7 @@ class Evaluator(abc.ABC):
         return point.space.safe_norm(point.value) * self.unit
 
     def call(self, x: Tensor) -> Tensor:
-        self.evaluations += 1
+        self.count(evaluations=1)
         return self.compute(x)
 
     def evaluate(self, space: Space) -> Point:

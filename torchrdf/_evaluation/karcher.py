@@ -105,7 +105,7 @@ class SPDKarcher(Evaluator):
         wide, logs = SPDSpace(None, point.x.to(self.wide), 2), self._logarithms(point)
 
         def apply(v: Tensor) -> Tensor:
-            self.jacobian_products += 1
+            self.count(products=1)
             white = wide.whiten(v.to(self.wide)).to(dtype)
             return wide.color(logs.hessian(white).to(self.wide)).to(v.dtype)
 

@@ -83,18 +83,12 @@ class PencilEvaluator(SubspaceEvaluator):
 
     def __init__(self, operators: Sequence[Operator], sign: float) -> None:
         super().__init__(operators, sign)
-        self._take_mass()
-        checks.refuse(~self.mass.definite, "B is not positive definite", _ADVICE)
-
-    def _take_mass(self) -> None:
         with untracked():
-            self.mass = Mass(self.operators[1])
-            self._magnitude = self.operators[0].scaled(self.mass.weights.rsqrt()).magnitude
+            self.mass = Mass(operators[1])
+            self._magnitude = operators[0].scaled(self.mass.weights.rsqrt()).magnitude
 
-    def widen(self) -> bool:
-        if widened := super().widen():
-            self._take_mass()
-        return widened
+    def require_definite(self) -> None:
+        checks.refuse(~self.mass.definite, "B is not positive definite", _ADVICE)
 
     def space(self, x: Tensor) -> StiefelSpace:
         return PencilSpace(self.mass, x, 2)
@@ -118,7 +112,7 @@ class PencilEvaluator(SubspaceEvaluator):
         return column_dot(residuals, self.mass.solve(residuals)).abs().sqrt() * unit
 
     def shifted(self, point: Point, v: Tensor, shifts: Tensor) -> Tensor:
-        self.jacobian_products += 1
+        self.count(products=1)
         of_a, of_b = self.products(v)
         return torch.addcmul(self.sign * of_a, of_b, shifts, value=-1)
 
@@ -149,7 +143,7 @@ class PencilEvaluator(SubspaceEvaluator):
         rayleigh = self.rayleigh(x, point.carry)
 
         def apply(v: Tensor) -> Tensor:
-            self.jacobian_products += 1
+            self.count(products=1)
             of_a, of_b = self.products(v - x @ gram(dual, v))
             image = self.sign * of_a - of_b @ rayleigh
             return (image - dual @ gram(x, image)) / self.mass.weights

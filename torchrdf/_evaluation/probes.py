@@ -82,3 +82,13 @@ def entrywise_change(field: Evaluator, point: Point) -> Tensor:
     direction = point.x * space.random_direction().sign()
     trial = field.ray(point, direction)(space.scalar(share))
     return space.safe_norm(trial.value - point.value) / share
+
+
+def is_coarse(field: Evaluator, point: Point) -> Tensor:
+    """Where a field in float64 misses a step that is too short for float32."""
+    space, eps = point.space, torch.finfo(torch.float32).eps
+    ray = field.ray(point, space.relative_direction(0))
+    fine, coarse = (
+        (ray(space.scalar(step)).value - point.value) / step for step in (eps**1.5, eps**0.75)
+    )
+    return space.safe_norm(fine - coarse) > 0.25 * space.safe_norm(coarse)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import abc
+import copy
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -36,6 +38,11 @@ GRASSMANN = Grassmann()
 Derivative = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
 
+class Spectrum(Protocol):
+    def refine(self, jacobian: LinearMap, field: SubspaceEvaluator, point: Point) -> LinearMap:
+        """`jacobian`, with a preconditioner and without the directions across a tie."""
+
+
 def column_size(block: Tensor) -> Tensor:
     return root_mean_square(block) * math.sqrt(block.shape[-2])
 
@@ -61,7 +68,7 @@ class SubspaceEvaluator(Evaluator):
         self.operators, self.sign = operators, sign
         self._stepping = operators
         self.ranks = next((op.ranks for op in operators if op.ranks), None)
-        self._refine: Callable[[LinearMap, Point], LinearMap] | None = None
+        self.spectrum: Spectrum | None = None
 
     def space(self, x: Tensor) -> StiefelSpace:
         return GrassmannSpace(GRASSMANN, x, 2)
@@ -81,25 +88,22 @@ class SubspaceEvaluator(Evaluator):
 
     def shifted(self, point: Point, v: Tensor, shifts: Tensor) -> Tensor:
         """`(E - shift B) v`, with a shift for each column."""
-        self.jacobian_products += 1
+        self.count(products=1)
         weights = self.coefficients(point.x, point.carry)
         return torch.addcmul(weighted_sum(weights, self.products(v)), v, shifts, value=-1)
 
-    def use_spectrum(self, refine: Callable[[LinearMap, Point], LinearMap]) -> None:
-        """`refine` improves the Jacobian with what an eigenvalue method has learnt."""
-        self._refine, self.prefers_newton, self.norm_is_conclusive = refine, True, True
+    def knowing(self, spectrum: Spectrum) -> SubspaceEvaluator:
+        """A copy whose Jacobian uses what an eigenvalue method has learnt."""
+        merged = copy.copy(self)
+        merged.spectrum, merged.prefers_newton, merged.norm_is_conclusive = spectrum, True, True
+        return merged
 
-    def widen(self) -> bool:
-        """Compute in float64 from now on, if every matrix can. Returns whether that is new."""
-        first = self.operators[0]
-        if first.dtype == torch.float64:
-            return False
+    def widened(self) -> SubspaceEvaluator | None:
+        """The same field in float64, if every matrix can compute in that."""
         wide = [cast for op in self.operators if (cast := op.widened()) is not None]
         if len(wide) < len(self.operators):
-            return False
-        self.operators = self._stepping = wide
-        self._refine, self.prefers_newton, self.norm_is_conclusive = None, False, False
-        return True
+            return None
+        return type(self)(wide, self.sign).widening(self)
 
     def term_sizes(self, point: Point, x: Tensor) -> Tensor:
         """About `|x|ᵀ|E||x|` for each column of `x`, to which its eigenvalue's rounding is due."""
@@ -149,7 +153,7 @@ class SubspaceEvaluator(Evaluator):
         return self.value(x, self.products(x))
 
     def evaluate(self, space: Space) -> Point:
-        self.evaluations += 1
+        self.count(evaluations=1)
         if all(operator.stored() is not None for operator in self.operators):
             space = space.at(in_fast_layout(space.x))
         products = self.products(space.x)
@@ -169,7 +173,7 @@ class SubspaceEvaluator(Evaluator):
         assert isinstance(start, StiefelSpace)
 
         def trial(step: Tensor, short: bool = False) -> Point:
-            self.evaluations += 1
+            self.count(evaluations=1)
             products = tuple(torch.addcmul(a, step, b) for a, b in zip(point.carry, images))
             moved = torch.addcmul(start.x, step, direction)
             if short:
@@ -194,7 +198,7 @@ class SubspaceEvaluator(Evaluator):
 
     def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
         jacobian = self.plain_jacobian(point, scale)
-        return jacobian if self._refine is None else self._refine(jacobian, point)
+        return jacobian if self.spectrum is None else self.spectrum.refine(jacobian, self, point)
 
     def plain_jacobian(self, point: Point, scale: Tensor) -> LinearMap:
         """The Jacobian on the Grassmann manifold, which leaves out the null directions `XΩ`."""
@@ -204,7 +208,7 @@ class SubspaceEvaluator(Evaluator):
         rayleigh = self.rayleigh(x, point.carry)
 
         def apply(v: Tensor) -> Tensor:
-            self.jacobian_products += 1
+            self.count(products=1)
             return space.horizontal(derivative(v, self.products(v)) - times(v, rayleigh))
 
         return LinearMap(space, space.horizontal, apply, scale, apply, symmetric=True)

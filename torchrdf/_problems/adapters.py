@@ -1,9 +1,8 @@
-"""A solve's monitor, options and preconditioner, as the subspace problems take them."""
+"""A solve's monitor and preconditioner, as the subspace problems take them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -11,36 +10,24 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import require_device, to_any_tensor
-from .._base.solution import Solution
 from .._eigen.task import Budget
 from .._evaluation.black_box import as_vector
 from .._linalg.linear_map import Product
 from .._linalg.matrices import as_operator
 from .._linalg.operators import Operator
-from .._options import Options
 from .._solvers.monitor import Monitor
 
 
-@dataclass(frozen=True)
-class AdvisingOptions(Options):
-    """Adds to each failure what only the problem knows."""
-
-    advice: str = ""
-
-    def report(self, message: str, solution: Solution) -> None:
-        super().report(f"{message} {self.advice}", solution)
-
-
 class MonitoredBudget(Budget):
-    def __init__(self, monitor: Monitor, max_steps: int, dtype: torch.dtype) -> None:
-        super().__init__(max_steps - monitor.steps)
+    def __init__(self, monitor: Monitor, dtype: torch.dtype) -> None:
+        super().__init__(monitor.max_steps - monitor.steps)
         self.monitor, self.dtype = monitor, dtype
 
     def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
         if residual is None:
             self.monitor.announce(phase)
         else:
-            self.monitor.field.count(evaluations=1)
+            self.monitor.work.add(1, 0)
             self.monitor.step(lambda: x().to(self.dtype), residual.to(self.dtype), phase)
         self.remaining = 0 if self.monitor.stopped else self.remaining - 1
 

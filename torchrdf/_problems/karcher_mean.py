@@ -21,15 +21,16 @@ from .._base.modes import (
     under_transform,
     untracked,
 )
-from .._base.solution import Solution, Status
+from .._base.solution import Solution
+from .._evaluation.attempt import Candidate
 from .._evaluation.black_box import BlackBox
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.karcher import Karcher, SPDKarcher
 from .._linalg.matrices import symmetric_tensor
 from .._options import AdjointLike, Callback, OnFailure, Options
-from .._solve import conclude, empty_solution
+from .._settle import conclude, settle
+from .._solve import empty_solution
 from .._solvers.base import Solver
-from .._solvers.driver import Outcome
 from .._solvers.monitor import Monitor
 from ..manifolds import SPD
 from ..manifolds._adapter import (
@@ -114,10 +115,9 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         field = Karcher(of_points, ndim, points, weights)
         with untracked():
             black_box, first = _black_box(field), at(_best_start(field, manifold, start, shape))
-            outcome, monitor = _drive(
-                black_box, first, None if start is None else at(start), options
-            )
-        solution = conclude(black_box, outcome, monitor, options)
+            given = None if start is None else at(start)
+            best, monitor = _settle(black_box, first, given, options, points.dtype)
+        solution = conclude(best, monitor, options)
         if isinstance(first, GrassmannSpace):
             return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
         return solution
@@ -143,29 +143,23 @@ def _spd_mean(
         inner = replace(options, outward=outward)
         with untracked():
             given = None if start is None else at(frame.inward(start))
-            outcome, monitor = _drive(field, given or at(white.midpoint()), given, inner)
-            rounded = field.evaluate(at(frame.inward(outward(outcome.point.x))))
-            residual, status = field.residual(rounded), outcome.status
-            if options.tolerance is not None and not options.tolerance.rtol:
-                lost = (status == Status.CONVERGED) & ~(residual <= options.tolerance.atol)
-                status = status.masked_fill(lost, Status.PRECISION_LIMIT)
-            outcome = replace(outcome, residual=residual.to(dtype), status=status)
+            best, monitor = _settle(field, given or at(white.midpoint()), given, inner, dtype)
         tracked = is_tracked(points) or is_tracked(weights)
-        return inner.presented(conclude(field, outcome, monitor, inner, tracked))
+        return conclude(best, monitor, inner, tracked, rounded=lambda y: frame.inward(outward(y)))
 
     ordinary = start is None and not (under_transform() or in_forward_mode())
     lean = lean_mean(points, weights, white, general) if ordinary and options.are_default else None
     return lean or general(points, weights)
 
 
-def _drive(
-    field: Evaluator, first: Space, given: Space | None, options: Options
-) -> tuple[Outcome, Monitor]:
+def _settle(
+    field: Evaluator, first: Space, given: Space | None, options: Options, dtype: torch.dtype
+) -> tuple[Candidate, Monitor]:
     if options.tolerance is not None and options.tolerance.rtol:
         size = None if given is None else field.evaluate(given).norm
         options = options.measured_from(size, given is not None)
-    with options.monitor(field, first.batch) as monitor:
-        return options.drive(field, first, monitor), monitor
+    with options.monitor(field, first.batch, dtype) as monitor:
+        return settle(options.zeros(field, first, monitor), monitor), monitor
 
 
 def _for_each_curvature(manifold: Any, points: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from .._base.modes import eager, full_precision
 from .._base.solution import Solution
 from .._eigen.choice import lowest_pairs
 from .._eigen.task import Budget
+from .._evaluation.attempt import Declined
 from .._evaluation.pencil import PencilEvaluator
 from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.matrices import symmetric_operators
@@ -70,7 +71,8 @@ def principal_subspace(
         if B is None:
             field: SubspaceEvaluator = OjaEvaluator(symmetric_operators(like_of(x0), A=A), sign)
         else:
-            field = PencilEvaluator(symmetric_operators(like_of(x0), A=A, B=B), sign)
+            field = pencil = PencilEvaluator(symmetric_operators(like_of(x0), A=A, B=B), sign)
+            pencil.require_definite()
         return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
 
 
@@ -80,11 +82,15 @@ class PrincipalProblem(SubspaceProblem):
     def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
         return eigenspace(matrices[0], self.field.sign, self.p)
 
-    def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found:
+    def find(
+        self, start: Tensor | None, tolerance: Tensor | None, budget: Budget
+    ) -> Found | Declined:
         task = self.task(self.field.operators[0], self.field.sign, tolerance, budget)
         if budget.remaining <= 0:
             return self.unsolved()
         pairs = lowest_pairs(task, start)
+        if isinstance(pairs, Declined):
+            return pairs
         x = pairs.vectors[..., : self.p]
         if pairs.is_direct:
             budget.spend(lambda: x, None, pairs.method)

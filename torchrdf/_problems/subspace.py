@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import abc
+import copy
 import math
-import weakref
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -18,24 +18,24 @@ from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
 from .._base.modes import in_forward_mode, is_tracked, plain, under_transform, untracked
 from .._base.solution import Solution, Status, caution
-from .._eigen.choice import SMALL_ORDER, NeedsFloat64, last_resort
-from .._eigen.deflation import Linearisation, deflate, tie_width
-from .._eigen.task import Budget, Eigenpairs, EigenTask
-from .._evaluation.evaluator import Point
+from .._eigen.deflation import Deflation, tie_width
+from .._eigen.plan import SMALL_ORDER, next_attempt
+from .._eigen.task import Budget, Eigenpairs, EigenTask, Method
+from .._evaluation.attempt import Candidate, Declined, Doubt
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
 from .._linalg.dense import noise
 from .._linalg.eigh import batched_eigh
-from .._linalg.linear_map import LinearMap
 from .._linalg.matrix_free import MatrixFreeOperator
 from .._linalg.operators import DenseOperator, Operator, StoredOperator
+from .._linalg.sparse import SparseOperator
 from .._options import Options
-from .._solve import conclude, empty_solution, rounded_to
-from .._solvers.driver import Outcome
+from .._settle import conclude, settle
+from .._solve import empty_solution
 from .._solvers.monitor import Monitor
 from .._verdict.subspace import RitzPairs, SubspaceVerdict, judge_subspace
 from .._verdict.tolerances import LEVELS, MARGIN
 from ..manifolds._adapter import checked_space
-from .adapters import AdvisingOptions, MonitoredBudget, as_product
+from .adapters import MonitoredBudget, as_product
 from .basis import BasisRule
 from .lean import Optimum, lean_solution
 from .ritz import Ties, follow_ritz, ritz_values
@@ -52,6 +52,20 @@ class Found:
     is_ritz: bool = False
 
 
+@dataclass(frozen=True)
+class Subspace(Candidate):
+    """A candidate with its eigenpairs and their verdict, if it has any."""
+
+    pairs: Eigenpairs | None = None
+    verdict: SubspaceVerdict | None = None
+    # The gap across which the subspace has no derivative.
+    edge_width: Tensor | None = None
+
+    def except_for(self, items: Tensor, earlier: Subspace) -> Subspace:
+        # One method has found the pairs of the whole batch, and the gradient needs them.
+        return self
+
+
 class SubspaceProblem(abc.ABC):
     """A structured method finds the wanted subspace; the driver verifies and polishes it.
 
@@ -62,6 +76,7 @@ class SubspaceProblem(abc.ABC):
 
     # Whether the Ritz values mean something to the user.
     has_values = False
+    monitor: Monitor
 
     def __init__(
         self,
@@ -99,11 +114,12 @@ class SubspaceProblem(abc.ABC):
                 self.x0 = self._checked_start(plain(self.x0), rounding_of(x0))
         self.precondition = as_product(preconditioner, first)
         self.tracked = any(operator.may_need_gradient() for operator in field.operators)
-        self.method: str | None = None
-        self._tried: set[str] = set()
+        self.method: Method | None = None
 
     @abc.abstractmethod
-    def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found: ...
+    def find(
+        self, start: Tensor | None, tolerance: Tensor | None, budget: Budget
+    ) -> Found | Declined: ...
 
     @abc.abstractmethod
     def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
@@ -165,33 +181,59 @@ class SubspaceProblem(abc.ABC):
         return lean_solution(optimum, [op.weights for op in dense], sign, self.rule, general)
 
     def _solve_in_full(self) -> Solution:
-        field = self.field
-        with self.options.monitor(field, self.batch, self.given_in) as monitor:
-            while True:
-                try:
-                    with untracked():
-                        outcome, found = self._run(monitor)
-                except NeedsFloat64:
-                    self._widen(self.x0)
-                    self.method = "shift-invert"
-                    continue
-                with untracked():
-                    verdict = self._judge(outcome, found)
-                    wrong, coarse = self._doubts(outcome, verdict, monitor)
-                if not ((wrong or coarse) and self._try_harder(outcome.point.x, found, not wrong)):
-                    break
-        with untracked():
-            outcome = self._with_verdict(outcome, found, verdict)
-            point, values = outcome.point, None
-            if self.has_values:
+        with self.options.monitor(self.field, self.batch, self.given_in) as monitor:
+            best = settle(self._with(monitor=monitor), monitor)
+        field, point, values = _field_of(best), best.point, None
+        if self.has_values:
+            with untracked():
                 rayleigh = field.rayleigh(point.x, point.carry).nan_to_num(0.0, 0.0, 0.0)
                 ritz = self.rule.wants_ritz_vectors
                 values = rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
                 values = field.sign * values
-        options = self._with_advice_on_dtype() if wrong else self.options
-        solution = conclude(field, outcome, monitor, options, self.tracked, values)
-        solution = self._follow_basis(solution, outcome, found, verdict)
-        return rounded_to(self.given_in, solution, field, outcome.point.space)
+        finish = partial(self._follow_basis, best)
+        return conclude(best, monitor, self.options, self.tracked, values, finish)
+
+    def plan(self, doubts: Collection[Doubt], tried: Sequence[object]) -> Method | str | None:
+        sparse = all(isinstance(operator, SparseOperator) for operator in self.field.operators)
+        if self.options.tolerance is not None:
+            # The user has said what is good enough.
+            doubts = {Doubt.DIGITS}.intersection(doubts)
+        return next_attempt(doubts, tried, self.m, sparse)
+
+    def run(self, attempt: Method, best: Subspace | None) -> Subspace | Declined:
+        if best is None:
+            return self._attempt()
+        if best.pairs is None or attempt is self.method:
+            return Declined()
+        if attempt is Method.FACTOR and best.pairs.factored:
+            return Declined()
+        return self._after(best.point.x, self.field, attempt)._attempt()
+
+    def in_float64(self, best: Subspace | None) -> SubspaceProblem | Declined:
+        """With no answer yet, it is a factor that has asked for float64."""
+        field = self.field.widened()
+        if field is None:
+            names = (op.name for op in self.field.operators if isinstance(op, MatrixFreeOperator))
+            listed = " and ".join(names)
+            return Declined(listed and _NO_FLOAT64.format(names=listed))
+        with untracked():
+            x = self.x0 if best is None else best.point.x
+            x = None if x is None else field.frame(x.double())
+        if best is None:
+            return self._after(x, field, Method.FACTOR)._with(options=self.options)
+        return self._after(x, field, None)
+
+    def _after(
+        self, x: Tensor | None, field: SubspaceEvaluator, method: Method | None
+    ) -> SubspaceProblem:
+        """The problem for a later attempt. The chosen solver has had its turn."""
+        like, options = (field.operators[0].dtype, self.like[1]), replace(self.options, solver=None)
+        return self._with(x0=x, field=field, method=method, like=like, options=options)
+
+    def _with(self, **changes: Any) -> SubspaceProblem:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def _empty(self) -> Solution:
         x = torch.zeros(*self.batch, self.m, self.p, dtype=self.like[0], device=self.like[1])
@@ -199,17 +241,15 @@ class SubspaceProblem(abc.ABC):
         solution = empty_solution(self.field.space(x), *stored)
         return replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
 
-    def _judge(self, outcome: Outcome, found: Found) -> SubspaceVerdict | None:
-        pairs, point, field = found.pairs, outcome.point, self.field
-        if pairs is None:
-            return None
+    def _verdict(self, found: Candidate, pairs: Eigenpairs) -> SubspaceVerdict:
+        point, field = found.point, _field_of(found)
         x, space, rayleigh = point.x, point.space, field.rayleigh(point.x, point.carry)
         residual = space.lower(space.project(point.value)).mul_(field.unit)
         if not self.rule.wants_ritz_vectors:
             values, rotation = batched_eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0))
             x, residual, rayleigh = x @ rotation, residual @ rotation, values.diag_embed()
         # Against an ill-conditioned B, x is long and so are the terms of its eigenvalue.
-        scale = outcome.scale if field.mass is None else outcome.scale * space.length.square()
+        scale = found.scale if field.mass is None else found.scale * space.length.square()
         answer = RitzPairs(
             rayleigh,
             residual,
@@ -222,140 +262,97 @@ class SubspaceProblem(abc.ABC):
         )
         return judge_subspace(answer, self.given_in, pairs.is_direct, self.tracked)
 
-    def _doubts(
-        self, outcome: Outcome, verdict: SubspaceVerdict | None, monitor: Monitor
-    ) -> tuple[bool, bool]:
-        """Whether the answer may be wrong, and whether float64 would make it better."""
-        spent = monitor.stopped or monitor.steps >= self.options.max_steps
-        if verdict is None or spent or self.options.tolerance is not None:
-            return False, False
-        if self._inaccuracy and bool((outcome.status == Status.PRECISION_LIMIT).any()):
-            return False, False
-        right, exact = verdict.resolved & (outcome.status == Status.CONVERGED), verdict.exact
-        if self.rule.wants_ritz_vectors:
-            right, exact = right & verdict.columns_resolved, exact & verdict.columns_exact
-        all_right, all_exact = torch.stack([right.all(), exact.all()]).tolist()
-        return not all_right, not (all_exact or self.expect_ties or self.like[0] == torch.float64)
-
-    def _try_harder(self, x: Tensor, found: Found, merely_coarse: bool) -> bool:
-        """Go on in float64, backward too, or else by a surer method. False if neither is left."""
-        if not self._widen(x):
-            assert found.pairs is not None
-            self._tried |= {found.pairs.method, self.method or ""}
-            self.method = last_resort(list(self.field.operators), self._tried)
-            if merely_coarse or self.method is None:
-                return False
-            self.x0 = x
-        # The chosen solver has had its turn.
-        self.options = replace(self.options, solver=None)
-        return True
-
-    def _with_advice_on_dtype(self) -> Options:
-        """Options whose failures name the operators that have kept the solve in float32."""
-        names = [op.name for op in self.field.operators if isinstance(op, MatrixFreeOperator)]
-        if self.like[0] == torch.float64 or not names:
-            return self.options
-        advice = _NO_FLOAT64.format(names=" and ".join(names))
-        return AdvisingOptions(**vars(self.options), advice=advice)
-
-    def _widen(self, x: Tensor | None) -> bool:
-        if not self.field.widen():
-            return False
-        self.like = torch.float64, self.like[1]
-        with untracked():
-            self.x0 = None if x is None else self.field.frame(x.double())
-        return True
-
-    def _with_verdict(
-        self, outcome: Outcome, found: Found, verdict: SubspaceVerdict | None
-    ) -> Outcome:
-        if verdict is None or found.pairs is None:
-            return outcome
-        width = self._edge_width(outcome, verdict)
-        self._use_spectrum(found.pairs, self.rule.wants_ritz_vectors, width)
-        if self.options.tolerance is not None:
-            return outcome
-        unresolved = ~verdict.resolved & (outcome.status == Status.CONVERGED)
-        return replace(outcome, status=torch.where(unresolved, Status.UNRESOLVED, outcome.status))
-
-    def _edge_width(self, outcome: Outcome, verdict: SubspaceVerdict) -> Tensor:
-        """The gap across which the subspace has no derivative."""
+    def _judged(self, found: Candidate, pairs: Eigenpairs | None) -> Subspace:
+        status, converged = found.status, found.status == Status.CONVERGED
+        doubt = torch.where(status == Status.UNRESOLVED, Doubt.ERROR, Doubt.LOST * ~converged)
+        answer = Subspace(**vars(replace(found, doubt=doubt)))
+        if pairs is None:
+            return answer
+        verdict, ritz = self._verdict(found, pairs), self.rule.wants_ritz_vectors
+        width = verdict.edge_width
         if self.options.tolerance is None:
-            return verdict.edge_width
-        return verdict.edge_width.maximum(outcome.residual)
+            status = status.masked_fill(converged & ~verdict.resolved, Status.UNRESOLVED)
+            answer = replace(answer, status=status, doubt=self._doubt(status, verdict))
+        else:
+            width = width.maximum(found.residual)
+        field = _field_of(found).knowing(Deflation(pairs, ritz, width))
+        return replace(answer, field=field, pairs=pairs, verdict=verdict, edge_width=width)
 
-    def _run(self, monitor: Monitor) -> tuple[Outcome, Found]:
-        field, options, tolerance, floored = self.field, self.options, None, False
+    def _doubt(self, status: Tensor, verdict: SubspaceVerdict) -> Tensor:
+        ritz, doubt = self.rule.wants_ritz_vectors, torch.zeros_like(status)
+        if not (self.expect_ties or self.like[0] == torch.float64):
+            doubt = Doubt.DIGITS * ~(verdict.exact & (verdict.columns_exact | (not ritz)))
+        if ritz:
+            doubt = doubt.masked_fill(~verdict.columns_resolved, Doubt.BASIS)
+        doubt = doubt.masked_fill(status != Status.CONVERGED, Doubt.ERROR)
+        # No method gets below the noise of the products.
+        noisy = (status == Status.PRECISION_LIMIT) & (self._inaccuracy > 0)
+        return doubt.masked_fill(noisy, Doubt.LOST)
+
+    def _attempt(self) -> Subspace | Declined:
+        field, options, monitor, tolerance = self.field, self.options, self.monitor, None
         if options.tolerance is not None:
             first = torch.zeros((*self.batch, 1, 1), dtype=self.like[0], device=self.like[1])
             if options.tolerance.rtol > 0:
                 space = field.space(self.start())
-                first = space.safe_norm(field.evaluate(space).value)
+                first = field.residual(field.evaluate(space))
             tolerance = options.tolerance.resolve(first)
-            floored = options.tolerance.rtol > 0 and self.x0 is None
             options = options.measured_from(first, given=self.x0 is not None)
         if options.solver is None:
-            found = self.find(
-                self.x0, tolerance, MonitoredBudget(monitor, options.max_steps, self.like[0])
-            )
+            found = self.find(self.x0, tolerance, MonitoredBudget(monitor, self.like[0]))
         else:
-            found = self._by_solver(options, tolerance, monitor)
+            found = self._by_solver(options, tolerance)
+        if isinstance(found, Declined):
+            return found
         if found.pairs is not None:
-            self._use_spectrum(found.pairs, is_ritz=False)
+            field = field.knowing(Deflation(found.pairs))
+        best = self._polish(field, self._choose_basis(found.x, found.is_ritz), options)
+        unsure = ~found.settled & (best.status == Status.CONVERGED)
+        best = replace(best, status=best.status.masked_fill(unsure, Status.UNRESOLVED))
+        return self._judged(best, found.pairs)
 
-        outcome = self._polish(self._choose_basis(found.x, found.is_ritz), options, monitor)
-        if tolerance is not None and self.like[0] != self.given_in and not floored:
-            outcome = self._after_rounding(outcome, tolerance)
-        spent = Status.MAX_STEPS if monitor.steps >= options.max_steps else Status.UNRESOLVED
-        cut_short = Status.STOPPED if monitor.stopped else spent
-        unsure = ~found.settled & (outcome.status == Status.CONVERGED)
-        return replace(outcome, status=torch.where(unsure, cut_short, outcome.status)), found
-
-    def _after_rounding(self, outcome: Outcome, tolerance: Tensor) -> Outcome:
-        """A given tolerance must still hold once x is back in the dtype of the input."""
-        rounded = self.field.space(outcome.point.x.to(self.given_in).double())
-        lost = self.field.residual(self.field.evaluate(rounded)) > tolerance
-        lost &= outcome.status == Status.CONVERGED
-        return replace(outcome, status=outcome.status.masked_fill(lost, Status.PRECISION_LIMIT))
-
-    def _polish(self, x: Tensor, options: Options, monitor: Monitor) -> Outcome:
-        field, before = self.field, monitor.steps + monitor.pending
+    def _polish(self, field: SubspaceEvaluator, x: Tensor, options: Options) -> Candidate:
+        monitor, before = self.monitor, self.monitor.steps + self.monitor.pending
+        problem = options.zeros(field, field.space(x), monitor)
         if self._inaccuracy:
             # No step gets below the noise of the products, and each may be dear.
-            outcome = replace(options, max_steps=before).drive(field, field.space(x), monitor)
-            size = outcome.scale * outcome.point.space.length
-            at_floor = outcome.residual <= MARGIN**2 * self._inaccuracy * size
+            best = settle(replace(problem, max_steps=before), monitor)
+            size = best.scale * best.point.space.length
+            at_floor = best.residual <= MARGIN**2 * self._inaccuracy * size
             if bool(at_floor.all()):
                 allowed = LEVELS[x.dtype].stalled if options.tolerance is None else 0.0
-                met = (outcome.status == Status.CONVERGED) | (outcome.residual <= allowed * size)
-                return replace(outcome, status=Status.PRECISION_LIMIT * ~met)
-        outcome = options.drive(field, field.space(x), monitor)
+                met = (best.status == Status.CONVERGED) | (best.residual <= allowed * size)
+                return replace(best, status=Status.PRECISION_LIMIT * ~met)
+        best = settle(problem, monitor)
         if monitor.steps == before:
-            return outcome
+            return best
         # Polishing has turned the basis, and success is judged at the x that is returned.
-        space = field.space(self._choose_basis(outcome.point.x, is_ritz=False))
-        if bool((outcome.status == Status.CONVERGED).all()):
-            again = options.drive(field, space, monitor)
-            return replace(again, steps=outcome.steps + (again.steps - again.steps.min()))
+        space = field.space(self._choose_basis(best.point.x, is_ritz=False))
+        if bool((best.status == Status.CONVERGED).all()):
+            again = settle(replace(problem, start=space), monitor)
+            return replace(again, steps=best.steps + (again.steps - again.steps.min()))
         point = field.evaluate(space)
-        return replace(outcome, point=point, residual=point.norm * field.unit)
+        return replace(best, point=point, residual=point.norm * field.unit)
 
     @property
     def _inaccuracy(self) -> float:
         return max(operator.inaccuracy for operator in self.field.operators)
 
-    def _by_solver(self, options: Options, tolerance: Tensor | None, monitor: Monitor) -> Found:
+    def _by_solver(self, options: Options, tolerance: Tensor | None) -> Found | Declined:
         """Run the user's solver, and replace its zero if that is not the wanted one."""
-        outcome = options.drive(self.field, self.field.space(self.start()), monitor)
-        x, status = outcome.point.x, outcome.status
+        field, monitor = self.field, self.monitor
+        best = settle(options.zeros(field, field.space(self.start()), monitor), monitor)
+        x, status = best.point.x, best.status
         cut_short = (status == Status.MAX_STEPS) | (status == Status.STOPPED)
         if bool(cut_short.all()):
             return Found(x, ~cut_short, "", None)
         wanted = self.find(x, tolerance, Budget(max(options.max_steps, 1000)))
-        distance = outcome.point.space.norm(self.field.space(wanted.x).horizontal(x))
+        if isinstance(wanted, Declined):
+            return wanted
+        distance = best.point.space.norm(field.space(wanted.x).horizontal(x))
         wrong = (distance > 0.1) | (status != Status.CONVERGED)
         if wanted.pairs is not None:
-            wrong |= wanted.pairs.gap(self.p) <= tie_width(wanted.pairs, outcome.scale)
+            wrong |= wanted.pairs.gap(self.p) <= tie_width(wanted.pairs, best.scale)
         wrong &= ~cut_short
         x = torch.where(wrong, wanted.x, x)
         if bool(wrong.any()):
@@ -363,39 +360,17 @@ class SubspaceProblem(abc.ABC):
         pairs = None if bool(cut_short.any()) else wanted.pairs
         return Found(x, wanted.settled & ~cut_short, wanted.method, pairs)
 
-    def _use_spectrum(self, pairs: Eigenpairs, is_ritz: bool, ties: Tensor | None = None) -> None:
-        field = weakref.proxy(self.field)
-
-        def refine(jacobian: LinearMap, point: Point) -> LinearMap:
-            width = ties
-            if width is None:
-                width = tie_width(pairs, jacobian.scale).maximum(field.residual(point))
-            shifted = (lambda v, s: field.shifted(point, v, s)) if field.decouples else None
-            metric = field.mass and field.mass.operator.multiply
-            rayleigh = field.rayleigh(point.x, point.carry)
-            at = Linearisation(
-                point.x, rayleigh, shifted, metric, lambda x: field.term_sizes(point, x)
-            )
-            return deflate(jacobian, at, pairs, width, is_ritz)
-
-        self.field.use_spectrum(refine)
-
     def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
-        return self.rule.choose(x, None if is_ritz else lambda: self._rayleigh(x))
+        return self.rule.choose(x, None if is_ritz else lambda: _rayleigh(self.field, x))
 
-    def _rayleigh(self, x: Tensor) -> Tensor:
-        return self.field.rayleigh(x, self.field.products(x))
-
-    def _follow_basis(
-        self, solution: Solution, outcome: Outcome, found: Found, verdict: SubspaceVerdict | None
-    ) -> Solution:
+    def _follow_basis(self, best: Subspace, solution: Solution) -> Solution:
         """Give x the derivative of the rule for its basis, and add the values."""
-        field, rule, x = self.field, self.rule, solution.x
+        field, rule, x, verdict = _field_of(best), self.rule, solution.x, best.verdict
         if rule.any_basis:
             return solution
-        if self.tracked and not self.expect_ties and found.pairs and verdict:
-            self._warn_of_vanishing_gap(found.pairs, self._edge_width(outcome, verdict))
-        width = verdict.column_width if verdict else LEVELS[self.given_in].tie * outcome.scale
+        if self.tracked and not self.expect_ties and best.pairs and best.edge_width is not None:
+            self._warn_of_vanishing_gap(best.pairs, best.edge_width)
+        width = verdict.column_width if verdict else LEVELS[self.given_in].tie * best.scale
         ties = Ties(
             width,
             torch.finfo(self.given_in).eps,
@@ -403,14 +378,14 @@ class SubspaceProblem(abc.ABC):
             field.ranks is not None,
         )
         if self.has_values and is_tracked(x):
-            rayleigh = self._rayleigh(field.normalized(beyond_first_order(x)))
+            rayleigh = _rayleigh(field, field.normalized(beyond_first_order(x)))
             rounding = verdict.rounding_width if verdict else torch.zeros_like(width)
             values = field.sign * ritz_values(rayleigh, ties, rounding, rule.wants_ritz_vectors)
             solution = replace(solution, values=values)
         if self.tracked:
             x = field.normalized(x)
             if rule.wants_ritz_vectors and self.p > 1:
-                x = follow_ritz(x, self._rayleigh(x), ties)
+                x = follow_ritz(x, _rayleigh(field, x), ties)
         return replace(solution, x=rule.follow_reference(x))
 
     def _warn_of_vanishing_gap(self, pairs: Eigenpairs, width: Tensor) -> None:
@@ -439,6 +414,15 @@ class SubspaceProblem(abc.ABC):
                 f"{name} must have shape (..., {self.m}, {self.p}), got {tuple(frame.shape)}."
             )
         return frame
+
+
+def _field_of(found: Candidate) -> SubspaceEvaluator:
+    assert isinstance(found.field, SubspaceEvaluator)
+    return found.field
+
+
+def _rayleigh(field: SubspaceEvaluator, x: Tensor) -> Tensor:
+    return field.rayleigh(x, field.products(x))
 
 
 _NO_FLOAT64 = (

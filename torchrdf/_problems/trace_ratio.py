@@ -17,7 +17,8 @@ from .._base.convert import like_of
 from .._base.modes import eager, full_precision
 from .._base.solution import Solution
 from .._eigen.choice import lowest_pairs
-from .._eigen.task import Budget, Relay
+from .._eigen.task import Budget, Method, Relay
+from .._evaluation.attempt import Declined
 from .._evaluation.subspace import column_size
 from .._linalg.composite import combine
 from .._linalg.dense import trace_product
@@ -84,7 +85,9 @@ class TraceRatioProblem(SubspaceProblem):
             return None
         return best_ratio(matrices[0], matrices[1], self.field.sign, self.p, self.start())
 
-    def find(self, start: Tensor | None, tolerance: Tensor | None, budget: Budget) -> Found:
+    def find(
+        self, start: Tensor | None, tolerance: Tensor | None, budget: Budget
+    ) -> Found | Declined:
         """The self-consistent iteration: X becomes the lowest eigenspace of `E(X)`.
 
         Without C this is Newton's method on the ratio, which converges from any start. With C
@@ -104,9 +107,13 @@ class TraceRatioProblem(SubspaceProblem):
             task = self.task(
                 combine(weights, field.operators), 1.0, None if final else rough, inner
             )
-            if pairs is not None and pairs.method in ("direct", "shift-invert"):
-                task = replace(task, method=pairs.method)
-            pairs = lowest_pairs(task, start if pairs is None else pairs.vectors)
+            # What one round has needed, the next will too.
+            if pairs is not None and self.method is None and (pairs.is_direct or pairs.factored):
+                task = replace(task, method=Method.DIRECT if pairs.is_direct else Method.FACTOR)
+            found = lowest_pairs(task, start if pairs is None else pairs.vectors)
+            if isinstance(found, Declined):
+                return found
+            pairs = found
             graded = self.method is not None
             previous, state = state, _State(self, pairs.vectors[..., : self.p])
             budget.spend(lambda: state.x, state.residual, "scf")  # noqa: B023

@@ -53,10 +53,15 @@ class Patience:
 
 @dataclass(frozen=True)
 class Stage:
-    """A method for the problems that are still unsolved, from their best point or their start."""
+    """A method for the problems that are still unsolved, from their best point or their start.
+
+    Attributes:
+        scales: whether the method is blind to the units of equations and unknowns.
+    """
 
     method: Solver
     from_start: bool = False
+    scales: bool = False
 
 
 class Solver(abc.ABC):

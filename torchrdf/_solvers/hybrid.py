@@ -12,7 +12,7 @@ from .._base import checks
 from .._evaluation.evaluator import Evaluator, Point
 from .base import RUNNING, Solver, Stage, Step, give_up
 from .newton import Newton, NewtonState
-from .portfolio import default_stages
+from .plan import Traits, default_stages
 from .prp import PRP, PRPState
 
 _PATIENCE = 10
@@ -71,7 +71,7 @@ class PRPNewton(Solver):
 
     def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
         if self.switch is None:
-            return default_stages(field, point, self.newton, self.prp)
+            return default_stages(Traits.of(field, point, self.newton), self.newton, self.prp)
         return [Stage(self)]
 
     def _init(self, field: Evaluator, point: Point, target: Tensor) -> HybridState:
@@ -167,9 +167,9 @@ class PRPNewton(Solver):
         # pass. So that is allowed only once they have had another turn.
         turns = state.fruitless if field.has_potential else state.rounds
         state.newton = replace(state.newton, allow_indefinite=turns >= 1)
-        spent = field.evaluations + field.jacobian_products
+        spent = field.work.total
         new = self.newton._step(field, point, state.newton, active).point
-        cost = field.evaluations + field.jacobian_products - spent
+        cost = field.work.total - spent
         leaving = active & ~self._newton_pays(point, new, state, cost)
         _note_best(state, new)
         fruitless = torch.where(state.best <= 0.9 * state.round_best, 0.0, state.fruitless + 1)

@@ -1,8 +1,9 @@
-"""History, callback and progress bar: all that watches a solve without being part of it."""
+"""The budget of a solve, and all that watches it: history, callback and progress bar."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,22 +11,24 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .._base.agreement import any_rank, on_its_own
-from .._base.solution import History, Progress
+from .._base.solution import History, Progress, Status
 from .._evaluation.evaluator import Evaluator
 
 
 class Monitor:
+    """`dtype` is the caller's. The solve may go on in a wider one."""
+
     def __init__(
         self,
         field: Evaluator,
         batch: tuple[int, ...],
+        dtype: torch.dtype,
+        max_steps: int,
         callback: Callable[[Progress], Any] | None,
         progress: bool,
-        dtype: torch.dtype | None = None,
     ) -> None:
-        """`dtype` is the caller's, if the solve may go on in a wider one."""
-        self.dtype = dtype
-        self.field, self.batch, self.callback = field, batch, callback
+        self.work, self.ranks, self.batch, self.dtype = field.work, field.ranks, batch, dtype
+        self.max_steps, self.callback = max_steps, callback
         self.steps, self.stopped = 0, False
         self._entries: list[tuple[Tensor, str, int, int]] = []
         self._announced: str | None = None
@@ -42,9 +45,22 @@ class Monitor:
     def pending(self) -> bool:
         return self._announced is not None
 
-    def watch(self, field: Evaluator) -> None:
-        """Take the counts from `field` from now on."""
-        self.field = field
+    @property
+    def cut_short(self) -> Status:
+        """The status of an item that is not allowed to go on."""
+        return Status.STOPPED if self.stopped else Status.MAX_STEPS
+
+    def allows(self, steps: Tensor) -> Tensor:
+        """Which items may take another step."""
+        return steps < (0 if self.stopped else self.max_steps)
+
+    @contextmanager
+    def checking(self) -> Iterator[None]:
+        """Count the Jacobian products of a check as evaluations, so that they show."""
+        self._describe("checking", refresh=True)
+        with self.work.as_evaluations():
+            yield
+        self._describe("checked")
 
     def announce(self, phase: str) -> None:
         """Note a step whose residual the driver is about to evaluate."""
@@ -58,14 +74,14 @@ class Monitor:
             self.record(residual, "start")
 
     def record(self, residual: Tensor, phase: str) -> None:
-        counts = self.field.evaluations, self.field.jacobian_products
+        counts = self.work.evaluations, self.work.products
         self._entries.append((residual.reshape(self.batch), phase, *counts))
 
     def step(self, x: Callable[[], Tensor], residual: Tensor, phase: str) -> None:
         """Note a step. `x` is called only if a callback wants the point."""
         self.steps += 1
         self.record(residual, phase)
-        ranks, stop, fault = self.field.ranks, False, None
+        ranks, stop, fault = self.ranks, False, None
         # Whatever the callback does on one rank, the others must hear of it or they would wait.
         try:
             with on_its_own():
@@ -83,14 +99,18 @@ class Monitor:
         """Whether the callback asks to stop."""
         if self._bar is not None:
             worst = float(residual.nan_to_num(0.0).max())
-            self._bar.set_postfix_str(f"{phase}, residual {worst:.2e}", refresh=False)
+            self._describe(f"{phase}, residual {worst:.2e}")
             self._bar.update()
         if self.callback is None:
             return False
-        point, residual = (
-            t.to(self.dtype or t.dtype, copy=True) for t in (x(), residual.reshape(self.batch))
-        )
+        point, residual = (t.to(self.dtype, copy=True) for t in (x(), residual.reshape(self.batch)))
         return bool(self.callback(Progress(self.steps, point, residual, phase)))
+
+    def _describe(self, text: str, refresh: bool = False) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(
+                f"{text}, {self.work.evaluations} evaluations", refresh=refresh
+            )
 
     def history(self, final: Tensor, converged: Tensor) -> History:
         residuals, phases, evaluations, products = zip(*self._entries)

@@ -73,7 +73,8 @@ class Newton(Solver):
     def _step(self, field: Evaluator, point: Point, state: NewtonState, active: Tensor) -> Step:
         space, length = point.space, field.probe_length(point.space)
         unit = space.scalar(1.0) * field.unit
-        jacobian = with_preconditioner(field.jacobian(point, unit), self.preconditioner, point.x)
+        jacobian = field.jacobian(point, unit)
+        jacobian = with_preconditioner(jacobian, self.preconditioner, field, point.x)
         # Where products are much cheaper than evaluations, a closer solve saves a whole step.
         care = 0.02 if field.prefers_newton else 1.0
         direction = self._direction(jacobian, point, state, active, length, care)

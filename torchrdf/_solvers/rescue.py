@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._evaluation.attempt import Doubt
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.jacobian import for_axes
 from .._linalg.assembled import Coordinates, Equilibrated, fits_dense
@@ -56,16 +57,15 @@ def scaled_newton_step(
     return new if new.fresh else field.evaluate(new.space), found
 
 
-def corrected(field: Evaluator, point: Point) -> tuple[Point | None, bool]:
+def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | None, Tensor]:
     """The point after its Newton correction, if that is large and cheap to know.
 
     In float32, a condition number of a thousand turns a residual that passes into a visible
-    error. Also returns whether the Jacobian is too ill-conditioned for a correction to mend that.
+    error. Also returns the `Doubt` that the condition number leaves after a correction.
     """
     space, eps = point.space, eps_of(point.x)
-    small = space.flat and math.prod(space.point_shape) <= _MAX_CORRECTED_ORDER
-    if not small or point.x.dtype != torch.float32:
-        return None, False
+    if math.prod(space.point_shape) > _MAX_CORRECTED_ORDER or point.x.dtype != torch.float32:
+        return None, Doubt.NONE * among
     jacobian = _linearised(field, point)[0]
     coordinates = Coordinates(jacobian)
     scaled = Equilibrated(coordinates.matrix_of(for_axes(jacobian)), coordinates.sizes)
@@ -74,18 +74,20 @@ def corrected(field: Evaluator, point: Point) -> tuple[Point | None, bool]:
     error, size = (
         (t / scaled.columns.mT).norm(dim=1) for t in (correction, coordinates.encode(point.x))
     )
-    large = (MARGIN * error > ACCURACY * size).reshape(point.norm.shape)
+    large = among & (MARGIN * error > ACCURACY * size).reshape(among.shape)
     shares = scaled.values / (eps * scaled.size)
-    needs_digits = bool(((shares > MARGIN) & (shares < 1 / ACCURACY)).any())
+    doubt = Doubt.DIGITS * ((shares > MARGIN) & (shares < 1 / ACCURACY)).any(-1).reshape(
+        among.shape
+    )
     if not bool(large.any()):
-        return None, needs_digits
-    return field.evaluate(space.retract(-coordinates.decode(correction) * large)[0]), needs_digits
+        return None, doubt
+    return field.evaluate(space.retract(-coordinates.decode(correction) * large)[0]), doubt
 
 
-def confirmed(field: Evaluator, terms: Terms) -> tuple[Point, Tensor, bool]:
+def confirmed(field: Evaluator, terms: Terms) -> tuple[Point, Tensor, Tensor]:
     """Newton steps on the doubtful zeros, until a correction shows that the error is small.
 
-    Returns the point, where that was shown, and whether float32 is too coarse for the field.
+    Returns the point, where that was shown, and where float32 is too coarse for the field.
     """
     point, open_ = terms.point, terms.doubtful
     rounding, shown = terms.rounding(field), torch.zeros_like(open_)
@@ -100,9 +102,9 @@ def confirmed(field: Evaluator, terms: Terms) -> tuple[Point, Tensor, bool]:
         if not bool(open_.any()):
             break
     if point.x.dtype != torch.float32:
-        return point, shown, False
+        return point, shown, torch.zeros_like(shown)
     coarse |= shown & terms.cancel_mostly(point, _linearised(field, point)[1], rounding)
-    return point, shown, bool(coarse.any())
+    return point, shown, coarse
 
 
 def _judged_correction(

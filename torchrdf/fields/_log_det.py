@@ -49,7 +49,7 @@ class _LogDetEvaluator(Evaluator):
 
     def evaluate(self, space: Space) -> Point:
         assert isinstance(space, SPDSpace)
-        self.evaluations += 1
+        self.count(evaluations=1)
         factor = 2 * _log_det(space) / self.unit
         return Point(space, factor * space.x, factor.abs() * space.length)
 
@@ -60,7 +60,7 @@ class _LogDetEvaluator(Evaluator):
         space = point.space
 
         def apply(v: Tensor) -> Tensor:
-            self.jacobian_products += 1
+            self.count(products=1)
             return 2 * space.inner(point.x, v) * point.x
 
         return LinearMap(space, space.project, apply, scale, apply, symmetric=True)

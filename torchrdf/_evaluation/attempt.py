@@ -1,0 +1,108 @@
+"""What the loop in `_settle.py` asks of a problem, and what an attempt gives back."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from .._linalg.dense import power_of_two
+from .._linalg.linear_map import LinearMap
+from .evaluator import Evaluator, Point
+
+# The one attempt that the loop makes itself: the whole problem again, from the best point.
+FLOAT64 = "float64"
+
+
+class Doubt(enum.IntEnum):
+    """What keeps an item open, the mildest first."""
+
+    NONE = 0
+    # The error is small, and float64 would make it smaller.
+    DIGITS = 1
+    # The subspace is right, but two of its columns may be mixed.
+    BASIS = 2
+    # The residual is small, but the error may be large.
+    ERROR = 3
+    # The residual's norm is small, but some equation does not hold.
+    EQUATIONS = 4
+    # The search gave up.
+    STALLED = 5
+    # A failure that no attempt would mend.
+    LOST = 6
+
+
+@dataclass(frozen=True)
+class Declined:
+    """An attempt that gave no answer.
+
+    Attributes:
+        reason: what to add to a failure, if the user could remove it.
+        start: what the next attempt can begin with.
+        needs_digits: whether the attempt would go through in float64.
+    """
+
+    reason: str = ""
+    start: Tensor | None = None
+    needs_digits: bool = False
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A judged answer. The tensors are scalars of the space, one for each item.
+
+    Attributes:
+        point: freshly evaluated by `field`.
+        status: what the item gets if nothing more is tried.
+        scale: the size of the Jacobian.
+        limit: the residual that the user has allowed, if any.
+        advice: why an attempt that might have helped was not made.
+    """
+
+    field: Evaluator
+    point: Point
+    status: Tensor
+    doubt: Tensor
+    residual: Tensor
+    steps: Tensor
+    scale: Tensor
+    limit: Tensor | None = None
+    scale_is_rough: bool = False
+    advice: str = ""
+
+    def backward(self) -> LinearMap:
+        """The Jacobian that derivatives pass through."""
+        scale = self.field.sensitivity(self.point) if self.scale_is_rough else self.scale
+        return self.field.jacobian_at_zero(self.point, power_of_two(scale))
+
+    def except_for(self: Answer, items: Tensor, earlier: Answer) -> Answer:
+        """With some `items` as they were in an `earlier` answer, which may be in float32."""
+        x = torch.where(items, earlier.point.x, self.point.x)
+        point = self.field.evaluate(self.point.space.at(x))
+        return replace(
+            self,
+            point=point,
+            status=torch.where(items, earlier.status, self.status),
+            doubt=torch.where(items, earlier.doubt, self.doubt),
+            residual=self.field.residual(point),
+        )
+
+
+Answer = TypeVar("Answer", bound=Candidate)
+
+
+class Problem(Protocol[Answer]):
+    """Immutable. An attempt is any value that its `plan` gives and its `run` takes."""
+
+    def plan(self, doubts: Collection[Doubt], tried: Sequence[Any]) -> Any:
+        """The next attempt, `FLOAT64`, or None. Pure."""
+
+    def run(self, attempt: Any, best: Answer | None) -> Answer | Declined:
+        """Make the attempt, and judge what it finds."""
+
+    def in_float64(self, best: Answer | None) -> Problem[Answer] | Declined:
+        """The same problem, to be started from `best`."""

@@ -1,0 +1,157 @@
+"""The one loop from a start to a status, and the `Solution` that it ends in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._autograd.adjoint import ImplicitEquation
+from ._autograd.implicit import attach
+from ._base.modes import is_tracked, may_track, plain, untracked
+from ._base.solution import Solution, Status, report
+from ._evaluation.attempt import FLOAT64, Answer, Candidate, Declined, Doubt, Problem
+from ._linalg.linear_map import Product
+from ._options import Options
+from ._solvers.monitor import Monitor
+from ._verdict.independence import require_independent_derivatives
+
+
+def settle(problem: Problem[Answer], monitor: Monitor) -> Answer:
+    """Make attempts until no item is in doubt, or the plan or the budget ends.
+
+    A doubt belongs to one item, and only a later verdict on that item removes it.
+    """
+    best: Answer | None = None
+    doubts: set[Doubt] = set()
+    tried: list[Any] = []
+    advice = ""
+    while (attempt := problem.plan(doubts, tried)) is not None:
+        tried.append(attempt)
+        if attempt is FLOAT64:
+            new = _in_float64(problem, best, monitor)
+        else:
+            with untracked():
+                new = problem.run(attempt, best)
+        if isinstance(new, Declined):
+            advice = advice or new.reason
+            if new.needs_digits:
+                doubts.add(Doubt.DIGITS)
+            continue
+        with untracked():
+            best = new if best is None else _better_of(new, best)
+            # In float64 the problem has been through its whole plan.
+            doubts = set() if attempt is FLOAT64 else _open_doubts(best, monitor)
+    assert best is not None
+    with untracked():
+        unproven = (best.doubt == Doubt.ERROR) | (best.doubt == Doubt.EQUATIONS)
+        status = best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
+    return replace(best, status=status, advice=best.advice or advice)
+
+
+def _in_float64(
+    problem: Problem[Answer], best: Answer | None, monitor: Monitor
+) -> Answer | Declined:
+    if best is not None and best.point.x.dtype == torch.float64:
+        return Declined()
+    # In the caller's modes, since gradients must pass through the wider copies.
+    wide = problem.in_float64(best)
+    return wide if isinstance(wide, Declined) else settle(wide, monitor)
+
+
+def _better_of(new: Answer, old: Answer) -> Answer:
+    worse = new.doubt > old.doubt
+    any_worse, any_better = torch.stack([worse.any(), (new.doubt < old.doubt).any()]).tolist()
+    if not any_worse:
+        return new
+    return new.except_for(worse, old) if any_better else replace(old, steps=new.steps)
+
+
+def _open_doubts(best: Candidate, monitor: Monitor) -> set[Doubt]:
+    doubt = (best.doubt * monitor.allows(best.steps)).reshape(-1, 1)
+    found = (doubt == torch.arange(len(Doubt), device=doubt.device)).any(0).tolist()
+    return {kind for kind in Doubt if found[kind]} - {Doubt.NONE, Doubt.LOST}
+
+
+def conclude(
+    best: Candidate,
+    monitor: Monitor,
+    options: Options,
+    tracked: bool = True,
+    values: Tensor | None = None,
+    finish: Callable[[Solution], Solution] = lambda solution: solution,
+    rounded: Product | None = None,
+) -> Solution:
+    """Report failure, attach the gradient, and return to the dtype of the input.
+
+    Args:
+        tracked: false if the field is known to need no gradient.
+        finish: what the problem adds to the solution, in the dtype of the solve.
+        rounded: from x to what is left of it when it is returned, if that is more than a cast.
+    """
+    batch, dtype, work = best.point.space.batch, monitor.dtype, best.field.work
+    with untracked():
+        if rounded is not None or best.point.x.dtype != dtype:
+            x = best.point.x
+            best = _as_returned(best, x.to(dtype) if rounded is None else rounded(x))
+        status, residual = best.status.reshape(batch), best.residual.reshape(batch).to(dtype)
+        converged = status == Status.CONVERGED
+        solution = Solution(
+            best.point.x.contiguous(),
+            converged,
+            status,
+            residual,
+            best.steps.reshape(batch),
+            work.evaluations,
+            monitor.history(residual, converged),
+            values,
+        )
+        fail = partial(report, options.on_failure, solution=options.presented(solution, dtype))
+        all_converged = bool(converged.all())
+        if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
+            fail(f"{solution.message} {best.advice}".rstrip())
+    if tracked and may_track():
+        x = _differentiable(best, solution.x, options, fail, all_converged)
+        solution = replace(solution, x=x, evaluations=work.evaluations)
+    return options.presented(finish(solution), dtype)
+
+
+def _as_returned(best: Candidate, x: Tensor) -> Candidate:
+    """The residual is that of the rounded `x`, and a given tolerance must hold for it."""
+    field, status = best.field, best.status
+    residual = field.residual(field.evaluate(best.point.space.at(x.to(best.point.x.dtype))))
+    if best.limit is not None:
+        lost = (status == Status.CONVERGED) & ~(residual <= best.limit)
+        status = status.masked_fill(lost, Status.PRECISION_LIMIT)
+    return replace(best, residual=residual, status=status)
+
+
+def _differentiable(
+    best: Candidate, x: Tensor, options: Options, fail: Callable[[str], None], all_converged: bool
+) -> Tensor:
+    field, point, status, healthy = best.field, best.point, best.status, None
+    if not all_converged and bool((status == Status.NON_FINITE).any()):
+        healthy = plain(status != Status.NON_FINITE)
+    anchor = point.space.at(x).anchor()
+    value = field.call_at_zero(anchor, healthy)
+    if not (is_tracked(value) or is_tracked(anchor)):
+        return x
+    with untracked():
+        jacobian = best.backward()
+        if field.is_untrusted:
+            # A coupling may have been too weak, or too sparse, to show at the start.
+            require_independent_derivatives(field, point, jacobian)
+        equation = ImplicitEquation(
+            field,
+            point,
+            jacobian,
+            options.adjoint,
+            converged=status == Status.CONVERGED,
+            usable=(status != Status.NON_FINITE) & (status != Status.NO_ZERO_FOUND),
+            fail=fail,
+        )
+    return attach(equation, anchor, value, healthy)

@@ -1,0 +1,108 @@
+"""Which methods search for a zero, and what follows a doubt. Pure functions of a few facts."""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._base.solution import Status
+from .._evaluation.attempt import FLOAT64, Doubt
+from .._evaluation.evaluator import Evaluator, Point
+from .._linalg.assembled import fits_dense
+from .base import RUNNING, Patience, Solver, Stage, Step
+from .newton import Newton
+from .prp import PRP
+from .secant import Secant
+from .trust_region import TrustRegion
+
+# A dense Jacobian costs a product for each unknown, at each step.
+_MAX_DENSE_ORDER = 128
+
+
+class Attempt(enum.Enum):
+    """After the search, scaled Newton steps.
+
+    `POLISH` takes what the search claimed, and `RESCUE` also what it gave up on. `RESTART` takes
+    both from their start, since the units may have led the search astray.
+    """
+
+    SEARCH = enum.auto()
+    POLISH = enum.auto()
+    RESCUE = enum.auto()
+    RESTART = enum.auto()
+
+
+def next_attempt(
+    doubts: Collection[Doubt], tried: Sequence[object], chooses: bool
+) -> Attempt | str | None:
+    """Only a solver that `chooses` its methods is replaced where it has failed far from a zero."""
+    unsolved = chooses and (Doubt.EQUATIONS in doubts or Doubt.STALLED in doubts)
+    offers: dict[Attempt | str, bool] = {
+        Attempt.SEARCH: True,
+        Attempt.POLISH: not chooses and Doubt.EQUATIONS in doubts,
+        Attempt.RESCUE: unsolved,
+        Attempt.RESTART: unsolved,
+        FLOAT64: Doubt.DIGITS in doubts or Doubt.ERROR in doubts,
+    }
+    return next((offer for offer, fits in offers.items() if fits and offer not in tried), None)
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the default's stages depend on.
+
+    Attributes:
+        size: the entries of one point.
+        fits_dense: whether a dense Jacobian is affordable at each step.
+        cheap_products: whether Newton's equation is cheap to solve, beside a call of the field.
+    """
+
+    size: int
+    batched: bool = False
+    fits_dense: bool = False
+    cheap_products: bool = False
+
+    @classmethod
+    def of(cls, field: Evaluator, point: Point, newton: Newton) -> Traits:
+        return cls(
+            point.space.size,
+            point.norm.numel() > 1,
+            fits_dense(point.space, _MAX_DENSE_ORDER),
+            field.prefers_newton or newton.preconditioner is not None,
+        )
+
+
+def default_stages(problem: Traits, newton: Newton, prp: PRP) -> list[Stage]:
+    """Each stage takes the problems that the earlier ones gave up on."""
+    secant, krylov = Stage(Secant()), Stage(Impatient(newton, 6))
+    afresh = Stage(Impatient(prp, min(8 * problem.size, 60)), from_start=True)
+    if problem.cheap_products:
+        return [krylov, secant, krylov]
+    if problem.fits_dense:
+        dense = Stage(TrustRegion(balanced=True), scales=True)
+        others = [Stage(TrustRegion(balanced), True, True) for balanced in (False, True)]
+        return [secant, dense, *(others if problem.size > 1 else ()), afresh, dense]
+    if problem.batched:
+        # Every further stage would be paid for by the whole batch.
+        return [secant, Stage(Impatient(newton, 4)), Stage(Impatient(prp, 20))]
+    return [secant, krylov, secant, Stage(krylov.method, from_start=True), afresh, krylov]
+
+
+@dataclass(frozen=True)
+class Impatient(Solver):
+    """`method`, which gives up once it takes more than `steps` to halve the residual."""
+
+    method: Solver
+    steps: int
+
+    def _init(self, field: Evaluator, point: Point, target: Tensor) -> tuple[Any, Patience]:
+        return self.method._init(field, point, target), Patience(point)
+
+    def _step(self, field: Evaluator, point: Point, state: Any, active: Tensor) -> Step:
+        step = self.method._step(field, point, state[0], active)
+        ended = state[1].ends(step.point.norm, self.steps) & (step.status == RUNNING)
+        return Step(step.point, step.status.masked_fill(ended, Status.NO_ZERO_FOUND), step.phase)

@@ -1,0 +1,139 @@
+"""After a search: ask for the verdict, and take Newton steps where it is in doubt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._base.solution import Status
+from .._evaluation.attempt import Candidate, Doubt
+from .._evaluation.evaluator import Point
+from .._linalg.dense import divide
+from .._verdict.cancellation import Terms
+from .._verdict.zero import ZeroVerdict, judge_zero
+from ..manifolds._space import Space
+from .monitor import Monitor
+from .rescue import confirmed, corrected, scaled_newton_step, with_exact_zeros
+
+
+@dataclass
+class Polish:
+    """One attempt on the answer `found`, whose search began at `start`.
+
+    Attributes:
+        quick_steps, far_steps: the most steps for a point that is nearly right, and for any other.
+        idle_steps: the most that may be of little use.
+    """
+
+    found: Candidate
+    start: Space
+    max_steps: int
+    monitor: Monitor
+    quick_steps: int = 5
+    far_steps: int = 40
+    idle_steps: int = 4
+
+    def __post_init__(self) -> None:
+        self.field, self.steps = self.found.field, self.found.steps
+
+    def verify(self, drift: Tensor | None) -> Candidate:
+        """Replace the search's guess at the status by the verdict."""
+        claimed = self.found.status == Status.CONVERGED
+        with self.monitor.checking():
+            best, zero = self._newton(self.found.point, claimed, self.quick_steps)
+            # Where a few steps do not mend it, the search's own point may be as good as any.
+            point, verdict = self._judged(self.found.point, claimed & ~zero, stalled=True)
+            point, zero = best.where(zero, point), zero | verdict.holds
+            found, failed = self._with_zeros(point, zero), claimed & ~zero
+        return replace(
+            found,
+            status=found.status.masked_fill(failed, Status.NO_ZERO_FOUND),
+            doubt=found.doubt.masked_fill(failed, Doubt.EQUATIONS),
+        )
+
+    def rescue(self, start: Space, among: Tensor) -> Candidate:
+        """More steps, from `start`. An item that they bring to no zero stays as it was."""
+        with self.monitor.checking():
+            point, zero = self._newton(self.field.evaluate(start), among, self.far_steps)
+            point, verdict = self._judged(point, among & ~zero, stalled=True)
+            zero = zero | verdict.holds
+            return self._with_zeros(point.where(zero, self.found.point), zero)
+
+    def _with_zeros(self, point: Point, zero: Tensor) -> Candidate:
+        """The answer in which the equations of the items `zero` hold at `point`."""
+        field, found = self.field, self.found
+        status, doubt = found.status * ~zero, found.doubt * ~zero
+        any_zero, any_moved = torch.stack([zero.any(), (self.steps > found.steps).any()]).tolist()
+        if any_zero and point.space.flat:
+            point, failure, error = self._with_small_error(point, zero)
+            status, doubt = torch.where(zero, failure, status), torch.where(zero, error, doubt)
+        return replace(
+            found,
+            point=point,
+            status=status,
+            doubt=doubt,
+            residual=field.residual(point),
+            steps=self.steps,
+            scale=field.sensitivity(point) if any_zero and any_moved else found.scale,
+        )
+
+    def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
+        """Correct the zeros whose small residual hides an error. Also their status and doubt."""
+        field, unmended = self.field, torch.zeros_like(zero)
+        closer, doubt = corrected(field, point, zero)
+        if closer is not None:
+            holds = judge_zero(field, closer, zero, stalled=False).holds
+            # In a curved valley one correction is not enough.
+            unmended = zero & ~holds & (point.space.largest(closer.x - point.x) > 0)
+            point = closer.where(holds, point)
+        terms, status = Terms.of(field, point, zero), Status.UNRESOLVED * (doubt == Doubt.ERROR)
+        if not bool((suspect := terms.doubtful | unmended).any()):
+            return point, status, doubt
+        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect))
+        closer, verdict = self._judged(closer, shown, stalled=True)
+        unproven = terms.doubtful & ~verdict.holds
+        return (
+            closer.where(verdict.holds, point),
+            status.masked_fill(unproven, Status.NO_ZERO_FOUND),
+            doubt.maximum(Doubt.DIGITS * coarse).masked_fill(unproven, Doubt.ERROR),
+        )
+
+    def _newton(self, point: Point, among: Tensor, most: int) -> tuple[Point, Tensor]:
+        """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""
+        field, moving, zero = self.field, among, torch.zeros_like(among)
+        idle = torch.zeros_like(self.steps)
+        for taken in range(most + 1):
+            point, verdict = self._judged(point, moving, stalled=False)
+            zero = zero | verdict.holds
+            moving = moving & ~zero & (self.steps < self.max_steps) & (idle < self.idle_steps)
+            if taken == most or self.monitor.stopped or not bool(moving.any()):
+                break
+            before = point
+            point, moving = scaled_newton_step(field, point, verdict.allowed, moving)
+            if bool(moving.any()):
+                self.steps = self.steps + moving
+                self.monitor.step(point.x.clone, field.residual(point), "newton")
+            idle += _is_idle(before, point, verdict.allowed)
+        return point, zero
+
+    def _judged(self, point: Point, among: Tensor, stalled: bool) -> tuple[Point, ZeroVerdict]:
+        """The verdict on `point`, or on that with some entries set to 0 if that is a zero."""
+        verdict = judge_zero(self.field, point, among, stalled)
+        holds = verdict.holds
+        if bool((among & ~holds).any()):
+            space, failing = point.space, point.value.abs() > verdict.allowed
+            for x in with_exact_zeros(point, self.start.x, failing):
+                guess = self.field.evaluate(space.at(torch.where(among & ~holds, x, point.x)))
+                better = space.largest(guess.value * failing) < space.largest(point.value * failing)
+                found = judge_zero(self.field, guess, among & ~holds & better, stalled).holds
+                point, holds = guess.where(found, point), holds | found
+        return point, ZeroVerdict(holds, verdict.allowed)
+
+
+def _is_idle(before: Point, after: Point, allowed: Tensor) -> Tensor:
+    """Whether a step gained little. Outward it must gain more, or the field may only be fading."""
+    allowed = torch.where(allowed > 0, allowed, before.value.abs())
+    worst = [p.space.largest(divide(p.value, allowed)) for p in (before, after)]
+    return worst[1] > torch.where(after.space.length > before.space.length, 0.1, 0.7) * worst[0]

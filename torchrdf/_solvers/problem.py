@@ -1,0 +1,82 @@
+"""The search for any zero of a field, as the loop takes it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+
+from .._base.modes import untracked
+from .._evaluation.attempt import Candidate, Declined, Doubt
+from .._evaluation.evaluator import Evaluator
+from .._evaluation.probes import is_coarse
+from ..manifolds._space import Space
+from .base import Solver
+from .driver import Driver, Tolerance
+from .hybrid import PRPNewton
+from .monitor import Monitor
+from .plan import Attempt, next_attempt
+from .polish import Polish
+
+_NO_FLOAT64 = (
+    "The solve could not go on in float64 ({cause}). Pass the field's tensors in args, and let it "
+    "follow the dtype of x."
+)
+
+
+@dataclass(frozen=True)
+class ZeroProblem:
+    """`solver` on `field`, from `start`.
+
+    Attributes:
+        bind: gives the field for a space in float64, if it may be asked for that.
+        earlier: the answer in float32, of which only the doubtful items move on.
+    """
+
+    field: Evaluator
+    start: Space
+    solver: Solver
+    tolerance: Tolerance | None
+    max_steps: int
+    monitor: Monitor
+    bind: Callable[[Space], Evaluator] | None = None
+    earlier: Candidate | None = None
+
+    @property
+    def is_judged(self) -> bool:
+        return self.tolerance is None and not self.field.norm_is_conclusive
+
+    def plan(self, doubts: Collection[Doubt], tried: Sequence[object]) -> Attempt | str | None:
+        chooses = isinstance(self.solver, PRPNewton) and self.solver.switch is None
+        return next_attempt(doubts if self.is_judged else (), tried, chooses)
+
+    def run(self, attempt: Attempt, best: Candidate | None) -> Candidate:
+        if best is None:
+            driver = Driver(self.field, self.solver, self.max_steps, self.monitor)
+            found = driver.run(self.start, self.tolerance, self.earlier)
+            if not self.is_judged:
+                return found
+            return Polish(found, self.start, self.max_steps, self.monitor).verify(driver.drift)
+        among = best.doubt == Doubt.EQUATIONS
+        if attempt is not Attempt.POLISH:
+            among |= best.doubt == Doubt.STALLED
+        start = self.start if attempt is Attempt.RESTART else best.point.space
+        return Polish(best, self.start, self.max_steps, self.monitor).rescue(start, among)
+
+    def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
+        if self.bind is None or best is None:
+            return Declined()
+        try:
+            with untracked():
+                start = best.point.space.at(best.point.x.to(torch.float64))
+            field = self.bind(start).widening(self.field)
+            with untracked():
+                point = field.evaluate(start)
+                field.jacobian(point, start.scalar(1.0)).apply(start.random_direction())
+                if bool((is_coarse(field, point) & (best.doubt != Doubt.NONE)).any()):
+                    return Declined(_NO_FLOAT64.format(cause="the field rounds to float32"))
+        except Exception as error:
+            # The user gave no float64, so no complaint about it may reach them.
+            return Declined(_NO_FLOAT64.format(cause=f"{type(error).__name__}: {error}"))
+        return replace(self, field=field, start=start, earlier=best)
