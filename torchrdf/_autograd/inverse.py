@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.assembled import Coordinates, Equilibrated, Truncated, fits_dense
 from .._linalg.dense import divide, eps_of
+from .._linalg.dense_model import Coordinates, Equilibrated, Truncated, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import least_squares
 from .._linalg.scaling import Scaled, equilibrate

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.attempt import FLOAT64, Doubt
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.assembled import fits_dense
+from .._linalg.dense_model import fits_dense
 from .base import RUNNING, Patience, Solver, Stage, Step
 from .newton import Newton
 from .prp import PRP

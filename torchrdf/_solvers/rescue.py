@@ -11,8 +11,8 @@ from torch import Tensor
 from .._evaluation.attempt import Doubt
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.jacobian import for_axes
-from .._linalg.assembled import Coordinates, Equilibrated, fits_dense
 from .._linalg.dense import eps_of
+from .._linalg.dense_model import Coordinates, Equilibrated, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import newton_direction
 from .._linalg.scaling import equilibrate

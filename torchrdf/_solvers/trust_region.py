@@ -10,8 +10,8 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.jacobian import for_axes
-from .._linalg.assembled import Coordinates
 from .._linalg.dense import divide, eps_of
+from .._linalg.dense_model import Coordinates
 from .base import RUNNING, Solver, Step
 
 _MAX_TRIALS, _SHRINK = 12, 0.2

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.assembled import Equilibrated
+from .._linalg.dense_model import Equilibrated
 from .._linalg.linear_map import LinearMap, Product
 from .tolerances import ACCURACY, LEVELS, MARGIN
 
