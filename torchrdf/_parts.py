@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from ._base import checks
 from ._base.convert import require_device, rounding_of, to_tensor
 from ._base.modes import plain, untracked
-from ._evaluation.black_box import as_vector
+from ._evaluation.black_box import as_vector, formula
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._geoopt import geoopt
 
@@ -99,8 +99,8 @@ class _Joined(nn.Module):
         self.field, self.joined = field, parts.joined(field, "field", 1)
         self._has_potential = getattr(field, "_has_potential", False)
         self._seeks_minimum = getattr(field, "_seeks_minimum", False)
-        if hasattr(field, "jvp"):
-            self.jvp = parts.joined(field.jvp, "field.jvp", 2)
+        if (jvp := formula(field, "jvp")) is not None:
+            self.jvp = parts.joined(jvp, "field.jvp", 2)
 
     def forward(self, x: Tensor, *args: Any) -> Tensor:
         return self.joined(x, *args)

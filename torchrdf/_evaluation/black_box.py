@@ -33,7 +33,7 @@ from .probes import entrywise_change, measure_slope
 
 def bind(field: Callable[..., Any], args: tuple[Any, ...], space: Space) -> Evaluator:
     """The field's own evaluator if it offers one for this space, else the plain one."""
-    offer = _formula(field, "_evaluator")
+    offer = formula(field, "_evaluator")
     evaluator = None if offer is None or args else offer(space)
     return evaluator or BlackBox(field, args)
 
@@ -60,7 +60,7 @@ class BlackBox(Evaluator):
         self, field: Callable[..., Any], args: tuple[Any, ...] = (), extent: Tensor | float = 0.0
     ) -> None:
         super().__init__(extent)
-        self.field, self.args, self.jvp = field, args, _formula(field, "jvp")
+        self.field, self.args, self.jvp = field, args, formula(field, "jvp")
         self.ranks = ranks_of_field(field, args)
         self.has_potential = getattr(field, "_has_potential", False)
         self.norm_is_conclusive = getattr(field, "_is_isotropic", False)
@@ -233,7 +233,7 @@ def _without_nan(arg: Any) -> Any:
     return torch.where(arg.isnan(), 1.0, arg) if is_dense_float else arg
 
 
-def _formula(field: Any, name: str) -> Any:
+def formula(field: Any, name: str) -> Any:
     """The method `name`, unless a subclass or a hook has since changed the field's value."""
     if getattr(field, "_forward_hooks", None) or getattr(field, "_forward_pre_hooks", None):
         return None
