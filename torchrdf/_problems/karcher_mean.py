@@ -26,7 +26,6 @@ from .._evaluation.attempt import Candidate
 from .._evaluation.black_box import BlackBox
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.karcher import Karcher, SPDKarcher
-from .._linalg.matrices import symmetric_tensor
 from .._options import AdjointLike, Callback, OnFailure, Options
 from .._settle import conclude, settle
 from .._solve import empty_solution
@@ -45,7 +44,7 @@ from ..manifolds._geoopt_spaces import CustomSpace
 from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace
 from ..manifolds._space import Space
 from . import basis
-from .spd_mean import centred, lean_mean
+from .spd_mean import centred, lean_mean, symmetric_points
 
 _CANDIDATE_POINTS = 8
 
@@ -231,7 +230,7 @@ def _checked_points(points: Tensor, manifold: Any, rounding: float) -> tuple[Ten
     require_shape(manifold, points, "points")
     space = space_at(manifold, points, ndim)
     if isinstance(space, SPDSpace):
-        return symmetric_tensor(points, "points", max(1e-4, 4 * rounding)), ndim, True
+        return symmetric_points(points, rounding), ndim, True
     with untracked():
         values = checked_space(manifold, plain(points), "points", rounding, ndim)
         _require_logarithm(values)

@@ -29,6 +29,7 @@ from .._linalg.definite import is_definite
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.eigh import batched_eigh
 from .._linalg.logarithms import Logarithms
+from .._linalg.matrices import symmetric_tensor
 from .._linalg.operators import DenseOperator
 from .._linalg.spectral import Spectrum
 from .._verdict.tolerances import LEVELS, MARGIN
@@ -79,6 +80,11 @@ def centred(points: Tensor, weights: Tensor) -> Centred:
     midpoint = Congruence(frame.outward(Spectrum.of(inverse_mean, torch.rsqrt).image))
     frame = midpoint if bool(midpoint.factor.isfinite().all()) else frame
     return Centred(frame, frame.inward_each(wide), identity_like(wide).expand_as(inverse_mean))
+
+
+def symmetric_points(points: Tensor, rounding: float) -> Tensor:
+    """The symmetric part of matrices that came in a type with this `rounding`."""
+    return symmetric_tensor(points, "points", max(1e-4, MARGIN * rounding))
 
 
 def require_definite(points: Tensor, excused: Tensor | bool = False) -> None:

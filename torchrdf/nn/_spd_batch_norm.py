@@ -25,11 +25,10 @@ from .._base.solution import Solution
 from .._linalg.congruence import Congruence
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.exportable import exponential, inverse_root
-from .._linalg.matrices import symmetric_tensor
 from .._linalg.sharded import joined_over_ranks, raising_together
 from .._linalg.spectral import Spectrum, graded_inverse_root, matrix_function
 from .._problems.karcher_mean import find_mean
-from .._problems.spd_mean import require_definite
+from .._problems.spd_mean import require_definite, symmetric_points
 from ..manifolds import SPD
 from ._layer import SolvingLayer
 
@@ -40,7 +39,6 @@ Apply = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
 _ROUNDING, _ROUNDING_LIKE_THE_DATA = 1e-3, 0.5
 # The ratio of diagonal entries that an eigendecomposition bears in each dtype.
 _FLOAT32_RANGE, _FLOAT64_RANGE = 300.0, 1e6
-_ASYMMETRY = 1e-4
 
 
 class SPDBatchNorm(SolvingLayer):
@@ -152,6 +150,9 @@ class SPDBatchNorm(SolvingLayer):
                 else nullcontext()
             ):
                 points = self._checked(given)
+                if (rounding := rounding_of(given)) > torch.finfo(torch.float32).eps:
+                    # From here on nothing shows that they came in half precision.
+                    points = symmetric_points(points, rounding)
             mine = slice(None)
             if pooled:
                 points, mine = joined_over_ranks(points, self.process_group)
@@ -185,14 +186,14 @@ class SPDBatchNorm(SolvingLayer):
             fault = error
         # The mean has the batch last, so a bad matrix is looked for again in the caller's order.
         with untracked():
-            require_definite(symmetric_tensor(plain(points), "points", _ASYMMETRY))
+            require_definite(symmetric_points(plain(points), 0.0))
         raise fault
 
     @eager
     def _evaluate(self, given: Any) -> Tensor:
         with full_precision():
             points = self._checked(given)
-            points = symmetric_tensor(points, "points", max(_ASYMMETRY, 4 * rounding_of(given)))
+            points = symmetric_points(points, rounding_of(given))
             wide = _wide_enough(points, plain(self.running_mean).to(points.dtype))
             statistics = (t.to(wide.dtype) for t in (self.running_mean, self.running_dispersion))
             output = self._normalized(wide, next(statistics), next(statistics), _smoothly)[0]
