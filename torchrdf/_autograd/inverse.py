@@ -11,16 +11,13 @@ from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import divide, eps_of
-from .._linalg.dense_model import Coordinates, Equilibrated, Truncated, fits_dense
+from .._linalg.dense_model import DenseModel, DenseOrder, Truncated, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import least_squares
 from .._linalg.scaling import Scaled, equilibrate
-from .._verdict import derivative
-from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
+from .._verdict import derivative, rank
+from .._verdict.tolerances import ACCURACY, MARGIN
 
-# A dense Jacobian costs a product for each entry of x. Up to the first order that is no more
-# than a Krylov method takes; up to the second it is cheap enough where that method leaves doubt.
-_DENSE_AT_ONCE, _DENSE_IN_DOUBT = 16, 512
 _MAX_REFINEMENTS = 3
 # The corrections that a search for more zeros may take: with a dense inverse, and without.
 _DENSE_CORRECTIONS, _KRYLOV_CORRECTIONS = 30, 8
@@ -71,7 +68,7 @@ class Inverse:
         op = self._map(transposed)
         if op.regular:
             return self._refined(op, b, goal)
-        if self.may_assemble and fits_dense(self.space, _DENSE_AT_ONCE):
+        if self.may_assemble and fits_dense(self.space, DenseOrder.ADJOINT):
             return self._dense(b, transposed, goal)
         first = least_squares(op, b, goal)
         residual = op.project(b - op.apply(first.x))
@@ -83,7 +80,7 @@ class Inverse:
         right |= self.space.safe_norm(b) <= goal.tolerance
         if bool(right.all()):
             return Solved(first.x, Fault.NONE * right, first.accuracy)
-        if self.may_assemble and fits_dense(self.space, _DENSE_IN_DOUBT):
+        if self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT):
             second = self._dense(b, transposed, goal)
         else:
             second = self._scaled(b * ~right, first.x * ~right, first.solved, transposed, goal)
@@ -187,12 +184,12 @@ class Inverse:
         return v - self._least_norm(self.jacobian.apply(v), goal)
 
     def _dense(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:
-        coordinates, matrix, shape = self._coordinates, self._truncated, goal.tolerance.shape
-        column, inverse = coordinates.encode(self.jacobian.project(b)), matrix.pseudoinverse
-        x = coordinates.decode((inverse.mT if transposed else inverse) @ column)
+        model, matrix, shape = self._model, self._truncated, goal.tolerance.shape
+        column, inverse = model.encode(self.jacobian.project(b)), matrix.pseudoinverse
+        x = model.decode((inverse.mT if transposed else inverse) @ column)
         size = self.space.safe_norm(b)
         wanted = size > goal.tolerance
-        conditioned = derivative.is_well_conditioned(matrix.scaled, matrix.kept, eps_of(b))
+        conditioned = rank.is_well_conditioned(matrix.scaled, matrix.kept, eps_of(b))
         fault = Fault.ILL_CONDITIONED * (wanted & ~conditioned.reshape(shape))
         dropping = wanted & (matrix.dropped_share(column, transposed).reshape(shape) > ACCURACY)
         if bool(dropping.any()):
@@ -208,55 +205,43 @@ class Inverse:
         return equilibrate(self.jacobian, from_even=True)
 
     @cached_property
-    def _coordinates(self) -> Coordinates:
-        return Coordinates(self.jacobian)
+    def _model(self) -> DenseModel:
+        return DenseModel(self.jacobian)
 
     @cached_property
     def _truncated(self) -> Truncated:
         """The dense Jacobian, without the directions that it cannot tell from null ones."""
-        jacobian, coordinates, eps = self.jacobian, self._coordinates, eps_of(self.point.x)
-        matrix = coordinates.matrix_of(jacobian)
-        values = torch.linalg.svdvals(matrix)
+        jacobian, model, eps = self.jacobian, self._model, eps_of(self.point.x)
+        values = torch.linalg.svdvals(model.matrix)
         doubt = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
         residual = (self.field.residual(self.point) / self.field.probe_length(self.space)).flatten()
         clear = values[:, -1] > MARGIN * (doubt + residual + eps / ACCURACY * values[:, 0])
         if bool(clear.all()) or not self._field_is_unchanged:
-            scaled = Equilibrated(matrix, coordinates.sizes)
-            return scaled.truncated(derivative.significant_directions(scaled, [], eps))
-        step = LEVELS[self.point.x.dtype].aim
-        changes = [self._matrix_after(step * self.space.relative_direction(0)) - matrix]
-        # An entry that is small because its terms cancel is scaled as its terms would be.
-        sizes = matrix.abs() + changes[0].abs() / step
-        scaled = Equilibrated(matrix, coordinates.sizes, sizes)
-        # The last digits of the residual would carry the correction far along a null direction.
-        firm = scaled.truncated(scaled.values > step**0.5 * scaled.size).inverse
-        value = coordinates.encode(jacobian.project(self.point.value * self.field.unit))
-        changes.append(self._matrix_after(-coordinates.decode(firm @ value)) - matrix)
-        kept = derivative.significant_directions(scaled, changes, eps)
+            return model.equilibrated().above(MARGIN * eps)
+        scaled, changes = rank.within_error(
+            self.field,
+            self.point,
+            model,
+            lambda at: self.field.jacobian_at_zero(at, jacobian.scale),
+        )
+        kept = rank.significant_directions(scaled, changes, eps)
         # Scaling back would magnify the errors of null vectors, so do without it where possible.
         noise = torch.where(kept, eps * values[:, :1], values).amax(-1, keepdim=True)
         even = ((ACCURACY * values > noise) | ~kept).all(-1) & ~kept.all(-1)
         if bool(even.any()):
-            scaled = Equilibrated(
-                matrix, coordinates.sizes, sizes.masked_fill(even[:, None, None], 1)
-            )
+            scaled = model.equilibrated(scaled.terms.masked_fill(even[:, None, None], 1))
         return scaled.truncated(kept)
-
-    def _matrix_after(self, step: Tensor) -> Tensor:
-        moved = self.field.evaluate(self.space.retract(step.nan_to_num(0.0, 0.0, 0.0))[0])
-        return self._coordinates.matrix_of(self.field.jacobian_at_zero(moved, self.jacobian.scale))
 
     @cached_property
     def _isolated(self) -> Tensor:
         if not self._field_is_unchanged:
             return self.space.scalar(False, torch.bool)
-        coordinates, matrix = self._coordinates, self._truncated
-        along = matrix.null_projector @ coordinates.encode(self.space.random_direction())
+        model, matrix = self._model, self._truncated
         return derivative.is_isolated(
             self.field,
             self.point,
-            coordinates.decode(along),
-            lambda value: coordinates.decode(matrix.pseudoinverse @ coordinates.encode(value)),
+            model.times(matrix.null_projector, self.space.random_direction()),
+            lambda value: model.times(matrix.pseudoinverse, value),
             _DENSE_CORRECTIONS,
         )
 

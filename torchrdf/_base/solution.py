@@ -53,9 +53,9 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: "The field is NaN or infinite at the start. Check x0 and its other inputs.",
     Status.UNRESOLVED: (
-        "Rounding is too large beside the eigenvalue gap, so the subspace may be wrong. Give the "
-        "matrix in float64, remove a huge penalty or rescale the features, pass a preconditioner, "
-        "or choose another p."
+        "The residual is small, but rounding may hide a large error: the system is "
+        "ill-conditioned, or the eigenvalue gap is small. Give the input in float64, remove a huge "
+        "penalty or rescale the features. For a subspace, also try a preconditioner or another p."
     ),
     Status.STOPPED: "The callback stopped the solve. Restart from solution.x to go on.",
 }

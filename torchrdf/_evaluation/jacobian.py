@@ -90,8 +90,9 @@ class Differences:
         return self.slope_and_bend(divide(v, size))[0] * size
 
 
-def for_axes(jacobian: LinearMap) -> LinearMap:
-    """`jacobian`, with steps that fit each unknown if it comes from finite differences."""
+def for_axes(field: Evaluator, point: Point) -> LinearMap:
+    """The Jacobian for a dense model: any finite differences take steps that fit each unknown."""
+    jacobian = field.jacobian(point, point.space.scalar(1.0) * field.unit)
     if isinstance(jacobian.apply, Differences) and jacobian.metric.flat:
         return replace(jacobian, apply=jacobian.apply.along_axis)
     return jacobian

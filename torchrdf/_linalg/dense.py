@@ -96,6 +96,14 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def select(items: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`torch.where` by item, which may return an argument itself."""
+    # On the host, reading one flag costs less than a pass over a long vector.
+    if items.numel() == 1 and items.is_cpu and chosen.numel() > 2**14:
+        return chosen if bool(items) else other
+    return torch.where(items, chosen, other)
+
+
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where it is not finite."""
     return (numerator / denominator).nan_to_num(0.0, 0.0, 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import math
 from functools import cached_property
 
@@ -14,26 +15,40 @@ from .scaling import entry_sizes
 
 # Each sweep costs two products with the matrix. A triangular one needs this many.
 _SWEEPS = 40
-_TINY = 32
 # A condition number that rounding in a singular matrix cannot give, even in float32.
 _BAUER_STEPS, _CLEARLY_REGULAR = 3, 1e5
+
+
+class DenseOrder(enum.IntEnum):
+    """A dense Jacobian costs a product for each unknown. Each use pays that up to some order."""
+
+    # No more than a Krylov method takes.
+    ADJOINT = 16
+    # For every answer, and in a batch of any size.
+    CHECK = 32
+    # At each step of a search.
+    SEARCH = 128
+    # At a few steps after it.
+    POLISH = 256
+    # Once, where there is reason to doubt.
+    DOUBT = 512
 
 
 def fits_dense(space: Metric, max_order: int) -> bool:
     """Whether the batch costs no more than one matrix of `max_order`, or its matrices are tiny."""
     order, entries = math.prod(space.point_shape), space.x.numel()
-    affordable = order <= _TINY or entries * order**2 <= max_order**3
+    affordable = order <= DenseOrder.CHECK or entries * order**2 <= max_order**3
     return order <= max_order and affordable and entries * order <= Basis.MAX_ENTRIES
 
 
-class Coordinates:
-    """An orthonormal basis of a map's domain, which follows the axes as far as it can.
+class DenseModel:
+    """A map as a `matrix`, in an orthonormal basis that follows the axes as far as it can.
 
     There is one vector for each entry of a point; those beyond the dimension are zero.
     """
 
     def __init__(self, op: LinearMap) -> None:
-        space = op.metric
+        self.op, space = op, op.metric
         self.shape, self.order = space.x.shape, math.prod(space.point_shape)
         axes = torch.eye(self.order, dtype=space.x.dtype, device=space.x.device)
         self.vectors = [axis.reshape(space.point_shape).expand(self.shape) for axis in axes]
@@ -51,6 +66,17 @@ class Coordinates:
             basis.append(self.vectors[index])
         self.rows = basis.rows
         self.lowered = torch.stack([self._flat(space.lower(v)) for v in self.vectors], 1)
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        return self.matrix_of(self.op)
+
+    def equilibrated(self, sizes: Tensor | None = None) -> Equilibrated:
+        """`sizes` are those of the terms in each entry, if they differ from its own."""
+        return Equilibrated(self.matrix, self.sizes, sizes)
+
+    def times(self, matrix: Tensor, v: Tensor) -> Tensor:
+        return self.decode(matrix @ self.encode(v))
 
     def encode(self, v: Tensor) -> Tensor:
         """From a tangent vector to `(problems, order, 1)`, in float64."""
@@ -79,7 +105,7 @@ class Equilibrated:
 
     def __init__(self, matrix: Tensor, guess: Tensor, sizes: Tensor | None = None) -> None:
         """The columns start from the row `guess`; the sweeps alone can be slow to find them."""
-        sizes = matrix.abs() if sizes is None else sizes
+        self.terms = sizes = matrix.abs() if sizes is None else sizes
         guess = _sensitivities(matrix, sizes, guess)
         self.rows = _inverse((sizes * guess).amax(-1, keepdim=True))
         self.columns = _inverse((self.rows * sizes).amax(-2, keepdim=True))
@@ -104,6 +130,9 @@ class Equilibrated:
 
     def truncated(self, kept: Tensor) -> Truncated:
         return Truncated(self, kept)
+
+    def above(self, share: float) -> Truncated:
+        return Truncated(self, self.values > share * self.size)
 
 
 class Truncated:

@@ -10,11 +10,12 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Evaluator, Point
+from .._linalg.dense_model import DenseOrder
 from .._verdict.independence import require_independent
 from ..manifolds._space import Space
 from .base import RUNNING, Solver
 from .monitor import Monitor
-from .search import Reached, search
+from .search import Reached, Trail, search
 from .target import Target
 
 # Meeting the target again and again to no effect means drift, or a field that only fades.
@@ -43,7 +44,7 @@ class Driver:
 
     def __init__(self, field: Evaluator, solver: Solver, max_steps: int, monitor: Monitor) -> None:
         self.field, self.solver, self.max_steps, self.monitor = field, solver, max_steps, monitor
-        self.drift = None
+        self.trail: Trail | None = None
 
     def run(
         self, space: Space, tolerance: Tolerance | None, earlier: Candidate | None
@@ -66,6 +67,9 @@ class Driver:
         if earlier is not None:
             closed = (earlier.doubt == Doubt.NONE) | (earlier.doubt > Doubt.ERROR)
             self.steps, status = earlier.steps, status.masked_fill(closed, Status.STOPPED)
+        rounds = space.flat and space.x.dtype == torch.float32 and space.size > DenseOrder.CHECK
+        if rounds and tolerance is None:
+            self.trail = Trail(first.x, residual)
         point, status = self._run_stages(first, status, target)
         if tolerance is None and not field.norm_is_conclusive:
             point = field.rescale(point, target.scale)
@@ -123,7 +127,9 @@ class Driver:
             field.aim_for(target.goal / target.size)
             relative, length = residual / target.size, target.length
             start = Reached(field.rescale(point, target.scale), status, self.steps)
-            end = search(field, start, method, target, running, self.max_steps, self.monitor)
+            end = search(
+                field, start, method, target, running, self.max_steps, self.monitor, self.trail
+            )
             point, self.steps, residual = end.point, end.steps, field.residual(end.point)
             target.refresh(point, residual)
             restarts += ~(residual / target.size < 0.5 * relative) & (

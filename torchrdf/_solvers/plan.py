@@ -12,15 +12,12 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.attempt import FLOAT64, Doubt
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense_model import fits_dense
+from .._linalg.dense_model import DenseOrder, fits_dense
 from .base import RUNNING, Patience, Solver, Stage, Step
 from .newton import Newton
 from .prp import PRP
 from .secant import Secant
 from .trust_region import TrustRegion
-
-# A dense Jacobian costs a product for each unknown, at each step.
-_MAX_DENSE_ORDER = 128
 
 
 class Attempt(enum.Enum):
@@ -71,7 +68,7 @@ class Traits:
         return cls(
             point.space.size,
             point.norm.numel() > 1,
-            fits_dense(point.space, _MAX_DENSE_ORDER),
+            fits_dense(point.space, DenseOrder.SEARCH),
             field.prefers_newton or newton.preconditioner is not None,
         )
 

@@ -11,7 +11,9 @@ from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Point
 from .._linalg.dense import divide
+from .._linalg.dense_model import DenseOrder, fits_dense
 from .._verdict.cancellation import Terms
+from .._verdict.tolerances import ACCURACY
 from .._verdict.zero import ZeroVerdict, judge_zero
 from ..manifolds._space import Space
 from .monitor import Monitor
@@ -37,16 +39,17 @@ class Polish:
 
     def __post_init__(self) -> None:
         self.field, self.steps = self.found.field, self.found.steps
+        self.searched = self.field.work.total
 
     def verify(self, drift: Tensor | None) -> Candidate:
-        """Replace the search's guess at the status by the verdict."""
+        """Replace the search's guess at the status by the verdict. See `Trail` for `drift`."""
         claimed = self.found.status == Status.CONVERGED
         with self.monitor.checking():
             best, zero = self._newton(self.found.point, claimed, self.quick_steps)
             # Where a few steps do not mend it, the search's own point may be as good as any.
             point, verdict = self._judged(self.found.point, claimed & ~zero, stalled=True)
             point, zero = best.where(zero, point), zero | verdict.holds
-            found, failed = self._with_zeros(point, zero), claimed & ~zero
+            found, failed = self._with_zeros(point, zero, drift), claimed & ~zero
         return replace(
             found,
             status=found.status.masked_fill(failed, Status.NO_ZERO_FOUND),
@@ -61,13 +64,13 @@ class Polish:
             zero = zero | verdict.holds
             return self._with_zeros(point.where(zero, self.found.point), zero)
 
-    def _with_zeros(self, point: Point, zero: Tensor) -> Candidate:
+    def _with_zeros(self, point: Point, zero: Tensor, drift: Tensor | None = None) -> Candidate:
         """The answer in which the equations of the items `zero` hold at `point`."""
         field, found = self.field, self.found
         status, doubt = found.status * ~zero, found.doubt * ~zero
         any_zero, any_moved = torch.stack([zero.any(), (self.steps > found.steps).any()]).tolist()
         if any_zero and point.space.flat:
-            point, failure, error = self._with_small_error(point, zero)
+            point, failure, error = self._with_small_error(point, zero, drift)
             status, doubt = torch.where(zero, failure, status), torch.where(zero, error, doubt)
         return replace(
             found,
@@ -79,26 +82,34 @@ class Polish:
             scale=field.sensitivity(point) if any_zero and any_moved else found.scale,
         )
 
-    def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
+    def _with_small_error(
+        self, point: Point, zero: Tensor, drift: Tensor | None
+    ) -> tuple[Point, Tensor, Tensor]:
         """Correct the zeros whose small residual hides an error. Also their status and doubt."""
         field, unmended = self.field, torch.zeros_like(zero)
-        closer, doubt = corrected(field, point, zero)
+        closer, doubt, drifting = None, Doubt.NONE * zero, unmended
+        if point.x.dtype == torch.float32:
+            # The products of a dense Jacobian must be few, or few beside those of the search.
+            order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.DOUBT)
+            if fits_dense(point.space, order):
+                closer, doubt = corrected(field, point, zero)
+            elif drift is not None:
+                drifting = zero & (drift > ACCURACY)
         if closer is not None:
             holds = judge_zero(field, closer, zero, stalled=False).holds
             # In a curved valley one correction is not enough.
             unmended = zero & ~holds & (point.space.largest(closer.x - point.x) > 0)
             point = closer.where(holds, point)
         terms, status = Terms.of(field, point, zero), Status.UNRESOLVED * (doubt == Doubt.ERROR)
-        if not bool((suspect := terms.doubtful | unmended).any()):
+        if not bool((suspect := terms.doubtful | unmended | drifting).any()):
             return point, status, doubt
         closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect))
         closer, verdict = self._judged(closer, shown, stalled=True)
-        unproven = terms.doubtful & ~verdict.holds
-        return (
-            closer.where(verdict.holds, point),
-            status.masked_fill(unproven, Status.NO_ZERO_FOUND),
-            doubt.maximum(Doubt.DIGITS * coarse).masked_fill(unproven, Doubt.ERROR),
-        )
+        status = status.masked_fill(drifting & ~verdict.holds, Status.UNRESOLVED)
+        status = status.masked_fill(terms.doubtful & ~verdict.holds, Status.NO_ZERO_FOUND)
+        doubt = doubt.maximum(Doubt.DIGITS * coarse)
+        doubt = doubt.masked_fill(status != Status.CONVERGED, Doubt.ERROR)
+        return closer.where(verdict.holds, point), status, doubt
 
     def _newton(self, point: Point, among: Tensor, most: int) -> tuple[Point, Tensor]:
         """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""

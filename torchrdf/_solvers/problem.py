@@ -57,7 +57,9 @@ class ZeroProblem:
             found = driver.run(self.start, self.tolerance, self.earlier)
             if not self.is_judged:
                 return found
-            return Polish(found, self.start, self.max_steps, self.monitor).verify(driver.drift)
+            trail = driver.trail
+            drift = None if trail is None else trail.drift(found.point.space, found.residual)
+            return Polish(found, self.start, self.max_steps, self.monitor).verify(drift)
         among = best.doubt == Doubt.EQUATIONS
         if attempt is not Attempt.POLISH:
             among |= best.doubt == Doubt.STALLED

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,17 +12,15 @@ from .._evaluation.attempt import Doubt
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.jacobian import for_axes
 from .._linalg.dense import eps_of
-from .._linalg.dense_model import Coordinates, Equilibrated, fits_dense
+from .._linalg.dense_model import DenseModel, DenseOrder, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import newton_direction
 from .._linalg.scaling import equilibrate
 from .._verdict.cancellation import Terms
+from .._verdict.rank import is_beyond_float32
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from .line_search import backtrack
 
-# A dense Jacobian costs a product for each unknown. It is formed for a step, and for a mere check,
-# up to these orders.
-_MAX_DENSE_ORDER, _MAX_CORRECTED_ORDER = 256, 32
 _MAX_BACKTRACKS, _MAX_INNER_STEPS, _FORCING = 8, 1000, 1e-3
 _MAX_CORRECTIONS = 6
 
@@ -32,9 +30,10 @@ def scaled_newton_step(
 ) -> tuple[Point, Tensor]:
     """One damped step on the equations that exceed `allowed`, and where one was found."""
     space = point.space
-    jacobian = _linearised(field, point)[0]
-    model = _dense if fits_dense(space, _MAX_DENSE_ORDER) else _matrix_free
-    solve, distance = model(jacobian)
+    if fits_dense(space, DenseOrder.POLISH):
+        solve, distance = _dense(field, point)
+    else:
+        solve, distance = _matrix_free(_linearised(field, point)[0])
 
     def excess(at: Point) -> Tensor:
         # The rounding of the equations that hold must not drown those that do not.
@@ -58,30 +57,35 @@ def scaled_newton_step(
 
 
 def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | None, Tensor]:
-    """The point after its Newton correction, if that is large and cheap to know.
+    """The point after its Newton correction if that is large, and the `Doubt` that is left.
 
     In float32, a condition number of a thousand turns a residual that passes into a visible
-    error. Also returns the `Doubt` that the condition number leaves after a correction.
+    error, and one of 100,000 is beyond any correction.
     """
-    space, eps = point.space, eps_of(point.x)
-    if math.prod(space.point_shape) > _MAX_CORRECTED_ORDER or point.x.dtype != torch.float32:
-        return None, Doubt.NONE * among
-    jacobian = _linearised(field, point)[0]
-    coordinates = Coordinates(jacobian)
-    scaled = Equilibrated(coordinates.matrix_of(for_axes(jacobian)), coordinates.sizes)
-    inverse = scaled.truncated(scaled.values > eps / (MARGIN * ACCURACY) * scaled.size).inverse
-    correction = inverse @ coordinates.encode(point.value * field.unit)
-    error, size = (
-        (t / scaled.columns.mT).norm(dim=1) for t in (correction, coordinates.encode(point.x))
-    )
-    large = among & (MARGIN * error > ACCURACY * size).reshape(among.shape)
+    model, eps = DenseModel(for_axes(field, point)), eps_of(point.x)
+    scaled = model.equilibrated()
+    resolved = scaled.above(eps / (MARGIN * ACCURACY))
+    correction = resolved.inverse @ model.encode(point.value * field.unit)
+    error, size = ((t / scaled.columns.mT).norm(dim=1) for t in (correction, model.encode(point.x)))
     shares = scaled.values / (eps * scaled.size)
-    doubt = Doubt.DIGITS * ((shares > MARGIN) & (shares < 1 / ACCURACY)).any(-1).reshape(
-        among.shape
+    large, coarse, suspect = (
+        among & flags.any(-1).reshape(among.shape)
+        for flags in (
+            MARGIN * error > ACCURACY * size,
+            (shares > MARGIN) & (shares < 1 / ACCURACY),
+            (shares > 1) & ~resolved.kept,
+        )
     )
-    if not bool(large.any()):
+    doubt, (any_large, any_suspect) = (
+        Doubt.DIGITS * coarse,
+        torch.stack([large.any(), suspect.any()]).tolist(),
+    )
+    if any_suspect:
+        suspect &= is_beyond_float32(field, point, model, partial(for_axes, field))
+        doubt = doubt.masked_fill(suspect, Doubt.ERROR)
+    if not any_large:
         return None, doubt
-    return field.evaluate(space.retract(-coordinates.decode(correction) * large)[0]), doubt
+    return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), doubt
 
 
 def confirmed(field: Evaluator, terms: Terms) -> tuple[Point, Tensor, Tensor]:
@@ -116,8 +120,8 @@ def _judged_correction(
     best, least = torch.zeros_like(point.x), torch.full_like(rounding, math.inf)
     # Scaling would cost a stencil its symmetry, and with it the quickest method.
     ways = [lambda b: _roughly_solved(jacobian, b), lambda b: _matrix_free(jacobian)[0](b)]
-    if fits_dense(point.space, _MAX_DENSE_ORDER):
-        ways = [_dense(jacobian)[0]]
+    if fits_dense(point.space, DenseOrder.POLISH):
+        ways = [_dense(field, point)[0]]
     for solve in ways:
         correction = solve(point.value * field.unit * among).nan_to_num(0.0, 0.0, 0.0)
         left = terms.unexplained(point, product, correction)
@@ -148,23 +152,21 @@ def with_exact_zeros(point: Point, start: Tensor, failing: Tensor) -> list[Tenso
     ]
 
 
-def _dense(jacobian: LinearMap) -> tuple[Product, Callable[[Tensor], Tensor]]:
+def _dense(field: Evaluator, point: Point) -> tuple[Product, Product]:
     """A step passes if it lowers the scaled residual or, as Deuflhard has it, the correction."""
-    coordinates = Coordinates(jacobian)
-    scaled = Equilibrated(coordinates.matrix_of(for_axes(jacobian)), coordinates.sizes)
-    inverse = scaled.truncated(
-        scaled.values > MARGIN * eps_of(jacobian.scale) * scaled.size
-    ).inverse
+    model = DenseModel(for_axes(field, point))
+    scaled = model.equilibrated()
+    inverse = scaled.above(MARGIN * eps_of(point.x)).inverse
 
     def distance(value: Tensor) -> Tensor:
-        column = coordinates.encode(value)
+        column = model.encode(value)
         both = torch.stack([scaled.rows * column, inverse @ column / scaled.columns.mT])
-        return both.norm(dim=-2).reshape(2, *jacobian.scale.shape)
+        return both.norm(dim=-2).reshape(2, *point.norm.shape)
 
-    return lambda value: coordinates.decode(inverse @ coordinates.encode(value)), distance
+    return partial(model.times, inverse), distance
 
 
-def _matrix_free(jacobian: LinearMap) -> tuple[Product, Callable[[Tensor], Tensor]]:
+def _matrix_free(jacobian: LinearMap) -> tuple[Product, Product]:
     scaled, norm = equilibrate(jacobian), jacobian.metric.safe_norm
     return (
         lambda value: scaled.columns * _roughly_solved(scaled.op, scaled.rows * value),

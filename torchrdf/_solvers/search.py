@@ -9,6 +9,9 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
+from .._linalg.dense import divide, select
+from .._verdict.tolerances import MARGIN
+from ..manifolds._space import Space
 from .base import RUNNING, Solver
 from .monitor import Monitor
 from .target import Target
@@ -38,7 +41,7 @@ class BestPoint:
 
     def update(self, point: Point, steps: Tensor) -> None:
         better = point.norm < self.norm
-        self.x = torch.where(better, point.x, self.x)
+        self.x = select(better, point.x, self.x)
         self.norm = torch.where(better, point.norm, self.norm)
         progressed = self.norm < self._mark
         self._mark = torch.where(progressed, _PROGRESS * self.norm, self._mark)
@@ -62,6 +65,28 @@ class BestPoint:
         return last if current else field.evaluate(last.space.at(self.x))
 
 
+class Trail:
+    """Two earlier points of a search, the older with several times the latest residual.
+
+    If x still moved far while the residual fell that last bit, the rest of it hides an error.
+    """
+
+    def __init__(self, x: Tensor, residual: Tensor) -> None:
+        self._older = self._newer = x, residual
+
+    def note(self, x: Tensor, residual: Tensor) -> None:
+        fallen = MARGIN * residual < self._newer[1]
+        self._older, self._newer = (
+            (select(fallen, new[0], old[0]), torch.where(fallen, new[1], old[1]))
+            for new, old in ((self._newer, self._older), ((x, residual), self._newer))
+        )
+
+    def drift(self, space: Space, residual: Tensor) -> Tensor:
+        """The relative error of the point of `space`, if the last move were to go on."""
+        x, earlier = self._older
+        return divide(space.safe_norm(space.x - x), space.length) * divide(residual, earlier)
+
+
 def search(
     field: Evaluator,
     start: Reached,
@@ -70,6 +95,7 @@ def search(
     active: Tensor,
     max_steps: int,
     monitor: Monitor,
+    trail: Trail | None,
 ) -> Reached:
     point, steps, goal = start.point, start.steps, target.goal / field.unit
     state, best = solver._init(field, point, goal), BestPoint(point, steps)
@@ -95,6 +121,8 @@ def search(
             target.follow(point)
             goal = target.goal / field.unit
         best.update(point, steps)
+        if trail is not None:
+            trail.note(best.x, best.norm * field.unit)
         reason = torch.where(active, step.status, reason)
         active = active & (reason == RUNNING) & (point.norm > goal) & (steps < max_steps)
     return Reached(best.evaluated(field, point), reason, steps)

@@ -11,16 +11,8 @@ from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.jacobian import for_axes
 from .._linalg.dense import divide, eps_of
-from .._linalg.dense_model import Coordinates
+from .._linalg.dense_model import DenseModel
 from .base import RUNNING, Solver, Step
-
-_MAX_TRIALS, _SHRINK = 12, 0.2
-# The shares of the predicted decrease at which a step is taken, and the radius stays, and grows.
-_ENOUGH, _POOR, _GOOD = 1e-4, 0.1, 0.5
-# A step is slow if it leaves more than this share of the residual, and counts threefold if it
-# gains next to nothing. So many slow steps in a row mean a minimum that is no zero.
-_SLOW, _STUCK, _MAX_SLOW_STEPS = 0.97, 0.999, 12
-_DAMPINGS = 128
 
 
 @dataclass
@@ -34,19 +26,39 @@ class TrustState:
 
 @dataclass(frozen=True)
 class TrustRegion(Solver):
-    """Columns are scaled as in MINPACK. With `balanced` the rows are too, for another path."""
+    """Columns are scaled as in MINPACK.
+
+    Attributes:
+        balanced: whether the rows are scaled too, for another path.
+        max_trials, shrink: how often, and by which factor, one step may cut its radius.
+        enough, poor, good: the shares of the predicted decrease at which a step is taken, at
+            which the radius stays, and at which it grows.
+        slow, stuck: a step that leaves more than this share of the residual is slow, or counts
+            as three slow ones.
+        max_slow_steps: so many in a row mean a minimum that is no zero.
+        dampings: how many are tried at once.
+    """
 
     balanced: bool
+    max_trials: int = 12
+    shrink: float = 0.2
+    enough: float = 1e-4
+    poor: float = 0.1
+    good: float = 0.5
+    slow: float = 0.97
+    stuck: float = 0.999
+    max_slow_steps: int = 12
+    dampings: int = 128
 
     def _init(self, field: Evaluator, point: Point, target: Tensor) -> TrustState:
         return TrustState(torch.zeros_like(point.norm))
 
     def _step(self, field: Evaluator, point: Point, state: TrustState, active: Tensor) -> Step:
-        model, shape = _Model(field, point, state, self.balanced), point.norm.shape
+        model, shape = _Model(field, point, state, self), point.norm.shape
         radius = model.first_radius(state.reach)
         new, pending, left = point, active, torch.ones_like(point.norm)
         reach = torch.zeros_like(model.residual)
-        for _ in range(_MAX_TRIALS):
+        for _ in range(self.max_trials):
             scaled, predicted = model.step_within(radius)
             step, length = scaled * model.columns.mT, _norm(scaled)
             direction = model.coordinates.decode(step).nan_to_num(0.0, 0.0, 0.0) * pending
@@ -57,10 +69,12 @@ class TrustRegion(Solver):
             accepted = (
                 pending
                 & trial.norm.isfinite()
-                & ((gain > _ENOUGH) & (model.size > 0)).reshape(shape)
+                & ((gain > self.enough) & (model.size > 0)).reshape(shape)
             )
             growth = (
-                torch.ones_like(gain).masked_fill(gain > _GOOD, 3).masked_fill(gain < _POOR, 0.5)
+                torch.ones_like(gain)
+                .masked_fill(gain > self.good, 3)
+                .masked_fill(gain < self.poor, 0.5)
             )
             reach = torch.where(accepted.reshape(-1, 1, 1), growth * step, reach)
             new, left = (
@@ -68,23 +82,24 @@ class TrustRegion(Solver):
                 torch.where(accepted, after.reshape(shape), left),
             )
             pending = pending & ~accepted & (predicted > eps_of(point.x) ** 0.75).reshape(shape)
-            radius = _SHRINK * length
+            radius = self.shrink * length
             if not bool(pending.any()):
                 break
         state.reach = reach
-        state.slow = (state.slow + 1 + 2 * (left > _STUCK)) * (left > _SLOW)
-        stuck = (left == 1) | (state.slow >= _MAX_SLOW_STEPS)
+        state.slow = (state.slow + 1 + 2 * (left > self.stuck)) * (left > self.slow)
+        stuck = (left == 1) | (state.slow >= self.max_slow_steps)
         return Step(new, torch.where(stuck, Status.NO_ZERO_FOUND, RUNNING), "newton")
 
 
 class _Model:
     """The SVD of the scaled Jacobian. Vectors are `(problems, n, 1)`."""
 
-    def __init__(self, field: Evaluator, point: Point, state: TrustState, balanced: bool) -> None:
-        unit = point.space.scalar(1.0) * field.unit
-        jacobian = field.jacobian(point, unit)
-        self.coordinates = coordinates = Coordinates(jacobian)
-        matrix = coordinates.matrix_of(for_axes(jacobian)) / unit.reshape(-1, 1, 1)
+    def __init__(
+        self, field: Evaluator, point: Point, state: TrustState, method: TrustRegion
+    ) -> None:
+        balanced = method.balanced
+        self.coordinates = coordinates = DenseModel(for_axes(field, point))
+        matrix = coordinates.matrix / coordinates.op.scale.reshape(-1, 1, 1)
         self.x = coordinates.encode(point.x) if point.space.flat else None
         self.rows = torch.ones_like(matrix[..., :1])
         if balanced:
@@ -104,7 +119,9 @@ class _Model:
         self.size, self.right, self.values = _norm(self.residual), right.mT, values[..., None]
         self.shares = left.mT @ self.residual
         # From none that matters, to so much that the step is the steepest descent.
-        exponents = torch.linspace(2, -0.25, _DAMPINGS, dtype=values.dtype, device=values.device)
+        exponents = torch.linspace(
+            2, -0.25, method.dampings, dtype=values.dtype, device=values.device
+        )
         self.dampings = self.values[:, :1].square() * eps_of(point.x) ** exponents
 
     def first_radius(self, reach: Tensor | None) -> Tensor:
@@ -116,7 +133,7 @@ class _Model:
     def step_within(self, radius: Tensor) -> tuple[Tensor, Tensor]:
         """The least damped step that fits, and the share of the squared residual that it gains."""
         steps = divide(self.values * self.shares, self.values.square() + self.dampings)
-        too_long = (_norm(steps) > radius).sum(2, keepdim=True).clamp(max=_DAMPINGS - 1)
+        too_long = (_norm(steps) > radius).sum(2, keepdim=True).clamp(max=steps.shape[2] - 1)
         step = steps.take_along_dim(too_long, 2)
         step = step * divide(radius, _norm(step)).clamp(max=1)
         removed, shares = divide(self.values * step, self.size), divide(self.shares, self.size)

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense_model import Equilibrated
 from .._linalg.linear_map import LinearMap, Product
 from .tolerances import ACCURACY, LEVELS, MARGIN
 
@@ -41,25 +40,6 @@ def _small_by_chance(op: LinearMap, terms: Tensor, failing: Tensor) -> Tensor:
     least = torch.where(failing, terms, torch.inf).amin(1)
     few = failing.sum(1) <= _CHANCE_SHARE * size
     return (few & (least >= _CHANCE_SHARE * terms.mean(1) / terms.numel())).reshape(shape)
-
-
-def significant_directions(jacobian: Equilibrated, changes: list[Tensor], eps: float) -> Tensor:
-    """Which singular values are more than rounding, and than what the error of x does to them.
-
-    `changes` are those of the Jacobian when x moves within its error. The singular value along a
-    curve of zeros is proportional to the distance from that curve, and so does not survive them.
-    """
-    values = jacobian.values
-    uncertainty = MARGIN * eps * jacobian.size
-    for change in changes:
-        uncertainty = uncertainty + MARGIN * jacobian.effect_on_values(change).abs()
-    return (values > uncertainty).cumprod(-1) > 0
-
-
-def is_well_conditioned(jacobian: Equilibrated, kept: Tensor, eps: float) -> Tensor:
-    """Whether rounding in the Jacobian leaves its inverse accurate."""
-    least = torch.where(kept, jacobian.values, torch.inf).amin(-1)
-    return eps * jacobian.values[..., 0] <= MARGIN * ACCURACY * least
 
 
 def is_isolated(
