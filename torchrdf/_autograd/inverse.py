@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from .._linalg.dense import divide, eps_of
 from .._linalg.dense_model import DenseModel, DenseOrder, Truncated, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import least_squares
-from .._linalg.scaling import Scaled, equilibrate
+from .._linalg.scaling import Scaled, scalings
 from .._verdict import derivative, rank
 from .._verdict.tolerances import ACCURACY, MARGIN
 
@@ -70,6 +71,7 @@ class Inverse:
             return self._refined(op, b, goal)
         if self.may_assemble and fits_dense(self.space, DenseOrder.ADJOINT):
             return self._dense(b, transposed, goal)
+        begun = self.field.work.total
         first = least_squares(op, b, goal)
         residual = op.project(b - op.apply(first.x))
         size = self.space.safe_norm(residual)
@@ -83,7 +85,9 @@ class Inverse:
         if self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT):
             second = self._dense(b, transposed, goal)
         else:
-            second = self._scaled(b * ~right, first.x * ~right, first.solved, transposed, goal)
+            second = self._scaled(
+                b * ~right, first.x * ~right, first.solved, transposed, goal, begun
+            )
         return Solved(torch.where(right, first.x, second.x), second.fault * ~right, first.accuracy)
 
     def _map(self, transposed: bool) -> LinearMap:
@@ -114,14 +118,22 @@ class Inverse:
         return Solved(x, fault, first.accuracy)
 
     def _scaled(
-        self, b: Tensor, x: Tensor, finished: Tensor, transposed: bool, goal: Goal
+        self, b: Tensor, x: Tensor, finished: Tensor, transposed: bool, goal: Goal, begun: int
     ) -> Solved:
-        """Solve again with rows and columns scaled, or show that `x` rightly leaves out a part."""
-        better, exact = self._solve_scaled(self._equilibrated, b, x, transposed, goal)
-        if self.space.flat and not bool(exact.all()):
-            scaled = self._equilibrated_from_even
-            again, mended = self._solve_scaled(scaled, b * ~exact, x * ~exact, transposed, goal)
+        """Solve again with rows and columns scaled, or show that `x` rightly leaves out a part.
+
+        Only the first try has the whole budget. Each solve after it may cost a few times the work
+        that was done since `begun` and up to then.
+        """
+        better, exact = x, torch.zeros_like(finished)
+        for index, scaled in enumerate(self._scalings):
+            again, mended = self._solve_scaled(scaled(), b * ~exact, x * ~exact, transposed, goal)
             better, exact = torch.where(exact, better, again), exact | mended
+            if bool(exact.all()):
+                break
+            if index == 0:
+                allowed = int(MARGIN) * (self.field.work.total - begun)
+                goal = replace(goal, max_steps=min(goal.max_steps, allowed))
         fault = Fault.UNSOLVED * ~(exact | finished)
         if bool((dropping := finished & ~exact).any()) and self._field_is_unchanged:
             original = self._map(transposed)
@@ -150,9 +162,12 @@ class Inverse:
         # A start that misses by much would only bring its own errors along.
         useful = norm(residual) < size / MARGIN
         y, residual = y * useful, torch.where(useful, residual, rhs)
-        for _ in range(_MAX_REFINEMENTS + 1):
-            asked = residual
-            step = least_squares(op, asked, replace(goal, tolerance=self.rtol * norm(asked))).x
+        for taken in range(_MAX_REFINEMENTS + 1):
+            asked, tolerance = residual, self.rtol * norm(residual)
+            if taken == 0:
+                # What the start has gained need not be gained again.
+                tolerance = tolerance.maximum((self.rtol * size).minimum(ACCURACY * norm(asked)))
+            step = least_squares(op, asked, replace(goal, tolerance=tolerance)).x
             y = y + step
             residual = op.project(rhs - op.apply(y))
             holds = norm(residual) <= MARGIN**2 * (self.rtol * size + eps_of(y) * norm(y))
@@ -197,12 +212,8 @@ class Inverse:
         return Solved(x, fault, goal.tolerance)
 
     @cached_property
-    def _equilibrated(self) -> Scaled:
-        return equilibrate(self.jacobian)
-
-    @cached_property
-    def _equilibrated_from_even(self) -> Scaled:
-        return equilibrate(self.jacobian, from_even=True)
+    def _scalings(self) -> list[Callable[[], Scaled]]:
+        return [cache(way) for way in scalings(self.jacobian)]
 
     @cached_property
     def _model(self) -> DenseModel:

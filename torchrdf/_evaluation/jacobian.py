@@ -138,7 +138,7 @@ def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[
     suspect, bend = _disagrees(graph, differences, scale, space.random_direction())
     if space.flat and bool(suspect.any()):
         # In uneven units the difference is at fault, unless each entry moves by its own size.
-        v = entry_sizes(space) * space.random_direction().sign()
+        v = entry_sizes(space) * space.random_signs(0)
         size = space.safe_norm(v)
         again = _disagrees(graph, differences, 0 * scale, v / size)[0]
         suspect &= again | (size < 0.5 * differences.length)

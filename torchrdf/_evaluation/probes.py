@@ -79,7 +79,7 @@ def _zoom(
 def entrywise_change(field: Evaluator, point: Point) -> Tensor:
     """The change in the field when each entry of x moves by its own size, to first order."""
     space, share = point.space, 100 * eps_of(point.x)
-    direction = point.x * space.random_direction().sign()
+    direction = point.x * space.random_signs(0)
     trial = field.ray(point, direction)(space.scalar(share))
     return space.safe_norm(trial.value - point.value) / share
 

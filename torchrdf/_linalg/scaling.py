@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +14,8 @@ from .dense import noise
 from .linear_map import LinearMap, Metric, Product
 from .operators import Operator
 
+# Sizes within this ratio of each other may have one unit.
+EVEN = 0.01
 # The later sweeps correct less, which averages out the probes' noise.
 _POWERS = (1.0, 1.0, 0.7, 0.5, 0.3, 0.2)
 _PROBES = 3
@@ -36,18 +41,54 @@ def entry_sizes(space: Metric) -> Tensor:
     return torch.where(sizes > 0, sizes, least).nan_to_num(1.0, 1.0)
 
 
-def equilibrate(op: LinearMap, from_even: bool = False) -> Scaled:
-    """Sinkhorn's iteration with norms from random probes, as Bradley and Murray do.
+def typical(space: Metric, sizes: Tensor) -> Tensor:
+    """Each problem's median, from a sample of its entries."""
+    count = math.prod(space.point_shape)
+    sample = sizes.reshape(-1, count)[:, :: math.isqrt(count) // 8 * 2 + 1].sort(1).values
+    batch = sizes.shape[: sizes.ndim - len(space.point_shape)]
+    return sample[:, sample.shape[1] // 2].reshape(*batch, *[1] * len(space.point_shape))
 
-    It starts from the sizes of x, so that its result does not depend on the units. Those mislead
-    where neighbouring entries are tiny by chance, so there is a slower way `from_even` columns.
+
+def alike(space: Metric, sizes: Tensor) -> Tensor:
+    """The entries that seem to have the unit of the others. None do unless nearly all do."""
+    usual = typical(space, sizes)
+    # A sum of random terms is often far below its usual size, and seldom far above.
+    within = (sizes > EVEN * usual) & (sizes < usual / EVEN**0.5)
+    return within & (space.total(within) >= (1 - EVEN**0.5) * math.prod(space.point_shape))
+
+
+def scalings(op: LinearMap) -> list[Callable[[], Scaled]]:
+    """Ways to scale `op`, each made when it is called. The likeliest to suit it comes first.
+
+    Scaling by the sizes of x is blind to units. But among many entries of one unit some are tiny
+    by chance, and then it turns a good condition number into a bad one.
     """
+    space, sizes = op.metric, op.metric.x.abs()
+    bare = replace(op.normalized(), uncertainty=0.0)
+    plain = partial(Scaled, bare, 1 / op.scale, torch.ones_like(op.scale))
+    if not space.flat:
+        return [plain]
+    signs = space.random_signs(0)
+    even = [alike(space, product(signs).abs()) for product in (op.apply, op.adjoint) if product]
+    flags = torch.stack([space.total(entries) > 0 for entries in even]).all()
+    is_even, has_one_size = torch.stack(
+        [flags, (typical(space, sizes) >= EVEN * space.largest(sizes)).all()]
+    ).tolist()
+    ones = torch.ones_like(sizes)
+    return [
+        *[plain] * is_even,
+        *[partial(_equilibrate, op, ones, _POWERS)] * has_one_size,
+        lambda: _equilibrate(op, entry_sizes(space), _POWERS),
+        *[partial(_equilibrate, op, ones, _PATIENT_POWERS)] * (not has_one_size),
+    ]
+
+
+def _equilibrate(op: LinearMap, columns: Tensor, powers: tuple[float, ...]) -> Scaled:
+    """Sinkhorn's iteration with norms from random probes, as Bradley and Murray do."""
     space, apply, adjoint = op.metric, op.apply, op.adjoint
-    columns = entry_sizes(space) if space.flat and not from_even else torch.ones_like(space.x)
     rows = torch.ones_like(columns) / op.scale
-    powers = _PATIENT_POWERS if from_even else _POWERS
-    for sweep, power in enumerate(powers if space.flat else ()):
-        signs = [space.random_direction(_PROBES * sweep + k).sign() for k in range(_PROBES)]
+    for sweep, power in enumerate(powers):
+        signs = [space.random_signs(_PROBES * sweep + k) for k in range(_PROBES)]
         rows = rows * _sizes(apply, rows, columns, signs) ** -power
         if adjoint is not None:
             columns = columns * _sizes(adjoint, columns, rows, signs) ** -power

@@ -17,7 +17,7 @@ from .._verdict.tolerances import ACCURACY
 from .._verdict.zero import ZeroVerdict, judge_zero
 from ..manifolds._space import Space
 from .monitor import Monitor
-from .rescue import confirmed, corrected, scaled_newton_step, with_exact_zeros
+from .rescue import Effort, confirmed, corrected, scaled_newton_step, with_exact_zeros
 
 
 @dataclass
@@ -27,6 +27,8 @@ class Polish:
     Attributes:
         quick_steps, far_steps: the most steps for a point that is nearly right, and for any other.
         idle_steps: the most that may be of little use.
+        least_work, most_products: a check may cost as much as the solve so far, or the first of
+            these. One linear solve in it takes no more than the second.
     """
 
     found: Candidate
@@ -36,16 +38,20 @@ class Polish:
     quick_steps: int = 5
     far_steps: int = 40
     idle_steps: int = 4
+    least_work: int = 100
+    most_products: int = 1000
 
     def __post_init__(self) -> None:
         self.field, self.steps = self.found.field, self.found.steps
         self.searched = self.field.work.total
+        self.allowance = max(self.searched, self.least_work)
+        self.effort = Effort(min(self.allowance, self.most_products))
 
     def verify(self, drift: Tensor | None) -> Candidate:
         """Replace the search's guess at the status by the verdict. See `Trail` for `drift`."""
         claimed = self.found.status == Status.CONVERGED
         with self.monitor.checking():
-            best, zero = self._newton(self.found.point, claimed, self.quick_steps)
+            best, zero = self._newton(self.found.point, claimed, quick=True)
             # Where a few steps do not mend it, the search's own point may be as good as any.
             point, verdict = self._judged(self.found.point, claimed & ~zero, stalled=True)
             point, zero = best.where(zero, point), zero | verdict.holds
@@ -59,7 +65,7 @@ class Polish:
     def rescue(self, start: Space, among: Tensor) -> Candidate:
         """More steps, from `start`. An item that they bring to no zero stays as it was."""
         with self.monitor.checking():
-            point, zero = self._newton(self.field.evaluate(start), among, self.far_steps)
+            point, zero = self._newton(self.field.evaluate(start), among, quick=False)
             point, verdict = self._judged(point, among & ~zero, stalled=True)
             zero = zero | verdict.holds
             return self._with_zeros(point.where(zero, self.found.point), zero)
@@ -103,7 +109,7 @@ class Polish:
         terms, status = Terms.of(field, point, zero), Status.UNRESOLVED * (doubt == Doubt.ERROR)
         if not bool((suspect := terms.doubtful | unmended | drifting).any()):
             return point, status, doubt
-        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect))
+        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect), self.effort)
         closer, verdict = self._judged(closer, shown, stalled=True)
         status = status.masked_fill(drifting & ~verdict.holds, Status.UNRESOLVED)
         status = status.masked_fill(terms.doubtful & ~verdict.holds, Status.NO_ZERO_FOUND)
@@ -111,22 +117,27 @@ class Polish:
         doubt = doubt.masked_fill(status != Status.CONVERGED, Doubt.ERROR)
         return closer.where(verdict.holds, point), status, doubt
 
-    def _newton(self, point: Point, among: Tensor, most: int) -> tuple[Point, Tensor]:
+    def _newton(self, point: Point, among: Tensor, quick: bool) -> tuple[Point, Tensor]:
         """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""
         field, moving, zero = self.field, among, torch.zeros_like(among)
-        idle = torch.zeros_like(self.steps)
+        idle, most = torch.zeros_like(self.steps), self.quick_steps if quick else self.far_steps
+        is_dense = fits_dense(point.space, DenseOrder.POLISH)
         for taken in range(most + 1):
             point, verdict = self._judged(point, moving, stalled=False)
             zero = zero | verdict.holds
             moving = moving & ~zero & (self.steps < self.max_steps) & (idle < self.idle_steps)
-            if taken == most or self.monitor.stopped or not bool(moving.any()):
+            spent = quick and not is_dense and field.work.total > self.searched + self.allowance
+            if taken == most or spent or self.monitor.stopped or not bool(moving.any()):
                 break
+            # After a step of little use, the next is scaled in another way.
+            effort = self.effort if quick or is_dense else replace(self.effort, way=int(idle.max()))
             before = point
-            point, moving = scaled_newton_step(field, point, verdict.allowed, moving)
-            if bool(moving.any()):
-                self.steps = self.steps + moving
+            point, moved = scaled_newton_step(field, point, verdict.allowed, moving, effort)
+            if bool(moved.any()):
+                self.steps = self.steps + moved
                 self.monitor.step(point.x.clone, field.residual(point), "newton")
-            idle += _is_idle(before, point, verdict.allowed)
+            idle += moving & (~moved | _is_idle(before, point, verdict.allowed))
+            moving = moved if quick or is_dense else moving
         return point, zero
 
     def _judged(self, point: Point, among: Tensor, stalled: bool) -> tuple[Point, ZeroVerdict]:

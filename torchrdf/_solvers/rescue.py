@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import partial
 
 import torch
@@ -15,25 +16,39 @@ from .._linalg.dense import eps_of
 from .._linalg.dense_model import DenseModel, DenseOrder, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import newton_direction
-from .._linalg.scaling import equilibrate
+from .._linalg.scaling import scalings
 from .._verdict.cancellation import Terms
 from .._verdict.rank import is_beyond_float32
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from .line_search import backtrack
 
-_MAX_BACKTRACKS, _MAX_INNER_STEPS, _FORCING = 8, 1000, 1e-3
-_MAX_CORRECTIONS = 6
+
+@dataclass(frozen=True)
+class Effort:
+    """What one Newton step of a check may cost.
+
+    Attributes:
+        products: the most Krylov steps.
+        way: which of the `scalings` to take.
+        forcing: the relative residual that is left of Newton's equation.
+    """
+
+    products: int
+    way: int = 0
+    forcing: float = 1e-3
+    backtracks: int = 8
+    corrections: int = 6
 
 
 def scaled_newton_step(
-    field: Evaluator, point: Point, allowed: Tensor, active: Tensor
+    field: Evaluator, point: Point, allowed: Tensor, active: Tensor, effort: Effort
 ) -> tuple[Point, Tensor]:
     """One damped step on the equations that exceed `allowed`, and where one was found."""
     space = point.space
     if fits_dense(space, DenseOrder.POLISH):
         solve, distance = _dense(field, point)
     else:
-        solve, distance = _matrix_free(_linearised(field, point)[0])
+        solve, distance = _matrix_free(_linearised(field, point)[0], effort)
 
     def excess(at: Point) -> Tensor:
         # The rounding of the equations that hold must not drown those that do not.
@@ -51,7 +66,7 @@ def scaled_newton_step(
         active & (space.largest(direction) > 0),
         shortest=space.scalar(0.0),
         shrink=0.25,
-        max_trials=_MAX_BACKTRACKS,
+        max_trials=effort.backtracks,
     )
     return new if new.fresh else field.evaluate(new.space), found
 
@@ -88,15 +103,15 @@ def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | No
     return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), doubt
 
 
-def confirmed(field: Evaluator, terms: Terms) -> tuple[Point, Tensor, Tensor]:
+def confirmed(field: Evaluator, terms: Terms, effort: Effort) -> tuple[Point, Tensor, Tensor]:
     """Newton steps on the doubtful zeros, until a correction shows that the error is small.
 
     Returns the point, where that was shown, and where float32 is too coarse for the field.
     """
     point, open_ = terms.point, terms.doubtful
     rounding, shown = terms.rounding(field), torch.zeros_like(open_)
-    for taken in range(_MAX_CORRECTIONS):
-        correction, small = _judged_correction(field, point, open_, terms, rounding)
+    for taken in range(effort.corrections):
+        correction, small = _judged_correction(field, point, open_, terms, rounding, effort)
         moved = field.evaluate(point.space.retract(-correction)[0])
         finite = moved.norm.isfinite()
         point = moved.where(open_ & finite, point)
@@ -112,14 +127,17 @@ def confirmed(field: Evaluator, terms: Terms) -> tuple[Point, Tensor, Tensor]:
 
 
 def _judged_correction(
-    field: Evaluator, point: Point, among: Tensor, terms: Terms, rounding: Tensor
+    field: Evaluator, point: Point, among: Tensor, terms: Terms, rounding: Tensor, effort: Effort
 ) -> tuple[Tensor, Tensor]:
     """Newton's correction, and where it is small and accounts for the residual."""
     jacobian, product = _linearised(field, point)
     negligible = terms.negligible(point, product, rounding)
     best, least = torch.zeros_like(point.x), torch.full_like(rounding, math.inf)
     # Scaling would cost a stencil its symmetry, and with it the quickest method.
-    ways = [lambda b: _roughly_solved(jacobian, b), lambda b: _matrix_free(jacobian)[0](b)]
+    ways = [
+        lambda b: _roughly_solved(jacobian, b, effort),
+        lambda b: _matrix_free(jacobian, effort)[0](b),
+    ]
     if fits_dense(point.space, DenseOrder.POLISH):
         ways = [_dense(field, point)[0]]
     for solve in ways:
@@ -166,14 +184,15 @@ def _dense(field: Evaluator, point: Point) -> tuple[Product, Product]:
     return partial(model.times, inverse), distance
 
 
-def _matrix_free(jacobian: LinearMap) -> tuple[Product, Product]:
-    scaled, norm = equilibrate(jacobian), jacobian.metric.safe_norm
+def _matrix_free(jacobian: LinearMap, effort: Effort) -> tuple[Product, Product]:
+    ways = scalings(jacobian)
+    scaled, norm = ways[effort.way % len(ways)](), jacobian.metric.safe_norm
     return (
-        lambda value: scaled.columns * _roughly_solved(scaled.op, scaled.rows * value),
+        lambda value: scaled.columns * _roughly_solved(scaled.op, scaled.rows * value, effort),
         lambda value: norm(scaled.rows * value)[None],
     )
 
 
-def _roughly_solved(op: LinearMap, b: Tensor) -> Tensor:
-    goal = Goal(_FORCING * op.metric.safe_norm(b), eps_of(b) * op.scale, _MAX_INNER_STEPS)
+def _roughly_solved(op: LinearMap, b: Tensor, effort: Effort) -> Tensor:
+    goal = Goal(effort.forcing * op.metric.safe_norm(b), eps_of(b) * op.scale, effort.products)
     return newton_direction(op, b, goal, torch.ones_like(goal.tolerance, dtype=torch.bool))

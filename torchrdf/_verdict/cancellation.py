@@ -54,7 +54,7 @@ class Terms:
 
     def is_small(self, at: Point, jacobian: Product, correction: Tensor) -> Tensor:
         """Beside x. Random signs keep the terms of either from cancelling."""
-        signs = at.space.random_direction().sign()
+        signs = at.space.random_signs(0)
         error, size = (self._sum(jacobian(v.abs() * signs)) for v in (correction, at.x))
         return MARGIN * error <= ACCURACY * size
 

@@ -26,7 +26,7 @@ def failing_rows(op: LinearMap, x: Tensor, b: Tensor, residual: Tensor, rtol: fl
         failing &= ~_small_by_chance(op, terms, failing)
         if seed == _MAX_PROBES or not bool(failing.any()):
             break
-        signs = op.metric.random_direction(seed).sign()
+        signs = op.metric.random_signs(seed)
         terms = terms.maximum(op.apply(op.project(x * signs)).abs())
     return failing
 

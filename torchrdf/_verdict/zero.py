@@ -15,13 +15,14 @@ from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point, Ray
 from .._linalg.dense import eps_of
+from .._linalg.dense_model import DenseOrder
+from .._linalg.scaling import EVEN, alike, typical
+from ..manifolds._space import FlatSpace
 from .tolerances import LEVELS, MARGIN
 
 # One probe may happen to miss an equation's gradient. With this many, none of a million is
 # underrated by more than the margin. Probing ends sooner once a miss is this unlikely.
 _MAX_PROBES, _CHANCE = 10, 1e-3
-# Equations whose slopes are within this ratio of each other have one unit.
-_EVEN = 0.01
 # The factor between the lengths of successive probes for rounding.
 _NOISE_STRIDE = 8.0
 
@@ -40,6 +41,9 @@ def judge_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> 
     level = levels.stalled if stalled else MARGIN**2 * levels.aim
     allowed = torch.zeros_like(size)
     undecided = among & (space.largest(size) > 0)
+    if isinstance(space, FlatSpace) and space.size > DenseOrder.POLISH and bool(undecided.any()):
+        allowed = _in_one_unit(field, point, space, undecided, level)
+        undecided = undecided & _any(point, size > allowed)
     for seed in range(_MAX_PROBES):
         if not bool(undecided.any()):
             break
@@ -60,6 +64,30 @@ def judge_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> 
     return ZeroVerdict(holds, allowed)
 
 
+def _in_one_unit(
+    field: Evaluator, point: Point, space: FlatSpace, among: Tensor, level: float
+) -> Tensor:
+    """What is allowed if the unknowns have one unit, to each equation that has the others'.
+
+    Among many unknowns some are tiny by chance, and they need be no more accurate than the rest.
+    So each moves by a share of the typical size. The mean residual must be within `level`, and
+    the worst of so many may lie some way above.
+    """
+    sizes, size, levels = space.x.abs(), point.value.abs(), LEVELS[space.x.dtype]
+    usual, worst = typical(space, sizes), max(levels.stalled, MARGIN**4 * levels.aim)
+    among = among & (space.total(sizes > EVEN * usual) >= (1 - EVEN**0.5) * space.size)
+    change = allowed = torch.zeros_like(size)
+    for seed in range(_MAX_PROBES // 2):
+        if not bool((among & _any(point, size > allowed)).any()):
+            break
+        ray = field.ray(point, space.uneven_signs(seed))
+        change = change.maximum(_steady_change(point, ray, among * worst * usual))
+        even = alike(space, change)
+        allowed = change * even
+        among = among & (worst * space.total(size * even) < level * space.total(allowed))
+    return allowed * among
+
+
 def _beyond_chance(point: Point, estimate: Tensor, probes: int) -> Tensor:
     """The equations whose residual exceeds `estimate` by more than unlucky probes explain."""
     luck = (math.prod(point.space.point_shape) / _CHANCE) ** (1 / probes)
@@ -73,17 +101,19 @@ def _repeats(field: Evaluator, point: Point, allowed: Tensor) -> Tensor:
 
 
 def _any(point: Point, flags: Tensor) -> Tensor:
-    return point.space.total(flags) > 0
+    return flags.any(point.space.dims, keepdim=True) if point.space.ndim else flags
 
 
 def _steady_change(point: Point, ray: Ray, step: Tensor) -> Tensor:
-    """Each equation's lesser change to the two sides, if it rises or falls all the way through.
+    """Each equation's least change over three steps around x, if it rises or falls in all.
 
-    So neither a jump nor the bottom of a valley passes for a slope.
+    So neither the bottom of a valley passes for a slope, nor a jump, even with x on its middle.
     """
-    ahead, behind = (ray(side).value - point.value for side in (step, -step))
-    change = torch.where(ahead.sign() == -behind.sign(), ahead.abs().minimum(behind.abs()), 0.0)
-    return change.nan_to_num(0.0, 0.0, 0.0)
+    behind, ahead, far = (ray(k * step).value for k in (-1, 1, 2))
+    rises = point.value - behind, ahead - point.value, far - ahead
+    least = rises[0].minimum(rises[1]).clamp_(max=rises[2])
+    most = rises[0].clamp_(min=rises[1]).clamp_(min=rises[2])
+    return least.clamp_(min=most.neg_()).clamp_(min=0).nan_to_num_(0.0, 0.0, 0.0)
 
 
 def _negligible(field: Evaluator, point: Point, among: Tensor, steady: Tensor) -> Tensor:
@@ -95,14 +125,14 @@ def _negligible(field: Evaluator, point: Point, among: Tensor, steady: Tensor) -
     space, change = point.space, torch.zeros_like(steady)
     step = among * space.largest(point.x) * (MARGIN * LEVELS[steady.dtype].aim)
     for seed in range(_MAX_PROBES // 2):
-        ray = field.ray(point, space.random_direction(seed).sign())
+        ray = field.ray(point, space.random_signs(seed))
         change = change.maximum(_steady_change(point, ray, step))
         most = space.largest(change)
         among = among & (space.largest(point.value) <= MARGIN * most)
         if not bool(among.any()):
             break
-    alike = ~_any(point, change < _EVEN * most) & (space.largest(steady) >= most)
-    return change * (among & alike)
+    even = ~_any(point, change < EVEN * most) & (space.largest(steady) >= most)
+    return change * (among & even)
 
 
 def _jitter(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:

@@ -132,6 +132,9 @@ class Space:
         direction = self.isotropic(self._noise(seed))
         return divide(direction, self.norm(direction))
 
+    def random_signs(self, seed: int) -> Tensor:
+        return self.random_direction(seed).sign()
+
     def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
         """A random tangent vector of the size of x: entry by entry where x has units.
 
@@ -160,10 +163,16 @@ class FlatSpace(Space):
     flat = True
 
     def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
-        # Away from 0, so that an equation in one unknown is never missed; uneven, so that equal
-        # terms never cancel.
-        gaussian = self._noise(seed)
-        return self.x.abs().clamp(min=least) * (0.5 * (gaussian.sign() + gaussian.tanh()))
+        sizes = self.x.abs().clamp_(min=least) if least else self.x.abs()
+        return sizes.mul_(self.uneven_signs(seed))
+
+    def uneven_signs(self, seed: int) -> Tensor:
+        """Away from 0, so that no equation is missed; uneven, so that equal terms never cancel."""
+        gaussian = noise(self.point_shape, torch.float32, self.x.device, seed)
+        return gaussian.tanh().add_(gaussian.sign_()).mul_(0.5).to(self.x.dtype).expand_as(self.x)
+
+    def random_signs(self, seed: int) -> Tensor:
+        return self._noise(seed).sign()
 
     @cached_property
     def length(self) -> Tensor:
