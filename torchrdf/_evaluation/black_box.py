@@ -13,7 +13,7 @@ from .._base import checks
 from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor
 from .._base.modes import mutation_count, plain
-from .._linalg.dense import eps_of
+from .._linalg.dense import eps_of, is_long_on_host
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.sharded import ranks_of
 from ..manifolds._space import Space
@@ -116,8 +116,10 @@ class BlackBox(Evaluator):
         # One large entry of x that the field hardly feels must not loosen the rest.
         if not point.space.flat or isinstance(self.extent, Tensor):
             return 1.0
-        share = 4 * entrywise_change(self, point) * self.unit / size
         at_origin = point.space.length < self.length(point.space)
+        if is_long_on_host(point.x) and bool((at_origin | (point.space.length == 0)).all()):
+            return 1.0
+        share = 4 * entrywise_change(self, point) * self.unit / size
         return torch.where((share > 0) & ~at_origin, share.clamp(max=1), 1.0)
 
     def require_tangent(self, point: Point, scale: Tensor) -> None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.agreement import Ranks
-from .._linalg.dense import eps_of, power_of_two
+from .._linalg.dense import eps_of, power_of_two, select
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 
@@ -41,7 +41,7 @@ class Point:
         """This point where `mask` holds, and `other` elsewhere."""
         return Point(
             self.space.where(mask, other.space),
-            torch.where(mask, self.value, other.value),
+            select(mask, self.value, other.value),
             torch.where(mask, self.norm, other.norm),
             tuple(torch.where(mask, a, b) for a, b in zip(self.carry, other.carry)),
             self.fresh and other.fresh,
@@ -181,7 +181,7 @@ class Evaluator(abc.ABC):
         """The field along `step * direction`. Its norm is NaN where the step is not valid."""
 
         def trial(step: Tensor, short: bool = False) -> Point:
-            space, valid = point.space.retract(step * direction)
+            space, valid = point.space.along(direction, step)
             return invalidate(self.evaluate(space), valid)
 
         return trial

@@ -96,10 +96,14 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def is_long_on_host(vector: Tensor) -> bool:
+    """Whether to branch on a value costs less than one more pass over `vector`."""
+    return vector.numel() > 2**14 and vector.is_cpu
+
+
 def select(items: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """`torch.where` by item, which may return an argument itself."""
-    # On the host, reading one flag costs less than a pass over a long vector.
-    if items.numel() == 1 and items.is_cpu and chosen.numel() > 2**14:
+    if is_long_on_host(chosen) and items.numel() == 1:
         return chosen if bool(items) else other
     return torch.where(items, chosen, other)
 

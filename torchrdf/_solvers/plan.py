@@ -14,6 +14,7 @@ from .._evaluation.attempt import FLOAT64, Doubt
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense_model import DenseOrder, fits_dense
 from .base import RUNNING, Patience, Solver, Stage, Step
+from .lean_prp import LeanPRP
 from .newton import Newton
 from .prp import PRP
 from .secant import Secant
@@ -59,6 +60,7 @@ class Traits:
     """
 
     size: int
+    flat: bool = True
     batched: bool = False
     fits_dense: bool = False
     cheap_products: bool = False
@@ -67,6 +69,7 @@ class Traits:
     def of(cls, field: Evaluator, point: Point, newton: Newton) -> Traits:
         return cls(
             point.space.size,
+            point.space.flat,
             point.norm.numel() > 1,
             fits_dense(point.space, DenseOrder.SEARCH),
             field.prefers_newton or newton.preconditioner is not None,
@@ -86,7 +89,9 @@ def default_stages(problem: Traits, newton: Newton, prp: PRP) -> list[Stage]:
     if problem.batched:
         # Every further stage would be paid for by the whole batch.
         return [secant, Stage(Impatient(newton, 4)), Stage(Impatient(prp, 20))]
-    return [secant, krylov, secant, Stage(krylov.method, from_start=True), afresh, krylov]
+    # On a long vector, a secant step's passes over its memory cost more than a simple field.
+    lean = [Stage(Impatient(LeanPRP.like(prp), 8))] * (problem.flat and problem.size >= 2**15)
+    return [*lean, secant, krylov, secant, Stage(krylov.method, from_start=True), afresh, krylov]
 
 
 @dataclass(frozen=True)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._linalg.dense import divide, noise, power_of_two
+from .._linalg.dense import divide, is_long_on_host, noise, power_of_two, select
 
 AnySpace = TypeVar("AnySpace", bound="Space")
+_PERIODS = 4099, 4111, 4127
 
 
 class Space:
@@ -33,7 +35,7 @@ class Space:
 
     def where(self: AnySpace, mask: Tensor, other: AnySpace) -> AnySpace:
         """This space where `mask` holds, and `other` elsewhere."""
-        return self.at(torch.where(mask, self.x, other.x))
+        return self.at(select(mask, self.x, other.x))
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -101,9 +103,12 @@ class Space:
         """The space after the step `u`, and where the step was valid. Elsewhere x stays."""
         return self._accept(self.x + u)
 
+    def along(self: AnySpace, direction: Tensor, step: Tensor) -> tuple[AnySpace, Tensor]:
+        return self.retract(step * direction)
+
     def _accept(self: AnySpace, y: Tensor, valid: Tensor | None = None) -> tuple[AnySpace, Tensor]:
         valid = self.is_finite(y) if valid is None else valid
-        return self.at(torch.where(valid, y, self.x)), valid
+        return self.at(select(valid, y, self.x)), valid
 
     def log(self, y: Tensor) -> Tensor:
         """The logarithm of `y`, smooth also at `y = x`."""
@@ -160,7 +165,30 @@ class Space:
 
 
 class FlatSpace(Space):
+    """On a long vector these take as few passes, and as little fresh memory, as they can."""
+
     flat = True
+
+    def along(self, direction: Tensor, step: Tensor) -> tuple[FlatSpace, Tensor]:
+        if not is_long_on_host(self.x):
+            return self.retract(step * direction)
+        moved = torch.addcmul(self.x, step, direction)
+        return self._accept(moved, self.total(moved).isfinite())
+
+    def inner(self, u: Tensor, v: Tensor) -> Tensor:
+        if is_long_on_host(u) and u.shape == v.shape == self.point_shape:
+            return torch.dot(u.flatten(), v.flatten()).reshape((1,) * self.ndim)
+        return self.total(u * v)
+
+    def norm(self, u: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(u, dim=self.dims, keepdim=True) if self.ndim else u.abs()
+
+    def safe_norm(self, u: Tensor) -> Tensor:
+        if is_long_on_host(u):
+            norm, least = self.norm(u), torch.finfo(u.dtype).tiny ** (1 / 3)
+            if bool(((norm > least) & norm.isfinite()).all()):
+                return norm
+        return super().safe_norm(u)
 
     def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
         sizes = self.x.abs().clamp_(min=least) if least else self.x.abs()
@@ -168,11 +196,19 @@ class FlatSpace(Space):
 
     def uneven_signs(self, seed: int) -> Tensor:
         """Away from 0, so that no equation is missed; uneven, so that equal terms never cancel."""
-        gaussian = noise(self.point_shape, torch.float32, self.x.device, seed)
-        return gaussian.tanh().add_(gaussian.sign_()).mul_(0.5).to(self.x.dtype).expand_as(self.x)
+        return self._noise(seed, lambda gaussian: 0.5 * (gaussian.sign() + gaussian.tanh()))
 
     def random_signs(self, seed: int) -> Tensor:
-        return self._noise(seed).sign()
+        return self._noise(seed, torch.sign)
+
+    def _noise(self, seed: int, shaped: Callable[[Tensor], Tensor] = lambda g: g) -> Tensor:
+        # Drawing costs more than a simple field, so a long vector repeats one stretch. Its length
+        # is a prime that differs from probe to probe, and so fits no grid.
+        period = _PERIODS[seed % len(_PERIODS)]
+        stretch = shaped(noise((min(self.size, period),), self.x.dtype, self.x.device, seed))
+        if self.size > period:
+            stretch = stretch.repeat(-(-self.size // period))[: self.size]
+        return stretch.reshape(self.point_shape).expand_as(self.x)
 
     @cached_property
     def length(self) -> Tensor:

@@ -1,0 +1,57 @@
+"""RDF-PRP at one evaluation a step, for long vectors.
+
+Algorithm 2.1 allows any first trial step. Here it is Barzilai and Borwein's shorter one, from the
+last step instead of a probe. Its inner products follow from those that β needs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._evaluation.evaluator import Evaluator, Point, Ray
+from .._linalg.dense import divide
+from .prp import PRP, Heading, PRPState
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeanPRP(PRP):
+    """On a flat space.
+
+    Attributes:
+        growth: a field whose norm would grow this much along `-F`, and does, has the other sign.
+    """
+
+    growth: float = 100.0
+
+    @classmethod
+    def like(cls, prp: PRP) -> LeanPRP:
+        # The steps are no exact minima, so β is kept only where it steepens the descent.
+        return replace(cls(**vars(prp)), restart=1.0)
+
+    def _first_trial(
+        self, field: Evaluator, point: Point, ray: Ray, heading: Heading, state: PRPState
+    ) -> Tensor:
+        if state.last is None:
+            curvature = self._curvature(field, point, ray, heading)
+            step = self._step_for(curvature, field, point, heading)
+            if not field.has_potential:
+                self._orient(point, ray, step, heading.active & (curvature < 0), state)
+            return step
+        taken, slope = state.last
+        change = point.norm**2 - 2 * heading.agreement + state.previous_square
+        inverse = divide(taken * (heading.overlap - slope), change)
+        step = (inverse * divide(heading.slope, heading.size**2)).abs()
+        return torch.where(step > 0, step, taken.abs()).clamp(self.alpha_min, self.alpha_max)
+
+    def _orient(
+        self, point: Point, ray: Ray, step: Tensor, concave: Tensor, state: PRPState
+    ) -> None:
+        """A gradient beside a maximum also grows at first, but then turns."""
+        if bool(concave.any()):
+            far = ray(self.growth * step * concave)
+            along = point.space.inner(far.value, point.value)
+            turned = concave & (along > self.growth**0.5 * point.norm**2)
+            state.sign = 1 - 2 * turned.to(step.dtype)
