@@ -14,7 +14,7 @@ from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import divide, eps_of
 from .._linalg.dense_model import DenseModel, DenseOrder, Truncated, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
-from .._linalg.linear_solve import least_squares
+from .._linalg.linear_solve import least_squares, newton_direction
 from .._linalg.scaling import Scaled, scalings
 from .._verdict import derivative, rank
 from .._verdict.tolerances import ACCURACY, MARGIN
@@ -38,6 +38,11 @@ class Solved:
     x: Tensor
     fault: Tensor
     accuracy: Tensor
+
+
+def _allowance(goal: Goal, spent: int) -> int:
+    """The steps of a second try: a few times the work that has been `spent` on the first."""
+    return min(goal.max_steps, int(MARGIN) * spent)
 
 
 class Inverse:
@@ -71,24 +76,35 @@ class Inverse:
             return self._refined(op, b, goal)
         if self.may_assemble and fits_dense(self.space, DenseOrder.ADJOINT):
             return self._dense(b, transposed, goal)
-        begun = self.field.work.total
-        first = least_squares(op, b, goal)
-        residual = op.project(b - op.apply(first.x))
-        size = self.space.safe_norm(residual)
-        right = first.solved & (size <= MARGIN**2 * goal.tolerance)
+        work, norm = self.field.work, self.space.safe_norm
+        begun, first = work.total, least_squares(op, b, goal)
+        x, residual = first.x, op.project(b - op.apply(first.x))
+        right = first.solved & (norm(residual) <= MARGIN**2 * goal.tolerance)
+        is_dense = self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT)
+        # After a loose solve, the first try ends where the Jacobian becomes uncertain.
+        uncertain = (MARGIN**2 * first.accuracy).minimum(ACCURACY**0.5 * norm(b))
+        if not is_dense and bool(
+            (early := first.solved & ~right & (norm(residual) <= uncertain)).any()
+        ):
+            rest = Goal(goal.tolerance, eps_of(b) * op.scale, _allowance(goal, work.total - begun))
+            closer = x + newton_direction(op, residual * early, rest, early)
+            left = op.project(b - op.apply(closer))
+            finished = early & (norm(left) <= MARGIN**2 * goal.tolerance)
+            x, residual = torch.where(finished, closer, x), torch.where(finished, left, residual)
+            # The rest lies along directions that cannot be told from null ones. Where x has no
+            # units, no scaling would tell more.
+            right |= finished if self.space.flat else early
         if self.space.flat:
-            failing = derivative.failing_rows(op, first.x, b, residual, self.row_rtol)
+            failing = derivative.failing_rows(op, x, b, residual, self.row_rtol)
             right &= self.space.total(failing) == 0
-        right |= self.space.safe_norm(b) <= goal.tolerance
+        right |= norm(b) <= goal.tolerance
         if bool(right.all()):
-            return Solved(first.x, Fault.NONE * right, first.accuracy)
-        if self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT):
+            return Solved(x, Fault.NONE * right, first.accuracy)
+        if is_dense:
             second = self._dense(b, transposed, goal)
         else:
-            second = self._scaled(
-                b * ~right, first.x * ~right, first.solved, transposed, goal, begun
-            )
-        return Solved(torch.where(right, first.x, second.x), second.fault * ~right, first.accuracy)
+            second = self._scaled(b * ~right, x * ~right, first.solved, transposed, goal, begun)
+        return Solved(torch.where(right, x, second.x), second.fault * ~right, first.accuracy)
 
     def _map(self, transposed: bool) -> LinearMap:
         op = self.jacobian.transposed() if transposed else self.jacobian
@@ -122,8 +138,7 @@ class Inverse:
     ) -> Solved:
         """Solve again with rows and columns scaled, or show that `x` rightly leaves out a part.
 
-        Only the first try has the whole budget. Each solve after it may cost a few times the work
-        that was done since `begun` and up to then.
+        Only the first scaling has the whole budget. The work on `b` has `begun` at that count.
         """
         better, exact = x, torch.zeros_like(finished)
         for index, scaled in enumerate(self._scalings):
@@ -132,8 +147,7 @@ class Inverse:
             if bool(exact.all()):
                 break
             if index == 0:
-                allowed = int(MARGIN) * (self.field.work.total - begun)
-                goal = replace(goal, max_steps=min(goal.max_steps, allowed))
+                goal = replace(goal, max_steps=_allowance(goal, self.field.work.total - begun))
         fault = Fault.UNSOLVED * ~(exact | finished)
         if bool((dropping := finished & ~exact).any()) and self._field_is_unchanged:
             original = self._map(transposed)

@@ -148,17 +148,22 @@ def _general(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
     """GMRES, unless LSQR does better in a short trial, as it does on permuted equations."""
     norm = op.metric.norm
     x = gmres(op, b, replace(goal, max_steps=min(goal.max_steps, _TRIAL_PRODUCTS)))
-    left = norm(b - op.apply(x))
+    residual = op.project(b - op.apply(x))
+    left = norm(residual)
     unfinished = left > 2 * goal.allows(norm(x))
     unfinished |= left > 0.9 * norm(b)
     if goal.max_steps <= _TRIAL_PRODUCTS or not bool(unfinished.any()):
         return x
-    if op.adjoint is not None:
-        trial = lsqr(op, b * unfinished, replace(goal, max_steps=_TRIAL_PRODUCTS // 2))[0]
-        by_lsqr = unfinished & (norm(b - op.apply(trial)) < left)
+    slow = unfinished & (left > _CHANCE * norm(b))
+    if op.adjoint is not None and bool(slow.any()):
+        trial = lsqr(op, b * slow, replace(goal, max_steps=_TRIAL_PRODUCTS // 2))[0]
+        by_lsqr = slow & (norm(b - op.apply(trial)) < left)
         if bool(by_lsqr.any()):
             x = torch.where(by_lsqr, lsqr(op, b * by_lsqr, goal)[0], x)
         unfinished &= ~by_lsqr
     if goal.patience is not None and goal.patience < _TRIAL_PRODUCTS:
         unfinished &= left < 0.25 * norm(b)
-    return torch.where(unfinished, gmres(op, b * unfinished, goal), x)
+    # Where GMRES was slow, its x may have run far along a null direction.
+    kept, rest = x * ~slow, torch.where(slow, b, residual) * unfinished
+    more = gmres(op, rest, replace(goal, tolerance=goal.allows(norm(kept))))
+    return torch.where(unfinished, kept + more, x)

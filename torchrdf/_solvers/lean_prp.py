@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point, Ray
-from .._linalg.dense import divide
+from .._linalg.dense import divide, eps_of
 from .prp import PRP, Heading, PRPState
 
 
@@ -35,7 +35,8 @@ class LeanPRP(PRP):
         self, field: Evaluator, point: Point, ray: Ray, heading: Heading, state: PRPState
     ) -> Tensor:
         if state.last is None:
-            curvature = self._curvature(field, point, ray, heading)
+            # Spread over so many entries, the usual probe can drown in the rounding of F.
+            curvature = self._curvature(field, point, ray, heading, eps_of(point.x) ** (1 / 3))
             step = self._step_for(curvature, field, point, heading)
             if not field.has_potential:
                 self._orient(point, ray, step, heading.active & (curvature < 0), state)

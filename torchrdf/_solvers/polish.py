@@ -126,8 +126,10 @@ class Polish:
             point, verdict = self._judged(point, moving, stalled=False)
             zero = zero | verdict.holds
             moving = moving & ~zero & (self.steps < self.max_steps) & (idle < self.idle_steps)
-            spent = quick and not is_dense and field.work.total > self.searched + self.allowance
-            if taken == most or spent or self.monitor.stopped or not bool(moving.any()):
+            spent = field.work.total > self.searched + self.allowance
+            if quick and not is_dense:
+                moving &= (idle == 0) & (not spent)
+            if taken == most or self.monitor.stopped or not bool(moving.any()):
                 break
             # After a step of little use, the next is scaled in another way.
             effort = self.effort if quick or is_dense else replace(self.effort, way=int(idle.max()))

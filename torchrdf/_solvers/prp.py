@@ -152,11 +152,14 @@ class PRP(Solver):
     ) -> Tensor:
         return self._step_for(self._curvature(field, point, ray, heading), field, point, heading)
 
-    def _curvature(self, field: Evaluator, point: Point, ray: Ray, heading: Heading) -> Tensor:
-        """`<d, Jd>`, by a probe."""
+    def _curvature(
+        self, field: Evaluator, point: Point, ray: Ray, heading: Heading, least: float = 0.0
+    ) -> Tensor:
+        """`<d, Jd>`, by a probe over at `least` that share of d."""
         d, length = heading.d, field.probe_length(point.space)
         reach = (self.probe or math.sqrt(eps_of(d))) * length
         epsilon = divide(reach.maximum(16 * eps_of(d) * point.space.length), heading.size)
+        epsilon = epsilon.clamp(min=least) if least else epsilon
         near = ray(epsilon * heading.active, short=True)
         return point.space.inner_projected(d, near.value - point.value) / epsilon
 

@@ -52,12 +52,12 @@ def judge_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> 
         undecided = undecided & _any(point, size > allowed)
         undecided &= ~_any(point, _beyond_chance(point, allowed, seed + 1))
     steady = allowed
+    if stalled and space.flat and bool((failing := among & _any(point, size > allowed)).any()):
+        allowed = allowed.maximum(_negligible(field, point, failing, steady))
     # On a curved space, projecting a large vector leaves rounding in even the best answer.
     for rounding in (_jitter, _staircase)[: 2 if stalled else int(not space.flat)]:
         if bool((failing := among & _any(point, size > allowed)).any()):
             allowed = allowed.maximum(rounding(field, point, failing, size > allowed))
-    if stalled and space.flat and bool((failing := among & _any(point, size > allowed)).any()):
-        allowed = allowed.maximum(_negligible(field, point, failing, steady))
     holds = among & point.norm.isfinite() & ~_any(point, ~(size <= allowed))
     if field.is_untrusted and bool((holds & (space.largest(size) > 0)).any()):
         holds &= _repeats(field, point, steady)
@@ -81,7 +81,7 @@ def _in_one_unit(
         if not bool((among & _any(point, size > allowed)).any()):
             break
         ray = field.ray(point, space.uneven_signs(seed))
-        change = change.maximum(_steady_change(point, ray, among * worst * usual))
+        change = change.maximum(_steady_change(point, ray, usual * worst * among))
         even = alike(space, change)
         allowed = change * even
         among = among & (worst * space.total(size * even) < level * space.total(allowed))
@@ -109,11 +109,16 @@ def _steady_change(point: Point, ray: Ray, step: Tensor) -> Tensor:
 
     So neither the bottom of a valley passes for a slope, nor a jump, even with x on its middle.
     """
-    behind, ahead, far = (ray(k * step).value for k in (-1, 1, 2))
-    rises = point.value - behind, ahead - point.value, far - ahead
-    least = rises[0].minimum(rises[1]).clamp_(max=rises[2])
-    most = rises[0].clamp_(min=rises[1]).clamp_(min=rises[2])
-    return least.clamp_(min=most.neg_()).clamp_(min=0).nan_to_num_(0.0, 0.0, 0.0)
+    behind, ahead = (ray(side).value for side in (-step, step))
+    change = _common_part(ahead - point.value, point.value - behind)
+    if bool((change.abs() >= point.value.abs()).any()):
+        change = _common_part(change, ray(2 * step).value - ahead)
+    return change.abs_().nan_to_num_(0.0, 0.0, 0.0)
+
+
+def _common_part(first: Tensor, second: Tensor) -> Tensor:
+    """The one that is nearer to 0, or 0 if their signs differ."""
+    return first.clamp(second.clamp(max=0), second.clamp(min=0))
 
 
 def _negligible(field: Evaluator, point: Point, among: Tensor, steady: Tensor) -> Tensor:
@@ -129,7 +134,8 @@ def _negligible(field: Evaluator, point: Point, among: Tensor, steady: Tensor) -
         change = change.maximum(_steady_change(point, ray, step))
         most = space.largest(change)
         among = among & (space.largest(point.value) <= MARGIN * most)
-        if not bool(among.any()):
+        unsure = _any(point, (change < EVEN * most) | (change < point.value.abs()))
+        if not bool((among & unsure).any()):
             break
     even = ~_any(point, change < EVEN * most) & (space.largest(steady) >= most)
     return change * (among & even)

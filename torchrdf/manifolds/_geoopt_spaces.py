@@ -22,6 +22,8 @@ from ._space import Space
 
 
 class SphereSpace(Space):
+    bounded = True
+
     def _in_subspace(self, u: Tensor) -> Tensor:
         projector = self.manifold.projector
         if projector is None:

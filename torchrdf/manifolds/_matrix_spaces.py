@@ -18,6 +18,8 @@ from ._space import Space
 class StiefelSpace(Space):
     """Orthonormal frames, with the Euclidean metric and the qf retraction."""
 
+    bounded = True
+
     def project(self, u: Tensor) -> Tensor:
         return minus_times(u, self.x, sym(gram(self.x, u)))
 

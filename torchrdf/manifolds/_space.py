@@ -25,6 +25,8 @@ class Space:
 
     # Whether x has units, and so no natural length.
     flat = False
+    # Whether the entries of x are at most 1, and the metric is about that of the entries.
+    bounded = False
 
     def __init__(self, manifold: Any, x: Tensor, ndim: int) -> None:
         self.manifold, self.x, self.ndim = manifold, x, ndim
@@ -145,7 +147,9 @@ class Space:
 
         There, no entry counts as smaller than `least`.
         """
-        return self.length * self.random_direction(seed)
+        direction = self.length * self.random_direction(seed)
+        # A few large entries of a long x have far more rounding than an even step stirs up.
+        return direction + self.project(self.x * direction.sign()) if self.bounded else direction
 
     def isotropic(self, u: Tensor) -> Tensor:
         """A tangent vector for any array, by a linear map that favours no direction."""
