@@ -9,7 +9,10 @@ import numpy as np
 import scipy.linalg
 import torch
 
-from .._linalg.dense import divide, eps_of, noise, power_of_two
+from .._linalg.dense import eps_of, noise, power_of_two
+from .._linalg.krylov import lanczos
+from .._linalg.linear_map import LinearMap
+from ..manifolds._space import FlatSpace
 from .task import EigenTask
 
 _STEPS = 16
@@ -36,17 +39,11 @@ class Sketch:
         """A mass is left out. Beside its diagonal, it seldom changes the outline."""
         operator, unit = task.operator, task.sign * power_of_two(task.operator.magnitude)
         v = noise((operator.size, 1), operator.dtype, operator.device, seed=6)
-        v, previous, beta = v / v.norm(), torch.zeros_like(v), torch.zeros_like(unit)
-        entries = [unit.abs()]
-        for _ in range(_STEPS):
-            w = operator.multiply(v).div_(unit).addcmul_(previous, beta, value=-1)
-            alpha = v.mT @ w
-            w.addcmul_(v, alpha, value=-1)
-            beta = (w.mT @ w).sqrt()
-            v, previous = w.mul_(divide(torch.ones_like(beta), beta)), v
-            entries += [alpha, beta]
-        size, *read = torch.cat(entries).flatten().tolist()
-        diagonal, beside = np.array(read[::2]), np.array(read[1::2])
+        space = FlatSpace(None, v, 2)
+        op = LinearMap(space, space.project, lambda u: operator.multiply(u) / unit, space.scalar(1))
+        entries = lanczos(op, v / v.norm(), _STEPS, reorthogonalize=False)
+        size, *read = torch.cat([unit.abs(), *entries], 1).flatten().tolist()
+        diagonal, beside = np.array(read).reshape(2, -1)
         # After a breakdown, the steps only follow rounding.
         broken = np.flatnonzero(beside < eps_of(v) ** 0.5)
         count = broken[0] + 1 if len(broken) else _STEPS

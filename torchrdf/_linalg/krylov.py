@@ -38,6 +38,31 @@ def cg(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
     return x, indefinite | (norm(r) > norm(b))
 
 
+def lanczos(op: LinearMap, v: Tensor, steps: int, reorthogonalize: bool) -> tuple[Tensor, Tensor]:
+    """The diagonal and the entries below it, `(problems, steps)`, from the unit vector `v`.
+
+    Past an invariant subspace they are 0. To `reorthogonalize` takes a read at each step.
+    """
+    metric, least = op.metric, eps_of(v) ** 0.5
+    basis = Basis(metric, v, op.scale, steps) if reorthogonalize else None
+    previous, beta, entries = v, torch.zeros_like(op.scale), []
+    for _ in range(steps if basis is None else basis.capacity):
+        w = torch.addcmul(op.apply(v), previous, beta, value=-1)
+        alpha = metric.inner(v, w)
+        w.addcmul_(v, alpha, value=-1)
+        if basis is not None:
+            basis.append(v)
+            w = op.project(basis.orthogonalize(w)[0])
+        size, beta = torch.hypot(alpha, beta), metric.norm(w)
+        beta = beta * (beta > least * size)
+        v, previous = w * divide(torch.ones_like(beta), beta), v
+        entries.append(torch.stack([alpha.flatten(), beta.flatten()]))
+        if basis is not None and not bool(beta.any()):
+            break
+    diagonal, below = torch.stack(entries, -1)
+    return diagonal, below
+
+
 def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
     """Paige and Saunders' MINRES. Gives up where the residual falls in the null space."""
     inner, norm = op.metric.inner, op.metric.norm
