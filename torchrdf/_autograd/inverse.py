@@ -19,10 +19,6 @@ from .._linalg.scaling import Scaled, scalings
 from .._verdict import derivative, rank
 from .._verdict.tolerances import ACCURACY, MARGIN
 
-_MAX_REFINEMENTS = 3
-# The corrections that a search for more zeros may take: with a dense inverse, and without.
-_DENSE_CORRECTIONS, _KRYLOV_CORRECTIONS = 30, 8
-
 
 class Fault(enum.IntEnum):
     NONE = 0
@@ -52,6 +48,10 @@ class Inverse:
         precondition: the user's, which takes the place of the Jacobian's own in Krylov methods.
         may_assemble: false if the user has set the terms of a Krylov method.
     """
+
+    max_refinements = 3
+    # The corrections that a search for more zeros may take: with a dense inverse, and without.
+    dense_corrections, krylov_corrections = 30, 8
 
     def __init__(
         self,
@@ -120,11 +120,11 @@ class Inverse:
             (norm(last.residual) <= self.accuracy * op.least * norm(x)).all()
         ):
             estimate = None
-        for attempt in range(_MAX_REFINEMENTS + 1):
+        for attempt in range(self.max_refinements + 1):
             if estimate is None:
                 return Solved(x, Fault.UNSOLVED * ~first.solved, first.accuracy)
             right = negligible | (norm(estimate(last.residual)) <= self.accuracy * norm(x))
-            if attempt == _MAX_REFINEMENTS or bool((right | ~first.solved).all()):
+            if attempt == self.max_refinements or bool((right | ~first.solved).all()):
                 break
             residual = op.project(b - op.apply(x))
             last = least_squares(op, residual, replace(goal, tolerance=ACCURACY * norm(residual)))
@@ -157,7 +157,7 @@ class Inverse:
                 self.point,
                 dropped if transposed else self._null_part(goal),
                 lambda value: self._least_norm(value, goal),
-                _KRYLOV_CORRECTIONS,
+                self.krylov_corrections,
             )
             fault = torch.where(
                 dropping & (isolated | self._lacks_gap(goal)), Fault.ILL_CONDITIONED, fault
@@ -176,7 +176,7 @@ class Inverse:
         # A start that misses by much would only bring its own errors along.
         useful = norm(residual) < size / MARGIN
         y, residual = y * useful, torch.where(useful, residual, rhs)
-        for taken in range(_MAX_REFINEMENTS + 1):
+        for taken in range(self.max_refinements + 1):
             asked, tolerance = residual, self.rtol * norm(residual)
             if taken == 0:
                 # What the start has gained need not be gained again.
@@ -267,7 +267,7 @@ class Inverse:
             self.point,
             model.times(matrix.null_projector, self.space.random_direction()),
             lambda value: model.times(matrix.pseudoinverse, value),
-            _DENSE_CORRECTIONS,
+            self.dense_corrections,
         )
 
     @cached_property

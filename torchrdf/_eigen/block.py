@@ -29,13 +29,8 @@ from .._linalg.operators import Operator
 from .ritz import filled
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
-_REFRESH_EVERY = 25
-# A start may be the wrong invariant subspace. The guard columns need some steps to rule that out.
-_GUARD_STEPS = 4
 # The steps from which the rate is judged, and the span without progress that shows rounding.
 _TRIAL_STEPS, _IDLE_STEPS = 8, 15
-# float32 hands over to float64 at this many times its level of rounding.
-_HANDOVER = 3
 
 
 class Block:
@@ -101,6 +96,12 @@ def block_method(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Ei
 
 
 class _Run:
+    refresh_every = 25
+    # The steps in which the guard columns rule out that a start is the wrong invariant subspace.
+    guard_steps = 4
+    # float32 hands over to float64 at this many times its level of rounding.
+    handover = 3
+
     def __init__(self, task: EigenTask, warm: bool, too_slow: TooSlow) -> None:
         self.task, self.unchecked, self.too_slow = task, warm, too_slow
         self.precondition = task.precondition or (task.mass.solve if task.mass else None)
@@ -124,7 +125,7 @@ class _Run:
                 if self.too_slow(steps * task.width, expected * task.width):
                     return Declined()
             block.step(self._search(residuals, sizes, int(locked)), int(locked))
-            if steps % _REFRESH_EVERY == _REFRESH_EVERY - 1:
+            if steps % self.refresh_every == self.refresh_every - 1:
                 block.refresh()
         vectors = orthonormalize_in(task.metric, block.basis[..., : block.width])
         pairs = Eigenpairs(block.values * block.unit, vectors, settled, "block")
@@ -142,7 +143,7 @@ class _Run:
         rounding, target = task.level(sizes.dtype, values), task.goal(values)
         excess = (residual / target).nan_to_num(1.0).max()
         if sizes.dtype != task.operator.dtype:
-            target = target.maximum(_HANDOVER * rounding)
+            target = target.maximum(self.handover * rounding)
         # Near rounding, a residual that has stopped falling is the best there is. Below the
         # rounding of the input itself, a slow one is not worth waiting for either.
         if _is_flat(levels, _IDLE_STEPS, 0.8):
@@ -154,7 +155,7 @@ class _Run:
         if self.unchecked:
             gap = values[..., p : p + 1] - values[..., p - 1 : p]
             guarded = sizes[..., p : p + 1] <= torch.maximum(GUARD_SHARE * gap, target)
-            settled &= guarded & (len(levels) >= _GUARD_STEPS)
+            settled &= guarded & (len(levels) >= self.guard_steps)
         small = (sizes[..., :p] <= 0.3 * target / math.sqrt(p)).reshape(-1, p).all(0)
         level = (residual / rounding).nan_to_num(0).max()
         summary = settled.all(), small.cumprod(0).sum(), level, excess

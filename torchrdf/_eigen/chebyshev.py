@@ -27,14 +27,6 @@ from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 # As logarithms: the most that one round may magnify any eigenvector, beyond which float32 would
 # lose the others; the least that it magnifies the wanted ones; and its gain as a preconditioner.
 _MOST_GROWTH, _LEAST_GROWTH, _BACKWARD_GROWTH = 12.0, 2.0, 4.0
-# The degree starts low and at most doubles, since early Ritz values misplace the filter.
-_FIRST_DEGREE, _MAX_DEGREE = 24, 600
-# Reordering costs about as much as this many products with the block.
-_LONG_RUN = 60
-# An eigenvalue far below the others allows only so low a degree that a block method is quicker.
-_LEAST_USEFUL_DEGREE = 4
-# Rounds without progress near rounding, after which the residual is the best there is.
-_IDLE_ROUNDS = 2
 
 
 @dataclass(frozen=True)
@@ -112,13 +104,27 @@ class Chebyshev:
         order: gives a better order of the rows, for a run that is long enough to pay for it.
     """
 
+    # The degree starts low and at most doubles, since early Ritz values misplace the filter.
+    first_degree, max_degree = 24, 600
+    # Reordering costs about as much as this many products with the block.
+    long_run = 60
+    # An eigenvalue far below the others allows only so low a degree that a block method is quicker.
+    least_useful_degree = 4
+    # Rounds without progress near rounding, after which the residual is the best there is.
+    idle_rounds = 2
+
     def __init__(
         self, task: EigenTask, sketch: Sketch, order: Callable[[], np.ndarray] | None
     ) -> None:
         self.task, self.sketch, self.order = task, sketch, order
         self.filter = Filter(task.operator.narrowed() or task.operator, task.sign)
-        self.width, self.top, self.degree, self.products = task.width, sketch.top, _FIRST_DEGREE, 0
-        self.growth, self.residuals = 0.0, [math.inf] * _IDLE_ROUNDS
+        self.width, self.top, self.degree, self.products = (
+            task.width,
+            sketch.top,
+            self.first_degree,
+            0,
+        )
+        self.growth, self.residuals = 0.0, [math.inf] * self.idle_rounds
         if sketch.counts[0] > MARGIN * task.width:
             # The spectrum is dense at its end, so the run is long and more columns widen the gap.
             wanted = max(3 * task.p // 2 + 4, self.width)
@@ -141,7 +147,9 @@ class Chebyshev:
             needed = self._growth_needed(ritz, sizes, goal, level)
             damped, degree, expected = self._plan(ritz, sizes, needed)
             hopeless = needed > 0 and too_slow(self.products, expected * self.width)
-            hopeless |= needed > 0 and degree < min(_LEAST_USEFUL_DEGREE, expected / _LONG_RUN)
+            hopeless |= needed > 0 and degree < min(
+                self.least_useful_degree, expected / self.long_run
+            )
             if needed <= 0 or hopeless or task.budget.remaining <= 0:
                 break
             self._prepare(damped, ritz[p - 1], expected)
@@ -184,7 +192,7 @@ class Chebyshev:
         """The logarithm of the gain that is still needed; not positive if the run is done."""
         p, size = self.task.p, math.hypot(*sizes[: self.task.p])
         self.residuals.append(size)
-        if size > 0.5 * min(self.residuals[:-_IDLE_ROUNDS]):
+        if size > 0.5 * min(self.residuals[: -self.idle_rounds]):
             goal = max(goal, MARGIN**2 * level)
         guard_goal = max(GUARD_SHARE * (values[p] - values[p - 1]), goal)
         tiny = np.finfo(float).tiny
@@ -210,7 +218,7 @@ class Chebyshev:
         if values[0] - sizes[0] > self.sketch.lowest + self.sketch.error:
             safe = min(safe, _MOST_GROWTH / damped.rate(self.sketch.lowest))
         degree = max(math.ceil(min(expected, safe, 2 * self.degree)), 1)
-        self.degree = min(max(self.degree, degree), _MAX_DEGREE)
+        self.degree = min(max(self.degree, degree), self.max_degree)
         return damped, degree, expected
 
     def _prepare(self, damped: Interval, edge: float, expected: float) -> None:
@@ -219,7 +227,7 @@ class Chebyshev:
         rounding = MARGIN**2 * eps_of(narrow.magnitude) * max(abs(self.top), abs(edge))
         if narrow.dtype != task.operator.dtype and damped.cut - edge < rounding:
             self.filter = replace(self.filter, operator=task.operator, order=None)
-        if expected > _LONG_RUN:
+        if expected > self.long_run:
             self._reorder()
 
     def _reorder(self) -> None:

@@ -30,8 +30,6 @@ from .task import Eigenpairs, EigenTask, Method
 SINGLE, DOUBLE = torch.float32, torch.float64
 # Off the CPU, a factor on the host must save this many products with the block.
 _WORTH_A_TRANSFER = 5000
-# A filter needs at least about this degree for each step across a mesh, at its smooth end.
-_DEGREE_PER_DEPTH = 16
 
 
 def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
@@ -99,6 +97,9 @@ def _traits(task: EigenTask) -> Traits:
 class _Run:
     """The methods on one task, which share what they learn of its matrix."""
 
+    # A filter needs at least about this degree for each step across a mesh, at its smooth end.
+    degree_per_depth = 16
+
     def __init__(self, task: EigenTask, traits: Traits) -> None:
         self.task, self.traits = task, traits
 
@@ -161,7 +162,7 @@ class _Run:
 
     @property
     def _across_mesh(self) -> float:
-        return _DEGREE_PER_DEPTH * self._structure.depth * self.task.width
+        return self.degree_per_depth * self._structure.depth * self.task.width
 
     @cached_property
     def _sketch(self) -> Sketch:

@@ -24,8 +24,6 @@ from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import Goal, LinearMap
 from .task import Eigenpairs
 
-# The shift, relative to the matrix, for a column that ties with eigenvectors we do not have.
-_TIE_SHIFT = 1e-3
 _ALL = slice(None)
 
 
@@ -66,6 +64,9 @@ class Deflation:
 
 
 class _Systems:
+    # The shift, relative to the matrix, for a column that ties with eigenvectors we do not have.
+    tie_shift = 1e-3
+
     def __init__(
         self,
         jacobian: LinearMap,
@@ -92,7 +93,7 @@ class _Systems:
             # A factor sees past a penalty, and is no inverse for a shift of the penalty's size.
             terms = field.term_sizes(point, self._to_ritz(point.x)).amax(-1, keepdim=True)
             self.size = self.size.minimum(power_of_two(terms))
-        self.shift = _TIE_SHIFT * self.size * damped
+        self.shift = self.tie_shift * self.size * damped
         # The rest of the spectrum is taken to lie as far past the guards as they reach.
         self.rest = 1 / (gaps[..., -1:, :] + gaps[..., -1:, -1:] + self.shift).clamp(min=width)
 

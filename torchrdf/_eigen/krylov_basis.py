@@ -14,11 +14,6 @@ from torch import Tensor
 from .._linalg.dense import eps_of, noise, sym
 from .._linalg.linear_map import Product
 
-# For this many single products, the Ritz pairs are looked at after each.
-_WATCHED = 64
-# One pass of orthogonalisation is enough if it leaves this share of a block's squared length.
-_ENOUGH = 0.1
-
 
 @dataclass(frozen=True)
 class RitzValues:
@@ -41,6 +36,11 @@ class RitzValues:
 
 class KrylovBasis:
     """Orthonormal rows: the locked vectors, those that `apply` has had, and the next block."""
+
+    # For this many single products, the Ritz pairs are looked at after each.
+    watched = 64
+    # One pass of orthogonalisation is enough if it leaves this share of a block's squared length.
+    enough = 0.1
 
     def __init__(self, apply: Product, metric: Product | None, rows: Tensor) -> None:
         self.apply, self.metric, self.rows = apply, metric, rows
@@ -68,7 +68,7 @@ class KrylovBasis:
             projected[size:end, size:end] = sym(shares[:, -block:])
             projected[end : end + block, size:end] = coupling
             size, coupled, full = end, size, end + 2 * block > room
-            early = size <= _WATCHED if block == 1 else size == 3 * block
+            early = size <= self.watched if block == 1 else size == 3 * block
             if not (full or early or (size >= 2 * (wanted + 3 * block) and self.products >= due)):
                 continue
             values, self.mix = torch.linalg.eigh(projected[:size, :size])
@@ -124,12 +124,12 @@ class KrylovBasis:
             squares, turn = torch.linalg.eigh(scale[:, None] * products * scale)
             mix = (turn * squares.clamp(min=eps * squares[-1] + eps**4).rsqrt()).mT * scale
             least, block = float(squares[0]), mix @ block
-            if least > _ENOUGH:
+            if least > self.enough:
                 break
             if least < eps**2 or attempt >= 2:
                 # The span is invariant, so any direction will do to go on with. Even rounding may
                 # stay within it, and then vanishes again at each attempt.
-                dead = block.abs().amax(1) < eps if attempt < 2 else squares <= _ENOUGH
+                dead = block.abs().amax(1) < eps if attempt < 2 else squares <= self.enough
                 block = torch.where(dead[:, None], self.random(len(block)), block)
         self.rows[at : at + len(block)] = block
         if self.metric is not None:

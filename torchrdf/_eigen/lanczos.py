@@ -17,22 +17,22 @@ from .._linalg.dense import eps_of, orthonormalize, power_of_two
 from .krylov_basis import KrylovBasis, RitzValues
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
-# The vectors that are kept if memory allows, beside four for each wanted one.
-_SPARE_VECTORS = 60
-# The chance that a random start hides an eigenvector for as long as a round watches for it.
-_CHANCE = 1e-3
-
 
 class Lanczos:
     """The rounds of one run on one matrix. A subclass may transform the matrix."""
 
     name = "lanczos"
 
+    # The vectors that are kept if memory allows, beside four for each wanted one.
+    spare_vectors = 60
+    # The chance that a random start hides an eigenvector for as long as a round watches for it.
+    chance = 1e-3
+
     def __init__(self, task: EigenTask, block: int) -> None:
         operator, self.task, self.block = task.operator, task, block
         self.unit = float(power_of_two(operator.magnitude))
         least = 2 * task.width + 4 * block
-        count = max(min(4 * task.p + _SPARE_VECTORS, MAX_DENSE_ENTRIES // operator.size), least)
+        count = max(min(4 * task.p + self.spare_vectors, MAX_DENSE_ENTRIES // operator.size), least)
         rows = operator.magnitude.new_empty(min(count, operator.size), operator.size)
         self.basis = KrylovBasis(self.apply, task.metric, rows)
         self.values, self.found = np.zeros(0), rows[:0].clone()
@@ -114,14 +114,14 @@ class Lanczos:
     def _may_have_more_copies(self, ritz: RitzValues, goals: np.ndarray, wanted: int) -> bool:
         values, block = ritz.values[:wanted], self.block
         spans = values[block - 1 :] - values[: max(wanted - block + 1, 0)]
-        return bool((spans <= goals[: len(spans)] / _CHANCE).any())
+        return bool((spans <= goals[: len(spans)] / self.chance).any())
 
     def _gap_is_known(self, ritz: RitzValues, goals: np.ndarray, wanted: int, edge: float) -> bool:
         gap, residual = ritz.values[wanted] - edge, ritz.residuals[wanted]
         # Beside converged pairs the guard has had its time. Alone, it must prove that it has.
-        if residual <= max(goals[wanted], (GUARD_SHARE if wanted else _CHANCE) * gap):
+        if residual <= max(goals[wanted], (GUARD_SHARE if wanted else self.chance) * gap):
             return True
-        hidden = _CHANCE / math.sqrt(self.task.operator.size)
+        hidden = self.chance / math.sqrt(self.task.operator.size)
         return not wanted and ritz.start_share_at(edge + 0.5 * gap) <= hidden
 
     def _report(self, ritz: RitzValues, count: int) -> None:

@@ -21,17 +21,9 @@ from .task import Eigenpairs, EigenTask, flag_like
 _EPS = float(np.finfo(float).eps)
 # Raising the diagonal by this share makes a singular matrix definite, in any units.
 _LIFT = 64 * _EPS
-# An eigenvalue of the inverse that is this much larger than another drowns it in rounding.
-_DOMINANCE = 1e6
-# The residual relative to an eigenvalue of the inverse: by default, and at most.
-_DEFAULT_ACCURACY, _LOOSEST = 1e-11, 1e-5
 # The shift is too far if the wanted eigenvalues of the inverse lie within this ratio.
 _CROWDED, _MAX_SHIFTS = 0.85, 5
 _MAX_TRIALS = 24
-# With fewer entries, the fixed cost of a step exceeds that of solving for a column.
-_SMALL_FACTOR = 400_000
-# A Ritz pair whose residual is this share of its value still helps the backward solve.
-_USEFUL = 0.1
 
 
 def shift_invert(task: EigenTask, estimate: float, error: float) -> Eigenpairs | None:
@@ -79,9 +71,20 @@ class _Inverted(Lanczos):
 
     name = "shift-invert"
 
+    # An eigenvalue of the inverse that is this much larger than another drowns it in rounding.
+    dominance = 1e6
+    # The residual relative to an eigenvalue of the inverse: by default, and at most.
+    default_accuracy, least_accuracy = 1e-11, 1e-5
+    # With fewer entries, the fixed cost of a step exceeds that of solving for a column.
+    small_factor = 400_000
+    # A Ritz pair whose residual is this share of its value still helps the backward solve.
+    useful_share = 0.1
+
     def __init__(self, task: EigenTask, factor: Factor, shift: float, may_move: bool) -> None:
         # A solve with several columns is cheaper for each, but a wider block needs more of them.
-        super().__init__(task, 2 * min(1 + task.p // 24 + (factor.factors.nnz < _SMALL_FACTOR), 4))
+        super().__init__(
+            task, 2 * min(1 + task.p // 24 + (factor.factors.nnz < self.small_factor), 4)
+        )
         self.factor, self.shift, self.may_move = factor, shift, may_move
         level = task.level(task.operator.dtype) if task.tolerance is None else task.tolerance
         self.each = 0.5 * float(level) / (self.unit * math.sqrt(task.p))
@@ -97,7 +100,7 @@ class _Inverted(Lanczos):
         return self.apply(rows.mT).mT
 
     def goals(self, ritz: RitzValues) -> np.ndarray:
-        loosest = _DEFAULT_ACCURACY if self.task.tolerance is None else _LOOSEST
+        loosest = self.default_accuracy if self.task.tolerance is None else self.least_accuracy
         return abs(ritz.values) * (self.each * abs(ritz.values)).clip(_EPS, loosest)
 
     def residual(self, ritz: RitzValues, count: int) -> float:
@@ -106,14 +109,16 @@ class _Inverted(Lanczos):
 
     def dominant(self, ritz: RitzValues, wanted: int) -> int:
         sizes = abs(ritz.values[: wanted + 1])
-        clear = sizes * _DOMINANCE > sizes[0]
+        clear = sizes * self.dominance > sizes[0]
         if not wanted or clear.all():
             return 0
         exact = ritz.residuals[: len(sizes)] <= _LIFT * sizes
         count = int(np.cumprod(exact & clear).sum())
         # A pair that is merely unconverged so far is no reason to begin again.
         return (
-            count if count and sizes[count] * _DOMINANCE**0.5 < sizes[0] and not clear[count] else 0
+            count
+            if count and sizes[count] * self.dominance**0.5 < sizes[0] and not clear[count]
+            else 0
         )
 
     def gives_up(self, ritz: RitzValues) -> bool:
@@ -129,13 +134,15 @@ class _Inverted(Lanczos):
     def best_rows(self, ritz: RitzValues, count: int) -> Tensor:
         """After one more step of inverse iteration, which the Lanczos relation gives for free."""
         rows = self.basis.ritz_rows(count)
-        steps = np.where(ritz.residuals < _USEFUL * abs(ritz.values), 1 / ritz.values, 0)
+        steps = np.where(ritz.residuals < self.useful_share * abs(ritz.values), 1 / ritz.values, 0)
         return rows.addcmul_(
             self.basis.residual_rows(count), torch.from_numpy(steps[:count, None]).to(rows)
         )
 
     def _returned(self, ritz: RitzValues) -> int:
-        useful = np.cumprod(ritz.residuals < _USEFUL * abs(ritz.values)).sum() + len(self.values)
+        useful = np.cumprod(ritz.residuals < self.useful_share * abs(ritz.values)).sum() + len(
+            self.values
+        )
         return max(int(useful) if self.task.for_gradient else 0, self.task.p + 1)
 
     def pairs(self, values: Tensor, vectors: Tensor, settled: bool) -> Eigenpairs:

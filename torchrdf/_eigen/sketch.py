@@ -16,10 +16,6 @@ from ..manifolds._space import FlatSpace
 from .task import EigenTask
 
 _STEPS = 16
-# The share of the spread by which the spectrum may reach past the highest node.
-_UNSEEN = 0.1
-# The lowest node of a spectrum that begins at zero lies within this share of the spread.
-_NEAR_ZERO = 0.03
 
 
 @dataclass(frozen=True)
@@ -33,6 +29,11 @@ class Sketch:
     nodes: np.ndarray
     counts: np.ndarray
     error: float
+
+    # The share of the spread by which the spectrum may reach past the highest node.
+    unseen = 0.1
+    # The lowest node of a spectrum that begins at zero lies within this share of the spread.
+    near_zero = 0.03
 
     @classmethod
     def of(cls, task: EigenTask) -> Sketch:
@@ -61,11 +62,11 @@ class Sketch:
 
     @property
     def top(self) -> float:
-        return self.lowest + (1 + _UNSEEN) * self.spread
+        return self.lowest + (1 + self.unseen) * self.spread
 
     @property
     def begins_at_zero(self) -> bool:
-        return abs(self.lowest) <= min(self.error, _NEAR_ZERO * self.spread)
+        return abs(self.lowest) <= min(self.error, self.near_zero * self.spread)
 
     def beyond(self, count: int) -> float:
         """A point that has at least about `count` eigenvalues below it."""

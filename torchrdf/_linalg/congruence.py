@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .dense import identity_like, sym
 
-# The mean eigenvalue of an inverse, with the diagonal scaled to 1, that float32 bears.
-_FLOAT32_CONDITION = 30.0
-
 
 class Congruence:
     """`x = L y Lᵀ`, for the Cholesky factor L of plain values `center`. NaN if there is none."""
+
+    # The mean eigenvalue of an inverse, with the diagonal scaled to 1, that float32 bears.
+    float32_condition = 30.0
 
     def __init__(self, center: Tensor) -> None:
         factor, info = torch.linalg.cholesky_ex(center)
@@ -26,7 +26,7 @@ class Congruence:
 
     @property
     def loses_digits(self) -> bool:
-        return not bool((self.condition <= _FLOAT32_CONDITION).all())
+        return not bool((self.condition <= self.float32_condition).all())
 
     def inward(self, x: Tensor) -> Tensor:
         return sym(self.inverse @ x.to(self.inverse.dtype) @ self.inverse.mT)

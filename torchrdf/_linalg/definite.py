@@ -15,14 +15,6 @@ from .scaling import estimated_diagonal
 from .sparse import SparseOperator
 
 _MAX_DENSE_ORDER = 512
-# Conjugate gradients cannot reduce a random vector's part along an eigenvalue that is not
-# positive. That part is smaller than this with about this probability.
-_CHANCE = 1e-5
-# The steps that they get before a factor is tried, and if there is none.
-_STEPS_BEFORE_FACTOR, _MAX_STEPS = 60, 2000
-# A matrix whose inverse stretches a random vector by less is as good as its diagonal.
-_WELL_CONDITIONED = 10.0
-_ROUGH = 0.01
 
 
 def is_definite(operator: Operator) -> Tensor:
@@ -48,6 +40,15 @@ class Mass:
         definite: one flag for each matrix. A large and ill-conditioned one without a factor
             passes if conjugate gradients find no fault.
     """
+
+    # Conjugate gradients cannot reduce a random vector's part along an eigenvalue that is not
+    # positive. That part is smaller than this with about this probability.
+    chance = 1e-5
+    # The steps that they get before a factor is tried, and if there is none.
+    steps_before_factor, max_steps = 60, 2000
+    # A matrix whose inverse stretches a random vector by less is as good as its diagonal.
+    well_conditioned = 10.0
+    rough = 0.01
 
     def __init__(self, operator: Operator) -> None:
         self.is_diagonal = isinstance(operator, SparseOperator) and operator.is_diagonal()
@@ -91,7 +92,7 @@ class Mass:
             return self._factor.solve(block)
         if self._is_nearly_diagonal:
             return block
-        return self._iterate(block, _ROUGH * column_norms(block), _MAX_STEPS).x
+        return self._iterate(block, self.rough * column_norms(block), self.max_steps).x
 
     def _iterate(self, block: Tensor, tolerance: Tensor, steps: int) -> ColumnSolution:
         product = self.balanced.multiply
@@ -99,11 +100,11 @@ class Mass:
 
     def _test_solve(self, steps: int) -> tuple[Tensor, ColumnSolution]:
         b = self.balanced.probe_vectors()[..., :1]
-        return b, self._iterate(b, torch.full_like(b[..., :1, :], _CHANCE), steps)
+        return b, self._iterate(b, torch.full_like(b[..., :1, :], self.chance), steps)
 
     def _test_briefly(self) -> tuple[Tensor, ColumnSolution]:
-        b, found = self._test_solve(_STEPS_BEFORE_FACTOR)
-        near = column_norms(found.x) < _WELL_CONDITIONED * column_norms(b)
+        b, found = self._test_solve(self.steps_before_factor)
+        near = column_norms(found.x) < self.well_conditioned * column_norms(b)
         self._is_nearly_diagonal = bool((found.solved & near & ~found.indefinite).all())
         return b, found
 
@@ -116,7 +117,7 @@ class Mass:
             self._factor = Factor.if_definite(entries)
             x = b * torch.nan if self._factor is None else self._factor.solve(b)
         elif not bool(solved.all()):
-            x, _, indefinite = self._test_solve(_MAX_STEPS)[1]
+            x, _, indefinite = self._test_solve(self.max_steps)[1]
         # x is mostly the lowest eigenvector, if that is near zero.
         return (~indefinite & (column_dot(x, b) > 4 * eps_of(x) * column_dot(x, x)))[..., 0, 0]
 

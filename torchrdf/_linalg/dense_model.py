@@ -13,8 +13,6 @@ from .dense import divide, eps_of, identity_like
 from .linear_map import Basis, LinearMap, Metric
 from .scaling import entry_sizes
 
-# Each sweep costs two products with the matrix. A triangular one needs this many.
-_SWEEPS = 40
 # A condition number that rounding in a singular matrix cannot give, even in float32.
 _BAUER_STEPS, _CLEARLY_REGULAR = 3, 1e5
 
@@ -103,6 +101,9 @@ class DenseModel:
 class Equilibrated:
     """The SVD of `rows * matrix * columns`, which gives `sizes` rows and columns of norm 1."""
 
+    # Each sweep costs two products with the matrix. A triangular one needs this many.
+    sweeps = 40
+
     def __init__(self, matrix: Tensor, guess: Tensor, sizes: Tensor | None = None) -> None:
         """The columns start from the row `guess`; the sweeps alone can be slow to find them."""
         self.terms = sizes = matrix.abs() if sizes is None else sizes
@@ -111,7 +112,7 @@ class Equilibrated:
         self.columns = _inverse((self.rows * sizes).amax(-2, keepdim=True))
         squares = (self.rows * sizes * self.columns).square()
         down = torch.ones_like(self.rows)
-        for _ in range(_SWEEPS):
+        for _ in range(self.sweeps):
             across = _inverse(down.mT @ squares)
             down = _inverse(squares @ across.mT)
         self.rows, self.columns = self.rows * down.sqrt(), self.columns * across.sqrt()

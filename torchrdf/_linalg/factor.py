@@ -19,8 +19,6 @@ from .._base.switches import serial_scipy
 # Nested dissection leaves about this many times w² entries and w³ operations in the separators of
 # a mesh or a neighbour graph, where w is the mean width of the envelope.
 _SEPARATORS = 30
-# SuperLU is quickest on this many right-hand sides at a time, and with narrow panels.
-_SOLVED_TOGETHER = 8
 _SYMMETRIC = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 0,
@@ -28,8 +26,6 @@ _SYMMETRIC = {
     "relax": 1,
     "options": {"SymmetricMode": True},
 }
-# In entries of the factor times columns.
-_WORK_FOR_A_THREAD = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -67,6 +63,11 @@ class Structure:
 
 
 class Factor:
+    # SuperLU is quickest on this many right-hand sides at a time, and with narrow panels.
+    solved_together = 8
+    # In entries of the factor times columns.
+    work_for_a_thread = 1_000_000
+
     def __init__(self, factors: scipy.sparse.linalg.SuperLU) -> None:
         self.factors = factors
 
@@ -88,9 +89,9 @@ class Factor:
         rows = (
             block.mT.reshape(-1, block.shape[-2]).numpy(force=True).astype(np.float64, copy=False)
         )
-        worthwhile = len(rows) * self.factors.nnz // _WORK_FOR_A_THREAD
+        worthwhile = len(rows) * self.factors.nnz // self.work_for_a_thread
         threads = max(min(torch.get_num_threads(), len(rows), worthwhile), 1)
-        pieces = threads * math.ceil(len(rows) / (threads * _SOLVED_TOGETHER))
+        pieces = threads * math.ceil(len(rows) / (threads * self.solved_together))
         with serial_scipy:
             if pieces == 1:
                 solved = self.factors.solve(rows.T).T

@@ -16,9 +16,6 @@ from .._base.modes import is_tracked, may_track, untracked
 from .dense import eps_of, noise, orthonormalize, sym
 from .operators import DenseOperator, Operator, root_mean_square, tracked_product
 
-# Up to these orders, an operator that has no float64 is copied to a matrix that has: without a
-# gradient, and with a graph for each column.
-_MAX_COPIED_ORDER, _MAX_TRACKED_ORDER = 2048, 256
 _REFUSALS = RuntimeError, TypeError, ValueError, AttributeError, IndexError, DeprecationWarning
 
 
@@ -34,6 +31,10 @@ class _Call:
 
 class MatrixFreeOperator(Operator):
     is_dear = True
+
+    # Up to these orders, an operator that has no float64 is copied to a matrix that has: without a
+    # gradient, and with a graph for each column.
+    max_copied_order, max_tracked_order = 2048, 256
 
     def __init__(
         self, source: Any, name: str, like: tuple[torch.dtype, torch.device] | None
@@ -134,7 +135,9 @@ class MatrixFreeOperator(Operator):
         wide = self.cast(torch.float64)
         if wide is not None and wide.inaccuracy < 0.01 * torch.finfo(self.dtype).eps:
             return wide
-        if self.size > (_MAX_TRACKED_ORDER if self.may_need_gradient() else _MAX_COPIED_ORDER):
+        if self.size > (
+            self.max_tracked_order if self.may_need_gradient() else self.max_copied_order
+        ):
             return None
         identity = torch.eye(self.size, dtype=self.dtype, device=self.device)
         return DenseOperator(sym((self @ identity.expand(self.shape)).double()))

@@ -16,8 +16,6 @@ from .._base.convert import sparse_tensor, to_any_tensor
 from .._base.modes import may_track, plain, under_transform, untracked
 from .operators import Operator, StoredOperator
 
-_CHUNK_ENTRIES = 2**22
-
 
 class Pattern:
     """Where a square matrix has entries, row by row and each once."""
@@ -47,6 +45,8 @@ class Pattern:
 
 class SparseOperator(StoredOperator):
     """A batch is held as one block-diagonal matrix."""
+
+    chunk_entries = 2**22
 
     def __init__(self, pattern: Pattern, values: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__(values, shape)
@@ -104,7 +104,7 @@ class SparseOperator(StoredOperator):
         if not (may_track() or under_transform()):
             left, right = torch.cat([u, v], 1), torch.cat([v, u], 1)
             return torch.sparse.sampled_addmm(self.csr, left, right.mT, beta=0, alpha=0.5).values()
-        chunk, pattern = max(_CHUNK_ENTRIES // u.shape[-1], 1), self.pattern
+        chunk, pattern = max(self.chunk_entries // u.shape[-1], 1), self.pattern
         pieces = [
             0.5 * (u[rows] * v[columns] + v[rows] * u[columns]).sum(-1)
             for rows, columns in zip(pattern.rows.split(chunk), pattern.columns.split(chunk))

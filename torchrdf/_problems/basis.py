@@ -12,9 +12,6 @@ from .._base.modes import is_tracked, plain, untracked
 from .._linalg.dense import eps_of, polar, power_of_two
 from .._linalg.eigh import batched_eigh
 
-# A reference counts as lost where its overlap with some direction is this small.
-_LOST = 1e-3
-
 
 class BasisRule:
     """Ritz vectors, or the basis nearest to `reference`.
@@ -23,6 +20,9 @@ class BasisRule:
         any_basis: no choice at all, for a caller that uses only the subspace.
         lenient: where `reference` has no nearest basis, use the Ritz vectors and do not refuse.
     """
+
+    # A reference counts as lost where its overlap with some direction is this small.
+    lost = 1e-3
 
     def __init__(self, reference: Tensor | None, any_basis: bool, lenient: bool) -> None:
         self.reference, self.any_basis, self.lenient = reference, any_basis, lenient
@@ -41,7 +41,7 @@ class BasisRule:
         if self.reference is None:
             return x
         if self.lenient:
-            self._fallback = misses(x, self.reference.to(x.dtype), _LOST)[..., None, None], x
+            self._fallback = misses(x, self.reference.to(x.dtype), self.lost)[..., None, None], x
         return align(x, plain(self._usable_reference(x.dtype)))
 
     def follow_reference(self, x: Tensor) -> Tensor:

@@ -32,8 +32,6 @@ from .basis import to_ritz
 from .lean import Optimum, best_ratio
 from .subspace import Found, SubspaceProblem
 
-_MAX_ROUNDS, _MAX_SETBACKS = 100, 6
-
 
 @eager
 def trace_ratio(
@@ -80,6 +78,8 @@ def trace_ratio(
 
 
 class TraceRatioProblem(SubspaceProblem):
+    max_rounds, max_setbacks = 100, 6
+
     def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
         if len(matrices) > 2:
             return None
@@ -99,7 +99,7 @@ class TraceRatioProblem(SubspaceProblem):
         best = state = _State(self, self.start() if start is None else start)
         weights, share, pairs = state.weights, torch.ones_like(state.cost), None
         resting = torch.zeros_like(share, dtype=torch.bool)
-        for round_number in range(_MAX_ROUNDS):
+        for round_number in range(self.max_rounds):
             goal = state.level if tolerance is None else tolerance
             rough = (1e-3 * state.residual).maximum(0.5 * goal)
             final = tolerance is None and bool((rough <= goal).all())
@@ -143,7 +143,7 @@ class TraceRatioProblem(SubspaceProblem):
                 weights = (*mixed, weights[2])
             else:
                 weights = state.weights
-            finished = done | (share < 0.5**_MAX_SETBACKS)
+            finished = done | (share < 0.5**self.max_setbacks)
             if budget.remaining <= 0 or bool(finished.all()):
                 break
         assert pairs is not None

@@ -14,7 +14,6 @@ from .._evaluation.evaluator import Evaluator, Point
 
 # The status of a problem that has not stopped.
 RUNNING = -1
-_EARNED = 1.5
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,8 @@ def give_up(stuck: Tensor, moved: Tensor) -> Tensor:
 class Patience:
     """Counts the steps since the residual last halved. The steps before that earn half as many."""
 
+    earned = 1.5
+
     def __init__(self, point: Point) -> None:
         self.steps, self._goal = 0, 0.5 * point.norm
         self._deadline = torch.zeros_like(point.norm)
@@ -47,7 +48,7 @@ class Patience:
         self.steps += 1
         halved = norm <= self._goal
         self._goal = torch.where(halved, 0.5 * norm, self._goal)
-        self._deadline = self._deadline.masked_fill(halved, _EARNED * self.steps)
+        self._deadline = self._deadline.masked_fill(halved, self.earned * self.steps)
         return self._deadline <= self.steps - allowed
 
 

@@ -18,9 +18,6 @@ from .monitor import Monitor
 from .search import Reached, Trail, search
 from .target import Target
 
-# Meeting the target again and again to no effect means drift, or a field that only fades.
-_MAX_IDLE_RESTARTS = 3
-
 
 @dataclass(frozen=True)
 class Tolerance:
@@ -41,6 +38,9 @@ class Tolerance:
 
 class Driver:
     """One run of a solver on one field."""
+
+    # Meeting the target again and again to no effect means drift, or a field that only fades.
+    max_idle_restarts = 3
 
     def __init__(self, field: Evaluator, solver: Solver, max_steps: int, monitor: Monitor) -> None:
         self.field, self.solver, self.max_steps, self.monitor = field, solver, max_steps, monitor
@@ -135,7 +135,7 @@ class Driver:
             restarts += ~(residual / target.size < 0.5 * relative) & (
                 target.length >= 0.99 * length
             )
-            idle = (end.reason == RUNNING) & (restarts >= _MAX_IDLE_RESTARTS)
+            idle = (end.reason == RUNNING) & (restarts >= self.max_idle_restarts)
             reason, self.fading = (
                 torch.where(idle, Status.NO_ZERO_FOUND, end.reason),
                 self.fading | idle,

@@ -19,18 +19,18 @@ from .._linalg.dense import divide
 from .base import Stage
 from .hybrid import HybridState, PRPNewton, patience_of
 
-_MEMORY = 8
-# How far the residual may rise over its recent level. Leaving a saddle takes some.
-_RISE = 10.0
-
 
 class _Secant:
     """Limited-memory BFGS. Changes of the field are kept as covectors, so that the
     recursion needs only plain dot products and no transport.
     """
 
+    memory = 8
+    # How far the residual may rise over its recent level. Leaving a saddle takes some.
+    rise = 10.0
+
     def __init__(self, point: Point) -> None:
-        self.pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
+        self.pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=self.memory)
         self.scale = torch.ones_like(point.norm)
         self.damping = torch.ones_like(point.norm)
         self.level = self.halved_at = point.norm
@@ -50,7 +50,7 @@ class _Secant:
         reach = 10 * field.probe_length(space, 1).clamp(min=1) if space.flat else space.max_step
         step = -self.damping * (reach / space.norm(direction)).clamp(max=1)
         trial = field.ray(point, direction)(step)
-        accepted = active & (trial.norm <= _RISE * self.level)
+        accepted = active & (trial.norm <= self.rise * self.level)
         new = trial.where(accepted, point)
 
         moved, change = step * direction, new.space.project(new.value - point.value)

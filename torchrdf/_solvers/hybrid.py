@@ -17,9 +17,6 @@ from .prp import PRP, PRPState
 
 _PATIENCE = 10
 _LONGEST_PATIENCE = 60
-_MAX_FRUITLESS_ROUNDS = 3
-# Newton hands back if a step leaves more than this share of the residual.
-_OF_NO_USE = 0.998
 
 
 @dataclass
@@ -61,6 +58,10 @@ class PRPNewton(Solver):
     switch: float | None = None
     prp: PRP = dataclass_field(default=PRP(), kw_only=True)
     newton: Newton = dataclass_field(default=Newton(), kw_only=True)
+
+    _max_fruitless_rounds = 3
+    # Newton hands back if a step leaves more than this share of the residual.
+    _of_no_use = 0.998
 
     def __post_init__(self) -> None:
         if self.switch is not None:
@@ -116,7 +117,7 @@ class PRPNewton(Solver):
             point = self._newton_step(field, point, state, by_newton)
             phases.append("newton")
         state.moved = state.moved | (point.space.largest(point.x - before.x) > 0)
-        status = give_up(state.fruitless >= _MAX_FRUITLESS_ROUNDS, state.moved)
+        status = give_up(state.fruitless >= self._max_fruitless_rounds, state.moved)
         return Step(point, status, "+".join(phases))
 
     def _change_method(
@@ -158,7 +159,7 @@ class PRPNewton(Solver):
         )
 
     def _newton_pays(self, before: Point, after: Point, state: HybridState, cost: int) -> Tensor:
-        return after.norm <= _OF_NO_USE * before.norm
+        return after.norm <= self._of_no_use * before.norm
 
     def _newton_step(
         self, field: Evaluator, point: Point, state: HybridState, active: Tensor

@@ -22,8 +22,6 @@ from .line_search import backtrack
 # A failed step is tried again with this many times the patience. In a batch, where all problems
 # would pay for one, that happens only once.
 _FIRST_PATIENCE, _MORE_PATIENCE = 30, 4
-# The Krylov steps for each unknown. In exact arithmetic one would do.
-_STEPS_PER_UNKNOWN = 3
 
 
 @dataclass
@@ -57,6 +55,9 @@ class Newton(Solver):
     max_inner_steps: int = 2000
     max_backtracks: int = 30
     preconditioner: Callable[[Tensor, Tensor], Any] | None = None
+
+    # The Krylov steps for each unknown. In exact arithmetic one would do.
+    _steps_per_unknown = 3
 
     def __post_init__(self) -> None:
         checks.number(self.forcing, "forcing", 0, 1, strict=True)
@@ -105,7 +106,7 @@ class Newton(Solver):
         return Step(new, give_up(stuck, state.moved), "newton")
 
     def _most_steps(self, point: Point) -> int:
-        return min(self.max_inner_steps, _STEPS_PER_UNKNOWN * point.space.size + 2)
+        return min(self.max_inner_steps, self._steps_per_unknown * point.space.size + 2)
 
     def _direction(
         self,

@@ -16,8 +16,6 @@ from .._linalg.dense import divide, eps_of
 from .base import RUNNING, Solver, Step
 from .line_search import backtrack
 
-_FREE_REVERSALS = 3
-
 
 class Heading(NamedTuple):
     """A direction d, and its inner products.
@@ -87,6 +85,8 @@ class PRP(Solver):
     restart: float = 0.1
     max_backtracks: int = 50
 
+    _free_reversals = 3
+
     def __post_init__(self) -> None:
         checks.number(self.rho, "rho", 0, 1, strict=True)
         checks.number(self.lam, "lam", 0, 1)
@@ -139,7 +139,7 @@ class PRP(Solver):
         reversed_ = alpha * state.sign < 0
         state.k, state.reversals = state.k + active, state.reversals + reversed_
         # Beside a saddle, the allowance feeds a cycle of steps away and one step back.
-        cycling = reversed_ & (state.reversals > _FREE_REVERSALS)
+        cycling = reversed_ & (state.reversals > self._free_reversals)
         state.allowance = torch.where(
             cycling, 0.01 * state.allowance.minimum(square), state.allowance
         )

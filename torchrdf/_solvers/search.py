@@ -17,10 +17,6 @@ from .monitor import Monitor
 from .target import Target
 
 _REFRESH_EVERY = 50
-# Steps without progress that end a search: at the rounding floor, and anywhere.
-_IDLE_AT_FLOOR, _IDLE_ANYWHERE = 12, 300
-# The factor by which the best residual must fall to count as progress.
-_PROGRESS = 0.9
 
 
 @dataclass(frozen=True)
@@ -35,30 +31,35 @@ class Reached:
 class BestPoint:
     """The least residual so far, and the step at which it last fell."""
 
+    # Steps without progress that end a search: at the rounding floor, and anywhere.
+    idle_at_floor, idle_anywhere = 12, 300
+    # The factor by which the best residual must fall to count as progress.
+    progress = 0.9
+
     def __init__(self, point: Point, steps: Tensor) -> None:
         self.x, self.norm = point.x, point.norm
-        self._mark, self._marked_at = _PROGRESS * point.norm, steps
+        self._mark, self._marked_at = self.progress * point.norm, steps
 
     def update(self, point: Point, steps: Tensor) -> None:
         better = point.norm < self.norm
         self.x = select(better, point.x, self.x)
         self.norm = torch.where(better, point.norm, self.norm)
         progressed = self.norm < self._mark
-        self._mark = torch.where(progressed, _PROGRESS * self.norm, self._mark)
+        self._mark = torch.where(progressed, self.progress * self.norm, self._mark)
         self._marked_at = torch.where(progressed, steps, self._marked_at)
 
     def stagnates(self, steps: Tensor, floor: Tensor) -> Tensor:
         """Patience grows with the steps that were of use."""
-        at_floor, anywhere = _IDLE_AT_FLOOR + steps // 10, _IDLE_ANYWHERE + self._marked_at
+        at_floor, anywhere = self.idle_at_floor + steps // 10, self.idle_anywhere + self._marked_at
         return steps - self._marked_at >= torch.where(self.norm <= floor, at_floor, anywhere)
 
     def has_paused(self, steps: Tensor) -> Tensor:
         """Whether it is about to stagnate, or has gone on beyond that."""
-        return steps - self._marked_at >= _IDLE_AT_FLOOR - 1
+        return steps - self._marked_at >= self.idle_at_floor - 1
 
     def pauses_above(self, steps: Tensor, floor: Tensor) -> Tensor:
         """Whether it would be about to stagnate, if the field's rounding were found larger."""
-        return (steps - self._marked_at == _IDLE_AT_FLOOR - 1) & (self.norm > floor)
+        return (steps - self._marked_at == self.idle_at_floor - 1) & (self.norm > floor)
 
     def evaluated(self, field: Evaluator, last: Point) -> Point:
         current = last.fresh and torch.equal(self.x, last.x)

@@ -13,7 +13,6 @@ from torch import Tensor
 from .._linalg.dense import divide, is_long_on_host, noise, power_of_two, select
 
 AnySpace = TypeVar("AnySpace", bound="Space")
-_PERIODS = 4099, 4111, 4127
 
 
 class Space:
@@ -173,6 +172,8 @@ class FlatSpace(Space):
 
     flat = True
 
+    periods = 4099, 4111, 4127
+
     def along(self, direction: Tensor, step: Tensor) -> tuple[FlatSpace, Tensor]:
         if not is_long_on_host(self.x):
             return self.retract(step * direction)
@@ -208,7 +209,7 @@ class FlatSpace(Space):
     def _noise(self, seed: int, shaped: Callable[[Tensor], Tensor] = lambda g: g) -> Tensor:
         # Drawing costs more than a simple field, so a long vector repeats one stretch. Its length
         # is a prime that differs from probe to probe, and so fits no grid.
-        period = _PERIODS[seed % len(_PERIODS)]
+        period = self.periods[seed % len(self.periods)]
         stretch = shaped(noise((min(self.size, period),), self.x.dtype, self.x.device, seed))
         if self.size > period:
             stretch = stretch.repeat(-(-self.size // period))[: self.size]

@@ -11,9 +11,6 @@ from torch import Tensor
 from ..._linalg.dense import gram
 from ..._linalg.sharded import sum_over_ranks
 
-# Up to this many entries, one product with a table of memberships is the quickest sum by class.
-_SMALL_TABLE = 2**16
-
 
 def nonzero(weights: Tensor) -> Tensor:
     """`weights` as a divisor of sums that are zero wherever it is."""
@@ -43,11 +40,14 @@ class Rows(NamedTuple):
 class Samples:
     """`rows`, each of whose weights counts times `trust` in everything but the priors."""
 
+    # Up to this many entries, one product with a table of memberships is the quickest sum by class.
+    small_table = 2**16
+
     def __init__(self, rows: Rows, trust: Tensor | None = None) -> None:
         self.rows, self.features, self.soft = rows, rows.features, rows.labels.ndim == 2
         self.trust = trust
         self.weights = rows.weights if trust is None else rows.weights * trust
-        small = self.soft or rows.labels.shape[0] * rows.classes <= _SMALL_TABLE
+        small = self.soft or rows.labels.shape[0] * rows.classes <= self.small_table
         self._table = self._labels_as_table() if small else None
         self.class_weights = self._by_class(self.weights)[:, 0]
         # Every rank must pool the same sums, whether or not it has an outlier.
