@@ -41,13 +41,13 @@ def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
     whitening = Whitening(
         task, whole or task.mass.is_dense or is_small(task.operator.size, task.width)
     )
-    pairs = _follow_plan(whitening.task, None if start is None else whitening.inward(start))
+    pairs = _follow_plan(whitening.whitened(), None if start is None else whitening.inward(start))
     if isinstance(pairs, Declined):
         if pairs.needs_digits:
             return pairs
         # LAPACK knows no mass.
         whitening = Whitening(task, dense=True)
-        pairs = _direct(whitening.task)
+        pairs = _direct(whitening.whitened())
     return whitening.restored(_in_own_dtype(task, pairs))
 
 

@@ -35,15 +35,15 @@ class RitzValues:
 
 
 class KrylovBasis:
-    """Orthonormal rows: the locked vectors, those that `apply` has had, and the next block."""
+    """Orthonormal rows: the locked vectors, those that have been multiplied, and the next block."""
 
     # For this many single products, the Ritz pairs are looked at after each.
     watched = 64
     # One pass of orthogonalisation is enough if it leaves this share of a block's squared length.
     enough = 0.1
 
-    def __init__(self, apply: Product, metric: Product | None, rows: Tensor) -> None:
-        self.apply, self.metric, self.rows = apply, metric, rows
+    def __init__(self, metric: Product | None, rows: Tensor) -> None:
+        self.metric, self.rows = metric, rows
         self.duals = rows if metric is None else torch.empty_like(rows)
         self.locked = self.products = 0
         self._seeds = itertools.count(10)
@@ -52,7 +52,7 @@ class KrylovBasis:
         rows = self.rows
         return noise((count, rows.shape[1]), rows.dtype, rows.device, next(self._seeds))
 
-    def iterate(self, start: Tensor, wanted: int) -> Iterator[RitzValues]:
+    def iterate(self, apply: Product, start: Tensor, wanted: int) -> Iterator[RitzValues]:
         """Grow from `start`, and show the Ritz values now and then."""
         first, block, room = self.locked, len(start), len(self.rows) - self.locked
         projected = start.new_zeros(room, room, dtype=torch.float64)
@@ -60,7 +60,7 @@ class KrylovBasis:
         size, coupled, due, restarted = 0, 0, 0, False
         while True:
             near, end = slice(first + coupled, first + size + block), size + block
-            image = self.apply(self.rows[first + size : first + end].mT).mT
+            image = apply(self.rows[first + size : first + end].mT).mT
             self.products += block
             shares = image @ self.duals[near].mT
             image = torch.addmm(image, shares, self.rows[near], alpha=-1)

@@ -34,7 +34,7 @@ class Lanczos:
         least = 2 * task.width + 4 * block
         count = max(min(4 * task.p + self.spare_vectors, MAX_DENSE_ENTRIES // operator.size), least)
         rows = operator.magnitude.new_empty(min(count, operator.size), operator.size)
-        self.basis = KrylovBasis(self.apply, task.metric, rows)
+        self.basis = KrylovBasis(task.metric, rows)
         self.values, self.found = np.zeros(0), rows[:0].clone()
         # The same values on the device, so that none need be sent there.
         self._locked = rows.new_zeros(0, dtype=torch.float64)
@@ -88,7 +88,7 @@ class Lanczos:
     ) -> tuple[RitzValues, int, bool] | None:
         """The last Ritz values, how many of them are wanted, and whether none can be missing."""
         task, p = self.task, self.task.p
-        for ritz in self.basis.iterate(rows, max(p - len(self.values), 0) + 1):
+        for ritz in self.basis.iterate(self.apply, rows, max(p - len(self.values), 0) + 1):
             lowest = np.sort(np.concatenate([self.values, ritz.values]))[: p + 1]
             goals = self.goals(ritz)
             # A new pair takes the place of a locked one only if it is clearly lower.

@@ -17,16 +17,20 @@ class Whitening:
 
     def __init__(self, task: EigenTask, dense: bool) -> None:
         assert task.mass is not None
-        mass, own = task.mass, task.precondition
+        self._given, self._dense, mass = task, dense, task.mass
         self.scale = mass.weights.rsqrt()
         self.root = mass.root if dense and not mass.is_diagonal else None
+
+    def whitened(self) -> EigenTask:
+        """Not kept here: it refers to this object, and a cycle would hold the matrices."""
+        task, mass, own = self._given, self._given.mass, self._given.precondition
         operator = task.operator.scaled(self.scale)
         if self.root is not None:
             operator = DenseOperator(sym(self._below(self._below(operator.to_dense()).mT)))
-        self.task = replace(
+        return replace(
             task,
             operator=operator,
-            mass=None if dense or mass.is_diagonal else mass,
+            mass=None if self._dense or mass is None or mass.is_diagonal else mass,
             budget=Relay(task.budget, self.outward),
             precondition=own and (lambda r: self.inward(own(self._dual_outward(r)))),
         )
