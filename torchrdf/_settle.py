@@ -48,7 +48,9 @@ def settle(problem: Problem[Answer], monitor: Monitor) -> Answer:
             doubts = set() if attempt is FLOAT64 else _open_doubts(best, monitor)
     assert best is not None
     with untracked():
-        unproven = (best.doubt == Doubt.ERROR) | (best.doubt == Doubt.EQUATIONS)
+        # A search that gave up has failed by itself, even if the callback then asked to stop.
+        last = Doubt.EQUATIONS if monitor.stopped else Doubt.STALLED
+        unproven = (best.doubt >= Doubt.ERROR) & (best.doubt <= last)
         status = best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
     return replace(best, status=status, advice=best.advice or advice)
 

@@ -60,6 +60,7 @@ class Candidate:
         status: what the item gets if nothing more is tried.
         scale: the size of the Jacobian.
         limit: the residual that the user has allowed, if any.
+        drift: the relative error that the last moves of the search suggest, if they were watched.
         advice: why an attempt that might have helped was not made.
     """
 
@@ -72,6 +73,7 @@ class Candidate:
     scale: Tensor
     limit: Tensor | None = None
     scale_is_rough: bool = False
+    drift: Tensor | None = None
     advice: str = ""
 
     def backward(self) -> LinearMap:

@@ -73,17 +73,19 @@ class Driver:
         point, status = self._run_stages(first, status, target)
         if tolerance is None and not field.norm_is_conclusive:
             point = field.rescale(point, target.scale)
+        residual = field.residual(point)
         doubt = torch.where(_gave_up(status), Doubt.STALLED, Doubt.LOST)
         return Candidate(
             field,
             point,
             status,
             doubt * (status != Status.CONVERGED),
-            field.residual(point),
+            residual,
             self.steps,
             target.scale,
             None if floored else limit,
             target.is_rough,
+            None if self.trail is None else self.trail.drift(point.space, residual),
         )
 
     def _run_stages(self, point: Point, status: Tensor, target: Target) -> tuple[Point, Tensor]:

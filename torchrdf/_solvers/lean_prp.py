@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
+from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point, Ray
 from .._linalg.dense import divide, eps_of
+from .base import Step
 from .prp import PRP, Heading, PRPState
 
 
@@ -31,6 +32,13 @@ class LeanPRP(PRP):
         # The steps are no exact minima, so β is kept only where it steepens the descent.
         return replace(cls(**vars(prp)), restart=1.0)
 
+    def _step(self, field: Evaluator, point: Point, state: PRPState, active: Tensor) -> Step:
+        step = super()._step(field, point, state, active)
+        assert state.last is not None
+        # Where the field is not monotone, these steps would head for a saddle as gladly.
+        lost = active & ~(state.last[0] * state.sign > 0)
+        return Step(step.point, step.status.masked_fill(lost, Status.NO_ZERO_FOUND), step.phase)
+
     def _first_trial(
         self, field: Evaluator, point: Point, ray: Ray, heading: Heading, state: PRPState
     ) -> Tensor:
@@ -40,12 +48,11 @@ class LeanPRP(PRP):
             step = self._step_for(curvature, field, point, heading)
             if not field.has_potential:
                 self._orient(point, ray, step, heading.active & (curvature < 0), state)
-            return step
+            return step * (curvature * state.sign > 0)
         taken, slope = state.last
         change = point.norm**2 - 2 * heading.agreement + state.previous_square
-        inverse = divide(taken * (heading.overlap - slope), change)
-        step = (inverse * divide(heading.slope, heading.size**2)).abs()
-        return torch.where(step > 0, step, taken.abs()).clamp(self.alpha_min, self.alpha_max)
+        inverse = divide(state.sign * taken * (heading.overlap - slope), change)
+        return (inverse * divide(-heading.slope, heading.size**2)).clamp(0, self.alpha_max)
 
     def _orient(
         self, point: Point, ray: Ray, step: Tensor, concave: Tensor, state: PRPState

@@ -47,15 +47,15 @@ class Polish:
         self.allowance = max(self.searched, self.least_work)
         self.effort = Effort(min(self.allowance, self.most_products))
 
-    def verify(self, drift: Tensor | None) -> Candidate:
-        """Replace the search's guess at the status by the verdict. See `Trail` for `drift`."""
+    def verify(self) -> Candidate:
+        """Replace the search's guess at the status by the verdict."""
         claimed = self.found.status == Status.CONVERGED
         with self.monitor.checking():
             best, zero = self._newton(self.found.point, claimed, quick=True)
             # Where a few steps do not mend it, the search's own point may be as good as any.
             point, verdict = self._judged(self.found.point, claimed & ~zero, stalled=True)
             point, zero = best.where(zero, point), zero | verdict.holds
-            found, failed = self._with_zeros(point, zero, drift), claimed & ~zero
+            found, failed = self._with_zeros(point, zero), claimed & ~zero
         return replace(
             found,
             status=found.status.masked_fill(failed, Status.NO_ZERO_FOUND),
@@ -70,13 +70,13 @@ class Polish:
             zero = zero | verdict.holds
             return self._with_zeros(point.where(zero, self.found.point), zero)
 
-    def _with_zeros(self, point: Point, zero: Tensor, drift: Tensor | None = None) -> Candidate:
+    def _with_zeros(self, point: Point, zero: Tensor) -> Candidate:
         """The answer in which the equations of the items `zero` hold at `point`."""
         field, found = self.field, self.found
         status, doubt = found.status * ~zero, found.doubt * ~zero
         any_zero, any_moved = torch.stack([zero.any(), (self.steps > found.steps).any()]).tolist()
         if any_zero and point.space.flat:
-            point, failure, error = self._with_small_error(point, zero, drift)
+            point, failure, error = self._with_small_error(point, zero)
             status, doubt = torch.where(zero, failure, status), torch.where(zero, error, doubt)
         return replace(
             found,
@@ -88,9 +88,7 @@ class Polish:
             scale=field.sensitivity(point) if any_zero and any_moved else found.scale,
         )
 
-    def _with_small_error(
-        self, point: Point, zero: Tensor, drift: Tensor | None
-    ) -> tuple[Point, Tensor, Tensor]:
+    def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
         """Correct the zeros whose small residual hides an error. Also their status and doubt."""
         field, unmended = self.field, torch.zeros_like(zero)
         closer, doubt, drifting = None, Doubt.NONE * zero, unmended
@@ -99,7 +97,7 @@ class Polish:
             order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.DOUBT)
             if fits_dense(point.space, order):
                 closer, doubt = corrected(field, point, zero)
-            elif drift is not None:
+            elif (drift := self.found.drift) is not None:
                 drifting = zero & (drift > ACCURACY)
         if closer is not None:
             holds = judge_zero(field, closer, zero, stalled=False).holds
@@ -109,7 +107,9 @@ class Polish:
         terms, status = Terms.of(field, point, zero), Status.UNRESOLVED * (doubt == Doubt.ERROR)
         if not bool((suspect := terms.doubtful | unmended | drifting).any()):
             return point, status, doubt
-        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect), self.effort)
+        closer, shown, coarse = confirmed(
+            field, replace(terms, doubtful=suspect), drifting & ~terms.doubtful, self.effort
+        )
         closer, verdict = self._judged(closer, shown, stalled=True)
         status = status.masked_fill(drifting & ~verdict.holds, Status.UNRESOLVED)
         status = status.masked_fill(terms.doubtful & ~verdict.holds, Status.NO_ZERO_FOUND)

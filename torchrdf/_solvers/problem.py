@@ -57,9 +57,7 @@ class ZeroProblem:
             found = driver.run(self.start, self.tolerance, self.earlier)
             if not self.is_judged:
                 return found
-            trail = driver.trail
-            drift = None if trail is None else trail.drift(found.point.space, found.residual)
-            return Polish(found, self.start, self.max_steps, self.monitor).verify(drift)
+            return Polish(found, self.start, self.max_steps, self.monitor).verify()
         among = best.doubt == Doubt.EQUATIONS
         if attempt is not Attempt.POLISH:
             among |= best.doubt == Doubt.STALLED

@@ -103,15 +103,21 @@ def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | No
     return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), doubt
 
 
-def confirmed(field: Evaluator, terms: Terms, effort: Effort) -> tuple[Point, Tensor, Tensor]:
+def confirmed(
+    field: Evaluator, terms: Terms, drifting: Tensor, effort: Effort
+) -> tuple[Point, Tensor, Tensor]:
     """Newton steps on the doubtful zeros, until a correction shows that the error is small.
 
+    Where x was still `drifting`, the error lies in the weakest directions, so only a correction
+    that explains nearly all of the residual counts.
     Returns the point, where that was shown, and where float32 is too coarse for the field.
     """
     point, open_ = terms.point, terms.doubtful
     rounding, shown = terms.rounding(field), torch.zeros_like(open_)
     for taken in range(effort.corrections):
-        correction, small = _judged_correction(field, point, open_, terms, rounding, effort)
+        correction, small = _judged_correction(
+            field, point, open_, terms, rounding, drifting, effort
+        )
         moved = field.evaluate(point.space.retract(-correction)[0])
         finite = moved.norm.isfinite()
         point = moved.where(open_ & finite, point)
@@ -127,11 +133,18 @@ def confirmed(field: Evaluator, terms: Terms, effort: Effort) -> tuple[Point, Te
 
 
 def _judged_correction(
-    field: Evaluator, point: Point, among: Tensor, terms: Terms, rounding: Tensor, effort: Effort
+    field: Evaluator,
+    point: Point,
+    among: Tensor,
+    terms: Terms,
+    rounding: Tensor,
+    drifting: Tensor,
+    effort: Effort,
 ) -> tuple[Tensor, Tensor]:
     """Newton's correction, and where it is small and accounts for the residual."""
     jacobian, product = _linearised(field, point)
     negligible = terms.negligible(point, product, rounding)
+    negligible = torch.where(drifting, ACCURACY * terms.sum(point.value), negligible)
     best, least = torch.zeros_like(point.x), torch.full_like(rounding, math.inf)
     # Scaling would cost a stencil its symmetry, and with it the quickest method.
     ways = [

@@ -46,23 +46,23 @@ class Terms:
 
     def unexplained(self, at: Point, jacobian: Product, correction: Tensor) -> Tensor:
         """What Newton's `correction` would leave of the residual."""
-        return self._sum(at.value - jacobian(correction))
+        return self.sum(at.value - jacobian(correction))
 
     def negligible(self, at: Point, jacobian: Product, rounding: Tensor) -> Tensor:
         """The most that may stay unexplained."""
-        return rounding.maximum(_share(rounding) * self._sum(jacobian(at.x)))
+        return rounding.maximum(_share(rounding) * self.sum(jacobian(at.x)))
 
     def is_small(self, at: Point, jacobian: Product, correction: Tensor) -> Tensor:
         """Beside x. Random signs keep the terms of either from cancelling."""
         signs = at.space.random_signs(0)
-        error, size = (self._sum(jacobian(v.abs() * signs)) for v in (correction, at.x))
+        error, size = (self.sum(jacobian(v.abs() * signs)) for v in (correction, at.x))
         return MARGIN * error <= ACCURACY * size
 
     def cancel_mostly(self, at: Point, jacobian: Product, rounding: Tensor) -> Tensor:
         """Whether little is left of the terms, yet more than of a field that ignores x's scale."""
-        net = self._sum(jacobian(at.x))
+        net = self.sum(jacobian(at.x))
         mostly = divide(net, at.space.total(self.weights > 0)) < ACCURACY
-        return mostly & (net > MARGIN * rounding.maximum(self._sum(at.value)))
+        return mostly & (net > MARGIN * rounding.maximum(self.sum(at.value)))
 
     def rounding(self, field: Evaluator) -> Tensor:
         """From a third difference, which multiplies the rounding by about 4.5."""
@@ -70,9 +70,9 @@ class Terms:
         ray = field.ray(self.point, space.relative_direction(0))
         step = self.doubtful * space.scalar(MARGIN**2 * eps_of(self.weights))
         a, b, c, d = (ray(k * step).value for k in (1, 2, 3, 4))
-        return self._sum((d - a + 3 * (b - c)).nan_to_num(0.0, 0.0, 0.0)) / MARGIN
+        return self.sum((d - a + 3 * (b - c)).nan_to_num(0.0, 0.0, 0.0)) / MARGIN
 
-    def _sum(self, value: Tensor) -> Tensor:
+    def sum(self, value: Tensor) -> Tensor:
         return self.point.space.total(self.weights * value.abs())
 
 
