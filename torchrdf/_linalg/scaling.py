@@ -49,6 +49,11 @@ def typical(space: Metric, sizes: Tensor) -> Tensor:
     return sample[:, sample.shape[1] // 2].reshape(*batch, *[1] * len(space.point_shape))
 
 
+def has_one_size(space: Metric) -> Tensor:
+    """Where the entries of x seem to have one unit."""
+    return typical(space, space.x.abs()) >= EVEN * space.largest(space.x)
+
+
 def alike(space: Metric, sizes: Tensor) -> Tensor:
     """The entries that seem to have the unit of the others. None do unless nearly all do."""
     usual = typical(space, sizes)
@@ -63,7 +68,7 @@ def scalings(op: LinearMap) -> list[Callable[[], Scaled]]:
     Scaling by the sizes of x is blind to units. But among many entries of one unit some are tiny
     by chance, and then it turns a good condition number into a bad one.
     """
-    space, sizes = op.metric, op.metric.x.abs()
+    space = op.metric
     bare = replace(op.normalized(), uncertainty=0.0)
     plain = partial(Scaled, bare, 1 / op.scale, torch.ones_like(op.scale))
     if not space.flat:
@@ -71,15 +76,13 @@ def scalings(op: LinearMap) -> list[Callable[[], Scaled]]:
     signs = space.random_signs(0)
     even = [alike(space, product(signs).abs()) for product in (op.apply, op.adjoint) if product]
     flags = torch.stack([space.total(entries) > 0 for entries in even]).all()
-    is_even, has_one_size = torch.stack(
-        [flags, (typical(space, sizes) >= EVEN * space.largest(sizes)).all()]
-    ).tolist()
-    ones = torch.ones_like(sizes)
+    is_even, one_size = torch.stack([flags, has_one_size(space).all()]).tolist()
+    ones = torch.ones_like(space.x)
     return [
         *[plain] * is_even,
-        *[partial(_equilibrate, op, ones, _POWERS)] * has_one_size,
+        *[partial(_equilibrate, op, ones, _POWERS)] * one_size,
         lambda: _equilibrate(op, entry_sizes(space), _POWERS),
-        *[partial(_equilibrate, op, ones, _PATIENT_POWERS)] * (not has_one_size),
+        *[partial(_equilibrate, op, ones, _PATIENT_POWERS)] * (not one_size),
     ]
 
 

@@ -12,6 +12,7 @@ from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Point
 from .._linalg.dense import divide
 from .._linalg.dense_model import DenseOrder, fits_dense
+from .._linalg.scaling import has_one_size
 from .._verdict.cancellation import Terms
 from .._verdict.tolerances import ACCURACY
 from .._verdict.zero import ZeroVerdict, judge_zero
@@ -98,7 +99,8 @@ class Polish:
             if fits_dense(point.space, order):
                 closer, doubt = corrected(field, point, zero)
             elif (drift := self.found.drift) is not None:
-                drifting = zero & (drift > ACCURACY)
+                # It is measured by a norm, which says nothing in uneven units.
+                drifting = zero & (drift > ACCURACY) & has_one_size(point.space)
         if closer is not None:
             holds = judge_zero(field, closer, zero, stalled=False).holds
             # In a curved valley one correction is not enough.
