@@ -136,3 +136,21 @@ def test_curvatures_that_do_not_fit_are_named():
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_a_subclass_that_changes_the_field_does_not_inherit_its_jvp():
+    class Plain:
+        def __call__(self, x, level):
+            return (x[0].detach() - level,)
+
+        def jvp(self, x, v, level):
+            return v
+
+    class Steeper(Plain):
+        def __call__(self, x, level):
+            return (4 * x[0].detach() - level,)
+
+    level = torch.ones(2, requires_grad=True)
+    (x,) = rdf.solve(Steeper(), (torch.ones(2),), (geoopt.Euclidean(1),), args=(level,)).x
+    x.sum().backward()
+    close(level.grad, [0.25, 0.25], 1e-6)

@@ -195,3 +195,14 @@ def test_a_graph_refuses_input_without_its_channels():
     with pytest.raises(ValueError, match=r"shape \(n, 2, 3, 3\)"):
         torch.export.export(layer, (points[0],), strict=False)
     close(torch.vmap(layer)(points), layer(points))
+
+
+def test_training_allows_for_the_asymmetry_that_autocast_leaves():
+    layer, weight = rdf.nn.SPDBatchNorm(4).float(), torch.randn(4, 9).float()
+    with torch.autocast("cpu", torch.bfloat16):
+        points = weight @ spd(12, 9).float() @ weight.T
+        output = layer(points)
+        with pytest.raises(ValueError, match="not symmetric"):
+            layer(points + 3 * torch.ones_like(points).triu(1))
+    assert not points.equal(points.mT)
+    close(output, rdf.nn.SPDBatchNorm(4)((points.double() + points.double().mT) / 2), 1e-4)

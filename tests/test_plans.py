@@ -1,0 +1,78 @@
+"""The choice of method, as tables."""
+
+import pytest
+
+import torchrdf as rdf
+from torchrdf._eigen import plan as eigen
+from torchrdf._eigen.plan import Storage
+from torchrdf._evaluation.attempt import Doubt
+from torchrdf._solvers import plan as zeros
+
+FACTOR, JACOBI = eigen.Method.FACTOR, eigen.Method.JACOBI
+
+
+@pytest.mark.parametrize(
+    ("order", "storage", "facts", "expected"),
+    [
+        (200, Storage.SPARSE, {}, "DIRECT"),
+        (200, Storage.DENSE, {"required": JACOBI}, "JACOBI"),
+        (900, Storage.PRODUCTS, {"few_rows": True}, "FEW_ROWS"),
+        (900, Storage.DENSE, {"direct_is_cheap": True}, "DIRECT"),
+        (9000, Storage.DENSE, {}, "BLOCK DIRECT"),
+        (9000, Storage.DENSE, {"on_cpu": False}, "FILTER DIRECT"),
+        (9000, Storage.DENSE, {"on_cpu": False, "batched": True}, "DIRECT"),
+        (9000, Storage.SPARSE, {}, "FILTER FACTOR BLOCK"),
+        (9000, Storage.SPARSE, {"has_mass": True}, "FACTOR BLOCK"),
+        (9000, Storage.SPARSE, {"preconditioned": True}, "BLOCK DIRECT"),
+        (9000, Storage.SPARSE, {"preconditioned": True, "required": FACTOR}, "FACTOR FILTER BLOCK"),
+        (9000, Storage.PRODUCTS, {"dear": True}, "LANCZOS DIRECT"),
+        (9000, Storage.PRODUCTS, {"dear": True, "batched": True}, "BLOCK DIRECT"),
+    ],
+)
+def test_eigenvalue_methods(order, storage, facts, expected):
+    methods = eigen.methods(eigen.Traits(order, 8, storage, **facts))
+    assert [method.name for method in methods] == expected.split()
+
+
+@pytest.mark.parametrize(
+    ("size", "facts", "expected"),
+    [
+        (1, {"fits_dense": True}, "Secant TrustRegion PRP TrustRegion"),
+        (500, {"cheap_products": True}, "Newton Secant Newton"),
+        (500, {"batched": True}, "Secant Newton PRP"),
+        (500, {}, "Secant Newton Secant Newton PRP Newton"),
+        (10**5, {}, "LeanPRP Secant Newton Secant Newton PRP Newton"),
+        (10**5, {"flat": False}, "Secant Newton Secant Newton PRP Newton"),
+    ],
+)
+def test_stages_of_the_default_solver(size, facts, expected):
+    stages = zeros.default_stages(zeros.Traits(size, **facts), rdf.Newton(), rdf.PRP())
+    methods = (getattr(stage.method, "method", stage.method) for stage in stages)
+    assert [type(method).__name__ for method in methods] == expected.split()
+
+
+def attempts(plan, doubt, *facts):
+    """Those that are made while `doubt` stays."""
+    tried = []
+    while (attempt := plan({doubt} if doubt else set(), tried, *facts)) is not None:
+        tried.append(attempt)
+    return " ".join(getattr(attempt, "name", attempt) for attempt in tried)
+
+
+@pytest.mark.parametrize(
+    ("plan", "doubt", "facts", "expected"),
+    [
+        (zeros, None, [True], "SEARCH"),
+        (zeros, Doubt.DIGITS, [False], "SEARCH float64"),
+        (zeros, Doubt.ERROR, [True], "SEARCH float64"),
+        (zeros, Doubt.EQUATIONS, [False], "SEARCH POLISH"),
+        (zeros, Doubt.STALLED, [False], "SEARCH"),
+        (zeros, Doubt.STALLED, [True], "SEARCH RESCUE RESTART"),
+        (eigen, None, [900, True], "QUICKEST"),
+        (eigen, Doubt.DIGITS, [900, True], "QUICKEST float64"),
+        (eigen, Doubt.ERROR, [900, True], "QUICKEST float64 FACTOR JACOBI"),
+        (eigen, Doubt.BASIS, [9000, False], "QUICKEST float64"),
+    ],
+)
+def test_what_follows_a_doubt(plan, doubt, facts, expected):
+    assert attempts(plan.next_attempt, doubt, *facts) == expected
