@@ -10,7 +10,7 @@ import torch
 
 import torchrdf as rdf
 
-from . import matrices, systems
+from . import doubts, matrices, systems
 
 # The relative error, of the answer and of its gradient, up to which a case is right.
 LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
@@ -27,6 +27,10 @@ KINDS = {
     },
     "Subspaces with a mass matrix": (matrices.with_mass, 20),
     "Trace ratios of raw features": (matrices.ratio, 12),
+    "Ill-conditioned closures": (doubts.closure, 8),
+    "Batches of unlike items": (doubts.unlike_items, 5),
+    "Budgets that run out": (doubts.short_budget, 8),
+    "Fields with jumps": (doubts.jump, 5),
 }
 
 
