@@ -50,7 +50,8 @@ class PRPNewton(Solver):
     Args:
         switch: ζ1. With a number this is Algorithm 5.1: PRP until `‖F‖ < switch`, then Newton.
             With None, secant steps go first, and what they leave unsolved passes to a dense
-            trust region (few unknowns) or to Newton, and at last to PRP.
+            trust region (few unknowns) or to Newton, and at last to PRP. On a long flat vector
+            PRP also goes first.
         prp: the PRP steps.
         newton: the Newton steps. With a preconditioner and no `switch`, they come first.
     """
