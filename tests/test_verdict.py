@@ -335,6 +335,7 @@ def test_neighbouring_unknowns_that_are_tiny_by_chance_do_not_spoil_the_gradient
     [
         (402575, "Trace ratios of raw features"),
         (404206, "Systems in uneven units, 1 to 12 unknowns"),
+        (2002379, "Systems in uneven units, 1 to 12 unknowns"),
         (502360, "Subspaces: covariance"),
         (507459, "Subspaces: covariance"),
         (511549, "Subspaces: covariance"),

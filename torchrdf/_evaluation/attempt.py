@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._linalg.dense import power_of_two
 from .._linalg.linear_map import LinearMap
+from ..manifolds._space import Space
 from .evaluator import Evaluator, Point
 
 # The one attempt that the loop makes itself: the whole problem again, from the best point.
@@ -61,6 +62,7 @@ class Candidate:
         scale: the size of the Jacobian.
         limit: the residual that the user has allowed, if any.
         drift: the relative error that the last moves of the search suggest, if they were watched.
+        onward: where steps have led that did not reach a zero, and can go on.
         advice: why an attempt that might have helped was not made.
     """
 
@@ -74,6 +76,7 @@ class Candidate:
     limit: Tensor | None = None
     scale_is_rough: bool = False
     drift: Tensor | None = None
+    onward: Space | None = None
     advice: str = ""
 
     def backward(self) -> LinearMap:

@@ -61,6 +61,7 @@ class Polish:
             found,
             status=found.status.masked_fill(failed, Status.NO_ZERO_FOUND),
             doubt=found.doubt.masked_fill(failed, Doubt.EQUATIONS),
+            onward=best.space.where(failed, found.point.space),
         )
 
     def rescue(self, start: Space, among: Tensor) -> Candidate:

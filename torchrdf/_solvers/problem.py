@@ -61,7 +61,8 @@ class ZeroProblem:
         among = best.doubt == Doubt.EQUATIONS
         if attempt is not Attempt.POLISH:
             among |= best.doubt == Doubt.STALLED
-        start = self.start if attempt is Attempt.RESTART else best.point.space
+        start = self.start if attempt is Attempt.RESTART else best.onward
+        assert start is not None
         return Polish(best, self.start, self.max_steps, self.monitor).rescue(start, among)
 
     def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
