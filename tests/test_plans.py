@@ -40,9 +40,9 @@ def test_eigenvalue_methods(order, storage, facts, expected):
         (1, {"fits_dense": True}, "Secant TrustRegion PRP TrustRegion"),
         (500, {"cheap_products": True}, "Newton Secant Newton"),
         (500, {"batched": True}, "Secant Newton PRP"),
-        (500, {}, "Secant Newton Secant Newton PRP Newton"),
-        (10**5, {}, "LeanPRP Secant Newton Secant Newton PRP Newton"),
-        (10**5, {"flat": False}, "Secant Newton Secant Newton PRP Newton"),
+        (500, {}, "Secant Newton Newton PRP Newton"),
+        (10**5, {}, "LeanPRP Secant Newton Newton PRP Newton"),
+        (10**5, {"flat": False}, "Secant Newton Newton PRP Newton"),
     ],
 )
 def test_stages_of_the_default_solver(size, facts, expected):
