@@ -28,6 +28,7 @@ class Polish:
     Attributes:
         quick_steps, far_steps: the most steps for a point that is nearly right, and for any other.
         idle_steps: the most that may be of little use.
+        patience: the Krylov steps in which a step must halve its linear residual.
         least_work, most_products: a check may cost as much as the solve so far, or the first of
             these. One linear solve in it takes no more than the second.
     """
@@ -39,6 +40,7 @@ class Polish:
     quick_steps: int = 5
     far_steps: int = 40
     idle_steps: int = 4
+    patience: int = 30
     least_work: int = 100
     most_products: int = 1000
 
@@ -135,7 +137,8 @@ class Polish:
             if taken == most or self.monitor.stopped or not bool(moving.any()):
                 break
             # After a step of little use, the next is scaled in another way.
-            effort = self.effort if quick or is_dense else replace(self.effort, way=int(idle.max()))
+            way = 0 if quick or is_dense else int(idle.max())
+            effort = replace(self.effort, patience=self.patience, way=way)
             before = point
             point, moved = scaled_newton_step(field, point, verdict.allowed, moving, effort)
             if bool(moved.any()):

@@ -29,11 +29,13 @@ class Effort:
 
     Attributes:
         products: the most Krylov steps.
+        patience: those in which the linear residual must halve.
         way: which of the `scalings` to take.
         forcing: the relative residual that is left of Newton's equation.
     """
 
     products: int
+    patience: int | None = None
     way: int = 0
     forcing: float = 1e-3
     backtracks: int = 8
@@ -207,5 +209,6 @@ def _matrix_free(jacobian: LinearMap, effort: Effort) -> tuple[Product, Product]
 
 
 def _roughly_solved(op: LinearMap, b: Tensor, effort: Effort) -> Tensor:
-    goal = Goal(effort.forcing * op.metric.safe_norm(b), eps_of(b) * op.scale, effort.products)
+    tolerance = effort.forcing * op.metric.safe_norm(b)
+    goal = Goal(tolerance, eps_of(b) * op.scale, effort.products, effort.patience)
     return newton_direction(op, b, goal, torch.ones_like(goal.tolerance, dtype=torch.bool))
