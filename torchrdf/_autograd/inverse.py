@@ -83,17 +83,18 @@ class Inverse:
         is_dense = self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT)
         # After a loose solve, the first try ends where the Jacobian becomes uncertain.
         uncertain = (MARGIN**2 * first.accuracy).minimum(ACCURACY**0.5 * norm(b))
-        if not is_dense and bool(
-            (early := first.solved & ~right & (norm(residual) <= uncertain)).any()
-        ):
+        if bool((early := first.solved & ~right & (norm(residual) <= uncertain)).any()):
             rest = Goal(goal.tolerance, eps_of(b) * op.scale, _allowance(goal, work.total - begun))
             closer = x + newton_direction(op, residual * early, rest, early)
             left = op.project(b - op.apply(closer))
             finished = early & (norm(left) <= MARGIN**2 * goal.tolerance)
+            if is_dense:
+                # A long correction may run along a null direction, which the dense way leaves out.
+                finished &= norm(closer - x) <= ACCURACY**0.5 * norm(x)
             x, residual = torch.where(finished, closer, x), torch.where(finished, left, residual)
             # The rest lies along directions that cannot be told from null ones. Where x has no
             # units, no scaling would tell more.
-            right |= finished if self.space.flat else early
+            right |= finished if self.space.flat or is_dense else early
         if self.space.flat:
             failing = derivative.failing_rows(op, x, b, residual, self.row_rtol)
             right &= self.space.total(failing) == 0
