@@ -30,7 +30,7 @@ TOLERANCES: dict[str, Callable[[torch.dtype], dict[str, float]]] = {
     "loose": lambda dtype: {"rtol": 1e-3},
     "tight": lambda dtype: {"rtol": 1e-10 if dtype == torch.float64 else 1e-5},
 }
-# The most that ten times the size may cost, and backward beside the default forward pass.
+# The most that ten times the size may cost, and backward through a field beside forward.
 GROWTH, BACKWARD = 15, 3
 
 
@@ -128,12 +128,13 @@ def _new_tensors(generation: int = 0) -> int:
     return sum(type(held) is torch.Tensor for held in gc.get_objects(generation))
 
 
-def faults_of(costs: Sequence[Cost], default: Cost | None = None) -> list[str]:
-    """For sizes that are ten times apart. `default` is the last with default options."""
+def faults_of(costs: Sequence[Cost], default: Sequence[Cost] = ()) -> list[str]:
+    """For sizes that are ten times apart, and the same with `default` options."""
     totals = [cost.forward + cost.backward for cost in costs]
     growths = (large / small for small, large in itertools.pairwise(totals))
     faults = [f"grows {growth:.0f} times" for growth in growths if growth > GROWTH]
-    if default and (share := costs[-1].backward / default.forward) > BACKWARD:
+    shares = (own.backward / max(own.forward, usual.forward) for own, usual in zip(costs, default))
+    if costs[0].in_field and (share := max(shares, default=0)) > BACKWARD:
         faults.append(f"backward takes {share:.0f} forward passes")
     return faults
 
@@ -154,7 +155,7 @@ def _sizes(names: Sequence[str], sizes: Sequence[int], counts: bool) -> bool:
             try:
                 costs = [cost(name, size, dtype, tolerance, counts) for size in sizes]
                 default = default or costs
-                faults, last = faults_of(costs, default[-1]), costs[-1]
+                faults, last = faults_of(costs, default), costs[-1]
                 cells = [f"{factor * c.forward:.3g} + {factor * c.backward:.3g}" for c in costs]
                 cells.append(f"{1 - last.in_field / last.forward:.0%}" if last.in_field else "")
             except (rdf.ConvergenceError, rdf.ConvergenceWarning, ArithmeticError) as error:

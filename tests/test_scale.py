@@ -55,7 +55,8 @@ def test_many_easy_equations_do_not_excuse_one_without_a_zero(unit, dtype):
     def field(x):
         return torch.cat([chain(x[1:], b[1:]), unit * (x[:1].square() + 0.01)])
 
-    assert not rdf.solve(field, 1 + 0 * b, VECTORS, max_steps=60, on_failure="ignore").converged
+    found = rdf.solve(field, 1 + 0 * b, VECTORS, max_steps=60, on_failure="ignore")
+    assert not found.converged
 
 
 @pytest.mark.parametrize("row", [1, 1e-6])
@@ -67,5 +68,6 @@ def test_one_unknown_in_a_tiny_unit_among_many_keeps_its_digits(row, dtype):
 
 
 def test_a_long_gradient_that_starts_beside_a_maximum_goes_to_a_minimum():
-    x = rdf.solve(lambda x: x**3 - x, 0.01 * (1 + torch.rand(MANY)), VECTORS).x
+    field = rdf.fields.Gradient(lambda x: (x**2 - 1).square().sum(), VECTORS)
+    x = rdf.solve(field, 0.01 * (1 + torch.rand(MANY)), VECTORS).x
     close(x.abs(), torch.ones(MANY))
