@@ -44,6 +44,8 @@ def settle(problem: Problem[Answer], monitor: Monitor) -> Answer:
             continue
         with untracked():
             best = new if best is None else _better_of(new, best)
+            if not bool(best.doubt.any()):
+                return best
             # In float64 the problem has been through its whole plan.
             doubts = set() if attempt is FLOAT64 else _open_doubts(best, monitor)
     assert best is not None

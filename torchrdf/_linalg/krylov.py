@@ -47,20 +47,23 @@ def lanczos(op: LinearMap, v: Tensor, steps: int, reorthogonalize: bool) -> tupl
     basis = Basis(metric, v, op.scale, steps) if reorthogonalize else None
     previous, beta, entries = v, torch.zeros_like(op.scale), []
     for _ in range(steps if basis is None else basis.capacity):
-        w = torch.addcmul(op.apply(v), previous, beta, value=-1)
-        alpha = metric.inner(v, w)
-        w.addcmul_(v, alpha, value=-1)
-        if basis is not None:
+        image = op.apply(v)
+        if basis is None:
+            w = torch.addcmul(image, previous, beta, value=-1)
+            alpha = metric.inner(v, w)
+            w.addcmul_(v, alpha, value=-1)
+        else:
             basis.append(v)
-            w = op.project(basis.orthogonalize(w)[0])
+            w, shares = basis.orthogonalize(image)
+            w, alpha = op.project(w), shares[:, -1].reshape(beta.shape)
         size, beta = torch.hypot(alpha, beta), metric.norm(w)
         beta = beta * (beta > least * size)
-        v, previous = w * divide(torch.ones_like(beta), beta), v
-        entries.append(torch.stack([alpha.flatten(), beta.flatten()]))
+        v, previous = divide(w, beta), v
+        entries += [alpha, beta]
         if basis is not None and not bool(beta.any()):
             break
-    diagonal, below = torch.stack(entries, -1)
-    return diagonal, below
+    table = torch.stack(entries, -1).reshape(beta.numel(), -1)
+    return table[:, ::2], table[:, 1::2]
 
 
 def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
