@@ -340,6 +340,7 @@ def test_neighbouring_unknowns_that_are_tiny_by_chance_do_not_spoil_the_gradient
         (507459, "Subspaces: covariance"),
         (511549, "Subspaces: covariance"),
         (510256, "Subspaces: penalised"),
+        (3002315, "Subspaces: penalised"),
         (735, "Subspaces with a mass matrix"),
         (901164, "Subspaces: covariance"),
         (719958, "Subspaces: clustered"),

@@ -94,7 +94,7 @@ def judge_subspace(
     # A gradient sums several terms with this error, which may partly cancel.
     sharp = ACCURACY / MARGIN if for_gradient else ACCURACY
     # Across a gap that the norm hides, it may also rest on entries far below that error.
-    hidden = MARGIN * close if for_gradient and splits_ties else -torch.inf
+    hidden = MARGIN**2 * close if for_gradient and splits_ties else -torch.inf
     return SubspaceVerdict(
         resolved,
         _all(error <= sharp) & (_all(~tied & (gaps > hidden)) | (not splits_ties)),
