@@ -12,6 +12,7 @@ import numpy as np
 import scipy.optimize
 import torch
 from cases import programs
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchrdf as rdf
@@ -58,7 +59,9 @@ def _race(field: Field, size: int, dtype: torch.dtype, settings: Settings) -> li
         *(Method("", functools.partial(peer, function)) for function in functions),
         *(_backward(ours(b, **options).x, b) for options in ({}, {"rtol": 1e-5}, {"rtol": 1e-2})),
     ]
-    race(methods, lambda _: "", settings)
+    # The threads of NumPy's BLAS would spin against torch's, and slow the peer severalfold.
+    with threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1}):
+        race(methods, lambda _: "", settings)
     times = [min(method.times) for method in methods]
     return [times[0], min(times[1:3]), max(times[3:])]
 
