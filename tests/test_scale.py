@@ -71,3 +71,18 @@ def test_a_long_gradient_that_starts_beside_a_maximum_goes_to_a_minimum():
     field = rdf.fields.Gradient(lambda x: (x**2 - 1).square().sum(), VECTORS)
     x = rdf.solve(field, 0.01 * (1 + torch.rand(MANY)), VECTORS).x
     close(x.abs(), torch.ones(MANY))
+
+
+@pytest.mark.parametrize("stop", ["max_steps", "callback"])
+def test_a_long_search_ends_when_it_is_told_to(stop):
+    b, seen = torch.randn(MANY, dtype=torch.float64), []
+
+    def callback(progress):
+        seen.append(float(progress.residual))
+        return stop == "callback" and progress.step == 4
+
+    options = {"max_steps": 4 if stop == "max_steps" else 100, "on_failure": "ignore"}
+    found = rdf.solve(chain, 0 * b, VECTORS, args=(b,), callback=callback, **options)
+    assert found.status == (rdf.Status.MAX_STEPS if stop == "max_steps" else rdf.Status.STOPPED)
+    assert found.steps == len(seen) == 4
+    assert float(chain(found.x, b).norm()) == pytest.approx(min(seen))

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import abc
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
+
+if TYPE_CHECKING:
+    from .lean_prp import LeanPRP
 
 # The status of a problem that has not stopped.
 RUNNING = -1
@@ -60,7 +63,7 @@ class Stage:
         scales: whether the method is blind to the units of equations and unknowns.
     """
 
-    method: Solver
+    method: Solver | LeanPRP
     from_start: bool = False
     scales: bool = False
 

@@ -20,7 +20,7 @@ def backtrack(
     shortest: Tensor,
     shrink: float,
     max_trials: int,
-    signs: Sequence[Tensor | float] = (1.0,),
+    signs: Sequence[float] = (1.0,),
 ) -> tuple[Point, Tensor, Tensor]:
     """Try `±step`, `±shrink * step`, ... and take the first acceptable point.
 

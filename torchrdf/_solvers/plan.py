@@ -90,7 +90,7 @@ def default_stages(problem: Traits, newton: Newton, prp: PRP) -> list[Stage]:
         # Every further stage would be paid for by the whole batch.
         return [secant, Stage(Impatient(newton, 4)), Stage(Impatient(prp, 20))]
     # On a long vector, a secant step's passes over its memory cost more than a simple field.
-    lean = [Stage(Impatient(LeanPRP.like(prp), 8))] * (problem.flat and problem.size >= 2**15)
+    lean = [Stage(LeanPRP(prp))] * (problem.flat and problem.size >= 2**15)
     return [*lean, secant, krylov, Stage(krylov.method, from_start=True), afresh, krylov]
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,21 +16,6 @@ from .base import RUNNING, Solver, Step
 from .line_search import backtrack
 
 
-class Heading(NamedTuple):
-    """A direction d, and its inner products.
-
-    Attributes:
-        slope, overlap, agreement: those of F with d, with the last d, and with the last F.
-    """
-
-    d: Tensor
-    size: Tensor
-    slope: Tensor
-    overlap: Tensor
-    agreement: Tensor
-    active: Tensor
-
-
 @dataclass
 class PRPState:
     k: Tensor
@@ -42,9 +26,6 @@ class PRPState:
     phi: Tensor
     allowance: Tensor
     reversals: Tensor
-    # The side that the line search tries first; the last step, and `<F, d>` before it.
-    sign: Tensor | float = 1.0
-    last: tuple[Tensor, Tensor] | None = None
 
     def restart(self, mask: Tensor, point: Point) -> None:
         """Begin again at `point`, for the problems in `mask`."""
@@ -108,66 +89,59 @@ class PRP(Solver):
         space, F, square = point.space, point.value, point.norm**2
 
         # Step 2: the direction.
-        agreement = space.inner_projected(F, state.previous_value)
-        beta = divide(square - agreement, state.previous_square)
+        beta = divide(
+            square - space.inner_projected(F, state.previous_value), state.previous_square
+        )
         transported = space.project(state.direction)
         overlap = space.inner(transported, F)
         beta = torch.where(beta * overlap - square <= -self.restart * square, beta, 0.0)
         d, slope = (beta * transported).sub_(F), beta * overlap - square
         size, ray = space.norm(d), field.ray(point, d)
-        heading = Heading(d, size, slope, overlap, agreement, active)
 
         # Step 3: the two-sided, non-monotone line search.
         delta = self.delta * state.allowance / ((2 + state.k) * torch.log(2 + state.k) ** 2)
         ceiling, penalty = state.gamma + delta, self.t1 * size**2 + self.t2 * 0.5 * square
-        first = self._first_trial(field, point, ray, heading, state)
         new, alpha, found = backtrack(
             ray,
             point,
-            first,
+            self._first_trial(field, point, ray, d, size, slope, active),
             lambda trial, alpha: 0.5 * trial.norm**2 <= ceiling - alpha**2 * penalty,
             active,
             shortest=4 * eps_of(F) * field.probe_length(space) / size,
             shrink=self.rho,
             max_trials=self.max_backtracks,
-            signs=(state.sign, -state.sign),
+            signs=(1.0, -1.0),
         )
 
         # Step 4: the reference value.
         weight = self.lam * state.phi
         state.gamma, state.phi = (weight * ceiling + 0.5 * new.norm**2) / (weight + 1), weight + 1
-        reversed_ = alpha * state.sign < 0
-        state.k, state.reversals = state.k + active, state.reversals + reversed_
+        state.k, state.reversals = state.k + active, state.reversals + (alpha < 0)
         # Beside a saddle, the allowance feeds a cycle of steps away and one step back.
-        cycling = reversed_ & (state.reversals > self._free_reversals)
+        cycling = (alpha < 0) & (state.reversals > self._free_reversals)
         state.allowance = torch.where(
             cycling, 0.01 * state.allowance.minimum(square), state.allowance
         )
         state.direction, state.previous_value, state.previous_square = d, F, square
-        state.last = alpha, slope
         return Step(new, torch.where(active & ~found, Status.LINE_SEARCH_FAILED, RUNNING), "prp")
 
     def _first_trial(
-        self, field: Evaluator, point: Point, ray: Ray, heading: Heading, state: PRPState
+        self,
+        field: Evaluator,
+        point: Point,
+        ray: Ray,
+        d: Tensor,
+        size: Tensor,
+        slope: Tensor,
+        active: Tensor,
     ) -> Tensor:
-        return self._step_for(self._curvature(field, point, ray, heading), field, point, heading)
-
-    def _curvature(
-        self, field: Evaluator, point: Point, ray: Ray, heading: Heading, least: float = 0.0
-    ) -> Tensor:
-        """`<d, Jd>`, by a probe over at `least` that share of d."""
-        d, length = heading.d, field.probe_length(point.space)
+        """σ, where `slope` is `<F, d>`; no longer than the retraction can follow."""
+        length = field.probe_length(point.space)
         reach = (self.probe or math.sqrt(eps_of(d))) * length
-        epsilon = divide(reach.maximum(16 * eps_of(d) * point.space.length), heading.size)
-        epsilon = epsilon.clamp(min=least) if least else epsilon
-        near = ray(epsilon * heading.active, short=True)
-        return point.space.inner_projected(d, near.value - point.value) / epsilon
-
-    def _step_for(
-        self, curvature: Tensor, field: Evaluator, point: Point, heading: Heading
-    ) -> Tensor:
-        """σ, but no longer than the retraction can follow."""
-        sigma, size = (heading.slope / curvature).abs(), heading.size
+        epsilon = divide(reach.maximum(16 * eps_of(d) * point.space.length), size)
+        near = ray(epsilon * active, short=True)
+        change = point.space.inner_projected(d, near.value - point.value) / epsilon
+        sigma = (slope / change).abs()
         # Where the field does not change along d, σ says nothing; go the size of x.
         sigma = torch.where(
             sigma.isfinite() & (sigma > 0), sigma, divide(field.probe_length(point.space, 1), size)

@@ -72,11 +72,13 @@ class Trail:
     If x still moved far while the residual fell that last bit, the rest of it hides an error.
     """
 
+    fall = MARGIN
+
     def __init__(self, x: Tensor, residual: Tensor) -> None:
         self._older = self._newer = x, residual
 
     def note(self, x: Tensor, residual: Tensor) -> None:
-        fallen = MARGIN * residual < self._newer[1]
+        fallen = self.fall * residual < self._newer[1]
         self._older, self._newer = (
             (select(fallen, new[0], old[0]), torch.where(fallen, new[1], old[1]))
             for new, old in ((self._newer, self._older), ((x, residual), self._newer))
@@ -89,9 +91,9 @@ class Trail:
 
 
 def search(
+    solver: Solver,
     field: Evaluator,
     start: Reached,
-    solver: Solver,
     target: Target,
     active: Tensor,
     max_steps: int,
