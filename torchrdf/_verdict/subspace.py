@@ -74,10 +74,11 @@ def judge_subspace(
     if bool((torch.cat([gaps[..., :1, :], apart], -2) <= MARGIN * close).any()):
         sizes = answer.term_sizes().maximum(values.abs())
 
-    tie, coarse = LEVELS[given_in].tie, levels if splits_ties else LEVELS[given_in]
-    fine, lengths = coarse.tie, answer.lengths
+    given, lengths = LEVELS[given_in], answer.lengths
+    coarse = levels if splits_ties else given
+    tie, fine = (level.tie_width(values, sizes) for level in (given, coarse))
     stable = lengths.minimum(MARGIN * levels.aim * sizes)
-    tied = gaps.abs() <= fine * sizes + stable
+    tied = gaps.abs() <= fine + stable
     error, shifts = _edge_error(answer, gaps, tied, eps * sizes + answer.guard_error)
     if 0 < gaps.shape[-2] < answer.guards.shape[-2] - values.shape[-1]:
         # The rest of the spectrum lies past the last guard. If that ties too, no gap is known,
@@ -86,8 +87,8 @@ def judge_subspace(
         error = error + torch.where(tied[..., -1:, :], backward, lengths / gaps[..., -1:, :].abs())
     resolved = _all(error <= ACCURACY)
 
-    both = torch.maximum(sizes, sizes.mT)
-    equal = apart <= fine * both
+    both, ties = sizes.maximum(sizes.mT), tie.maximum(tie.mT)
+    equal = apart <= fine.maximum(fine.mT)
     ordered = (values - values.mT).triu() >= 0
     mixing = rayleigh.abs() + eps * both + shifts + shifts.mT
     distinct = (mixing < ACCURACY * apart) & ordered & ordered.mT
@@ -95,16 +96,17 @@ def judge_subspace(
     sharp = ACCURACY / MARGIN if for_gradient else ACCURACY
     # Across a gap that the norm hides, it may also rest on entries far below that error.
     hidden = MARGIN**2 * close if for_gradient and splits_ties else -torch.inf
+    unproven = tied & (splits_ties | (gaps.abs() > fine))
     return SubspaceVerdict(
         resolved,
-        _all(error <= sharp) & (_all(~tied & (gaps > hidden)) | (not splits_ties)),
+        _all(error <= sharp) & _all(~unproven & (gaps > hidden)),
         _all(distinct | equal),
         _all(
             (distinct & (mixing < sharp * apart) & (apart > hidden)) | (equal & (not splits_ties))
         ),
-        tie * sizes + stable,
-        torch.where(distinct, tie * both, apart.maximum(tie * both)),
-        (MARGIN**2 * eps * both).maximum(tie * values.abs().maximum(values.abs().mT)),
+        tie + stable,
+        torch.where(distinct, ties, apart.maximum(ties)),
+        (MARGIN**2 * eps * both).maximum(given.tie * values.abs().maximum(values.abs().mT)),
     )
 
 
@@ -117,7 +119,9 @@ def is_plainly_resolved(values: Tensor, residual: Tensor, norm: Tensor, gaps: sl
     small = residual <= MARGIN**2 * LEVELS[norm.dtype].aim * norm
     # Below this, the squares in a norm underflow.
     least = torch.finfo(norm.dtype).tiny ** 0.4
-    wide = ACCURACY * values.diff()[..., gaps] > error.clamp(min=least)[..., None]
+    # Across a narrower gap, the rounding of the loss would show in the gradient.
+    narrow = (error / ACCURACY).maximum(eps_of(norm) ** 0.5 * norm).clamp(min=least)
+    wide = values.diff()[..., gaps] > narrow[..., None]
     return small & wide.all(-1)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 
 class Levels(NamedTuple):
@@ -14,20 +15,25 @@ class Levels(NamedTuple):
         aim: what a search aims for; some way above rounding, so that it can be reached.
         stalled: what is accepted once no method makes progress.
         noisy: the most that is accepted if the field's own measured rounding explains it.
-        tie: eigenvalues are equal if they differ by this share of the terms that sum to them.
-            In float64 that is all that rounding keeps from being resolved. In float32 it is
-            only the rounding of the matrix itself, since float64 can resolve the rest.
+        tie, tie_of_terms: eigenvalues are equal if they differ by this share of their size, or
+            by that of the terms that sum to them. In float64 that is all that rounding keeps from
+            being resolved. In float32 it is only the rounding of the matrix itself, since float64
+            can resolve the rest.
     """
 
     aim: float
     stalled: float
     noisy: float
     tie: float
+    tie_of_terms: float
+
+    def tie_width(self, values: Tensor, terms: Tensor) -> Tensor:
+        return (self.tie * values.abs()).maximum(self.tie_of_terms * terms)
 
 
 LEVELS = {
-    torch.float64: Levels(aim=1e-13, stalled=1e-9, noisy=1e-6, tie=1e-13),
-    torch.float32: Levels(aim=1e-6, stalled=2.5e-5, noisy=1e-3, tie=2e-6),
+    torch.float64: Levels(aim=1e-13, stalled=1e-9, noisy=1e-6, tie=1e-13, tie_of_terms=1e-13),
+    torch.float32: Levels(aim=1e-6, stalled=2.5e-5, noisy=1e-3, tie=2e-6, tie_of_terms=2.4e-7),
 }
 
 # The factor by which a size that is estimated from random probes may be off.
