@@ -124,6 +124,44 @@ def subspace(family: str, draw: random.Random, dtype: torch.dtype, has_mass: boo
     return Case(errors, closeness * torch.finfo(dtype).eps < 1e-3, remark)
 
 
+def near_tie(draw: random.Random, dtype: torch.dtype) -> Case:
+    """Two wanted values at any gap from 0 up, and two derivatives of a loss that is blind to it."""
+    size = draw.choices([draw.randint(5, 40), 300], [30, 1])[0]
+    p, gap = draw.randint(3, 4), draw.choice([0, *[10 ** draw.uniform(-16, -1)] * 9])
+    values, tie = torch.arange(size, dtype=torch.float64).sqrt(), draw.randrange(p - 1)
+    values[tie + 1] = values[tie] + gap
+    turn = torch.linalg.qr(normal(size, size)).Q
+    matrix = turn * (values + draw.choice([-2, 0, 3])) @ turn.T * 10 ** draw.uniform(-3, 3)
+    matrix, beside = (matrix + matrix.T).to(dtype), [k for k in range(p) if k - tie not in (0, 1)]
+    columns = draw.choice([beside, [tie, tie + 1], list(range(p))])
+    weights, direction = (M + M.T for M in normal(2, size, size))
+    # Terms that vanish on the subspace, so that the loss has lost digits.
+    weights += draw.choice([0, 30]) * turn[:, p:] @ turn[:, p:].T
+    power, direction = draw.choice([0, 3]), direction * matrix.abs().max()
+    unit, sparse = float(matrix.norm()), draw.random() < 0.3
+
+    def slope(at: Tensor) -> Tensor:
+        spectrum, vectors = torch.linalg.eigh(at)
+        others = [k for k in range(size) if k not in columns]
+        x, rest, lowest = vectors[:, columns], vectors[:, others], vectors[:, :p]
+        y = rest @ (rest.T @ weights @ x / (spectrum[columns] - spectrum[others, None]))
+        of_values = power / unit * (spectrum[:p] / unit) ** max(power - 1, 0)
+        return y @ x.T + x @ y.T + lowest * of_values @ lowest.T
+
+    def errors() -> list[float]:
+        leaf, wide = matrix.clone().requires_grad_(), matrix.double()
+        found = rdf.principal_subspace(leaf.to_sparse() if sparse else leaf, p, largest=False)
+        x = found.x[:, columns]
+        loss = (x * (weights.to(dtype) @ x)).sum() + ((found.values / unit) ** power).sum()
+        (alone,) = torch.autograd.grad(loss, leaf, retain_graph=True)
+        (first,) = torch.autograd.grad(loss, leaf, create_graph=True)
+        (second,) = torch.autograd.grad(first, leaf, direction.to(dtype))
+        bend = (slope(wide + 1e-6 * direction) - slope(wide - 1e-6 * direction)) / 2e-6
+        return [relative(alone, slope(wide)), relative(first, slope(wide)), relative(second, bend)]
+
+    return Case(errors, True, f"m = {size}, p = {p}, gap {gap:.0e} after {tie}, columns {columns}")
+
+
 def ratio(draw: random.Random, dtype: torch.dtype) -> Case:
     size = draw.randint(3, 20)
     p, scales = draw.randint(1, min(size - 1, 3)), units(size, draw.uniform(0, 4))

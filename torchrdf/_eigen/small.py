@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -24,17 +26,20 @@ class Decomposition:
         return norm
 
     def pull_back(
-        self, to_x: Tensor | None, to_values: Tensor | None, turns: bool, factor: float
+        self, to_x: Sequence[Tensor], to_values: Tensor | None, turns: bool, factor: float
     ) -> Tensor:
-        """The matrix's gradient times `factor`. A basis that `turns` follows the eigenvectors."""
+        """The matrix's gradient times `factor`. A basis that `turns` follows the eigenvectors.
+
+        The gradient in x comes as terms, which may cancel.
+        """
         x, p = self.x, self.p
-        if to_x is None:
+        if not to_x:
             left = torch.zeros_like(x)
         else:
-            shares = self.vectors.mT @ to_x
+            shares = self.vectors.mT @ sum(to_x[1:], to_x[0])
             inside = shares[..., :p, :]
             # The symmetric part would cancel only after a small gap had magnified its rounding.
-            skew, size = inside - inside.mT, x.abs().mT @ to_x.abs()
+            skew, size = inside - inside.mT, x.abs().mT @ sum(map(abs, to_x[1:]), to_x[0].abs())
             # So would a skew part that is itself only rounding, as for a loss of the subspace.
             rounding = skew.abs() <= (size + size.mT).mul_(32 * eps_of(x))
             inside.copy_(skew.masked_fill_(rounding, 0).mul_(0.5 * turns))

@@ -8,13 +8,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modes import any_flagged, plain, require_unbatched_gradient, under_transform, untracked
-from .._linalg.dense import gram, identity_like, sym
+from .._base.modes import (
+    any_flagged,
+    in_forward_mode,
+    plain,
+    require_unbatched_gradient,
+    under_transform,
+    untracked,
+)
+from .._linalg.dense import divide, gram, identity_like, sym
 from .._linalg.eigh import batched_eigh
+from .._verdict.tolerances import MARGIN
+from .._verdict.turns import judge_turns
 
 _AMBIGUOUS = (
-    "Ritz values tie, and the loss depends on the basis within the tie, so it has no derivative; "
-    "that part was left out. Pass reference= to fix the basis."
+    "Ritz values tie, or nearly, and the loss depends on the basis within the tie, so that part of "
+    "its derivative is not known. Pass reference= to fix the basis."
 )
 _UNEVEN = (
     "Eigenvalues tie, and the loss treats them differently, so it has no derivative; the gradient "
@@ -42,11 +51,25 @@ class Ties:
     ) -> None:
         self.width, self.eps, self.warn, self.together = width, eps, warn, together
 
+    def are_near(self, gaps: Tensor) -> Tensor:
+        return are_near(gaps, self.width, self.eps)
 
-def follow_ritz(x: Tensor, rayleigh: Tensor, ties: Ties) -> Tensor:
-    """Ritz vectors `x`, unchanged in value, with the derivative that keeps `rayleigh` diagonal."""
-    result: Tensor = _RitzRotation.apply(x, rayleigh, ties)[0]
-    return result
+
+def are_near(gaps: Tensor, width: Tensor, eps: float) -> Tensor:
+    """Where a second derivative would lose most of its digits in a division by the gap."""
+    return gaps.abs() <= width * eps**-0.5
+
+
+def follow_ritz(
+    x: Tensor, values: Tensor | None, rayleigh: Tensor, ties: Ties
+) -> tuple[Tensor, Tensor | None]:
+    """Ritz vectors `x`, unchanged in value, with the derivative that keeps `rayleigh` diagonal.
+
+    The `values` only pass through, so that backward sees the loss's slopes in them.
+    """
+    slot = torch.zeros_like(plain(rayleigh)[..., 0]) if values is None else values
+    x, _, passed = _RitzRotation.apply(x, rayleigh, slot, ties)
+    return x, None if values is None else passed
 
 
 def ritz_values(rayleigh: Tensor, ties: Ties, rounding: Tensor, is_diagonal: bool) -> Tensor:
@@ -59,70 +82,91 @@ def ritz_values(rayleigh: Tensor, ties: Ties, rounding: Tensor, is_diagonal: boo
         with untracked():
             rotation = batched_eigh(plain(rayleigh).nan_to_num(0.0, 0.0, 0.0))[1]
         rayleigh = rotation.mT @ rayleigh @ rotation
-    values = _RitzRotation.apply(rayleigh.detach(), rayleigh, ties)[2]
-    with untracked():
-        apart = (plain(values)[..., None] - plain(values)[..., None, :]).abs()
-        tied = (apart <= ties.width) & (identity_like(apart) == 0)
-        if not bool(tied.any()):
-            return values
-        equal = (tied & (apart <= rounding)) | (identity_like(apart) > 0)
-    result: Tensor = _TiedValues.apply(values, rayleigh, _Tied(tied, equal, ties))
+    result: Tensor = _RitzValues.apply(rayleigh, ties, ties.width.minimum(rounding))
     return result
 
 
-class _Tied:
-    def __init__(self, pairs: Tensor, equal: Tensor, ties: Ties) -> None:
-        self.pairs, self.equal, self.ties = pairs, equal, ties
+class _RitzValues(torch.autograd.Function):
+    """The eigenvalues θ of a matrix that is already diagonal, to second order.
 
-    def differ(self, rates: Tensor, size: Tensor) -> bool:
-        """Whether `rates` differ within a tie, beside the largest entry of `size`."""
-        allowed = self.ties.eps ** (1 / 3) * size.abs().amax(-1)[..., None, None]
-        return any_flagged(self.pairs & (_differences(rates).abs() > allowed))
-
-
-class _TiedValues(torch.autograd.Function):
-    """Passes tied values on, and supplies the limit of `(fᵢ - fⱼ) / (θᵢ - θⱼ)` for a loss f."""
+    That order needs `(fᵢ - fⱼ) / (θᵢ - θⱼ)` for the slopes of the loss f, or near a tie its limit.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(values: Tensor, rayleigh: Tensor, tied: _Tied) -> Tensor:
-        return torch.where(tied.equal, values[..., None, :], 0.0).sum(-1) / tied.equal.sum(-1)
+    def forward(rayleigh: Tensor, ties: Ties, rounding: Tensor) -> Tensor:
+        values = rayleigh.diagonal(dim1=-2, dim2=-1)
+        equal = (_differences(values).abs() <= rounding) | (identity_like(rayleigh) > 0)
+        return torch.where(equal, values[..., None, :], 0.0).sum(-1) / equal.sum(-1)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.tied, ctx.first_order = inputs[2], True
-        ctx.save_for_backward(inputs[1], output)
+        ctx.ties, ctx.first_order = inputs[1], True
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(inputs[0], output)
+        ctx.save_for_forward(inputs[0], output)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor | None, None]:
-        (rayleigh, values), pairs, ties = ctx.saved_tensors, ctx.tied.pairs, ctx.tied.ties
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None]:
+        if grad is None:
+            return None, None, None
+        (rayleigh, values), ties = ctx.saved_tensors, ctx.ties
+        gaps, apart = _differences(values.detach()), identity_like(rayleigh) == 0
+        tied = (gaps.abs() <= ties.width) & apart
+        even = ctx.first_order
         if under_transform():
-            return _Alarm.apply(grad, ties), None, None
-        even = ctx.first_order and not ctx.tied.differ(grad, grad)
-        if ctx.first_order and not even:
+            grad = _Alarm.apply(grad, ties) if any_flagged(tied) else grad
+        elif even and _differ(tied, grad, grad, ties):
             ties.warn(_UNEVEN)
+            even = False
+        if not (torch.is_grad_enabled() or in_forward_mode()):
+            return grad.diag_embed(), None, None
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
-        if not (torch.is_grad_enabled() and grad.requires_grad):
-            return grad, None, None
-        spread = torch.arange(grad.shape[-1], dtype=grad.dtype, device=grad.device).expand_as(grad)
-        (bend,) = torch.autograd.grad(grad, values, spread, retain_graph=True, allow_unused=True)
-        if bend is None:
-            return grad, None, None
-        # Moving all values together must keep the slopes of a symmetric loss equal.
-        (drift,) = torch.autograd.grad(grad, values, torch.ones_like(grad), retain_graph=True)
-        if even and ctx.tied.differ(drift, drift.abs() + bend.abs() / grad.shape[-1]):
-            ties.warn(_UNEVEN_CURVATURE)
-        limits = torch.where(pairs, _differences(bend) / _differences(spread), 0.0)
-        return grad, limits * (rayleigh - rayleigh.detach()), None
+        rises = _differences(grad.detach())
+        quotients = _over(rises, gaps, tied | ~apart)
+        near = ties.are_near(gaps) & apart
+        if grad.requires_grad and not under_transform() and any_flagged(near):
+            limits = _limits(grad, values, tied & even, ties)
+            size = grad.detach().abs()[..., None] + limits.abs() * values.detach().abs()[..., None]
+            agree = (rises - limits * gaps).abs() <= MARGIN**2 * ties.eps * size
+            quotients = torch.where(tied | (near & agree), limits, quotients)
+        return grad.diag_embed() + quotients * (rayleigh - rayleigh.detach()), None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return tangents[0].clone()
+        (rayleigh, values), change = ctx.saved_tensors, sym(tangents[0])
+        gaps = _differences(values.detach())
+        bend = _over(change * (rayleigh - rayleigh.detach()), gaps, gaps.abs() <= ctx.ties.width)
+        return change.diagonal(dim1=-2, dim2=-1) + 2 * bend.sum(-1)
+
+
+def _limits(slopes: Tensor, values: Tensor, symmetric: Tensor, ties: Ties) -> Tensor:
+    """The limits of the quotients, which hold for the pairs in which the loss is `symmetric`."""
+    spread = torch.arange(slopes.shape[-1], dtype=slopes.dtype, device=slopes.device)
+    spread = spread.expand_as(slopes)
+    (bend,) = torch.autograd.grad(slopes, values, spread, retain_graph=True, allow_unused=True)
+    if bend is None:
+        return torch.zeros_like(_differences(spread))
+    # Moving all values together must keep the slopes of a symmetric loss equal.
+    (drift,) = torch.autograd.grad(slopes, values, torch.ones_like(slopes), retain_graph=True)
+    if _differ(symmetric, drift, drift.abs() + bend.abs() / slopes.shape[-1], ties):
+        ties.warn(_UNEVEN_CURVATURE)
+    return divide(_differences(bend), _differences(spread))
+
+
+def _differ(pairs: Tensor, rates: Tensor, size: Tensor, ties: Ties) -> bool:
+    """Whether `rates` differ within some of the `pairs`, beside the largest entry of `size`."""
+    allowed = ties.eps ** (1 / 3) * size.abs().amax(-1)[..., None, None]
+    return any_flagged(pairs & (_differences(rates).abs() > allowed))
 
 
 def _differences(values: Tensor) -> Tensor:
     return values[..., :, None] - values[..., None, :]
+
+
+def _over(entries: Tensor, gaps: Tensor, dropped: Tensor) -> Tensor:
+    return torch.where(dropped, 0.0, entries / torch.where(dropped, 1.0, gaps))
 
 
 class _Alarm(torch.autograd.Function):
@@ -151,68 +195,81 @@ class _Alarm(torch.autograd.Function):
 
 
 class _RitzRotation(torch.autograd.Function):
-    """`(xQ, Q, θ)` for the eigenpairs of a matrix that is already diagonal, so that Q = I."""
+    """`xQ` and Q, for the eigenvectors of a matrix that is already diagonal, so that Q = I."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, rayleigh: Tensor, ties: Ties) -> tuple[Tensor, Tensor, Tensor]:
-        rotation = identity_like(rayleigh).expand_as(rayleigh).clone()
-        return x.clone(), rotation, rayleigh.diagonal(dim1=-2, dim2=-1).clone()
+    def forward(x: Tensor, rayleigh: Tensor, values: Tensor, ties: Ties) -> tuple[Tensor, ...]:
+        return x.clone(), identity_like(rayleigh).expand_as(rayleigh).clone(), values.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.ties, ctx.first_order = inputs[2], True
+        ctx.ties, ctx.first_order = inputs[3], True
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(inputs[0], *output[1:])
-        ctx.save_for_forward(inputs[0], *output[1:])
+        ctx.save_for_backward(*inputs[:2], output[1])
+        ctx.save_for_forward(*inputs[:2], output[1])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        x, rotation, values = ctx.saved_tensors
-        to_basis, to_rotation, to_values = grads
-        if to_basis is not None:
-            require_unbatched_gradient(to_basis)
-        gaps = values[..., None, :] - values[..., :, None]
-        dropped = gaps.abs() <= ctx.ties.width
-        turn = torch.zeros_like(rotation) if to_rotation is None else to_rotation
-        if to_basis is not None:
-            turn = turn + gram(x, to_basis)
-        turn = rotation.mT @ turn
-        turn = 0.5 * (turn - turn.mT)
-        if to_basis is not None and to_rotation is None:
-            # A loss of the subspace alone turns the basis only by rounding, which a small gap
-            # would blow up.
-            eps = ctx.ties.eps
-            size = gram(x.detach().abs(), to_basis.detach().abs())
-            size = size + size.mT
-            if ctx.first_order and any_flagged(
-                dropped & (turn.abs() > eps**0.5 * size.amax((-2, -1), keepdim=True))
-            ):
-                ctx.ties.warn(_AMBIGUOUS)
-            rounding = turn.abs() <= 16 * eps * size
-            may_skip = to_values is None and not (torch.is_grad_enabled() or ctx.ties.together)
-            if may_skip and not any_flagged(~rounding):
-                return to_basis, None, None
-            # A second derivative needs the turns that are zero, unless their gap is tiny.
-            near = (gaps.abs() <= ctx.ties.width * eps**-0.5) | (
-                ctx.first_order and not torch.is_grad_enabled()
-            )
-            dropped = dropped | (near & rounding & (size > 0))
+        (x, rayleigh, rotation), ties = ctx.saved_tensors, ctx.ties
+        to_basis, to_rotation, slopes = grads
+        if to_basis is None and to_rotation is None:
+            return None, None, slopes, None
+        to_basis = torch.zeros_like(x) if to_basis is None else to_basis
+        require_unbatched_gradient(to_basis)
+        again = torch.is_grad_enabled() or in_forward_mode()
+        first_order = ctx.first_order and to_rotation is None
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
-        inner = torch.where(dropped, 0.0, turn / torch.where(dropped, 1.0, gaps))
-        if to_values is not None:
-            inner = inner + to_values.diag_embed()
-        to_x = None if to_basis is None else to_basis @ rotation.mT
-        return to_x, rotation @ inner @ rotation.mT, None
+        turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
+        turn = rotation.mT @ turn
+        turn = turn - turn.mT
+        gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
+        dropped, near = gaps.abs() <= ties.width, ties.are_near(gaps)
+        found = judge_turns(
+            turn.detach(),
+            x.detach(),
+            to_basis.detach(),
+            gaps,
+            slopes.detach() if first_order and slopes is not None else None,
+            ties.eps,
+        )
+        unsure = found.unsure & (gaps.abs() <= MARGIN**4 * ties.width)
+        if first_order and any_flagged(torch.where(dropped, found.clear, unsure)):
+            ties.warn(_AMBIGUOUS)
+        if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
+            return to_basis, None, slopes, None
+        # A second derivative needs the turns that are zero, unless their gap is tiny.
+        dropped = dropped | (found.rounding & near & found.felt)
+        if to_rotation is not None:
+            terms = to_rotation.detach().abs().amax((-2, -1), keepdim=True)
+            dropped = dropped | (near & (turn.detach().abs() <= MARGIN**4 * ties.eps * terms))
+        turn = 0.5 * (turn - turn.detach() * found.rounding)
+        inner = _over(turn, gaps, dropped)
+        if again:
+            blocks = rotation.mT @ sym(rayleigh) @ rotation * (near | found.rounding)
+            inner = following(inner, blocks, gaps, dropped)
+        return to_basis @ rotation.mT, rotation @ inner @ rotation.mT, slopes, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        x, rotation, values = ctx.saved_tensors
+        x, rayleigh, rotation = ctx.saved_tensors
         x_change = torch.zeros_like(x) if tangents[0] is None else tangents[0]
         change = torch.zeros_like(rotation) if tangents[1] is None else sym(tangents[1])
-        change = rotation.mT @ change @ rotation
-        gaps = values[..., None, :] - values[..., :, None]
+        gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
         tied = gaps.abs() <= ctx.ties.width
-        turn = rotation @ torch.where(tied, 0.0, change / torch.where(tied, 1.0, gaps))
-        return x_change @ rotation + x @ turn, turn, change.diagonal(dim1=-2, dim2=-1).clone()
+        turn = _over(rotation.mT @ change @ rotation, gaps, tied)
+        blocks = rotation.mT @ sym(rayleigh) @ rotation * ctx.ties.are_near(gaps)
+        turn = rotation @ following(turn, blocks, gaps, tied)
+        passed = torch.zeros_like(gaps[..., 0]) if tangents[2] is None else tangents[2].clone()
+        return x_change @ rotation + x @ turn, turn, passed
+
+
+def following(solved: Tensor, diagonal: Tensor, gaps: Tensor, dropped: Tensor) -> Tensor:
+    """The solution of `SΛ - ΛS = T`, with its derivative in a Λ that need not stay `diagonal`.
+
+    So what lies beside two tied columns is the same for any rotation of those, and its derivative
+    has no need of their gap.
+    """
+    change = diagonal - diagonal.detach()
+    return solved + _over(change @ solved - solved @ change, gaps, dropped)

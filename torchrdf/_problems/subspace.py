@@ -385,7 +385,8 @@ class SubspaceProblem(abc.ABC):
         if self.tracked:
             x = field.normalized(x)
             if rule.wants_ritz_vectors and self.p > 1:
-                x = follow_ritz(x, _rayleigh(field, x), ties)
+                x, passed = follow_ritz(x, solution.values, _rayleigh(field, x), ties)
+                solution = replace(solution, values=passed)
         return replace(solution, x=rule.follow_reference(x))
 
     def _warn_of_vanishing_gap(self, pairs: Eigenpairs, width: Tensor) -> None:
