@@ -120,7 +120,7 @@ def test_the_size_of_a_factor_is_known_beforehand():
         3 * scipy.sparse.eye_array(3000) - neighbour_graph(3000, 3, 0),
     ):
         A = scipy.sparse.csr_array(A + scipy.sparse.eye_array(A.shape[0]))
-        assert 1 <= factor.Structure.of(A).entries / factor.Factor.if_definite(A).factors.L.nnz < 10
+        assert 1 <= factor.Structure.of(A).entries / (factor.SuperLU._of(A.T).factors.nnz / 2) < 10
 
 
 def test_a_batch_of_stiff_matrices_and_a_stiff_trace_ratio():

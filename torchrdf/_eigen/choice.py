@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.convert import require_room
 from .._evaluation.attempt import Declined
 from .._linalg.dense import column_norms, orthonormalize
-from .._linalg.factor import Structure
+from .._linalg.factor import Structure, factor_maker
 from .._linalg.sparse import SparseOperator
 from .block import block_method
 from .chebyshev import Chebyshev
@@ -211,8 +211,9 @@ def _factor_cost(task: EigenTask, structure: Structure) -> float:
     operator = task.operator
     assert isinstance(operator, SparseOperator)
     # In the time that a filter takes for one entry and one column.
-    factor = 300 * structure.entries + 2 * structure.operations
-    solves = 8 * structure.entries * (4 * task.p + 40)
+    maker = factor_maker()
+    factor = 300 * structure.entries + maker.operation_cost * structure.operations
+    solves = maker.solve_cost * structure.entries * (4 * task.p + 40)
     cost = (factor + solves) / (len(operator.values) + 4 * operator.size + 2e5 / task.width)
     return cost if operator.device.type == "cpu" else max(cost, _WORTH_A_TRANSFER * task.width)
 

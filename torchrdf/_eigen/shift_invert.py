@@ -75,16 +75,15 @@ class _Inverted(Lanczos):
     dominance = 1e6
     # The residual relative to an eigenvalue of the inverse: by default, and at most.
     default_accuracy, least_accuracy = 1e-11, 1e-5
-    # With fewer entries, the fixed cost of a step exceeds that of solving for a column.
-    small_factor = 400_000
+    # Below this order, the fixed cost of a step exceeds that of solving for a column.
+    small_order = 6000
     # A Ritz pair whose residual is this share of its value still helps the backward solve.
     useful_share = 0.1
 
     def __init__(self, task: EigenTask, factor: Factor, shift: float, may_move: bool) -> None:
         # A solve with several columns is cheaper for each, but a wider block needs more of them.
-        super().__init__(
-            task, 2 * min(1 + task.p // 24 + (factor.factors.nnz < self.small_factor), 4)
-        )
+        pairs = task.p // 24 + (task.operator.size < self.small_order)
+        super().__init__(task, min(factor.solved_together + 2 * pairs, 8))
         self.factor, self.shift, self.may_move = factor, shift, may_move
         level = task.level(task.operator.dtype) if task.tolerance is None else task.tolerance
         self.each = 0.5 * float(level) / (self.unit * math.sqrt(task.p))

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import abc
+import functools
+import importlib
 import math
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -19,13 +24,6 @@ from .._base.switches import serial_scipy
 # Nested dissection leaves about this many times w² entries and w³ operations in the separators of
 # a mesh or a neighbour graph, where w is the mean width of the envelope.
 _SEPARATORS = 30
-_SYMMETRIC = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0,
-    "panel_size": 4,
-    "relax": 1,
-    "options": {"SymmetricMode": True},
-}
 
 
 @dataclass(frozen=True)
@@ -35,12 +33,14 @@ class Structure:
     Attributes:
         order: puts neighbours close together.
         entries, operations: of a factor. They are bounded by those of the envelope.
+        given: the entries of the matrix.
         depth: about the number of steps across the graph.
     """
 
     order: np.ndarray
     entries: float
     operations: float
+    given: int
     depth: float
 
     @classmethod
@@ -54,17 +54,59 @@ class Structure:
         width = 1 + (position[filled] - first).clip(min=0).sum(dtype=float) / size
         dissected = 0.5 * matrix.nnz * math.log2(size) + _SEPARATORS * width**2
         operations = min(size, _SEPARATORS * width) * width**2
-        return cls(order, min(size * width, dissected), operations, size / width)
+        return cls(order, min(size * width, dissected), operations, matrix.nnz, size / width)
 
     @property
     def fits(self) -> bool:
-        """Whether both triangles stay within the limit on any array."""
-        return 2 * self.entries <= MAX_DENSE_ENTRIES
+        """Whether the factor stays within the limit on any array, and within its maker's."""
+        maker = factor_maker()
+        stored = maker.triangles * self.entries
+        return stored <= MAX_DENSE_ENTRIES and self.given <= maker.most_given
 
 
-class Factor:
-    # SuperLU is quickest on this many right-hand sides at a time, and with narrow panels.
-    solved_together = 8
+class Factor(abc.ABC):
+    """A Cholesky factor, or its like."""
+
+    triangles: int
+    most_given: float = math.inf
+    # The time of one operation of the factorisation, and of one entry and column in a solve, over
+    # that of one entry and column in a sparse product.
+    operation_cost: float
+    solve_cost: float
+    # The columns from which more make a solve little cheaper for each.
+    solved_together: int
+
+    @staticmethod
+    def if_definite(matrix: scipy.sparse.csr_array) -> Factor | None:
+        maker = factor_maker()
+        if matrix.nnz > maker.most_given or not (matrix.diagonal() > 0).all():
+            return None
+        with serial_scipy:
+            return maker._of(matrix.astype(np.float64, copy=False).T)
+
+    def solve(self, block: Tensor) -> Tensor:
+        """For `block` of shape `(..., m, k)`, on any device."""
+        rows = block.mT.reshape(-1, block.shape[-2]).numpy(force=True)
+        with serial_scipy:
+            solved = self._solve(rows.astype(np.float64, copy=False).T).T
+        return torch.from_numpy(solved).to(block.dtype).to(block.device).reshape(block.mT.shape).mT
+
+    @classmethod
+    @abc.abstractmethod
+    def _of(cls, matrix: scipy.sparse.csc_array) -> Factor | None: ...
+
+    @abc.abstractmethod
+    def _solve(self, columns: np.ndarray) -> np.ndarray: ...
+
+
+class SuperLU(Factor):
+    """SciPy's. Without pivoting, the signs of the pivots are those of the eigenvalues."""
+
+    triangles, operation_cost, solve_cost, solved_together = 2, 2.0, 8.0, 2
+    # It first reserves 30 times the matrix's entries, and counts them in 32 bits.
+    most_given = 2**31 // 30
+    # It is quickest on this many right-hand sides at a time, and with narrow panels.
+    piece = 8
     # In entries of the factor times columns.
     work_for_a_thread = 1_000_000
 
@@ -72,37 +114,68 @@ class Factor:
         self.factors = factors
 
     @classmethod
-    def if_definite(cls, matrix: scipy.sparse.csr_array) -> Factor | None:
-        """Without pivoting, the signs of the pivots are those of the eigenvalues."""
-        if not (matrix.diagonal() > 0).all():
-            return None
+    def _of(cls, matrix: scipy.sparse.csc_array) -> Factor | None:
         try:
-            with serial_scipy:
-                factors = scipy.sparse.linalg.splu(matrix.astype(np.float64).T, **_SYMMETRIC)
+            factors = scipy.sparse.linalg.splu(
+                matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=4, options={"SymmetricMode": True}
+            )
         except RuntimeError:
             return None
-        symmetric = np.array_equal(factors.perm_r, factors.perm_c)
-        return cls(factors) if symmetric and (factors.U.diagonal() > 0).all() else None
+        if not np.array_equal(factors.perm_r, factors.perm_c):
+            return None
+        definite = (factors.U.diagonal() > 0).all()
+        # To show its pivots it copies both triangles, and would keep them. No solve uses those.
+        for copy in (factors.L, factors.U):
+            vars(copy).clear()
+        return cls(factors) if definite else None
 
-    def solve(self, block: Tensor) -> Tensor:
-        """For `block` of shape `(..., m, k)`, on any device."""
-        rows = (
-            block.mT.reshape(-1, block.shape[-2]).numpy(force=True).astype(np.float64, copy=False)
-        )
-        worthwhile = len(rows) * self.factors.nnz // self.work_for_a_thread
-        threads = max(min(torch.get_num_threads(), len(rows), worthwhile), 1)
-        pieces = threads * math.ceil(len(rows) / (threads * self.solved_together))
-        with serial_scipy:
-            if pieces == 1:
-                solved = self.factors.solve(rows.T).T
-            else:
-                solved = self._in_pieces(np.array_split(rows, pieces), threads)
-        return torch.from_numpy(solved).to(block.dtype).to(block.device).reshape(block.mT.shape).mT
-
-    def _in_pieces(self, pieces: list[np.ndarray], threads: int) -> np.ndarray:
-        """SuperLU uses one core, and releases the interpreter."""
-        chunks, own = [piece.T for piece in pieces], len(pieces) // threads
+    def _solve(self, columns: np.ndarray) -> np.ndarray:
+        count = columns.shape[1]
+        worthwhile = count * self.factors.nnz // self.work_for_a_thread
+        threads = max(min(torch.get_num_threads(), count, worthwhile), 1)
+        pieces = np.array_split(columns, threads * math.ceil(count / (threads * self.piece)), 1)
+        if len(pieces) == 1:
+            return self.factors.solve(columns)
+        # It uses one core, and releases the interpreter.
+        own = len(pieces) // threads
         with ThreadPoolExecutor(max(threads - 1, 1)) as pool:
-            others = pool.map(self.factors.solve, chunks[own:])
-            parts = [*map(self.factors.solve, chunks[:own]), *others]
-        return np.concatenate([part.T for part in parts])
+            others = pool.map(self.factors.solve, pieces[own:])
+            parts = [*map(self.factors.solve, pieces[:own]), *others]
+        return np.concatenate([part.T for part in parts]).T
+
+
+class Cholmod(Factor):
+    """From scikit-sparse. The supernodal form is a true Cholesky factor, and so a test."""
+
+    triangles, operation_cost, solve_cost, solved_together = 1, 0.3, 3.0, 4
+
+    def __init__(self, solve: Any) -> None:
+        self._own_solve = solve
+
+    @classmethod
+    def _of(cls, matrix: scipy.sparse.csc_array) -> Factor | None:
+        cholmod, given = _cholmod(), scipy.sparse.csc_matrix(matrix)
+        try:
+            # The interface changed in version 0.5.
+            if hasattr(cholmod, "cho_factor"):
+                return cls(cholmod.cho_factor(given, supernodal_mode="supernodal").solve)
+            return cls(cholmod.cholesky(given, mode="supernodal").solve_A)
+        except cholmod.CholmodNotPositiveDefiniteError:
+            return None
+
+    def _solve(self, columns: np.ndarray) -> np.ndarray:
+        # The shifted matrix is meant to be nearly singular.
+        with warnings.catch_warnings(action="ignore", category=_cholmod().CholmodWarning):
+            return self._own_solve(columns)
+
+
+def factor_maker() -> type[Factor]:
+    return SuperLU if _cholmod() is None else Cholmod
+
+
+@functools.cache
+def _cholmod() -> Any:
+    try:
+        return importlib.import_module("sksparse.cholmod")
+    except ImportError:
+        return None
