@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.convert import require_room
 from .._evaluation.attempt import Declined
+from .._linalg.definite import SingularMass
 from .._linalg.dense import column_norms, orthonormalize
 from .._linalg.factor import Structure, factor_maker
 from .._linalg.sparse import SparseOperator
@@ -20,7 +21,7 @@ from .direct import direct, from_few_rows, uses_subset
 from .items import item_by_item
 from .jacobi import MAX_ORDER, jacobi
 from .lanczos import lanczos
-from .pencil import Whitening
+from .pencil import Whitening, exchanged
 from .plan import SMALL_ORDER, Storage, Traits, is_small, methods
 from .ritz import rayleigh_ritz
 from .shift_invert import shift_invert
@@ -37,6 +38,8 @@ def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
     if task.mass is None:
         pairs = _follow_plan(task, start)
         return pairs if isinstance(pairs, Declined) else _in_own_dtype(task, pairs)
+    if isinstance(task.mass, SingularMass):
+        return exchanged(lowest_pairs, task, start)
     whole = task.method in (Method.DIRECT, Method.JACOBI)
     whitening = Whitening(
         task, whole or task.mass.is_dense or is_small(task.operator.size, task.width)
@@ -86,6 +89,7 @@ def _traits(task: EigenTask) -> Traits:
         task.method,
         batched=bool(task.batch),
         has_mass=mass is not None,
+        stiff_mass=mass is not None and mass.is_factored,
         preconditioned=task.precondition is not None,
         on_cpu=operator.device.type == "cpu",
         few_rows=factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width,
@@ -118,7 +122,7 @@ class _Run:
             case Method.DIRECT:
                 return _direct(task) if task.mass is None else Declined()
             case Method.LANCZOS:
-                return lanczos(task, start, too_slow) or Declined()
+                return lanczos(task, start, too_slow)
             case Method.FACTOR:
                 return self._by_factor(start)
             case Method.FILTER:
@@ -141,6 +145,9 @@ class _Run:
         return gain * expected > _direct_cost(task) * task.width
 
     def _factor_pays(self, spent: float, expected: float) -> bool:
+        if self.traits.stiff_mass:
+            # Each product solves with the factor of the mass, as those of its rival would.
+            return spent + expected > 30 * self.task.width
         # A run that is nearly done is not worth the look at the structure.
         if spent + expected < 100 * self.task.width or not self._structure.fits:
             return False

@@ -6,7 +6,6 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from .._base.convert import require_room
 from .._linalg.dense import eps_of, power_of_two
 from .._linalg.eigh import batched_eigh
 from .task import Eigenpairs, EigenTask, flag_like
@@ -22,12 +21,7 @@ def uses_subset(task: EigenTask) -> bool:
 
 def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
     operator = task.operator
-    if operator.stored() is None:
-        require_room(
-            torch.Size(operator.shape).numel(),
-            f"With p = {task.p} of {operator.size}, the dense matrix that is needed",
-            "Ask for fewer columns.",
-        )
+    task.require_room_for_all()
     matrix, unit = operator.to_dense(), None
     if dtype.itemsize < matrix.dtype.itemsize:
         unit = power_of_two(operator.magnitude)

@@ -7,14 +7,17 @@ pairs are locked and another round begins from random vectors, until one finds n
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
-from .._linalg.dense import eps_of, orthonormalize, power_of_two
+from .._evaluation.attempt import Declined
+from .._linalg.dense import divide, eps_of, orthonormalize, power_of_two
 from .krylov_basis import KrylovBasis, RitzValues
+from .ritz import rayleigh_ritz
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
 
@@ -68,16 +71,14 @@ class Lanczos:
     def pairs(self, values: Tensor, vectors: Tensor, settled: bool) -> Eigenpairs:
         return Eigenpairs(values * self.unit, vectors, flag_like(values, settled), self.name)
 
-    def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | None:
-        """None if it proves too slow."""
+    def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
         rows, trusted = self.start_rows(self.block), start is None
         if start is not None:
             rows = rows[:, : start.shape[-1]] @ start.mT.to(rows.dtype)
         while True:
-            ended = self._round(rows, trusted, too_slow)
-            if ended is None:
-                return None
-            ritz, count, complete = ended
+            ritz, count, complete = self._round(rows, trusted, too_slow)
+            if count is None:
+                return Declined(start=self._lowest(ritz, self.task.width)[1])
             if complete or self.task.budget.remaining <= 0:
                 return self.pairs(*self._lowest(ritz, self._returned(ritz)), complete)
             self._lock(ritz, count)
@@ -85,8 +86,11 @@ class Lanczos:
 
     def _round(
         self, rows: Tensor, trusted: bool, too_slow: TooSlow
-    ) -> tuple[RitzValues, int, bool] | None:
-        """The last Ritz values, how many of them are wanted, and whether none can be missing."""
+    ) -> tuple[RitzValues, int | None, bool]:
+        """The last Ritz values, how many are wanted, and whether none can be missing.
+
+        The count is None if the run proves too slow.
+        """
         task, p = self.task, self.task.p
         for ritz in self.basis.iterate(self.apply, rows, max(p - len(self.values), 0) + 1):
             lowest = np.sort(np.concatenate([self.values, ritz.values]))[: p + 1]
@@ -107,9 +111,20 @@ class Lanczos:
                     return ritz, wanted, False
                 if self._gap_is_known(ritz, goals, wanted, lowest[p - 1]):
                     return ritz, wanted, True
-            if self.gives_up(ritz) or too_slow(self.basis.products, 0.0):
+            if self.gives_up(ritz) or too_slow(self.basis.products, self._expected(ritz, goals)):
                 break
-        return None
+        return ritz, None, False
+
+    def _expected(self, ritz: RitzValues, goals: np.ndarray) -> float:
+        """The products that are still needed, by the gap past a block. It errs on the low side."""
+        last = self.task.p - len(self.values) - 1
+        if not 0 <= last < len(ritz.values) // 2 - self.block:
+            return 0.0
+        gap, spread = ritz.values[[last + self.block, -1]] - ritz.values[last]
+        excess = ritz.residuals[last] / goals[last]
+        if not (gap > 0 and excess > 1):
+            return 0.0
+        return self.block * math.log(excess) / math.acosh(1 + 2 * gap / max(spread - gap, gap))
 
     def _may_have_more_copies(self, ritz: RitzValues, goals: np.ndarray, wanted: int) -> bool:
         values, block = ritz.values[:wanted], self.block
@@ -154,5 +169,22 @@ class Lanczos:
         return torch.cat([self._locked, self.basis.values[:count]]).sort(stable=True)
 
 
-def lanczos(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | None:
-    return Lanczos(task, 1).run(start, too_slow)
+class _ThroughMass(Lanczos):
+    """On `B⁻¹A`. Where B is a stiffness, its outer eigenvalues stand far apart."""
+
+    def apply(self, block: Tensor) -> Tensor:
+        assert self.task.mass is not None
+        return self.task.mass.solve(super().apply(block))
+
+    def pairs(self, values: Tensor, vectors: Tensor, settled: bool) -> Eigenpairs:
+        assert self.task.mass is not None
+        solve, top = self.task.mass.solve, self.unit * self.basis.values[-1].to(values.dtype)
+        values, vectors, _ = rayleigh_ritz(self.task, vectors)
+        top = top.maximum(values[0, -1])
+        found = Eigenpairs(values, vectors, flag_like(values, settled), self.name)
+        return replace(found, precondition=lambda r, shifts: divide(solve(r), top - shifts))
+
+
+def lanczos(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
+    method = Lanczos(task, 1) if task.mass is None else _ThroughMass(task, 2)
+    return method.run(start, too_slow)

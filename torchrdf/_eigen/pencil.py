@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._linalg.dense import sym
+from .._base import checks
+from .._evaluation.attempt import Declined
+from .._linalg.definite import SingularMass
+from .._linalg.dense import eps_of, orthonormalize_in, sym
 from .._linalg.operators import DenseOperator
+from .._verdict.tolerances import MARGIN
 from .task import Eigenpairs, EigenTask, Relay
 
 
@@ -18,6 +23,8 @@ class Whitening:
     def __init__(self, task: EigenTask, dense: bool) -> None:
         assert task.mass is not None
         self._given, self._dense, mass = task, dense, task.mass
+        if dense:
+            task.require_room_for_all()
         self.scale = mass.weights.rsqrt()
         self.root = mass.root if dense and not mass.is_diagonal else None
 
@@ -58,3 +65,43 @@ class Whitening:
 
     def _below(self, r: Tensor) -> Tensor:
         return r if self.root is None else torch.linalg.solve_triangular(self.root, r, upper=False)
+
+
+def exchanged(
+    method: Callable[[EigenTask, Tensor | None], Eigenpairs | Declined],
+    task: EigenTask,
+    start: Tensor | None,
+) -> Eigenpairs | Declined:
+    """For a singular B, the lowest λ are the inverses of the largest μ in `B x = μ A x`."""
+    mass = task.mass
+    assert isinstance(mass, SingularMass)
+    stiffness, metric, scale = (
+        mass.stiffness,
+        mass.operator.multiply,
+        mass.stiffness.weights.rsqrt(),
+    )
+    budget = Relay(task.budget, lambda y: orthonormalize_in(metric, y))
+    swapped = replace(task, operator=mass.operator, sign=-1.0, mass=stiffness, budget=budget)
+    pairs = method(replace(swapped, tolerance=None), start)
+    if isinstance(pairs, Declined):
+        return pairs
+    inverses = -pairs.values[..., : task.width]
+    finite = inverses > MARGIN**3 * eps_of(inverses) * inverses[..., :1]
+    count = int(finite.sum(-1).min())
+    operators = task.operator, mass.operator
+    if count < task.p and inverses.dtype == torch.float32 and all(o.widened() for o in operators):
+        return Declined(needs_digits=True)
+    checks.refuse(
+        ~finite[..., 0, task.p - 1],
+        f"B is not positive definite, and leaves only {count} of the eigenvalues finite",
+        f"Ask for fewer than p = {task.p}.",
+    )
+    values = 1 / inverses[..., :count]
+    return replace(
+        pairs,
+        values=values,
+        vectors=orthonormalize_in(metric, pairs.vectors[..., :count] * values.sqrt()),
+        exact=False,
+        precondition=lambda r, _: scale * stiffness.solve(scale * r),
+        error=pairs.error * values[..., task.p - 1 : task.p].square(),
+    )

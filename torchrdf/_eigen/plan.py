@@ -27,6 +27,7 @@ class Traits:
     Attributes:
         width: the wanted columns and their guards.
         few_rows: whether the matrix is `DᵀD` for a D that is cheap to decompose.
+        stiff_mass: whether B has a sparse factor, through which Lanczos finds the outer end.
         direct_is_cheap: whether LAPACK takes no longer than a usual run of the block method.
         dear: whether each column of a product costs as much as the first.
     """
@@ -37,6 +38,7 @@ class Traits:
     required: Method | None = None
     batched: bool = False
     has_mass: bool = False
+    stiff_mass: bool = False
     preconditioned: bool = False
     on_cpu: bool = True
     few_rows: bool = False
@@ -69,7 +71,11 @@ def methods(task: Traits) -> tuple[Method, ...]:
 def _sparse(task: Traits) -> tuple[Method, ...]:
     # The filter knows no mass.
     if task.has_mass:
-        return Method.FACTOR, Method.BLOCK
+        return (
+            *[Method.LANCZOS] * (task.stiff_mass and not task.required),
+            Method.FACTOR,
+            Method.BLOCK,
+        )
     if task.required:
         return Method.FACTOR, Method.FILTER, Method.BLOCK
     return Method.FILTER, Method.FACTOR, Method.BLOCK

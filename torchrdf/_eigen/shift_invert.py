@@ -46,7 +46,7 @@ def shift_invert(task: EigenTask, estimate: float, error: float) -> Eigenpairs |
             return None
         search = _Inverted(task, factor, shift, may_move=attempt < _MAX_SHIFTS - 1)
         pairs = search.run(None, lambda *_: False)
-        if pairs is not None:
+        if isinstance(pairs, Eigenpairs):
             return pairs
         estimate, error = search.estimate
     return None

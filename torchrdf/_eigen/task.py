@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._base.convert import require_room
 from .._linalg.definite import Mass
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import Product
@@ -99,6 +101,15 @@ class EigenTask:
     def inaccuracy(self) -> float:
         """The relative noise in the products with either matrix."""
         return max(self.operator.inaccuracy, self.mass.operator.inaccuracy if self.mass else 0.0)
+
+    def require_room_for_all(self) -> None:
+        """Before the matrix is made dense."""
+        if self.operator.stored() is None:
+            require_room(
+                math.prod(self.operator.shape),
+                f"With p = {self.p} of {self.operator.size}, the dense matrix that is needed",
+                "Ask for fewer columns.",
+            )
 
     def level(self, dtype: torch.dtype, values: Tensor | None = None) -> Tensor:
         """The residual that is near rounding in `dtype`, given the wanted eigenvalues."""

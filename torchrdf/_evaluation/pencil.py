@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.modes import untracked
-from .._linalg.definite import Mass
+from .._linalg.definite import Mass, SingularMass, is_semidefinite
 from .._linalg.dense import (
     column_dot,
     column_norms,
@@ -85,10 +85,17 @@ class PencilEvaluator(SubspaceEvaluator):
         super().__init__(operators, sign)
         with untracked():
             self.mass = Mass(operators[1])
+            if sign > 0 and not bool(self.mass.definite.all()):
+                self.mass = SingularMass(operators[1], Mass(operators[0]))
             self._magnitude = operators[0].scaled(self.mass.weights.rsqrt()).magnitude
 
     def require_definite(self) -> None:
-        checks.refuse(~self.mass.definite, "B is not positive definite", _ADVICE)
+        if not isinstance(self.mass, SingularMass):
+            checks.refuse(~self.mass.definite, _NOT_DEFINITE, _ONLY_LOWEST)
+            return
+        with untracked():
+            checks.refuse(~is_semidefinite(self.operators[1]), _NOT_DEFINITE, _INDEFINITE)
+        checks.refuse(~self.mass.stiffness.definite, f"{_NOT_DEFINITE}, and nor is A", _SHIFT)
 
     def space(self, x: Tensor) -> StiefelSpace:
         return PencilSpace(self.mass, x, 2)
@@ -151,4 +158,13 @@ class PencilEvaluator(SubspaceEvaluator):
         return LinearMap(space, space.project, apply, scale, apply, symmetric=True)
 
 
-_ADVICE = "Add a multiple of the identity, or if A is definite, exchange the two."
+_NOT_DEFINITE = "B is not positive definite"
+_ONLY_LOWEST = (
+    "A semidefinite B makes the largest eigenvalues infinite, and is taken only with "
+    "largest=False and a definite A. Otherwise add a multiple of the identity."
+)
+_INDEFINITE = "It has a negative eigenvalue. If A is definite, exchange the two."
+_SHIFT = (
+    "With a semidefinite B, pass A + shift * B for a shift that makes it definite, and subtract "
+    "that from the values."
+)

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from .columns import ColumnSolution, solve_columns
+from .composite import combine
 from .dense import column_dot, column_norms, eps_of, identity_like
 from .factor import Factor, Structure
 from .operators import DenseOperator, Operator
 from .scaling import estimated_diagonal
-from .sparse import SparseOperator
+from .sparse import Pattern, SparseOperator
 
 _MAX_DENSE_ORDER = 512
 
@@ -28,6 +29,25 @@ def is_definite(operator: Operator) -> Tensor:
         if bool(definite.all()):
             return definite
     return _cholesky(operator)[1]
+
+
+def is_semidefinite(operator: Operator) -> Tensor:
+    """One flag for each matrix: whether raising its diagonal by its rounding makes it definite."""
+    size, wide, diagonal = operator.size, operator.widened() or operator, operator.diagonal()
+    if diagonal is None:
+        diagonal = estimated_diagonal(operator)
+    # A row with nothing on its diagonal must be empty, in the unit of the least other row.
+    least = diagonal.where(diagonal > 0, torch.inf).amin(-2, keepdim=True).nan_to_num(1.0, 1.0)
+    wide = wide.scaled(diagonal.maximum(least).to(wide.dtype).rsqrt())
+    lift = 16 * max(
+        eps_of(diagonal) * min(size, 1000) ** 0.5, torch.finfo(torch.float64).eps * size
+    )
+    if (stored := wide.stored()) is not None:
+        return is_definite(DenseOperator(stored + lift * identity_like(stored)))
+    index = torch.arange(size, device=wide.device)
+    ones = torch.ones_like(index, dtype=wide.dtype)
+    identity = SparseOperator(Pattern.of_entries(index, index, size), ones, (size, size))
+    return is_definite(combine([1.0, lift], [wide, identity]))
 
 
 class Mass:
@@ -84,6 +104,11 @@ class Mass:
         """The dense Cholesky factor of `balanced`."""
         return _cholesky(self.balanced)[0]
 
+    @property
+    def is_factored(self) -> bool:
+        """Whether it is so ill-conditioned that it has been given a sparse factor."""
+        return self._factor is not None
+
     def solve(self, block: Tensor) -> Tensor:
         """Roughly `inverse(balanced) @ block`."""
         if self.is_dense:
@@ -120,6 +145,15 @@ class Mass:
             x, _, indefinite = self._test_solve(self.max_steps)[1]
         # x is mostly the lowest eigenvector, if that is near zero.
         return (~indefinite & (column_dot(x, b) > 4 * eps_of(x) * column_dot(x, x)))[..., 0, 0]
+
+
+class SingularMass(Mass):
+    """A semidefinite B. The diagonal of a definite A, the `stiffness`, stands in for its own."""
+
+    def __init__(self, operator: Operator, stiffness: Mass) -> None:
+        self.operator, self.stiffness = operator, stiffness
+        self.is_dense, self._factor, self._is_nearly_diagonal = False, None, True
+        self._balance(stiffness.weights * operator.scaled(stiffness.weights.rsqrt()).magnitude)
 
 
 def _cholesky(operator: Operator) -> tuple[Tensor, Tensor]:

@@ -55,7 +55,8 @@ def principal_subspace(
         A: `(..., m, m)`, symmetric: dense, sparse, `RowSharded`, or any object with `.shape`
             and `@`.
         p: the number of columns, from 1 to m.
-        B: `(..., m, m)`, symmetric positive definite, in any form that A may have.
+        B: `(..., m, m)`, symmetric positive definite, in any form that A may have. For the
+            smallest eigenvalues of a definite A, it may be semidefinite.
         largest: whether to take the algebraically largest eigenvalues.
         x0: `(..., m, p)`, a start, orthonormal unless there is a B. It affects only the time taken.
         reference: `(..., m, p)`; return the basis nearest to this instead of eigenvectors.
