@@ -191,7 +191,7 @@ REFUSALS = [
     (lambda: rdf.principal_subspace(spd(4), 4, x0=torch.eye(4, device="meta")), "device"),
     (lambda: rdf.principal_subspace(huge(), 50_000), "too large"),
     (
-        lambda: rdf.trace_ratio(EYE, np.diag([1, 1, 1, 0]), 2),
+        lambda: rdf.trace_ratio(EYE, np.diag([1, 1, 1, -1e-9]), 2),
         "B is not positive definite. Add shrinkage",
     ),
     (

@@ -143,11 +143,11 @@ class SubspaceProblem(abc.ABC):
         )
 
     def start(self) -> Tensor:
-        if self.x0 is not None:
-            return self.x0
-        return self.field.frame(noise((self.m, self.p), *self.like, seed=4)).expand(
-            *self.batch, -1, -1
-        )
+        return self.random_start() if self.x0 is None else self.x0
+
+    def random_start(self) -> Tensor:
+        block = noise((self.m, self.p), *self.like, seed=4)
+        return self.field.frame(block).expand(*self.batch, -1, -1)
 
     def unsolved(self) -> Found:
         x = self.start()

@@ -14,20 +14,22 @@ from torch import Tensor
 from .._base import checks
 from .._base.agreement import agreeing
 from .._base.convert import like_of
-from .._base.modes import eager, full_precision
+from .._base.modes import eager, full_precision, untracked
 from .._base.solution import Solution
 from .._eigen.choice import lowest_pairs
-from .._eigen.task import Budget, Method, Relay
+from .._eigen.task import Budget, Eigenpairs, Method, Relay
 from .._evaluation.attempt import Declined
 from .._evaluation.subspace import column_size
 from .._linalg.composite import combine
-from .._linalg.dense import trace_product
+from .._linalg.definite import is_definite, is_semidefinite
+from .._linalg.dense import eps_of, orthonormalize, trace_product
 from .._linalg.matrices import symmetric_operators
+from .._linalg.operators import Operator
 from .._linalg.sharded import ranks_of
 from .._options import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
-from .._verdict.tolerances import LEVELS
-from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator, require_definite
+from .._verdict.tolerances import LEVELS, MARGIN
+from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator
 from .basis import to_ritz
 from .lean import Optimum, best_ratio
 from .subspace import Found, SubspaceProblem
@@ -61,7 +63,7 @@ def trace_ratio(
 
     Args:
         A: `(..., m, m)`, symmetric.
-        B: `(..., m, m)`, symmetric positive definite.
+        B: `(..., m, m)`, symmetric positive definite; or semidefinite, if the ratio is bounded.
         p: the number of columns, from 1 to m.
         C: `(..., m, m)`, symmetric, or None.
 
@@ -73,15 +75,23 @@ def trace_ratio(
     with full_precision(), agreeing(ranks_of(A, B, C, preconditioner)):
         field = TraceRatioEvaluator(symmetric_operators(like_of(x0), A=A, B=B, C=C), sign)
         problem = TraceRatioProblem(field, p, options, x0, reference, preconditioner)
-        require_definite(field.operators[1])
-        return problem.solve()
+        return problem.with_denominator_checked().solve()
 
 
 class TraceRatioProblem(SubspaceProblem):
     max_rounds, max_setbacks = 100, 6
 
+    is_singular = False
+
+    def with_denominator_checked(self) -> SubspaceProblem:
+        with untracked():
+            if bool(is_definite(B := self.field.operators[1]).all()):
+                return self
+            checks.refuse(~is_semidefinite(B), *NOT_DEFINITE)
+        return self._with(is_singular=True)
+
     def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
-        if len(matrices) > 2:
+        if len(matrices) > 2 or self.is_singular:
             return None
         return best_ratio(matrices[0], matrices[1], self.field.sign, self.p, self.start())
 
@@ -97,6 +107,9 @@ class TraceRatioProblem(SubspaceProblem):
             return self.unsolved()
         field, has_c = self.field, len(self.field.operators) == 3
         best = state = _State(self, self.start() if start is None else start)
+        if self.is_singular and bool(state.vanishes.any()):
+            best = state = _State(self, self.random_start())
+            checks.refuse(state.vanishes[..., 0, 0], "B is zero")
         weights, share, pairs = state.weights, torch.ones_like(state.cost), None
         resting = torch.zeros_like(share, dtype=torch.bool)
         for round_number in range(self.max_rounds):
@@ -113,9 +126,12 @@ class TraceRatioProblem(SubspaceProblem):
             found = lowest_pairs(task, start if pairs is None else pairs.vectors)
             if isinstance(found, Declined):
                 return found
+            found_state = _State(self, found.vectors[..., : self.p])
+            if self.is_singular and bool(found_state.vanishes.any()):
+                found, found_state = self._without_vanishing(found, found_state, state)
             pairs = found
             graded = self.method is not None
-            previous, state = state, _State(self, pairs.vectors[..., : self.p])
+            previous, state = state, found_state
             budget.spend(lambda: state.x, state.residual, "scf")  # noqa: B023
 
             # Without C, a common factor of the weights leaves the eigenvectors alone.
@@ -153,15 +169,36 @@ class TraceRatioProblem(SubspaceProblem):
         pairs = replace(pairs, values=factor * pairs.values, error=factor * pairs.error)
         return Found(to_ritz(state.x, state.rayleigh), pairs.settled & done, "scf", pairs, True)
 
+    def _without_vanishing(
+        self, pairs: Eigenpairs, new: _State, old: _State
+    ) -> tuple[Eigenpairs, _State]:
+        """Refuse a ratio that has no bound. One of 0 / 0 ties with the best, which stays."""
+        checks.refuse(
+            (new.vanishes & new.gains)[..., 0, 0],
+            f"The ratio is unbounded: B vanishes on a subspace of p = {self.p} dimensions, and A "
+            "does not",
+            "Take p above the dimension of B's null space, or add shrinkage: B + alpha * I.",
+        )
+        x = torch.where(new.vanishes, old.x, new.x)
+        vectors = orthonormalize(torch.cat([x, pairs.vectors], -1)[..., : self.m])
+        vectors = torch.where(new.vanishes, vectors[..., : pairs.vectors.shape[-1]], pairs.vectors)
+        return replace(pairs, vectors=vectors), _State(self, x)
+
 
 class _State:
     """A subspace, and what the iteration needs to know of it."""
 
-    def __init__(self, problem: SubspaceProblem, x: Tensor) -> None:
+    def __init__(self, problem: TraceRatioProblem, x: Tensor) -> None:
         field = problem.field
         products = field.products(x)
         traces = [trace_product(x, product) for product in products]
-        checks.refuse(~(traces[1][..., 0, 0] > 0), *NOT_DEFINITE)
+        if problem.is_singular:
+            noise = [
+                _rounding_of_trace(operator, x, problem.given_in) for operator in field.operators
+            ]
+            self.vanishes, self.gains = traces[1] <= noise[1], field.sign * traces[0] < -noise[0]
+        else:
+            checks.refuse(~(traces[1][..., 0, 0] > 0), *NOT_DEFINITE)
         self.x, self.weights = x, field.coefficients(x, products)
         self.cost = field.sign * sum(traces[2:], traces[0] / traces[1])
         self.rayleigh = field.rayleigh(x, products)
@@ -173,3 +210,12 @@ class _State:
         merged.x = torch.where(mask, other.x, self.x)
         merged.cost = torch.where(mask, other.cost, self.cost)
         return merged
+
+
+def _rounding_of_trace(operator: Operator, x: Tensor, given_in: torch.dtype) -> Tensor:
+    """From rounding the entries, whose size in each row the probe shows, and from rounding x."""
+    rows, eps = operator.probe.abs().amax(-1, keepdim=True), torch.finfo(given_in).eps
+    diagonal = operator.diagonal()
+    if diagonal is not None:
+        rows = diagonal.abs()
+    return MARGIN**2 * (eps * trace_product(x, rows * x) + eps_of(x) ** 1.5 * operator.magnitude)
