@@ -9,6 +9,7 @@ from torchrdf._evaluation.attempt import Doubt
 from torchrdf._solvers import plan as zeros
 
 FACTOR, JACOBI = eigen.Method.FACTOR, eigen.Method.JACOBI
+QUICK, CHEAP = ({"direct_steps": steps, "direct_is_cheap": True} for steps in (2, 20))
 
 
 @pytest.mark.parametrize(
@@ -17,11 +18,32 @@ FACTOR, JACOBI = eigen.Method.FACTOR, eigen.Method.JACOBI
         (200, Storage.SPARSE, {}, "DIRECT"),
         (200, Storage.DENSE, {"required": JACOBI}, "JACOBI"),
         (900, Storage.PRODUCTS, {"few_rows": True}, "FEW_ROWS"),
-        (900, Storage.DENSE, {"direct_is_cheap": True}, "DIRECT"),
-        (9000, Storage.DENSE, {}, "BLOCK DIRECT"),
+        (300, Storage.DENSE, QUICK, "DIRECT"),
+        (300, Storage.DENSE, {**QUICK, "warm": True}, "LOOK DIRECT"),
+        (900, Storage.DENSE, CHEAP, "SHORT DIRECT"),
+        (900, Storage.DENSE, {**CHEAP, "warm": True}, "LOOK SHORT DIRECT"),
+        (900, Storage.DENSE, {**CHEAP, "steps": 15}, "SHORT BLOCK"),
+        (900, Storage.DENSE, {**CHEAP, "width": 40}, "DIRECT"),
+        (900, Storage.DENSE, {**CHEAP, "width": 40, "warm": True}, "BLOCK DIRECT"),
+        (900, Storage.DENSE, {**CHEAP, "width": 40, "steps": 10}, "BLOCK"),
+        (900, Storage.DENSE, {**CHEAP, "steps": 1}, "BLOCK"),
+        (9000, Storage.DENSE, {}, "SHORT BLOCK DIRECT"),
+        (9000, Storage.DENSE, {"batched": True}, "BLOCK DIRECT"),
+        (9000, Storage.SPARSE, {"warm": True}, "LOOK SHORT FILTER FACTOR BLOCK"),
+        (9000, Storage.SPARSE, {"warm": True, "for_gradient": True}, "SHORT FILTER FACTOR BLOCK"),
+        (9000, Storage.SPARSE, {"steps": 1}, "FILTER BLOCK"),
+        (9000, Storage.SPARSE, {"has_mass": True, "stiff_mass": True}, "LANCZOS FACTOR BLOCK"),
+        (9000, Storage.PRODUCTS, {"dear": True, "warm": True}, "LANCZOS DIRECT"),
+        (
+            9000,
+            Storage.PRODUCTS,
+            {"dear": True, "warm": True, "unmoved": True},
+            "LOOK LANCZOS DIRECT",
+        ),
+        (9000, Storage.PRODUCTS, {"dear": True, "steps": 2}, "BLOCK DIRECT"),
         (9000, Storage.DENSE, {"on_cpu": False}, "FILTER DIRECT"),
         (9000, Storage.DENSE, {"on_cpu": False, "batched": True}, "DIRECT"),
-        (9000, Storage.SPARSE, {}, "FILTER FACTOR BLOCK"),
+        (9000, Storage.SPARSE, {}, "SHORT FILTER FACTOR BLOCK"),
         (9000, Storage.SPARSE, {"has_mass": True}, "FACTOR BLOCK"),
         (9000, Storage.SPARSE, {"preconditioned": True}, "BLOCK DIRECT"),
         (9000, Storage.SPARSE, {"preconditioned": True, "required": FACTOR}, "FACTOR FILTER BLOCK"),
@@ -30,7 +52,7 @@ FACTOR, JACOBI = eigen.Method.FACTOR, eigen.Method.JACOBI
     ],
 )
 def test_eigenvalue_methods(order, storage, facts, expected):
-    methods = eigen.methods(eigen.Traits(order, 8, storage, **facts))
+    methods = eigen.methods(eigen.Traits(order, storage=storage, **{"width": 8, **facts}))
     assert [method.name for method in methods] == expected.split()
 
 

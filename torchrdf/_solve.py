@@ -23,7 +23,7 @@ from ._base.modes import (
     untracked,
     unwrap,
 )
-from ._base.solution import History, Solution, Status, caution
+from ._base.solution import History, Solution, Status, caution, point_of
 from ._evaluation.attempt import Candidate
 from ._evaluation.black_box import bind, ranks_of_field
 from ._evaluation.evaluator import Evaluator
@@ -62,7 +62,8 @@ def solve(
 
     Args:
         field: `field(x, *args)` returns a tangent vector at `x`, in the shape of `x`.
-        x0: `(*batch, *point)`, the start. Each batch item is a problem of its own.
+        x0: `(*batch, *point)`, the start, or an earlier `Solution`. Each batch item is a problem of
+            its own.
         manifold: any geoopt manifold; may be left out if `x0` is a `ManifoldTensor`. With a
             tuple of manifolds, `x0`, `x`, the field's value and the zero are tuples too.
         args: further arguments of the field.
@@ -80,7 +81,7 @@ def solve(
         A `Solution` whose `x` has the shape of `x0`.
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
-    return find_zero(field, x0, manifold, args, options)
+    return find_zero(field, point_of(x0), manifold, args, options)
 
 
 def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -> Solution:

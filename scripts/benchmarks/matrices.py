@@ -32,6 +32,31 @@ def neighbour_graph(m: int, dimension: int, seed: int) -> Sparse:
     return _normalized(edges.maximum(edges.T))
 
 
+def graph_with_hubs(m: int, hubs: int, seed: int) -> Sparse:
+    """The adjacency of a random graph of degree 10, in which each hub reaches 5 to 80% of all."""
+    rng = np.random.default_rng(seed)
+    spokes = [np.flatnonzero(rng.random(m) < share) for share in rng.uniform(0.05, 0.8, hubs)]
+    stars = [[np.full_like(ends, hub), ends] for hub, ends in enumerate(spokes)]
+    return _simple_graph(np.hstack([rng.integers(m, size=(2, 5 * m)), *stars]), m)
+
+
+def scale_free_graph(m: int, seed: int) -> Sparse:
+    """Chung and Lu's model, with the degrees of preferential attachment."""
+    weights = np.arange(1, m + 1) ** -0.5
+    ends = np.random.default_rng(seed).choice(m, (2, 5 * m), p=weights / weights.sum())
+    return _simple_graph(ends, m)
+
+
+def laplacian_of(adjacency: Sparse) -> Sparse:
+    return Sparse(scipy.sparse.diags_array(adjacency.sum(1)) - adjacency)
+
+
+def _simple_graph(ends: np.ndarray, m: int) -> Sparse:
+    ends = ends[:, ends[0] != ends[1]]
+    edges = Sparse((np.ones(ends.shape[1]), ends), shape=(m, m))
+    return Sparse(1.0 * (edges + edges.T > 0))
+
+
 def _assemble(cells: np.ndarray, local: np.ndarray) -> Sparse:
     rows, columns = np.broadcast_arrays(cells[:, :, None], cells[:, None, :])
     return Sparse(scipy.sparse.coo_array((local.ravel(), (rows.ravel(), columns.ravel()))))

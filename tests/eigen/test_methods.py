@@ -5,7 +5,15 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
-from benchmarks.matrices import clustered_graph, elastic_block, neighbour_graph, surface_mesh
+from benchmarks.matrices import (
+    clustered_graph,
+    elastic_block,
+    graph_with_hubs,
+    laplacian_of,
+    neighbour_graph,
+    scale_free_graph,
+    surface_mesh,
+)
 
 import torchrdf as rdf
 from tests.helpers import (
@@ -294,3 +302,56 @@ def test_a_failed_backward_solve_says_whether_it_stalled_or_ran_out():
 def test_a_faulty_preconditioner_is_refused_by_name(preconditioner, message):
     with pytest.raises(ValueError, match=message):
         rdf.principal_subspace(laplacian(600), 4, largest=False, preconditioner=preconditioner)
+
+
+@pytest.mark.parametrize("largest", [True, False])
+@pytest.mark.parametrize(
+    ("top", "method"),
+    [([9, 5, 3, 2], "lanczos"), ([9, 8.9, 8.9], ""), ([0.103, 0.102, 0.101], "direct")],
+)
+def test_a_few_dense_pairs_take_a_short_run_if_their_gaps_allow(top, method, largest, dtype):
+    sign, weights = 1 if largest else -1, torch.randn(560, 560)
+    A = (sign * with_spectrum([*top, *torch.linspace(0, 0.1, 560 - len(top))])).to(dtype)
+    solution = rdf.principal_subspace(A.requires_grad_(), 3, largest=largest)
+    assert method in solution.method
+    tolerance = 1e-3 if dtype == torch.float32 else 1e-8
+    close(solution.values, sign * torch.tensor(top[:3]), tolerance)
+    values, vectors = torch.linalg.eigh(sign * A.detach().double())
+    x, rest = vectors[:, -3:], vectors[:, :-3]
+    y = rest @ (rest.T @ (2 * sym(weights)) @ x / (values[-3:] - values[:-3, None]))
+    (projector(solution.x) * weights).sum().backward()
+    close(A.grad, sign * sym(y @ x.T), tolerance)
+
+
+@pytest.mark.parametrize("rank", [0, 2, 4])
+@pytest.mark.parametrize("scale", [1e-100, 1, 1e100])
+def test_a_short_run_that_exhausts_the_matrix(rank, scale):
+    rows = torch.randn(rank, 600)
+    found = rdf.principal_subspace(scale * sym(rows.T @ rows), 3)
+    close(1 + found.values / scale, 1 + torch.linalg.eigvalsh(rows.T @ rows).flip(0)[:3])
+    close(found.x.T @ found.x, torch.eye(3))
+
+
+@pytest.mark.parametrize(
+    ("kind", "p", "largest"),
+    [
+        ("Laplacian", 5, True),
+        ("adjacency", 6, True),
+        ("Laplacian", 3, False),
+        ("scale-free", 12, True),
+    ],
+)
+@pytest.mark.parametrize("max_steps", [None, 11])
+def test_hubs_take_a_short_run_and_do_not_cap_the_filter(kind, p, largest, max_steps, dtype):
+    graph = scale_free_graph(800, 0) if kind == "scale-free" else graph_with_hubs(800, 3, 0)
+    A = dense(graph if kind == "adjacency" else laplacian_of(graph)).requires_grad_()
+    leaf, weights = A.detach().to(dtype).to_sparse().requires_grad_(), torch.randn(800, p)
+    solution = rdf.principal_subspace(
+        leaf, p, largest=largest, max_steps=max_steps, on_failure="warn"
+    )
+    assert solution.method.startswith("lanczos" if largest and not max_steps else "chebyshev")
+    truth, tolerance = eigenspace(A, p, largest), 3e-3 if dtype == torch.float32 else 1e-7
+    close(projector(solution.x), projector(truth), tolerance)
+    for x in (solution.x.double(), truth):
+        (x.T @ weights).square().sum().backward()
+    close(leaf.grad.to_dense(), sym(A.grad) * (A != 0), tolerance)

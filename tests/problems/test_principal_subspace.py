@@ -57,7 +57,7 @@ def test_a_matrix_free_operator_forward_and_backward(batch, sign, dtype, device)
 def test_large_dense_matrices_take_the_method_that_suits_their_spectrum():
     q = frame(1300, 1300)
     for values, method in (
-        (1 / torch.arange(1.0, 1301), "block"),
+        (1 / torch.arange(1.0, 1301), "lanczos"),
         (torch.linspace(1, 0, 1300), "direct"),
     ):
         A = sym((q * values) @ q.T).float().requires_grad_()

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -98,6 +98,21 @@ class Progress:
     phase: str
 
 
+class Resume(NamedTuple):
+    """What a subspace's solve leaves for one that starts from it. Pickled layers name this class.
+
+    Attributes:
+        guards: the Ritz vectors past the answer.
+        probes: the products of the matrices with fixed vectors, which show how far they have moved.
+        clearance: `(..., 1, 2)`, the last wanted eigenvalue of `sign * A`, and a bound on the next.
+    """
+
+    guards: Tensor
+    probes: tuple[Tensor, ...] = ()
+    clearance: Tensor | None = None
+    sign: float = 0.0
+
+
 @dataclass(frozen=True)
 class Solution:
     """The result of a solve.
@@ -123,6 +138,7 @@ class Solution:
     evaluations: int
     history: History = field(repr=False)
     values: Tensor | None = None
+    _resume: Resume | None = field(default=None, repr=False, compare=False)
 
     @property
     def method(self) -> str:
@@ -149,6 +165,11 @@ class Solution:
         x: Any = self.x
         x = tuple(plain(part).clone() for part in x) if isinstance(x, tuple) else plain(x).clone()
         return replace(self, x=x, values=values)
+
+
+def point_of(start: Any) -> Any:
+    """An `x0` may be an earlier solution."""
+    return start.x if isinstance(start, Solution) else start
 
 
 class ConvergenceError(RuntimeError):

@@ -26,6 +26,7 @@ from .._linalg.dense import (
 )
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
+from .floor import floor_needed, has_nothing_below
 from .ritz import filled
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
@@ -53,6 +54,10 @@ class Block:
         self.basis, self.image = basis @ rotation, image @ rotation
         self.projected = values.diag_embed()
 
+    def renew_guards(self) -> None:
+        self.basis = filled(self.task, self.basis[..., : self.task.p], self.width, self.basis.dtype)
+        self.refresh()
+
     @property
     def values(self) -> Tensor:
         return self.projected.diagonal(dim1=-2, dim2=-1)[..., None, : self.width]
@@ -79,12 +84,19 @@ class Block:
         self.projected = sym(mix.mT @ projected @ mix)
 
 
-def block_method(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
-    """For a float64 matrix too, float32 as far as it goes."""
-    operator, vectors = task.operator, filled(task, start, task.width, task.operator.dtype)
-    run = _Run(task, start is not None, too_slow)
+def block_method(
+    task: EigenTask, start: Tensor | None, too_slow: TooSlow, may_step: bool = True
+) -> Eigenpairs | Declined:
+    """For a float64 matrix too, float32 as far as it goes, if the run is long enough for a copy."""
+    operator, run = task.operator, _Run(task, start is not None, too_slow)
+    vectors = filled(task, start, task.width, operator.dtype)
     plain = operator.dtype == torch.float64 and task.precondition is None and task.mass is None
-    if plain and (single := operator.narrowed()) is not None:
+    narrows = plain and task.budget.remaining > run.guard_steps
+    if start is not None and (narrows or not may_step):
+        pairs = run.iterate(operator, vectors, may_step=False)
+        if isinstance(pairs, Eigenpairs) or not may_step:
+            return pairs
+    if narrows and (single := operator.narrowed()) is not None:
         pairs = run.iterate(single, vectors)
         if isinstance(pairs, Declined):
             return pairs
@@ -99,38 +111,94 @@ class _Run:
     refresh_every = 25
     # The steps in which the guard columns rule out that a start is the wrong invariant subspace.
     guard_steps = 4
+    # The products with one vector that may rule it out sooner.
+    check_steps = 40
     # float32 hands over to float64 at this many times its level of rounding.
     handover = 3
 
     def __init__(self, task: EigenTask, warm: bool, too_slow: TooSlow) -> None:
-        self.task, self.unchecked, self.too_slow = task, warm, too_slow
+        self.task, self.warm, self.too_slow = task, warm, too_slow
         self.precondition = task.precondition or (task.mass.solve if task.mass else None)
+        self.floor, self.may_check = task.floor, task.mass is None
+        # Only guards that began as random vectors would have come upon a lower pair.
+        self.taken, self.random_since = 0, math.inf if task.inherited else 0
 
-    def iterate(self, operator: Operator, start: Tensor) -> Eigenpairs | Declined:
+    def iterate(
+        self, operator: Operator, start: Tensor, may_step: bool = True
+    ) -> Eigenpairs | Declined:
         """Until the residual meets the goal, or rounding in the dtype of `operator` stops it."""
         task, block = self.task, Block(self.task, operator, start)
         levels: list[float] = []
+        reported = 0
         while True:
             residuals, steps = block.residuals(), len(levels)
             sizes = column_norms(residuals)
             settled, summary = self._test(block, sizes, levels)
             done, locked, level, excess = summary.tolist()
-            if steps > 0:
+            if steps > reported:
+                reported, self.taken = steps, self.taken + 1
                 task.budget.spend(lambda: block.basis[..., : task.p], self.residual, "block")
-            if done or task.budget.remaining <= 0:
+            if self.warm:
+                settled = self._is_lowest(block, sizes) if done else settled & False
+            if (done and bool(settled.all())) or task.budget.remaining <= 0:
                 break
+            if done and self.random_since > self.taken:
+                block.renew_guards()
+                self.random_since = self.taken
+                continue
             levels.append(max(level, 1e-30))
-            if steps >= _TRIAL_STEPS and excess > 10:
-                expected = math.log10(min(excess, 1e16)) / max(_gain(levels), 1e-6)
-                if self.too_slow(steps * task.width, expected * task.width):
-                    return Declined()
+            if not may_step or self._gives_up(levels, excess):
+                return Declined(start=block.basis[..., : block.width].to(task.operator.dtype))
             block.step(self._search(residuals, sizes, int(locked)), int(locked))
             if steps % self.refresh_every == self.refresh_every - 1:
                 block.refresh()
-        vectors = orthonormalize_in(task.metric, block.basis[..., : block.width])
-        pairs = Eigenpairs(block.values * block.unit, vectors, settled, "block")
-        own = self.precondition
+        return self._pairs(block, settled, steps)
+
+    def _gives_up(self, levels: list[float], excess: float) -> bool:
+        steps, width = len(levels) - 1, self.task.width
+        # A start has skipped the first steps, in which the residual says little.
+        if steps < (self.guard_steps if self.warm else _TRIAL_STEPS):
+            return False
+        if excess <= 10:
+            return self.warm and self.too_slow(0, 0.5 * steps * width)
+        expected = math.log10(min(excess, 1e16)) / max(_gain(levels), 1e-6)
+        return self.too_slow(steps * width, expected * width)
+
+    def _pairs(self, block: Block, settled: Tensor, steps: int) -> Eigenpairs:
+        task, own, vectors, image = (
+            self.task,
+            self.precondition,
+            block.basis[..., : block.width],
+            None,
+        )
+        if steps <= 1 and block.operator is task.operator:
+            image = block.image[..., : task.p] * (task.sign * block.unit)
+        else:
+            vectors = orthonormalize_in(task.metric, vectors)
+        values = block.values * block.unit
+        pairs = Eigenpairs(values, vectors, settled, "block", floor=self.floor, image=image)
         return pairs if own is None else replace(pairs, precondition=lambda v, _: own(v))
+
+    def _is_lowest(self, block: Block, sizes: Tensor) -> Tensor:
+        """Where a run from a start, whose residual is small enough, has missed no lower pair."""
+        task, p, unit = self.task, self.task.p, block.unit
+        values, sizes = block.values * unit, sizes * unit
+        edge = values[..., p - 1 : p]
+        needed = floor_needed(task, edge, self.residual).to(values.dtype)
+        if self.floor is not None and bool((clear := self.floor >= needed).all()):
+            return clear
+        self.floor, gap = None, values[..., p : p + 1] - edge
+        guarded = sizes[..., p : p + 1] <= torch.maximum(GUARD_SHARE * gap, self.target)
+        guarded &= self.taken >= self.random_since + self.guard_steps
+        if self.may_check and not bool(guarded.all()):
+            # A guard that is far from the floor, beside its residual, need not be found again.
+            known = (values <= edge) | (sizes < 0.5 * (values - needed))
+            columns, self.may_check = block.basis[..., : block.width] * known, False
+            clear = has_nothing_below(block.multiply, columns, needed / unit, self.check_steps)
+            if bool((clear := clear & (edge + gap >= needed)).all()):
+                self.floor = needed
+                return clear
+        return guarded
 
     def _test(self, block: Block, sizes: Tensor, levels: list[float]) -> tuple[Tensor, Tensor]:
         """Where it is settled; and whether all is, the converged columns, and the worst residual
@@ -151,11 +219,10 @@ class _Run:
             target = torch.maximum(target, 100 * rounding.maximum(noise))
         if _is_flat(levels, max(10 * _IDLE_STEPS, len(levels) // 2), 0.5):
             target = target.maximum(0.2 * task.level(task.given_in or task.operator.dtype, values))
-        settled = residual <= target
-        if self.unchecked:
-            gap = values[..., p : p + 1] - values[..., p - 1 : p]
-            guarded = sizes[..., p : p + 1] <= torch.maximum(GUARD_SHARE * gap, target)
-            settled &= guarded & (len(levels) >= self.guard_steps)
+        if self.warm and not levels and task.tolerance is None:
+            # An answer that is given back must not miss the goal by new rounding alone.
+            target = 1.5 * target
+        settled, self.target = residual <= target, target
         small = (sizes[..., :p] <= 0.3 * target / math.sqrt(p)).reshape(-1, p).all(0)
         level = (residual / rounding).nan_to_num(0).max()
         summary = settled.all(), small.cumprod(0).sum(), level, excess

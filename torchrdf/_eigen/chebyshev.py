@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -16,7 +17,7 @@ import torch
 from torch import Tensor
 
 from .._evaluation.attempt import Declined
-from .._linalg.dense import column_norms, eps_of, power_of_two
+from .._linalg.dense import column_norms, eps_of, gram, orthonormalize, power_of_two
 from .._linalg.operators import Operator
 from .._linalg.sparse import SparseOperator
 from .._verdict.tolerances import MARGIN
@@ -49,11 +50,17 @@ class Interval:
 
 @dataclass(frozen=True)
 class Filter:
-    """Products with `sign * operator`, whose rows are in `order` if there is one."""
+    """Products with `sign * operator`, whose rows are in `order` if there is one.
+
+    It leaves out the span of the `locked` columns, whose eigenvalues would cap its degree, and
+    that of the `far` pairs, which would stretch its interval.
+    """
 
     operator: Operator
     sign: float
     order: Tensor | None = None
+    locked: Tensor | None = None
+    far: tuple[Tensor, Tensor] | None = None
 
     def reordered(self, order: np.ndarray) -> Filter:
         assert isinstance(self.operator, SparseOperator)
@@ -63,7 +70,8 @@ class Filter:
         moved = scipy.sparse.csr_array((rows.data, position[rows.indices], rows.indptr), rows.shape)
         device = self.operator.device
         operator = SparseOperator.of_scipy(moved, "A", device)
-        return Filter(operator, self.sign, torch.from_numpy(order.astype(np.int64)).to(device))
+        moves = torch.from_numpy(order.astype(np.int64)).to(device)
+        return replace(self, operator=operator, order=moves)
 
     def inverse(self, residual: Tensor, values: Tensor, damped: Interval, degree: int) -> Tensor:
         """`(1 - T(A) / T(θ)) / (A - θ)` times each column, with its value θ.
@@ -77,6 +85,7 @@ class Filter:
         torch.div(residual, unit, out=forcing)
         if self.order is not None:
             forcing = forcing.index_select(0, self.order)
+        forcing = self._outside(forcing)
         # The signs are such that all T(θ) are positive; over the last one, none overflows.
         angles = ((centre - values) / half).clamp(min=1).acosh()
         steps = torch.arange(degree, dtype=values.dtype, device=values.device)[:, None]
@@ -86,11 +95,29 @@ class Filter:
         for weight in weights[1:]:
             self.operator.add_product(previous, current, -2 * self.sign / half, -1.0)
             previous.add_(current, alpha=2 * centre / half).addcmul_(forcing, weight, value=2)
-            previous, current = current, previous
+            previous, current = current, self._outside(previous)
         if self.order is not None:
             current = previous.index_copy_(0, self.order, current)
         del forcing, previous
-        return current.to(residual.dtype).mul_(unit / half)
+        current = current.to(residual.dtype).mul_(unit / half)
+        if self.far is None:
+            return current
+        far_values, far = (part.to(residual.dtype) for part in self.far)
+        return current.addmm_(far, gram(far, residual) / (far_values.mT - values))
+
+    def _outside(self, block: Tensor) -> Tensor:
+        if (columns := self._left_out) is None:
+            return block
+        return block.addmm_(columns, columns.mT @ block, alpha=-1)
+
+    @cached_property
+    def _left_out(self) -> Tensor | None:
+        parts = [part for part in (self.locked, self.far and self.far[1]) if part is not None]
+        if not parts:
+            return None
+        columns = orthonormalize(torch.cat(parts, 1)).to(self.dtype)
+        columns = columns if self.order is None else columns.index_select(0, self.order)
+        return columns.mT.contiguous().mT
 
     @property
     def dtype(self) -> torch.dtype:
@@ -108,16 +135,17 @@ class Chebyshev:
     first_degree, max_degree = 24, 600
     # Reordering costs about as much as this many products with the block.
     long_run = 60
-    # An eigenvalue far below the others allows only so low a degree that a block method is quicker.
-    least_useful_degree = 4
     # Rounds without progress near rounding, after which the residual is the best there is.
     idle_rounds = 2
 
     def __init__(
         self, task: EigenTask, sketch: Sketch, order: Callable[[], np.ndarray] | None
     ) -> None:
+        sketch = sketch.without_far_outliers(task)
         self.task, self.sketch, self.order = task, sketch, order
-        self.filter = Filter(task.operator.narrowed() or task.operator, task.sign)
+        self.filter = Filter(task.operator.narrowed() or task.operator, task.sign, far=sketch.far)
+        # The Ritz pairs that the filter leaves out.
+        self.locked = 0
         self.width, self.top, self.degree, self.products = (
             task.width,
             sketch.top,
@@ -133,11 +161,7 @@ class Chebyshev:
 
     def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
         task, p = self.task, self.task.p
-        x = (
-            filled(task, start, self.width, task.operator.dtype)
-            if start is not None
-            else self._cold()
-        )
+        x = self._cold() if start is None else self._warm(start)
         while True:
             values, x, residual = rayleigh_ritz(task, x)
             ritz, sizes, goal, level = self._read(values, residual)
@@ -147,26 +171,32 @@ class Chebyshev:
             needed = self._growth_needed(ritz, sizes, goal, level)
             damped, degree, expected = self._plan(ritz, sizes, needed)
             hopeless = needed > 0 and too_slow(self.products, expected * self.width)
-            hopeless |= needed > 0 and degree < min(
-                self.least_useful_degree, expected / self.long_run
-            )
             if needed <= 0 or hopeless or task.budget.remaining <= 0:
                 break
-            self._prepare(damped, ritz[p - 1], expected)
+            self._prepare(x, damped, ritz[p - 1], expected)
             x.sub_(self.filter.inverse(residual, values, damped, degree))
             del residual
             self.products += degree * x.shape[-1]
             self.growth += degree * damped.rate(ritz[p - 1])
         if hopeless:
             return Declined(start=x)
-        inverse = self._preconditioner(ritz)
+        inverse = self.preconditioner(x, values)
         settled = flag_like(values, needed <= 0)
         return Eigenpairs(values, x, settled, "chebyshev", True, inverse)
+
+    def _warm(self, start: Tensor) -> Tensor:
+        """Two columns are random, in case the start is the wrong invariant subspace."""
+        task = self.task
+        if task.floor is not None:
+            self.growth = math.inf
+        return filled(task, start[:, : self.width - 2], self.width, task.operator.dtype)
 
     def _cold(self) -> Tensor:
         """A random block after one filter, which the sketch places."""
         task, lowest = self.task, self.sketch.lowest
-        damped = Interval(self.sketch.beyond(self.width), self.top).clear_of(lowest, self.degree)
+        cut = self.sketch.beyond(self.width)
+        edge = cut if self.sketch.begins_with_outliers else lowest
+        damped = Interval(cut, self.top).clear_of(edge, self.degree)
         degree = max(min(self.degree, int(_MOST_GROWTH / damped.rate(lowest))), 1)
         x = filled(task, None, self.width, self.filter.dtype)
         residual = self.filter.operator.add_product(x * -lowest, x, task.sign, 1.0)
@@ -214,29 +244,46 @@ class Chebyshev:
         # The further a pair has converged, the less of it there is in the other residuals.
         shares = np.clip(np.array(sizes) / (self.top - values[0]), math.exp(-_MOST_GROWTH), 1)
         rates = [max(damped.rate(value), damped.rate(edge)) for value in values]
-        safe = float(((_MOST_GROWTH - np.log(shares)) / rates).min())
-        if values[0] - sizes[0] > self.sketch.lowest + self.sketch.error:
-            safe = min(safe, _MOST_GROWTH / damped.rate(self.sketch.lowest))
+        limits = (_MOST_GROWTH - np.log(shares)) / rates
+        # A pair that would cap the degree is locked once it is close enough to an eigenvector.
+        reach = GUARD_SHARE**2 * (damped.cut - edge) * (damped.cut - np.array(values))
+        caps = (limits < min(expected, 2 * self.degree)) & (np.square(sizes) < reach)
+        caps &= np.array(rates) > 2 * damped.rate(edge)
+        self.locked = max(self.locked, int(np.cumprod(caps).sum()))
+        safe = float(limits[self.locked :].min())
+        if (unseen := self.sketch.lowest_missing(np.array(values), np.array(sizes))) < damped.cut:
+            safe = min(safe, _MOST_GROWTH / damped.rate(unseen))
         degree = max(math.ceil(min(expected, safe, 2 * self.degree)), 1)
         self.degree = min(max(self.degree, degree), self.max_degree)
         return damped, degree, expected
 
-    def _prepare(self, damped: Interval, edge: float, expected: float) -> None:
+    def _prepare(self, x: Tensor, damped: Interval, edge: float, expected: float) -> None:
         """A long run gets a better order, and a narrow gap all digits."""
         task, narrow = self.task, self.filter.operator
+        self._lock(x)
         rounding = MARGIN**2 * eps_of(narrow.magnitude) * max(abs(self.top), abs(edge))
         if narrow.dtype != task.operator.dtype and damped.cut - edge < rounding:
             self.filter = replace(self.filter, operator=task.operator, order=None)
         if expected > self.long_run:
             self._reorder()
 
+    def _lock(self, x: Tensor) -> None:
+        self.filter = replace(
+            self.filter, locked=x[:, : self.locked].clone() if self.locked else None
+        )
+
     def _reorder(self) -> None:
         if self.order is not None and self.filter.order is None:
             self.filter = self.filter.reordered(self.order())
 
-    def _preconditioner(self, values: list[float]) -> Callable[[Tensor, Tensor], Tensor]:
-        edge, products = values[self.task.p - 1], self.filter
+    def preconditioner(self, x: Tensor, ritz: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        values = ritz[0].tolist()
+        edge = values[self.task.p - 1]
         damped = Interval(values[-1], self.top).clear_of(edge, self.degree)
-        safe = max(2 * _MOST_GROWTH / damped.rate(values[0]) - 1, 1)
-        degree = math.ceil(min(_BACKWARD_GROWTH / damped.rate(edge), safe))
+        wanted = math.ceil(_BACKWARD_GROWTH / damped.rate(edge))
+        # All have converged by now, so any that would cap the degree can be locked.
+        rates = np.array([damped.rate(value) for value in values[: self.task.p]])
+        self.locked = int((rates * (wanted + 1) > 2 * _MOST_GROWTH).sum())
+        self._lock(x)
+        products, degree = self.filter, wanted
         return lambda block, shifts: products.inverse(block, shifts, damped, degree)

@@ -22,9 +22,10 @@ from .items import item_by_item
 from .jacobi import MAX_ORDER, jacobi
 from .lanczos import lanczos
 from .pencil import Whitening, exchanged
-from .plan import SMALL_ORDER, Storage, Traits, is_small, methods
-from .ritz import rayleigh_ritz
+from .plan import SHORT_STEPS, SMALL_ORDER, Storage, Traits, is_small, methods
+from .ritz import no_worse_than, rayleigh_ritz
 from .shift_invert import shift_invert
+from .short import ShortLanczos
 from .sketch import Sketch
 from .task import Eigenpairs, EigenTask, Method
 
@@ -55,9 +56,9 @@ def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
 
 
 def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
-    traits = _traits(task)
+    traits = _traits(task, start is not None)
     planned = methods(traits)
-    if len(planned) > 1:
+    if planned[0] not in (Method.DIRECT, Method.FEW_ROWS, Method.JACOBI):
         require_room(
             math.prod(task.batch) * traits.order * task.width,
             f"A block of {task.width} columns of order {traits.order}",
@@ -65,23 +66,26 @@ def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
         )
     if Method.FACTOR in planned and task.batch:
         return item_by_item(_follow_plan, task, start)
-    run = _Run(task, traits)
+    run, given = _Run(task, traits), start
     for method, rival in zip(planned, (*planned[1:], None)):
         pairs = run.method(method, rival, start)
         if not isinstance(pairs, Declined) or pairs.needs_digits:
             break
         start = start if pairs.start is None else pairs.start
+    restarts = method in (Method.LANCZOS, Method.FACTOR) and task.budget.remaining <= 0
+    if restarts and given is not None and isinstance(pairs, Eigenpairs):
+        return no_worse_than(given, task, pairs)
     return pairs
 
 
-def _traits(task: EigenTask) -> Traits:
+def _traits(task: EigenTask, warm: bool) -> Traits:
     operator, factor, mass = task.operator, task.operator.factor(), task.mass
     storage = Storage.PRODUCTS if operator.stored() is None else Storage.DENSE
     if isinstance(operator, SparseOperator) and (
         mass is None or (isinstance(mass.balanced, SparseOperator) and not task.batch)
     ):
         storage = Storage.SPARSE
-    priced = storage is Storage.DENSE and operator.size > SMALL_ORDER
+    steps = _direct_cost(task) if storage is Storage.DENSE else math.inf
     return Traits(
         operator.size,
         task.width,
@@ -93,8 +97,13 @@ def _traits(task: EigenTask) -> Traits:
         preconditioned=task.precondition is not None,
         on_cpu=operator.device.type == "cpu",
         few_rows=factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width,
-        direct_is_cheap=priced and _direct_cost(task) < (30 if _single_suffices(task) else 60),
+        direct_steps=steps,
+        direct_is_cheap=steps < (30 if _single_suffices(task) else 60),
         dear=operator.is_dear,
+        warm=warm,
+        unmoved=task.floor is not None,
+        for_gradient=task.for_gradient,
+        steps=task.budget.remaining if task.budget.firm else math.inf,
     )
 
 
@@ -103,6 +112,8 @@ class _Run:
 
     # A filter needs at least about this degree for each step across a mesh, at its smooth end.
     degree_per_depth = 16
+    # Beyond this, keeping the vectors of a short run orthogonal costs more than a filter.
+    most_sparse_products = 250
 
     def __init__(self, task: EigenTask, traits: Traits) -> None:
         self.task, self.traits = task, traits
@@ -115,12 +126,16 @@ class _Run:
         prices = {Method.DIRECT: self._direct_pays, Method.FACTOR: self._factor_pays}
         too_slow = prices.get(rival, _never) if rival else _never
         match method:
+            case Method.LOOK:
+                return block_method(task, start, _never, may_step=False)
             case Method.JACOBI:
                 return jacobi(task)
             case Method.FEW_ROWS:
                 return from_few_rows(task)
             case Method.DIRECT:
                 return _direct(task) if task.mass is None else Declined()
+            case Method.SHORT:
+                return self._by_short_run(start)
             case Method.LANCZOS:
                 return lanczos(task, start, too_slow)
             case Method.FACTOR:
@@ -152,6 +167,20 @@ class _Run:
         if spent + expected < 100 * self.task.width or not self._structure.fits:
             return False
         return max(spent, expected) > _factor_cost(self.task, self._structure)
+
+    def _by_short_run(self, start: Tensor | None) -> Eigenpairs | Declined:
+        task = self.task
+        if self.traits.storage is Storage.DENSE:
+            most = task.width * min(self.traits.direct_steps + 1, SHORT_STEPS)
+            return ShortLanczos(task, int(most)).run(start)
+        # Elsewhere a filter's block of float32 columns is quicker than one vector at a time.
+        if not self._sketch.begins_with_outliers:
+            return Declined()
+        pairs = ShortLanczos(task, self.most_sparse_products).run(start)
+        if isinstance(pairs, Declined) or not task.for_gradient:
+            return pairs
+        inverse = Chebyshev(task, self._sketch, None).preconditioner(pairs.vectors, pairs.values)
+        return replace(pairs, precondition=inverse)
 
     def _by_factor(self, start: Tensor | None) -> Eigenpairs | Declined:
         task = self.task
@@ -231,4 +260,4 @@ def _in_own_dtype(task: EigenTask, pairs: Eigenpairs) -> Eigenpairs:
         return pairs
     vectors = orthonormalize(pairs.vectors[..., : task.width].to(dtype))
     values = pairs.values[..., : task.width].to(dtype)
-    return replace(pairs, values=values, vectors=vectors, exact=False)
+    return replace(pairs, values=values, vectors=vectors, exact=False, image=None)

@@ -31,9 +31,14 @@ def item_by_item(method: OneMatrix, task: EigenTask, start: Tensor | None) -> Ei
     found = []
     for index, owner in enumerate(owners.expand(batch).flatten().tolist()):
         tolerance = None if task.tolerance is None else items(task.tolerance)[index]
-        budget = Budget(task.budget.remaining)
+        budget = Budget(task.budget.remaining, task.budget.firm)
         one = replace(
-            task, operator=operator.item(owner), batch=(), tolerance=tolerance, budget=budget
+            task,
+            operator=operator.item(owner),
+            batch=(),
+            tolerance=tolerance,
+            budget=budget,
+            floor=None,
         )
         pairs = method(one, None if start is None else items(start)[index])
         if isinstance(pairs, Declined):

@@ -78,7 +78,7 @@ class Lanczos:
         while True:
             ritz, count, complete = self._round(rows, trusted, too_slow)
             if count is None:
-                return Declined(start=self._lowest(ritz, self.task.width)[1])
+                return Declined(start=self._lowest(ritz, self.task.p)[1])
             if complete or self.task.budget.remaining <= 0:
                 return self.pairs(*self._lowest(ritz, self._returned(ritz)), complete)
             self._lock(ritz, count)
@@ -116,15 +116,10 @@ class Lanczos:
         return ritz, None, False
 
     def _expected(self, ritz: RitzValues, goals: np.ndarray) -> float:
-        """The products that are still needed, by the gap past a block. It errs on the low side."""
-        last = self.task.p - len(self.values) - 1
-        if not 0 <= last < len(ritz.values) // 2 - self.block:
+        last = max(self.task.p - len(self.values), 1) - 1
+        if last >= len(goals) or not goals[last] > 0:
             return 0.0
-        gap, spread = ritz.values[[last + self.block, -1]] - ritz.values[last]
-        excess = ritz.residuals[last] / goals[last]
-        if not (gap > 0 and excess > 1):
-            return 0.0
-        return self.block * math.log(excess) / math.acosh(1 + 2 * gap / max(spread - gap, gap))
+        return products_needed(ritz.values, last, self.block, ritz.residuals[last] / goals[last])
 
     def _may_have_more_copies(self, ritz: RitzValues, goals: np.ndarray, wanted: int) -> bool:
         values, block = ritz.values[:wanted], self.block
@@ -167,6 +162,16 @@ class Lanczos:
 
     def _merged(self, count: int) -> torch.return_types.sort:
         return torch.cat([self._locked, self.basis.values[:count]]).sort(stable=True)
+
+
+def products_needed(values: np.ndarray, last: int, block: int, excess: float) -> float:
+    """To shrink the residual of the Ritz value at `last` by `excess`, from the gap past a block."""
+    if last + block >= len(values) // 2:
+        return 0.0
+    gap, spread = values[[last + block, -1]] - values[last]
+    if not (gap > 0 and excess > 1):
+        return 0.0
+    return block * math.log(excess) / math.acosh(1 + 2 * gap / max(spread - gap, gap))
 
 
 class _ThroughMass(Lanczos):

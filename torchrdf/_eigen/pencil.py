@@ -56,6 +56,7 @@ class Whitening:
         return replace(
             pairs,
             vectors=self.outward(pairs.vectors),
+            image=None,
             precondition=inverse
             and (lambda r, shifts: self.outward(inverse(self._below(self.scale * r), shifts))),
         )
@@ -82,7 +83,7 @@ def exchanged(
     )
     budget = Relay(task.budget, lambda y: orthonormalize_in(metric, y))
     swapped = replace(task, operator=mass.operator, sign=-1.0, mass=stiffness, budget=budget)
-    pairs = method(replace(swapped, tolerance=None), start)
+    pairs = method(replace(swapped, tolerance=None, floor=None), start)
     if isinstance(pairs, Declined):
         return pairs
     inverses = -pairs.values[..., : task.width]
@@ -96,12 +97,17 @@ def exchanged(
         f"B is not positive definite, and leaves only {count} of the eigenvalues finite",
         f"Ask for fewer than p = {task.p}.",
     )
-    values = 1 / inverses[..., :count]
+    values, own = 1 / inverses[..., :count], pairs.precondition if pairs.factored else None
+
+    def precondition(r: Tensor, shifts: Tensor) -> Tensor:
+        return scale * stiffness.solve(scale * r) if own is None else own(r, shifts) / shifts.abs()
+
     return replace(
         pairs,
         values=values,
         vectors=orthonormalize_in(metric, pairs.vectors[..., :count] * values.sqrt()),
         exact=False,
-        precondition=lambda r, _: scale * stiffness.solve(scale * r),
+        floor=None,
+        precondition=precondition,
         error=pairs.error * values[..., task.p - 1 : task.p].square(),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,12 @@ from .task import Method
 
 # Up to this order, any operator is quickest as a dense matrix.
 SMALL_ORDER = 256
+# The most work of a short Lanczos run, in steps of the block method.
+SHORT_STEPS = 12
+# In fewer steps no rate shows, no factor pays, and a Krylov space does not catch up with its start.
+_FEW_STEPS = 4
+# The most columns for which a Krylov space takes fewer passes over a dense matrix than a block.
+_FEW_COLUMNS = 12
 
 
 class Storage(enum.Enum):
@@ -29,7 +36,10 @@ class Traits:
         few_rows: whether the matrix is `DᵀD` for a D that is cheap to decompose.
         stiff_mass: whether B has a sparse factor, through which Lanczos finds the outer end.
         direct_is_cheap: whether LAPACK takes no longer than a usual run of the block method.
+        direct_steps: the time of LAPACK, in steps of the block method.
         dear: whether each column of a product costs as much as the first.
+        warm, unmoved: whether there is a start, and its matrix is known to have been much the same.
+        steps: the most work that is allowed, in steps.
     """
 
     order: int
@@ -42,8 +52,13 @@ class Traits:
     preconditioned: bool = False
     on_cpu: bool = True
     few_rows: bool = False
+    direct_steps: float = math.inf
     direct_is_cheap: bool = False
     dear: bool = False
+    warm: bool = False
+    unmoved: bool = False
+    for_gradient: bool = False
+    steps: float = math.inf
 
 
 def is_small(order: int, width: int) -> bool:
@@ -58,27 +73,50 @@ def methods(task: Traits) -> tuple[Method, ...]:
         return (Method.FEW_ROWS,)
     if task.required is Method.DIRECT or is_small(task.order, task.width):
         return (Method.DIRECT,)
+    planned = _within_budget(task, _from_cold(task))
+    if not task.warm or planned[0] is Method.BLOCK:
+        return planned
+    if planned[0] is Method.SHORT and task.storage is Storage.DENSE:
+        return Method.LOOK, *planned
+    if task.storage is Storage.DENSE and task.direct_steps > 2 * _FEW_STEPS and task.on_cpu:
+        return Method.BLOCK, *(method for method in planned if method is Method.DIRECT)
+    # Backward would miss what the others leave for it, and Lanczos looks more cheaply by itself.
+    looks = task.unmoved if task.dear else not (task.for_gradient or task.required)
+    return (Method.LOOK, *planned) if looks else planned
+
+
+def _from_cold(task: Traits) -> list[Method]:
     if task.storage is Storage.SPARSE and (task.required or not task.preconditioned):
-        return _sparse(task)
-    if task.storage is Storage.DENSE and not (task.preconditioned or task.has_mass):
-        if task.direct_is_cheap if task.on_cpu else task.batched:
-            return (Method.DIRECT,)
-        return Method.BLOCK if task.on_cpu else Method.FILTER, Method.DIRECT
-    plain = not (task.preconditioned or task.has_mass or task.batched)
-    return Method.LANCZOS if plain and task.dear else Method.BLOCK, Method.DIRECT
+        # The filter knows no mass.
+        if task.has_mass:
+            outer = [Method.LANCZOS] * (task.stiff_mass and not task.required)
+            return [*outer, Method.FACTOR, Method.BLOCK]
+        if task.required:
+            return [Method.FACTOR, Method.FILTER, Method.BLOCK]
+        return [*[Method.SHORT] * task.on_cpu, Method.FILTER, Method.FACTOR, Method.BLOCK]
+    plain = not (task.preconditioned or task.has_mass)
+    if task.storage is not Storage.DENSE or not plain:
+        is_single = plain and not task.batched
+        return [Method.LANCZOS if is_single and task.dear else Method.BLOCK, Method.DIRECT]
+    if not task.on_cpu:
+        return [Method.FILTER] * (not task.batched) + [Method.DIRECT]
+    few = task.width <= _FEW_COLUMNS and not task.batched and task.direct_steps > _FEW_STEPS
+    return [Method.SHORT] * few + [Method.BLOCK] * (not task.direct_is_cheap) + [Method.DIRECT]
 
 
-def _sparse(task: Traits) -> tuple[Method, ...]:
-    # The filter knows no mass.
-    if task.has_mass:
-        return (
-            *[Method.LANCZOS] * (task.stiff_mass and not task.required),
-            Method.FACTOR,
-            Method.BLOCK,
-        )
-    if task.required:
-        return Method.FACTOR, Method.FILTER, Method.BLOCK
-    return Method.FILTER, Method.FACTOR, Method.BLOCK
+def _within_budget(task: Traits, planned: list[Method]) -> tuple[Method, ...]:
+    dropped = set()
+    if task.storage is Storage.DENSE and task.direct_steps > task.steps:
+        dropped.add(Method.DIRECT)
+    if task.steps < _FEW_STEPS:
+        dropped |= {Method.FACTOR, Method.LANCZOS}
+    if task.steps < SHORT_STEPS:
+        dropped.add(Method.SHORT)
+    kept = [method for method in planned if method not in dropped]
+    # The block method stands in for those that are dropped.
+    if planned[0] is not Method.DIRECT and kept == [Method.DIRECT]:
+        return Method.BLOCK, Method.DIRECT
+    return tuple(kept if {Method.BLOCK, Method.DIRECT} & set(kept) else [*kept, Method.BLOCK])
 
 
 def next_attempt(

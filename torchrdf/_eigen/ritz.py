@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from .._linalg.dense import (
     small_eigh,
     sym,
 )
-from .task import EigenTask
+from .task import Eigenpairs, EigenTask
 
 # Cholesky QR loses the square of this many roundings of orthogonality.
 _HARMLESS_GROWTH = 4.0
@@ -56,6 +57,15 @@ def rayleigh_ritz(task: EigenTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     values, mix = values * unit.abs(), mix @ rotation
     x, image = _rotate(x, mix), _rotate(image, task.sign * mix)
     return values, x, image.addcmul_(metric(x), values, value=-1)
+
+
+def no_worse_than(start: Tensor, task: EigenTask, pairs: Eigenpairs) -> Eigenpairs:
+    """The best of both spans, for a method that was cut short before it had caught up."""
+    both = torch.linalg.qr(torch.cat([pairs.vectors, start], -1)).Q.contiguous()
+    values, vectors, _ = rayleigh_ritz(task, both)
+    return replace(
+        pairs, values=values[:, : task.width], vectors=vectors[:, : task.width], image=None
+    )
 
 
 def _rotate(block: Tensor, mix: Tensor) -> Tensor:

@@ -28,23 +28,28 @@ GUARD_SHARE = 0.1
 
 
 class Method(enum.Enum):
-    """`QUICKEST` leaves the choice to the plan."""
+    """`QUICKEST` leaves the choice to the plan. `LOOK` takes a start only if it needs no step."""
 
     QUICKEST = enum.auto()
+    LOOK = enum.auto()
     DIRECT = enum.auto()
     FEW_ROWS = enum.auto()
     JACOBI = enum.auto()
     BLOCK = enum.auto()
     FILTER = enum.auto()
+    SHORT = enum.auto()
     LANCZOS = enum.auto()
     FACTOR = enum.auto()
 
 
 class Budget:
-    """Where a method reports its steps. This one only counts, and stands in for a monitor."""
+    """Where a method reports its steps. This one only counts, and stands in for a monitor.
 
-    def __init__(self, remaining: int) -> None:
-        self.remaining = remaining
+    A `firm` one also bounds a decomposition, which otherwise counts as one step.
+    """
+
+    def __init__(self, remaining: int, firm: bool = False) -> None:
+        self.remaining, self.firm = remaining, firm
 
     def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
         """Note a step. With no `residual`, the next evaluation of the field will give it."""
@@ -55,7 +60,7 @@ class Relay(Budget):
     """Passes on the steps of an inner solve, with x mapped by `outward`, and keeps `reserve`."""
 
     def __init__(self, outer: Budget, outward: Product = lambda x: x, reserve: int = 0) -> None:
-        super().__init__(outer.remaining - reserve)
+        super().__init__(outer.remaining - reserve, outer.firm)
         self.outer, self.outward, self.reserve = outer, outward, reserve
 
     def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
@@ -73,6 +78,8 @@ class EigenTask:
         method: one that is known to be needed, if any.
         given_in: the dtype of the user's matrix, if `operator` is a wider copy.
         mass: a method gets it with `operator` scaled as `mass.balanced` is.
+        inherited: whether the start has guards from the solve of another matrix.
+        floor: what is known to bound all eigenvalues but the p that the start belongs to.
     """
 
     operator: Operator
@@ -86,12 +93,12 @@ class EigenTask:
     method: Method | None = None
     given_in: torch.dtype | None = None
     mass: Mass | None = None
+    inherited: bool = False
+    floor: Tensor | None = None
 
     @property
     def width(self) -> int:
-        """p and the guard columns, which speed up the last wanted ones and show the gap."""
-        wanted = self.p + max(4, self.p // 5)
-        return min(wanted + -wanted % (8 if wanted > 12 else 4), self.operator.size)
+        return width_for(self.p, self.operator.size)
 
     @property
     def metric(self) -> Product | None:
@@ -148,6 +155,8 @@ class Eigenpairs:
         error: how far rounding may have moved any value, beyond what its residual shows.
         is_direct: whether they come from one decomposition of the whole matrix, in no steps.
         factored: whether `precondition` is a factor of the matrix itself.
+        floor: a bound on the eigenvalues past the wanted ones, if the guards do not show it.
+        image: the operator's product with the wanted vectors, if that is fresh.
     """
 
     values: Tensor
@@ -159,11 +168,19 @@ class Eigenpairs:
     error: Tensor | float = 0.0
     is_direct: bool = False
     factored: bool = False
+    floor: Tensor | None = None
+    image: Tensor | None = None
 
     def gap(self, p: int) -> Tensor:
         if self.values.shape[-1] == p:
             return torch.full_like(self.values[..., :1], torch.inf)
         return self.values[..., p : p + 1] - self.values[..., p - 1 : p]
+
+
+def width_for(p: int, order: int) -> int:
+    """p and the guard columns, which speed up the last wanted ones and show the gap."""
+    wanted = p + max(4, p // 5)
+    return min(wanted + -wanted % (8 if wanted > 12 else 4), order)
 
 
 def flag_like(values: Tensor, flag: bool) -> Tensor:

@@ -69,6 +69,7 @@ class SubspaceEvaluator(Evaluator):
         self._stepping = operators
         self.ranks = next((op.ranks for op in operators if op.ranks), None)
         self.spectrum: Spectrum | None = None
+        self._given: tuple[Tensor, Tensor] | None = None
 
     def space(self, x: Tensor) -> StiefelSpace:
         return GrassmannSpace(GRASSMANN, x, 2)
@@ -96,6 +97,12 @@ class SubspaceEvaluator(Evaluator):
         """A copy whose Jacobian uses what an eigenvalue method has learnt."""
         merged = copy.copy(self)
         merged.spectrum, merged.prefers_newton, merged.norm_is_conclusive = spectrum, True, True
+        return merged
+
+    def given(self, x: Tensor, product: Tensor) -> SubspaceEvaluator:
+        """A copy that takes `product` for that of its one matrix with `x`."""
+        merged = copy.copy(self)
+        merged._given = x, product
         return merged
 
     def widened(self) -> SubspaceEvaluator | None:
@@ -154,9 +161,12 @@ class SubspaceEvaluator(Evaluator):
 
     def evaluate(self, space: Space) -> Point:
         self.count(evaluations=1)
-        if all(operator.stored() is not None for operator in self.operators):
-            space = space.at(in_fast_layout(space.x))
-        products = self.products(space.x)
+        if self._given is not None and self._given[0] is space.x:
+            products: tuple[Tensor, ...] = self._given[1:]
+        else:
+            if all(operator.stored() is not None for operator in self.operators):
+                space = space.at(in_fast_layout(space.x))
+            products = self.products(space.x)
         for operator, product in zip(self.operators, products):
             operator.remember(space.x, product)
         return self.point(space, self.value(space.x, products), products)

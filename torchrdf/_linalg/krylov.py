@@ -38,13 +38,14 @@ def cg(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
     return x, indefinite | (norm(r) > norm(b))
 
 
-def lanczos(op: LinearMap, v: Tensor, steps: int, reorthogonalize: bool) -> tuple[Tensor, Tensor]:
+def lanczos(
+    op: LinearMap, v: Tensor, steps: int, basis: Basis | None = None
+) -> tuple[Tensor, Tensor]:
     """The diagonal and the entries below it, `(problems, steps)`, from the unit vector `v`.
 
-    Past an invariant subspace they are 0. To `reorthogonalize` takes a read at each step.
+    Past an invariant subspace they are 0. With a `basis`, which it fills, each step takes a read.
     """
     metric, least = op.metric, eps_of(v) ** 0.5
-    basis = Basis(metric, v, op.scale, steps) if reorthogonalize else None
     previous, beta, entries = v, torch.zeros_like(op.scale), []
     for _ in range(steps if basis is None else basis.capacity):
         image = op.apply(v)

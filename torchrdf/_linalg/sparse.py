@@ -92,6 +92,8 @@ class SparseOperator(StoredOperator):
         return self.on_columns(self._times, x)
 
     def _times(self, columns: Tensor) -> Tensor:
+        if columns.shape[-1] == 1:
+            return torch.mv(self.csr, columns[:, 0].contiguous())[:, None]
         # `@` would fill a second array of this size with zeros.
         result = torch.zeros_like(columns, memory_format=torch.contiguous_format)
         return result.addmm_(self.csr, columns.contiguous())

@@ -19,8 +19,8 @@ from .._solvers.monitor import Monitor
 
 
 class MonitoredBudget(Budget):
-    def __init__(self, monitor: Monitor, dtype: torch.dtype) -> None:
-        super().__init__(monitor.max_steps - monitor.steps)
+    def __init__(self, monitor: Monitor, dtype: torch.dtype, firm: bool) -> None:
+        super().__init__(monitor.max_steps - monitor.steps, firm)
         self.monitor, self.dtype = monitor, dtype
 
     def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.modes import is_tracked, plain, untracked
-from .._linalg.dense import eps_of, polar, power_of_two
+from .._linalg.dense import eps_of, gram, polar, power_of_two
 from .._linalg.eigh import batched_eigh
 
 
@@ -43,6 +43,12 @@ class BasisRule:
         if self.lenient:
             self._fallback = misses(x, self.reference.to(x.dtype), self.lost)[..., None, None], x
         return align(x, plain(self._usable_reference(x.dtype)))
+
+    def follow(self, x: Tensor, chosen: Tensor, image: Tensor) -> Tensor:
+        """The `image` of Ritz vectors `x`, turned as they were into the `chosen` basis."""
+        if self.reference is None:
+            return image * (x * chosen).sum(-2, keepdim=True).sign()
+        return image @ gram(x, chosen)
 
     def follow_reference(self, x: Tensor) -> Tensor:
         if self.reference is None or not (is_tracked(x) or is_tracked(self.reference)):

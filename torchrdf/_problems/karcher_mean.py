@@ -21,7 +21,7 @@ from .._base.modes import (
     under_transform,
     untracked,
 )
-from .._base.solution import Solution
+from .._base.solution import Solution, point_of
 from .._evaluation.attempt import Candidate
 from .._evaluation.black_box import BlackBox
 from .._evaluation.evaluator import Evaluator
@@ -76,13 +76,13 @@ def karcher_mean(
         points: `(..., n, *point)`.
         manifold: any manifold with a logarithm. By default that of a `ManifoldTensor`, else SPD.
         weights: `(..., n)`, not negative. They are divided by their sum.
-        x0: `(..., *point)`, a start.
+        x0: `(..., *point)`, a start, or an earlier `Solution`.
 
     Returns:
         A `Solution` whose `x` has shape `(..., *point)`.
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
-    return find_mean(points, manifold, weights, x0, options)
+    return find_mean(points, manifold, weights, point_of(x0), options)
 
 
 def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Options) -> Solution:

@@ -7,7 +7,7 @@ import math
 from torch import Tensor
 
 from .._base.modes import plain, untracked
-from .._base.solution import Solution
+from .._base.solution import Resume, Solution
 from .._linalg.composite import Gram
 from .._linalg.dense import orthonormalize, sym
 from .._linalg.operators import DenseOperator, Operator
@@ -20,9 +20,17 @@ _FEW_FEATURES = 512
 
 
 def sample_subspace(
-    samples: Tensor, rank: int, center: bool, previous: Tensor | None, options: Options
+    samples: Tensor,
+    rank: int,
+    center: bool,
+    previous: Tensor | None,
+    options: Options,
+    resume: Resume | None = None,
 ) -> Solution:
-    """The leading subspace of `samples`, in the basis nearest to `previous` if there is one."""
+    """The leading subspace of `samples`, in the basis nearest to `previous` if there is one.
+
+    `resume` is what the solve that gave `previous` has left.
+    """
     count, features = samples.shape[-2:]
     rows = samples - samples.mean(-2, keepdim=True) if center else samples
     rows = rows / math.sqrt(count)
@@ -30,8 +38,11 @@ def sample_subspace(
     formed = count >= features and features <= max(_FEW_FEATURES, 100 * rank)
     covariance: Operator = DenseOperator(sym(rows.mT @ rows)) if formed else Gram(rows)
     start = None
-    if previous is not None and features > _FEW_FEATURES:
+    if previous is not None and (features > _FEW_FEATURES or not options.are_default):
         with untracked():
             start = orthonormalize(plain(previous))
     field = OjaEvaluator([covariance], -1.0)
-    return PrincipalProblem(field, rank, options, start, previous, lenient=True).solve()
+    earlier = None if start is None else resume
+    return PrincipalProblem(
+        field, rank, options, start, previous, lenient=True, own_start=True, earlier=earlier
+    ).solve()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -11,8 +12,9 @@ from .._base import checks
 from .._base.agreement import agreeing
 from .._base.convert import like_of
 from .._base.modes import eager, full_precision
-from .._base.solution import Solution
+from .._base.solution import Solution, point_of
 from .._eigen.choice import lowest_pairs
+from .._eigen.floor import floor_after
 from .._eigen.task import Budget
 from .._evaluation.attempt import Declined
 from .._evaluation.pencil import PencilEvaluator
@@ -58,7 +60,8 @@ def principal_subspace(
         B: `(..., m, m)`, symmetric positive definite, in any form that A may have. For the
             smallest eigenvalues of a definite A, it may be semidefinite.
         largest: whether to take the algebraically largest eigenvalues.
-        x0: `(..., m, p)`, a start, orthonormal unless there is a B. It affects only the time taken.
+        x0: `(..., m, p)`, a start, orthonormal unless there is a B; or an earlier `Solution`,
+            which is the better one. It affects only the time taken.
         reference: `(..., m, p)`; return the basis nearest to this instead of eigenvectors.
         preconditioner: a matrix, or a function of a block `(..., m, k)`. It should be positive
             definite and near the inverse of `±(A - shift B)`, for a shift just past the wanted end.
@@ -70,9 +73,13 @@ def principal_subspace(
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
     with full_precision(), agreeing(ranks_of(A, B, preconditioner)):
         if B is None:
-            field: SubspaceEvaluator = OjaEvaluator(symmetric_operators(like_of(x0), A=A), sign)
+            field: SubspaceEvaluator = OjaEvaluator(
+                symmetric_operators(like_of(point_of(x0)), A=A), sign
+            )
         else:
-            field = pencil = PencilEvaluator(symmetric_operators(like_of(x0), A=A, B=B), sign)
+            field = pencil = PencilEvaluator(
+                symmetric_operators(like_of(point_of(x0)), A=A, B=B), sign
+            )
             pencil.require_definite()
         return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
 
@@ -86,10 +93,13 @@ class PrincipalProblem(SubspaceProblem):
     def find(
         self, start: Tensor | None, tolerance: Tensor | None, budget: Budget
     ) -> Found | Declined:
-        task = self.task(self.field.operators[0], self.field.sign, tolerance, budget)
+        field = self.field
+        task = self.task(field.operators[0], field.sign, tolerance, budget)
         if budget.remaining <= 0:
             return self.unsolved()
-        pairs = lowest_pairs(task, start)
+        if self.earlier is not None and start is self.x0:
+            task = replace(task, floor=floor_after(self.earlier, field.operators, field.sign))
+        pairs = lowest_pairs(task, self.with_guards(start))
         if isinstance(pairs, Declined):
             return pairs
         x = pairs.vectors[..., : self.p]

@@ -17,10 +17,11 @@ from .._autograd.implicit import beyond_first_order
 from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
 from .._base.modes import in_forward_mode, is_tracked, plain, under_transform, untracked
-from .._base.solution import Solution, Status, caution
+from .._base.solution import Resume, Solution, Status, caution, point_of
 from .._eigen.deflation import Deflation, tie_width
+from .._eigen.floor import left_by
 from .._eigen.plan import SMALL_ORDER, next_attempt
-from .._eigen.task import Budget, Eigenpairs, EigenTask, Method
+from .._eigen.task import Budget, Eigenpairs, EigenTask, Method, width_for
 from .._evaluation.attempt import Candidate, Declined, Doubt
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
 from .._linalg.dense import noise
@@ -72,6 +73,8 @@ class SubspaceProblem(abc.ABC):
     Args:
         any_basis, lenient: see `BasisRule`.
         expect_ties: do not warn of a vanishing gap.
+        own_start: whether a layer chose `x0`, which may be too good for `rtol` to improve on.
+        earlier: what belongs to an `x0` that is not a `Solution`.
     """
 
     # Whether the Ritz values mean something to the user.
@@ -90,6 +93,8 @@ class SubspaceProblem(abc.ABC):
         any_basis: bool = False,
         lenient: bool = False,
         expect_ties: bool = False,
+        own_start: bool = False,
+        earlier: Resume | None = None,
     ) -> None:
         self.field, self.options, self.expect_ties = field, options, expect_ties
         first = field.operators[0]
@@ -97,6 +102,8 @@ class SubspaceProblem(abc.ABC):
         if not 1 <= self.p <= self.m:
             raise ValueError(f"p must be between 1 and m = {self.m}, got {self.p}.")
         self.like, self.given_in = (first.dtype, first.device), first.dtype
+        self.is_given = x0 is not None and not (own_start or isinstance(x0, Solution))
+        self.earlier, x0 = x0._resume if isinstance(x0, Solution) else earlier, point_of(x0)
         self.x0, reference = self._frame(x0, "x0"), self._frame(reference, "reference")
         self.rule, frames = (
             BasisRule(reference, any_basis, lenient),
@@ -140,7 +147,15 @@ class SubspaceProblem(abc.ABC):
             self.method,
             self.given_in,
             self.field.mass,
+            self.earlier is not None,
         )
+
+    def with_guards(self, start: Tensor | None) -> Tensor | None:
+        """The block that a method begins with."""
+        if start is None or self.earlier is None or start is not self.x0:
+            return start
+        guards = self.earlier.guards.to(start).expand(*self.batch, -1, -1)
+        return torch.cat([start, guards], -1)
 
     def start(self) -> Tensor:
         return self.random_start() if self.x0 is None else self.x0
@@ -191,7 +206,17 @@ class SubspaceProblem(abc.ABC):
                 values = rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
                 values = field.sign * values
         finish = partial(self._follow_basis, best)
-        return conclude(best, monitor, self.options, self.tracked, values, finish)
+        solution = conclude(best, monitor, self.options, self.tracked, values, finish)
+        with untracked():
+            return replace(solution, _resume=self._left_by(best))
+
+    def _left_by(self, best: Subspace) -> Resume | None:
+        if best.pairs is None:
+            return None
+        pairs, width = best.pairs, width_for(self.p, self.m)
+        if not self.has_values:
+            return Resume(pairs.vectors[..., self.p : width].clone())
+        return left_by(pairs, self.p, width, self.field.operators, self.field.sign)
 
     def plan(self, doubts: Collection[Doubt], tried: Sequence[object]) -> Method | str | None:
         sparse = all(isinstance(operator, SparseOperator) for operator in self.field.operators)
@@ -228,7 +253,9 @@ class SubspaceProblem(abc.ABC):
     ) -> SubspaceProblem:
         """The problem for a later attempt. The chosen solver has had its turn."""
         like, options = (field.operators[0].dtype, self.like[1]), replace(self.options, solver=None)
-        return self._with(x0=x, field=field, method=method, like=like, options=options)
+        return self._with(
+            x0=x, earlier=None, field=field, method=method, like=like, options=options
+        )
 
     def _with(self, **changes: Any) -> SubspaceProblem:
         changed = copy.copy(self)
@@ -297,16 +324,21 @@ class SubspaceProblem(abc.ABC):
                 space = field.space(self.start())
                 first = field.residual(field.evaluate(space))
             tolerance = options.tolerance.resolve(first)
-            options = options.measured_from(first, given=self.x0 is not None)
+            options = options.measured_from(first, given=self.is_given)
         if options.solver is None:
-            found = self.find(self.x0, tolerance, MonitoredBudget(monitor, self.like[0]))
+            # A call that can only raise if it runs out of steps may as well decompose its matrix.
+            firm = self.x0 is not None or options.on_failure != "raise"
+            found = self.find(self.x0, tolerance, MonitoredBudget(monitor, self.like[0], firm))
         else:
             found = self._by_solver(options, tolerance)
         if isinstance(found, Declined):
             return found
+        x = self._choose_basis(found.x, found.is_ritz)
         if found.pairs is not None:
             field = field.knowing(Deflation(found.pairs))
-        best = self._polish(field, self._choose_basis(found.x, found.is_ritz), options)
+            if found.pairs.image is not None:
+                field = field.given(x, self.rule.follow(found.x, x, found.pairs.image))
+        best = self._polish(field, x, options)
         unsure = ~found.settled & (best.status == Status.CONVERGED)
         best = replace(best, status=best.status.masked_fill(unsure, Status.UNRESOLVED))
         return self._judged(best, found.pairs)

@@ -15,7 +15,7 @@ from .._base import checks
 from .._base.agreement import agreeing
 from .._base.convert import like_of
 from .._base.modes import eager, full_precision, untracked
-from .._base.solution import Solution
+from .._base.solution import Solution, point_of
 from .._eigen.choice import lowest_pairs
 from .._eigen.task import Budget, Eigenpairs, Method, Relay
 from .._evaluation.attempt import Declined
@@ -73,7 +73,7 @@ def trace_ratio(
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
     with full_precision(), agreeing(ranks_of(A, B, C, preconditioner)):
-        field = TraceRatioEvaluator(symmetric_operators(like_of(x0), A=A, B=B, C=C), sign)
+        field = TraceRatioEvaluator(symmetric_operators(like_of(point_of(x0)), A=A, B=B, C=C), sign)
         problem = TraceRatioProblem(field, p, options, x0, reference, preconditioner)
         return problem.with_denominator_checked().solve()
 
@@ -116,14 +116,15 @@ class TraceRatioProblem(SubspaceProblem):
             goal = state.level if tolerance is None else tolerance
             rough = (1e-3 * state.residual).maximum(0.5 * goal)
             final = tolerance is None and bool((rough <= goal).all())
-            inner = Relay(budget, reserve=1)
+            inner = Relay(budget, reserve=min(1, budget.remaining - 1))
             task = self.task(
                 combine(weights, field.operators), 1.0, None if final else rough, inner
             )
             # What one round has needed, the next will too.
             if pairs is not None and self.method is None and (pairs.is_direct or pairs.factored):
                 task = replace(task, method=Method.DIRECT if pairs.is_direct else Method.FACTOR)
-            found = lowest_pairs(task, start if pairs is None else pairs.vectors)
+            task = replace(task, inherited=task.inherited and pairs is None)
+            found = lowest_pairs(task, self.with_guards(start) if pairs is None else pairs.vectors)
             if isinstance(found, Declined):
                 return found
             found_state = _State(self, found.vectors[..., : self.p])
@@ -132,7 +133,8 @@ class TraceRatioProblem(SubspaceProblem):
             pairs = found
             graded = self.method is not None
             previous, state = state, found_state
-            budget.spend(lambda: state.x, state.residual, "scf")  # noqa: B023
+            if budget.remaining > 0:
+                budget.spend(lambda: state.x, state.residual, "scf")  # noqa: B023
 
             # Without C, a common factor of the weights leaves the eigenvectors alone.
             factor = 1.0 if has_c else state.weights[0] / weights[0]
@@ -166,7 +168,7 @@ class TraceRatioProblem(SubspaceProblem):
         if has_c and not bool((done & (state.cost <= best.cost + state.level)).all()):
             # The driver goes downhill from the best point to a stationary one.
             return Found(best.x, pairs.settled, "scf", None)
-        pairs = replace(pairs, values=factor * pairs.values, error=factor * pairs.error)
+        pairs = replace(pairs, values=factor * pairs.values, error=factor * pairs.error, image=None)
         return Found(to_ritz(state.x, state.rayleigh), pairs.settled & done, "scf", pairs, True)
 
     def _without_vanishing(

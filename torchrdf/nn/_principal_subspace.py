@@ -11,6 +11,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.convert import require_device, to_tensor
 from .._base.modes import eager, full_precision, in_backward, plain, untracked
+from .._base.solution import Resume, Status
 from .._problems.pca import sample_subspace
 from ._layer import SolvingLayer
 from ._passes import REMEMBERED_PASSES, Pass, fingerprint_of, repeated_pass, same_input
@@ -24,7 +25,8 @@ class PrincipalSubspace(SolvingLayer):
 
     The basis is the one nearest to the buffer `reference`, so it neither flips nor jumps when
     eigenvalues cross. The first pass in training sets that buffer from the principal components.
-    Unbatched input then moves it along; a batch shares it, and leaves it fixed.
+    Unbatched input then moves it along; a batch shares it, and leaves it fixed. Each solve starts
+    there, so with `max_steps=1, on_failure="ignore"` it tracks a subspace at one step a pass.
 
     Args:
         rank: the number of columns.
@@ -33,6 +35,8 @@ class PrincipalSubspace(SolvingLayer):
     """
 
     reference: Tensor
+    # What the solve that set the reference has left for the next. It only saves time.
+    _resume: tuple[Tensor, Resume | None] | None = None
 
     def __init__(self, rank: int, *, center: bool = True, **options: Any) -> None:
         super().__init__(options)
@@ -54,20 +58,24 @@ class PrincipalSubspace(SolvingLayer):
             samples = self._checked(samples)
             with untracked():
                 fingerprint = fingerprint_of(plain(samples))
-                reference = self._reference_for(fingerprint)
-            solution = sample_subspace(samples, self.rank, self.center, reference, self._options)
+                reference, resume = start = self._start_for(fingerprint)
+            solution = sample_subspace(
+                samples, self.rank, self.center, reference, self._options, resume
+            )
             if reference is None and self.training and samples.ndim > 2 and samples.numel():
                 # The first pass must already agree with those that follow.
                 first = solution.x.flatten(0, -3)[0]
                 solution = sample_subspace(samples, self.rank, self.center, first, self._options)
         self._remember(solution)
         with untracked():
-            follows = reference is None or (samples.ndim == 2 and bool(solution.converged))
+            on_its_way = solution.converged | (solution.status == Status.MAX_STEPS)
+            follows = reference is None or (samples.ndim == 2 and bool(on_its_way))
             leading = plain(solution.x).reshape(-1, *solution.x.shape[-2:])[:1].clone()
         if self._learning() and follows and len(leading):
             self.reference = leading[0]
+            self._resume = (self.reference.clone(), solution._resume) if samples.ndim == 2 else None
         if not in_backward():
-            self._passes.append(Pass(fingerprint, reference, self.reference))
+            self._passes.append(Pass(fingerprint, start, self.reference))
         return solution.x
 
     def _checked(self, given: Any) -> Tensor:
@@ -87,7 +95,7 @@ class PrincipalSubspace(SolvingLayer):
         checks.require_finite(samples, "samples", 2)
         return samples
 
-    def _reference_for(self, fingerprint: Tensor) -> Tensor | None:
+    def _start_for(self, fingerprint: Tensor) -> tuple[Tensor | None, Resume | None]:
         if in_backward():
             return repeated_pass(self._passes, fingerprint, "PrincipalSubspace").before
         last = self._passes[-1] if self._passes else None
@@ -99,7 +107,16 @@ class PrincipalSubspace(SolvingLayer):
         ):
             # The same input again gives the same basis, and a checkpoint could not tell the two.
             return last.before
-        return self.reference.to(fingerprint.dtype, copy=True) if len(self.reference) else None
+        if not len(self.reference):
+            return None, None
+        # Loading, moving or averaging may have changed the buffer since.
+        owner, resume = self._resume or (None, None)
+        unchanged = (
+            owner is not None
+            and owner.device == self.reference.device
+            and owner.equal(self.reference)
+        )
+        return self.reference.to(fingerprint.dtype, copy=True), resume if unchanged else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_passes": deque(maxlen=REMEMBERED_PASSES)})

@@ -136,5 +136,5 @@ def _solve(A: Tensor, B: Tensor, rank: int, start: Tensor | None, options: Optio
         start = orthonormalize(start) if start is not None and start.any() else None
     # Absent classes and dead features close the gap in directions that no logit uses.
     return TraceRatioProblem(
-        field, rank, options, start, any_basis=any_basis, expect_ties=True
+        field, rank, options, start, any_basis=any_basis, expect_ties=True, own_start=True
     ).solve()
