@@ -154,7 +154,7 @@ def warm(settings: Settings) -> None:
 
 def small(settings: Settings) -> None:
     generator = torch.Generator().manual_seed(settings.seed)
-    for *batch, m in ((64,), (200,), (256, 32)):
+    for *batch, m in ((64,), (200,), (512,), (256, 32)):
         samples = torch.randn(*batch, m, 2 * m, generator=generator)
         title = f"{batch[0]} matrices of {m} × {m}" if batch else f"m = {m}"
         _with_backward(

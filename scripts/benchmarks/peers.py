@@ -10,6 +10,8 @@ import pymanopt
 import scipy.linalg
 import scipy.sparse.linalg
 
+from torchrdf._linalg.factor import Factor
+
 try:
     import primme
 except ImportError:
@@ -43,11 +45,10 @@ def shift_invert(A: Any, B: Any, p: int, shift: float, tuned: bool) -> Callable[
         inverse = None
         if tuned:
             shifted = A - shift * (scipy.sparse.eye_array(A.shape[0]) if B is None else B)
-            options = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-            factor = scipy.sparse.linalg.splu(
-                shifted.tocsr().T, diag_pivot_thresh=0, panel_size=4, relax=1, **options
+            factor = Factor.if_definite(scipy.sparse.csr_array(shifted))
+            inverse = scipy.sparse.linalg.LinearOperator(
+                A.shape, lambda v: factor._solve(v[:, None]), dtype=A.dtype
             )
-            inverse = scipy.sparse.linalg.LinearOperator(A.shape, factor.solve, dtype=A.dtype)
         return scipy.sparse.linalg.eigsh(A, p, B, shift, v0=start, tol=1e-7, OPinv=inverse)[1]
 
     return run

@@ -14,6 +14,7 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 import torchrdf as rdf
+from torchrdf._linalg.factor import factor_maker
 
 from . import matrices, peers
 from .harness import Method, Settings, print_table, race
@@ -108,6 +109,20 @@ def clusters(settings: Settings) -> None:
     _graphs("Clustered graphs, to 1e-6", cases, settings)
 
 
+def hubs(settings: Settings) -> None:
+    cases = []
+    for m in map(settings.size, (20_000, 200_000)):
+        one, five = (matrices.graph_with_hubs(m, count, settings.seed) for count in (1, 5))
+        scale_free = matrices.scale_free_graph(m, settings.seed)
+        cases += [
+            ("One hub, Laplacian", matrices.laplacian_of(one), 4),
+            ("Five hubs, Laplacian", matrices.laplacian_of(five), 16),
+            ("Five hubs, adjacency", five, 8),
+            ("Scale-free, Laplacian", matrices.laplacian_of(scale_free), 16),
+        ]
+    _graphs("Graphs with hubs, to 1e-6", cases, settings)
+
+
 def meshes(settings: Settings) -> None:
     def surface(m: int) -> tuple[Sparse, Sparse]:
         return matrices.surface_mesh(settings.size(m), settings.seed)
@@ -119,11 +134,14 @@ def meshes(settings: Settings) -> None:
     cases = [
         ("Surface", surface(3000), "none", 10),
         ("Surface", surface(3000), "lumped", 128),
+        ("Surface", surface(10_000), "none", 10),
+        ("Surface", surface(20_000), "lumped", 20),
         ("Surface", surface(35_000), "consistent", 64),
         ("Surface", surface(100_000), "lumped", 10),
         ("Plate", block(200, 50), "none", 32),
         ("Plate", block(400, 125), "consistent", 16),
-        ("Solid", block(40, 8, 8), "consistent", 10),
+        ("Solid", block(42, 8, 8), "consistent", 10),
+        ("Solid", block(50, 14, 14), "lumped", 16),
     ]
     rows = []
     for name, (A, mass), kind, p in cases:
@@ -139,7 +157,8 @@ def meshes(settings: Settings) -> None:
         race(methods, lambda x, A=A, B=B: repr(_residual(A, B, x)), settings)
         rows.append([name, f"{A.shape[0]:,}", kind, str(p), *_cells(methods, 2e-10 * size * root)])
     header = ["Matrix", "m", "B", "p", "Seconds", "With backward", "`eigsh`", "With our factor"]
-    title = "The low end of meshes and stiffness matrices, to 1e-10 of their size"
+    maker = factor_maker().__name__
+    title = f"The low end of meshes and stiffness matrices, to 1e-10 of their size, with {maker}"
     print_table(title, header, [*rows, _mean_row(rows, 5)])
 
 
