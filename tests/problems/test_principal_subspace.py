@@ -225,3 +225,21 @@ def test_budget_callback_and_restart():
         A, 3, x0=eigenspace(A.matrix, 3, False), max_steps=0, on_failure="ignore"
     )
     assert not wrong.converged
+
+
+@pytest.mark.parametrize("kind", ["full", "diagonal", "blocks", "tiny"])
+@pytest.mark.parametrize("largest", [True, False])
+def test_a_few_pairs_from_the_tridiagonal_form(kind, largest, dtype):
+    values = torch.linspace(-1, 2, 170)[torch.randperm(170)] ** 3 * (1e-12 if kind == "tiny" else 1)
+    blocks = torch.block_diag(*map(with_spectrum, values.split(10)))
+    A = {"diagonal": values.diag(), "blocks": blocks}.get(kind, with_spectrum(values))
+    leaf, weights = A.to(dtype).requires_grad_(), torch.randn(170, 3)
+    found = rdf.principal_subspace(leaf, 3, largest=largest)
+    wide = leaf.detach().double().requires_grad_()
+    truth = eigenspace(wide, 3, largest)
+    truth = truth * (truth * found.x).detach().sum(0).sign()
+    tolerance = 1e-3 if dtype == torch.float32 else 1e-10
+    close(found.x, truth, tolerance)
+    for x, own in ((found.x, found.values), (truth, (truth * (wide @ truth)).sum(0))):
+        ((x + own / values.max()) * weights).sum().backward()
+    close(leaf.grad, sym(wide.grad), tolerance)

@@ -9,6 +9,13 @@ from torch import Tensor
 
 from .._linalg.dense import eps_of
 from .._linalg.eigh import batched_eigh
+from .tridiagonal import Tridiagonal
+
+
+def decompose(matrix: Tensor, p: int) -> Decomposition | Tridiagonal:
+    """For a smaller matrix, or more pairs, the many calls would cost more than `eigh` does."""
+    few = matrix.is_cpu and matrix.ndim == 2 and len(matrix) >= 128 + 8 * p
+    return Tridiagonal(matrix, p) if few else Decomposition(matrix, p)
 
 
 class Decomposition:
@@ -41,10 +48,11 @@ class Decomposition:
             # The symmetric part would cancel only after a small gap had magnified its rounding.
             skew, size = inside - inside.mT, x.abs().mT @ sum(map(abs, to_x[1:]), to_x[0].abs())
             # So would a skew part that is itself only rounding, as for a loss of the subspace.
-            rounding = skew.abs() <= (size + size.mT).mul_(32 * eps_of(x))
-            inside.copy_(skew.masked_fill_(rounding, 0).mul_(0.5 * turns))
-            gaps = self.values[..., None, :p] - self.values[..., None]
-            left = self.vectors @ (shares / gaps.masked_fill_(gaps == 0, 1))
+            real = skew.abs().sub_(size + size.mT, alpha=32 * eps_of(x)).gt_(0)
+            torch.mul(skew, real.mul_(0.5 * turns), out=inside)
+            shares.div_(self.values[..., None, :p] - self.values[..., None])
+            inside.nan_to_num_(0.0, torch.inf, -torch.inf)
+            left = self.vectors @ shares
         if to_values is not None:
             left.addcmul_(x, to_values[..., None, :])
         left = left.mul_(0.5 * factor)

@@ -136,6 +136,8 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
         values = plain(matrix)
         # The difference is skew, so its largest entry is also the largest in size.
         skew = (values - values.mT).amax((-2, -1))
+        if not skew.any():
+            return matrix
         # The diagonal is quicker to read than all entries, and mostly as large.
         size = values.diagonal(0, -2, -1).abs().amax(-1)
         worst = float((skew / size.clamp(min=torch.finfo(size.dtype).tiny)).max())
@@ -143,7 +145,7 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
             checks.require_finite(values, name, 2)
             excess = skew > tolerance * values.abs().amax((-2, -1))
             _refuse_asymmetry(excess, DenseOperator(values), name)
-    return sym(matrix) if worst else matrix
+    return sym(matrix)
 
 
 def _is_noise(operator: MatrixFreeOperator, name: str) -> Tensor:

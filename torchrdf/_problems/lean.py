@@ -16,7 +16,8 @@ from torch import Tensor
 from .._base.modes import full_precision, is_tracked, own_node, require_unbatched_gradient
 from .._base.precision import exactly
 from .._base.solution import History, Solution
-from .._eigen.small import Decomposition
+from .._eigen.small import Decomposition, decompose
+from .._eigen.tridiagonal import Tridiagonal
 from .._linalg.dense import eps_of, sym, trace_product
 from .._verdict.subspace import is_plainly_resolved
 from .._verdict.tolerances import LEVELS, MARGIN
@@ -39,7 +40,7 @@ class Optimum:
         norm: of the terms of that matrix.
     """
 
-    pairs: Decomposition
+    pairs: Decomposition | Tridiagonal
     residuals: list[Tensor]
     norm: Tensor
     ratio: Tensor | None = None
@@ -48,7 +49,7 @@ class Optimum:
 
 def eigenspace(A: Tensor, sign: float, p: int) -> Optimum:
     matrix = A if sign > 0 else -A
-    pairs = Decomposition(matrix, p)
+    pairs = decompose(matrix, p)
     return Optimum(pairs, [pairs.residual(matrix)], pairs.norm)
 
 
@@ -58,7 +59,7 @@ def best_ratio(A: Tensor, B: Tensor, sign: float, p: int, start: Tensor) -> Opti
     ratio = trace_product(start, A @ start) / trace_product(start, B @ start)
     for _ in range(_MAX_ROUNDS):
         matrix = torch.addcmul(A, ratio, B, value=-1)
-        pairs = Decomposition(matrix.nan_to_num(0.0, 0.0, 0.0), p)
+        pairs = decompose(matrix.nan_to_num(0.0, 0.0, 0.0), p)
         x = pairs.x
         of_a, of_b = A @ x, B @ x
         denominator = trace_product(x, of_b)
@@ -176,7 +177,7 @@ def _differentiably(
         return found
     slopes = None if to_values is None else to_values.detach()
     inside = _of_turns(x, matrices, to_x, slopes, answer.optimum.pairs.norm)
-    return [a + b for a, b in zip(found, inside)]
+    return tuple(a + b for a, b in zip(found, inside))
 
 
 def _of_turns(

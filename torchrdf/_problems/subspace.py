@@ -177,7 +177,9 @@ class SubspaceProblem(abc.ABC):
         field, operators = self.field, self.field.operators
         dense = [op for op in operators if isinstance(op, DenseOperator) and op.batch == self.batch]
         ordinary = self.options.are_default and self.precondition is None and field.mass is None
-        small = self.m <= SMALL_ORDER and len(dense) == len(operators)
+        # Without a start, one tridiagonal form is quicker than the general solve a little further.
+        single = self.x0 is None and not self.batch and self.like[1].type == "cpu"
+        small = self.m <= SMALL_ORDER * (1 + single) and len(dense) == len(operators)
         if not (ordinary and small) or under_transform() or in_forward_mode():
             return None
         with untracked():

@@ -115,14 +115,14 @@ def is_plainly_resolved(values: Tensor, residual: Tensor, norm: Tensor, gaps: sl
 
     `values` is the whole spectrum `(..., m)`, and the other two are `(...)`.
     """
-    error = torch.add(residual, norm, alpha=MARGIN * eps_of(norm))
-    small = residual <= MARGIN**2 * LEVELS[norm.dtype].aim * norm
+    limits, steps = torch.finfo(norm.dtype), values.diff()[..., gaps]
+    # Across a gap below the root of eps, the rounding of the loss would show in the gradient.
+    narrow = max(MARGIN * limits.eps / ACCURACY, limits.eps**0.5)
+    least = steps.amin(-1) if steps.shape[-1] else torch.full_like(norm, torch.inf)
+    room = least.sub_(residual, alpha=1 / ACCURACY).sub_(norm, alpha=narrow)
+    small = torch.add(residual, norm, alpha=-(MARGIN**2) * LEVELS[norm.dtype].aim) <= 0
     # Below this, the squares in a norm underflow.
-    least = torch.finfo(norm.dtype).tiny ** 0.4
-    # Across a narrower gap, the rounding of the loss would show in the gradient.
-    narrow = (error / ACCURACY).maximum(eps_of(norm) ** 0.5 * norm).clamp(min=least)
-    wide = values.diff()[..., gaps] > narrow[..., None]
-    return small & wide.all(-1)
+    return small & (room > limits.tiny**0.4)
 
 
 def _edge_error(

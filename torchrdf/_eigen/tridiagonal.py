@@ -1,0 +1,88 @@
+"""A few eigenpairs of one small matrix on the CPU, and their derivative, from its tridiagonal form.
+
+Reducing the matrix is a third of the work of `eigh` or less, and all that follows is linear in its
+entries. It works on NumPy arrays, whose small operations are the quicker.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+import torch
+from scipy.linalg import lapack
+from torch import Tensor
+
+from .._base.switches import serial_scipy
+
+
+class Tridiagonal:
+    """`A = Q T Qᵀ`, with the members of a `Decomposition`. `values` has the lowest `p + 1`."""
+
+    # LAPACK's work space, in columns, which lets it reduce the matrix by panels.
+    panel = 32
+
+    def __init__(self, matrix: Tensor, p: int) -> None:
+        self.p, entries = p, matrix.numpy().T
+        reduce, self._reflect = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (entries,))
+        with serial_scipy:
+            packed, *bands, self._tau, _ = reduce(entries, 1, self.panel * len(entries))
+            self._reflectors = np.asfortranarray(packed[1:, :-1])
+            # In float64, close eigenvalues still have orthogonal vectors.
+            self._diagonal, self._beside = (band.astype(np.float64) for band in bands)
+            self._norm = float(abs(self._diagonal).max() + abs(self._beside).max())
+            self._lowest, self._z = self._pairs(float(np.finfo(entries.dtype).eps))
+            self._x = self._times_q(self._z, "N")
+        self.x, self.norm = torch.from_numpy(self._x), matrix.new_tensor(self._norm)
+        self.values = torch.from_numpy(self._lowest.astype(entries.dtype))
+
+    def _pairs(self, eps: float) -> tuple[np.ndarray, np.ndarray]:
+        unit = self._norm or 1.0
+        bands, count = (self._diagonal / unit, self._beside / unit), self.p + 1
+        _, values, blocks, ends, _ = lapack.dstebz(*bands, 2, 0, 0, 1, count, eps / 16, "B")
+        vectors, order = (
+            lapack.dstein(*bands, values[:count], blocks, ends)[0],
+            values[:count].argsort(),
+        )
+        return unit * values[order], vectors[:, order[:-1]]
+
+    def _times_q(self, block: np.ndarray, transpose: str) -> np.ndarray:
+        block = block.astype(self._tau.dtype)
+        block[1:] = self._reflect("L", transpose, self._reflectors, self._tau, block[1:], self.p)[0]
+        return block
+
+    def residual(self, matrix: Tensor) -> Tensor:
+        norm: Tensor = torch.addmm(self.x * self.values[:-1], matrix, self.x, beta=-1).norm()
+        return norm
+
+    def pull_back(
+        self, to_x: Sequence[Tensor], to_values: Tensor | None, turns: bool, factor: float
+    ) -> Tensor:
+        x, values, parts = self._x, self._lowest[:-1], [part.numpy() for part in to_x]
+        mix = np.zeros((self.p, self.p)) if to_values is None else np.diag(to_values.numpy())
+        left = np.zeros_like(x)
+        with serial_scipy, np.errstate(all="ignore"):
+            if parts:
+                total = sum(parts[1:], parts[0])
+                left = self._times_q(self._across(self._times_q(total, "T")), "N")
+            if parts and turns:
+                skew, size = x.T @ total, abs(x.T) @ sum(map(abs, parts[1:]), abs(parts[0]))
+                skew, gaps = skew - skew.T, values - values[:, None]
+                # For a loss of the subspace it is only rounding, which a small gap would magnify.
+                real = abs(skew) > (size + size.T) * (32 * np.finfo(x.dtype).eps)
+                mix = mix + np.where(real, 0.5 * skew / gaps, 0)
+            left = (left + x @ mix.astype(x.dtype)) * (0.5 * factor)
+        return torch.from_numpy(np.hstack([left, x])) @ torch.from_numpy(np.hstack([x, left])).mT
+
+    def _across(self, block: np.ndarray) -> np.ndarray:
+        """Each column times the inverse of its value less T, outside the span of all."""
+        z, bands = self._z, np.tile(np.append(-self._beside, 0), self.p)[:-1]
+        right, info, nudge = (block - z @ (z.T @ block)).ravel("F"), 1, 0.0
+        while info:
+            # T less its own eigenvalue may be singular to the last bit.
+            nudge += np.finfo(float).eps * self._norm
+            diagonal = (self._lowest[:-1, None] + nudge - self._diagonal).ravel()
+            *_, solved, info = lapack.dgtsv(bands, diagonal, bands, right)
+        solved = solved.reshape(z.shape, order="F")
+        return solved - z @ (z.T @ solved)
