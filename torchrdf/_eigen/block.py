@@ -76,7 +76,9 @@ class Block:
         projected = torch.cat([top, torch.cat([across.mT, sym(gram(search, image))], -1)], -2)
         rotation = small_eigh(projected)[1]
         kept, rest = rotation[..., : self.width], rotation[..., self.width :]
-        momentum = rest @ torch.linalg.qr(rest[..., locked : self.width, :].mT).Q
+        # The last step that the budget allows has no use for any.
+        moving = slice(locked if self.task.budget.remaining > 1 else self.width, self.width)
+        momentum = rest @ torch.linalg.qr(rest[..., moving, :].mT).Q
         mix = torch.cat([kept, momentum], -1)
         old, new = mix.split([self.basis.shape[-1], search.shape[-1]], -2)
         self.basis = _combine(self.basis, old, search, new)

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._autograd.adjoint import Adjoint
 from .._autograd.implicit import beyond_first_order
 from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
@@ -208,9 +209,19 @@ class SubspaceProblem(abc.ABC):
                 values = rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
                 values = field.sign * values
         finish = partial(self._follow_basis, best)
-        solution = conclude(best, monitor, self.options, self.tracked, values, finish)
+        options = replace(self.options, adjoint=self._adjoint_for(best))
+        solution = conclude(best, monitor, options, self.tracked, values, finish)
         with untracked():
             return replace(solution, _resume=self._left_by(best))
+
+    def _adjoint_for(self, best: Subspace) -> Adjoint:
+        """After a loose solve, backward need not find many more digits than x has."""
+        adjoint, loose = self.options.adjoint, self.tracked and self.options.tolerance is not None
+        if not loose or adjoint.rtol or best.pairs is None or best.scale.dtype != torch.float64:
+            return adjoint
+        with untracked():
+            error = float((best.residual / best.pairs.gap(self.p)).nan_to_num(0.0, 0.0, 0.0).min())
+        return replace(adjoint, rtol=min(max(error / MARGIN, 1e-10), 1e-7))
 
     def _left_by(self, best: Subspace) -> Resume | None:
         if best.pairs is None:
@@ -297,6 +308,9 @@ class SubspaceProblem(abc.ABC):
         answer = Subspace(**vars(replace(found, doubt=doubt)))
         if pairs is None:
             return answer
+        if not (self.tracked or self.monitor.steps < self.monitor.max_steps or converged.any()):
+            # No verdict would change anything, as when a subspace is tracked at one step a call.
+            return replace(answer, pairs=pairs)
         verdict, ritz = self._verdict(found, pairs), self.rule.wants_ritz_vectors
         width = verdict.edge_width
         if self.options.tolerance is None:
@@ -432,7 +446,7 @@ class SubspaceProblem(abc.ABC):
                 caution(self.options.on_failure, _VANISHING_GAP.format(where=where))
 
     def _checked_start(self, x0: Tensor, rounding: float) -> Tensor:
-        if self.field.mass is None:
+        if self.field.mass is None and self.earlier is None:
             x0 = checked_space(GRASSMANN, x0, "x0", rounding).x
         else:
             # The last answer is a good start for the next B, in which it is not orthonormal.
