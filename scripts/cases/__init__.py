@@ -27,6 +27,7 @@ KINDS = {
     },
     "Subspaces with a mass matrix": (matrices.with_mass, 20),
     "Two derivatives at, near and beside a tie": (matrices.near_tie, 12),
+    "Starts from an earlier solution": (matrices.warm_start, 2),
     "Trace ratios of raw features": (matrices.ratio, 12),
     "Ill-conditioned closures": (doubts.closure, 8),
     "Batches of unlike items": (doubts.unlike_items, 5),

@@ -162,6 +162,41 @@ def near_tie(draw: random.Random, dtype: torch.dtype) -> Case:
     return Case(errors, True, f"m = {size}, p = {p}, gap {gap:.0e} after {tie}, columns {columns}")
 
 
+def warm_start(draw: random.Random, dtype: torch.dtype) -> Case:
+    """From the solution of a matrix with two separate parts, of which one may since have risen."""
+    size, p, largest = draw.randint(260, 560), draw.choice([1, 2, 3, 8, 20]), draw.random() < 0.5
+    values = torch.arange(1, size + 1, dtype=torch.float64) ** -draw.uniform(0.3, 2)
+    if draw.random() < 0.3:
+        values[: draw.randint(1, 3)] *= 10 ** draw.uniform(0, 3)
+    turn = torch.block_diag(*(torch.linalg.qr(normal(n, n)).Q for n in (size - 20, 20)))
+    before, change = (
+        turn * values @ turn.T,
+        torch.block_diag(normal(size - 20, size - 20), normal(20, 20)),
+    )
+    values[-1] = values[p - 1] * draw.choice([0, 0, 0.9, 1.1, 3])
+    after = turn * values @ turn.T + draw.choice([0, 1e-8, 1e-3]) * values[p] * change / size**0.5
+    before, after = (((M + M.T) * (1 if largest else -1)).to(dtype) for M in (before, after))
+    form = draw.choice([lambda a: a, lambda a: a, Tensor.to_sparse, MatrixFree])
+    spectrum, vectors = torch.linalg.eigh(after.double() * (-1 if largest else 1))
+    basis, weights, is_bare = vectors[:, :p], cotangent(draw, size, size), draw.random() < 0.3
+    gradient = _gradient(spectrum, vectors, p, (weights + weights.T) @ basis, False)
+    gap, pattern = float(spectrum[p] - spectrum[p - 1]), after != 0
+
+    def errors() -> list[float]:
+        start = rdf.principal_subspace(form(before), p, largest=largest)
+        leaf, x0 = after.clone().requires_grad_(), start.x if is_bare else start
+        plain, x = (
+            rdf.principal_subspace(form(A), p, x0=x0, largest=largest).x for A in (after, leaf)
+        )
+        (found,) = torch.autograd.grad(x @ x.T, leaf, weights.to(dtype))
+        found, least = found * pattern * (-1 if largest else 1), 1e-3 * float(weights.norm()) / gap
+        answers = [relative(y @ y.T, basis @ basis.T) for y in (plain, x)]
+        return [*answers, relative(found, gradient * pattern, least)]
+
+    is_resolved = float(spectrum.abs().max()) * torch.finfo(dtype).eps < 1e-3 * gap
+    return Case(errors, is_resolved, f"m = {size}, p = {p}, {form.__name__}, bare {is_bare}")
+
+
 def ratio(draw: random.Random, dtype: torch.dtype) -> Case:
     size = draw.randint(3, 20)
     p, scales = draw.randint(1, min(size - 1, 3)), units(size, draw.uniform(0, 4))
