@@ -355,3 +355,12 @@ def test_hubs_take_a_short_run_and_do_not_cap_the_filter(kind, p, largest, max_s
     for x in (solution.x.double(), truth):
         (x.T @ weights).square().sum().backward()
     close(leaf.grad.to_dense(), sym(A.grad) * (A != 0), tolerance)
+
+
+@pytest.mark.parametrize("largest", [True, False])
+@pytest.mark.parametrize("m", [300, 600])
+def test_a_star_whose_eigenvalues_are_opposite(m, largest):
+    A = torch.zeros(m, m)
+    A[0, 1:] = A[1:, 0] = 1
+    values = rdf.principal_subspace(A.to_sparse(), 2, largest=largest).values
+    close(values, [(m - 1) ** 0.5 * (1 if largest else -1), 0])

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg.lapack
 import torch
 
+from .._verdict.tolerances import ACCURACY
 from .task import Eigenpairs, EigenTask, flag_like
 
 # At this order the method takes about a minute.
@@ -31,7 +32,15 @@ def _pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sizes, left, right, work, _, _ = scipy.linalg.lapack.dgejsv(
         matrix, joba=_TWO_SIDED, jobr=_NO, jobp=1
     )
-    # Opposite eigenvalues of one size would mix here; the verdict then refuses the result.
-    values = sizes * (work[0] / work[1]) * np.where((left * right).sum(0) < 0, -1.0, 1.0)
+    sizes = sizes * (work[0] / work[1])
+    cosines = (left * right).sum(0)
+    values = np.where(cosines < 0, -sizes, sizes)
+    # Opposite eigenvalues of about one size, as a bipartite graph has, mix in the singular vectors.
+    apart = sizes[1:] < (1 - ACCURACY) * sizes[:-1]
+    for group in np.split(np.arange(len(sizes)), 1 + np.flatnonzero(apart)):
+        if abs(cosines[group].sum()) < len(group) - 1:
+            inner = right[:, group].T @ left[:, group] * sizes[group]
+            values[group], turn = np.linalg.eigh(0.5 * (inner + inner.T))
+            right[:, group] = right[:, group] @ turn
     order = np.argsort(values)
     return values[order], right[:, order]
