@@ -188,3 +188,26 @@ def test_a_start_that_a_layer_chose_does_not_make_rtol_impossible():
         layer(samples)
         assert layer.eval()(samples).shape == (8, 2) and layer.last_solution.converged
         assert head(samples, labels).isfinite().all()
+
+
+@pytest.mark.parametrize("form", [lambda A: A, torch.Tensor.to_sparse])
+@pytest.mark.parametrize("p", [3, 16])
+def test_a_start_that_misses_an_eigenvalue_just_past_its_edge(form, p):
+    values = torch.cat([torch.linspace(5, 3, p), torch.tensor([3.003]), 2 * torch.rand(400)])
+    q = frame(len(values), len(values))
+    found = rdf.principal_subspace(form(sym(q * values @ q.T)), p, x0=q[:, :p])
+    close(found.values, values.topk(p).values)
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("form", [lambda A: A, torch.Tensor.to_sparse])
+@pytest.mark.parametrize("max_steps", [None, 1])
+def test_exact_guards_do_not_hide_an_eigenvalue_that_has_risen(batch, form, max_steps):
+    values = torch.cat([torch.linspace(5, 3, 16), torch.linspace(2, 0, 584)]).repeat(*batch, 1)
+    found = rdf.principal_subspace(form(values.diag_embed()), 16)
+    values[..., 500] = 9
+    for _ in range(12 if max_steps else 1):
+        found = rdf.principal_subspace(
+            form(values.diag_embed()), 16, x0=found, max_steps=max_steps, on_failure="ignore"
+        )
+    close(found.values, values.topk(16).values, 1e-6)

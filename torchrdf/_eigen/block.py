@@ -26,7 +26,7 @@ from .._linalg.dense import (
 )
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
-from .floor import floor_needed, has_nothing_below
+from .floor import floor_needed, search_below
 from .ritz import filled
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
@@ -54,8 +54,13 @@ class Block:
         self.basis, self.image = basis @ rotation, image @ rotation
         self.projected = values.diag_embed()
 
-    def renew_guards(self) -> None:
-        self.basis = filled(self.task, self.basis[..., : self.task.p], self.width, self.basis.dtype)
+    def renew_guards(self, suspect: Tensor | None) -> None:
+        """Random ones, of which the first leans toward a vector that may lie lower than x."""
+        p = self.task.p
+        self.basis = filled(self.task, self.basis[..., :p], self.width, self.basis.dtype)
+        if suspect is not None:
+            suspect = divide(suspect, column_norms(suspect)).to(self.basis.dtype)
+            self.basis[..., p : p + 1].lerp_(suspect, 0.99)
         self.refresh()
 
     @property
@@ -98,6 +103,7 @@ def block_method(
         pairs = run.iterate(operator, vectors, may_step=False)
         if isinstance(pairs, Eigenpairs) or not may_step:
             return pairs
+        vectors = vectors if pairs.start is None else pairs.start
     if narrows and (single := operator.narrowed()) is not None:
         pairs = run.iterate(single, vectors)
         if isinstance(pairs, Declined):
@@ -122,6 +128,7 @@ class _Run:
         self.task, self.warm, self.too_slow = task, warm, too_slow
         self.precondition = task.precondition or (task.mass.solve if task.mass else None)
         self.floor, self.may_check = task.floor, task.mass is None
+        self.suspect: Tensor | None = None
         # Only guards that began as random vectors would have come upon a lower pair.
         self.taken, self.random_since = 0, math.inf if task.inherited else 0
 
@@ -145,7 +152,7 @@ class _Run:
             if (done and bool(settled.all())) or task.budget.remaining <= 0:
                 break
             if done and self.random_since > self.taken:
-                block.renew_guards()
+                block.renew_guards(self.suspect)
                 self.random_since = self.taken
                 continue
             levels.append(max(level, 1e-30))
@@ -194,9 +201,13 @@ class _Run:
         guarded &= self.taken >= self.random_since + self.guard_steps
         if self.may_check and not bool(guarded.all()):
             # A guard that is far from the floor, beside its residual, need not be found again.
-            known = (values <= edge) | (sizes < 0.5 * (values - needed))
-            columns, self.may_check = block.basis[..., : block.width] * known, False
-            clear = has_nothing_below(block.multiply, columns, needed / unit, self.check_steps)
+            far = (sizes < 0.5 * (values - needed)) & (values > edge)
+            weights = torch.where(far, (values - needed) / unit, torch.inf).rsqrt()
+            known = block.basis[..., : block.width] * (far | (values <= edge))
+            coupling, self.may_check = (block.residuals() * weights)[..., p:], False
+            clear, self.suspect = search_below(
+                block.multiply, known, coupling, needed / unit, self.check_steps
+            )
             if bool((clear := clear & (edge + gap >= needed)).all()):
                 self.floor = needed
                 return clear

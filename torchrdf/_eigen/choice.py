@@ -64,7 +64,7 @@ def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
             f"A block of {task.width} columns of order {traits.order}",
             "Ask for fewer columns.",
         )
-    if Method.FACTOR in planned and task.batch:
+    if task.batch and traits.storage is Storage.SPARSE and Method.FILTER in planned:
         return item_by_item(_follow_plan, task, start)
     run, given = _Run(task, traits), start
     for method, rival in zip(planned, (*planned[1:], None)):

@@ -55,27 +55,36 @@ def floor_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tensor:
     return edge + residual if task.for_gradient else edge - task.tolerance
 
 
-def has_nothing_below(multiply: Product, known: Tensor, floor: Tensor, steps: int) -> Tensor:
-    """Outside the columns `known`, which are orthonormal or zero.
+def search_below(
+    multiply: Product, known: Tensor, coupling: Tensor, floor: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Where nothing but the wanted pairs lies below `floor`; and a vector that may show otherwise.
 
     While its pivots are positive, Lanczos's polynomial at `floor` bounds the start's part below it.
+
+    Args:
+        known: Ritz vectors, or zero columns, that are left out: the wanted ones and some guards.
+        coupling: the guards' residuals, each over the root of its value less `floor`. With that
+            the rest is their Schur complement, and they can hide nothing.
     """
 
     def outside(v: Tensor) -> Tensor:
         return v - known @ (known.mT @ v)
 
-    size = known.shape[-2]
+    size, tiny = known.shape[-2], torch.finfo(known.dtype).tiny
     v = outside(noise((size, 1), known.dtype, known.device, seed=7).expand(*known.shape[:-1], 1))
-    v = previous = v / column_norms(v)
+    v = previous = conjugate = v / column_norms(v)
     beta, pivot = torch.zeros_like(floor), torch.ones_like(floor)
     growth = pivot * (_CHANCE / math.sqrt(size))
     for _ in range(steps):
-        w = torch.addcmul(multiply(v), previous, beta, value=-1)
-        alpha = v.mT @ w
+        w = (multiply(v) - coupling @ (coupling.mT @ v)).addcmul_(previous, beta, value=-1)
+        alpha, ratio = v.mT @ w, beta / pivot
+        # Its curvature is the pivot.
+        conjugate = torch.addcmul(v, conjugate, ratio, value=-1)
         w = outside(w.addcmul_(v, alpha, value=-1))
-        pivot, beta = (alpha - floor - beta.square() / pivot).clamp(min=0), (w.mT @ w).sqrt()
+        pivot, beta = (alpha - floor - beta * ratio).clamp(min=0), (w.mT @ w).sqrt()
         growth = torch.where(growth < 1, growth * pivot / beta, growth)
         if bool((growth >= 1).all() | ~(growth > 0).all()):
             break
-        v, previous = w.div_(beta.clamp(min=torch.finfo(w.dtype).tiny)), v
-    return growth >= 1
+        v, previous = w.div_(beta.clamp(min=tiny)), v
+    return growth >= 1, conjugate

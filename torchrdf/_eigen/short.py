@@ -21,7 +21,7 @@ from .._evaluation.attempt import Declined
 from .._linalg.dense import noise, orthonormalize
 from .._linalg.sparse import SparseOperator
 from .._verdict.tolerances import MARGIN
-from .floor import floor_needed, has_nothing_below
+from .floor import floor_needed, search_below
 from .lanczos import products_needed
 from .task import Eigenpairs, EigenTask, flag_like
 
@@ -92,7 +92,7 @@ class ShortLanczos:
                 size = math.sqrt(w @ w)
             w /= size
             if count in (due, len(rows)):
-                due += max(self.between_looks, count // 10)
+                due, self._next = due + max(self.between_looks, count // 10), w
                 values, mix = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:-1])
                 yield values, mix, abs(beside[-1] * mix[-1])
 
@@ -104,11 +104,15 @@ class ShortLanczos:
         edge, guard = row[:, p - 1 : p], row[:, p : p + 1]
         # Some way toward the next is about as quick to show, and leaves room for the next start.
         floor = floor_needed(task, edge, residual).maximum(edge.lerp(guard, 1 / MARGIN))
+        if guard < floor:
+            return Declined()
         near = (sizes < 0.5 * (values - float(floor) / self.unit))[p : task.width + 4]
         count = p + int(np.cumprod(near).sum())
         x = self._vectors(mix[:, : max(count, task.width)])
-        known = x[:, :count]
-        if guard < floor or not has_nothing_below(self._times, known, floor / self.unit, len(mix)):
+        # All residuals lie along the next Lanczos vector.
+        share = np.linalg.norm(sizes[p:count] / (values[p:count] - float(floor) / self.unit) ** 0.5)
+        coupling = torch.from_numpy(self._next[:, None]) * float(share)
+        if not search_below(self._times, x[:, :count], coupling, floor / self.unit, len(mix))[0]:
             return Declined()
         x[:, :p] = orthonormalize(x[:, :p])
         x, settled = x[:, : task.width].contiguous(), flag_like(row, True)

@@ -446,7 +446,7 @@ class SubspaceProblem(abc.ABC):
                 caution(self.options.on_failure, _VANISHING_GAP.format(where=where))
 
     def _checked_start(self, x0: Tensor, rounding: float) -> Tensor:
-        if self.field.mass is None and self.earlier is None:
+        if self.field.mass is None and self.is_given:
             x0 = checked_space(GRASSMANN, x0, "x0", rounding).x
         else:
             # The last answer is a good start for the next B, in which it is not orthonormal.
