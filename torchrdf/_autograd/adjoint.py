@@ -24,7 +24,8 @@ class Adjoint:
     """The tolerance and budget of the backward solve.
 
     Args:
-        rtol: the relative residual to reach. None is 1e-10 in float64 and 1e-5 in float32.
+        rtol: the relative residual to reach. None is 1e-10 in float64 and 1e-5 in float32, or up
+            to 1e-7 for a subspace that a tolerance has left less accurate than that.
         max_steps: the most steps of each Krylov method that is tried.
         preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x)ᵀ u = v`.
     """
