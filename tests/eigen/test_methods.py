@@ -362,5 +362,6 @@ def test_hubs_take_a_short_run_and_do_not_cap_the_filter(kind, p, largest, max_s
 def test_a_star_whose_eigenvalues_are_opposite(m, largest):
     A = torch.zeros(m, m)
     A[0, 1:] = A[1:, 0] = 1
-    values = rdf.principal_subspace(A.to_sparse(), 2, largest=largest).values
+    # The second is one of many zeros with no terms to give it a size, and may count as unresolved.
+    values = rdf.principal_subspace(A.to_sparse(), 2, largest=largest, on_failure="ignore").values
     close(values, [(m - 1) ** 0.5 * (1 if largest else -1), 0])
