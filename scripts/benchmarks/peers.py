@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import pymanopt
 import scipy.linalg
 import scipy.sparse.linalg
 
+from torchrdf._base.switches import serial_scipy
 from torchrdf._linalg.factor import Factor
 
 try:
@@ -49,7 +51,9 @@ def shift_invert(A: Any, B: Any, p: int, shift: float, tuned: bool) -> Callable[
             inverse = scipy.sparse.linalg.LinearOperator(
                 A.shape, lambda v: factor._solve(v[:, None]), dtype=A.dtype
             )
-        return scipy.sparse.linalg.eigsh(A, p, B, shift, v0=start, tol=1e-7, OPinv=inverse)[1]
+        # The threads of the factor's BLAS would spin against ARPACK's.
+        with serial_scipy if tuned else contextlib.nullcontext():
+            return scipy.sparse.linalg.eigsh(A, p, B, shift, v0=start, tol=1e-7, OPinv=inverse)[1]
 
     return run
 

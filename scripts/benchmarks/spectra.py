@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import statistics
 from collections.abc import Callable
 from typing import Any
@@ -74,11 +75,20 @@ def _mean_row(rows: list[list[str]], first: int) -> list[str]:
     return ["Geometric mean", *[""] * (first - 1), *(f"{mean:.2f}" for mean in means)]
 
 
+def _loosest_tolerance(A: Sparse, p: int) -> float:
+    """ARPACK's is relative to each eigenvalue. Where those are large, find one that will do."""
+    tolerance = LIMIT
+    while A.max() > 1 - LIMIT and _residual(A, None, peers.eigsh(A, p, tolerance)) > LIMIT:
+        tolerance /= 6
+    return tolerance
+
+
 def _graphs(title: str, cases: list[tuple[str, Sparse, int]], settings: Settings) -> None:
     rows = []
     for name, A, p in cases:
         forward, both, _ = _ours(A, None, p, settings, atol=LIMIT)
-        methods = [forward, both, Method("`eigsh`", lambda A=A, p=p: peers.eigsh(A, p, LIMIT))]
+        peer = functools.partial(peers.eigsh, A, p, _loosest_tolerance(A, p))
+        methods = [forward, both, Method("`eigsh`", peer)]
         if peers.primme is not None:
             methods.append(Method("PRIMME", lambda A=A, p=p: peers.by_primme(A, p, LIMIT)))
         race(methods, lambda x, A=A: repr(_residual(A, None, x)), settings)
@@ -111,7 +121,7 @@ def clusters(settings: Settings) -> None:
 
 def hubs(settings: Settings) -> None:
     cases = []
-    for m in map(settings.size, (20_000, 200_000)):
+    for m in map(settings.size, (20_000, 100_000)):
         one, five = (matrices.graph_with_hubs(m, count, settings.seed) for count in (1, 5))
         scale_free = matrices.scale_free_graph(m, settings.seed)
         cases += [
