@@ -137,8 +137,10 @@ def test_a_short_budget_makes_no_factor_and_no_decomposition(monkeypatch):
     for A, B in ((K, None), (K, M), (decaying(700), None)):
         found = rdf.principal_subspace(A, 40, B=B, largest=False, max_steps=1, on_failure="ignore")
         assert found.steps == 1 and "direct" not in found.method
-    # Without a start, a call that must converge still counts a decomposition as one step.
+    # A call that must converge still counts a decomposition as one step.
     assert rdf.principal_subspace(A, 40, max_steps=1).method == "direct"
+    assert rdf.principal_subspace(A, 40, x0=frame(700, 40), max_steps=4).method == "direct"
+    assert rdf.trace_ratio(A, spd(700), 20, x0=frame(700, 20), max_steps=12).converged
 
 
 def test_the_gradient_after_a_start_that_needed_no_step():

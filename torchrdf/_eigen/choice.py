@@ -32,6 +32,7 @@ from .task import Eigenpairs, EigenTask, Method
 SINGLE, DOUBLE = torch.float32, torch.float64
 # Off the CPU, a factor on the host must save this many products with the block.
 _WORTH_A_TRANSFER = 5000
+_AMPLE_STEPS = 500
 
 
 def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
@@ -86,6 +87,10 @@ def _traits(task: EigenTask, warm: bool) -> Traits:
     ):
         storage = Storage.SPARSE
     steps = _direct_cost(task) if storage is Storage.DENSE else math.inf
+    is_cheap = steps < (30 if _single_suffices(task) else 60)
+    if is_cheap and not task.budget.firm and task.budget.remaining < _AMPLE_STEPS:
+        # An iteration might run out of steps, where one decomposition cannot.
+        steps = 0.0
     return Traits(
         operator.size,
         task.width,
@@ -98,7 +103,7 @@ def _traits(task: EigenTask, warm: bool) -> Traits:
         on_cpu=operator.device.type == "cpu",
         few_rows=factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width,
         direct_steps=steps,
-        direct_is_cheap=steps < (30 if _single_suffices(task) else 60),
+        direct_is_cheap=is_cheap,
         dear=operator.is_dear,
         warm=warm,
         unmoved=task.floor is not None,

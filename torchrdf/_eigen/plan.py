@@ -16,7 +16,7 @@ SMALL_ORDER = 256
 # The most work of a short Lanczos run, in steps of the block method.
 SHORT_STEPS = 12
 # In fewer steps no rate shows, no factor pays, and a Krylov space does not catch up with its start.
-_FEW_STEPS = 4
+FEW_STEPS = 4
 # The most columns for which a Krylov space takes fewer passes over a dense matrix than a block.
 _FEW_COLUMNS = 12
 
@@ -78,7 +78,7 @@ def methods(task: Traits) -> tuple[Method, ...]:
         return planned
     if planned[0] is Method.SHORT and task.storage is Storage.DENSE:
         return Method.LOOK, *planned
-    if task.storage is Storage.DENSE and task.direct_steps > 2 * _FEW_STEPS and task.on_cpu:
+    if task.storage is Storage.DENSE and task.direct_steps > 2 * FEW_STEPS and task.on_cpu:
         return Method.BLOCK, *(method for method in planned if method is Method.DIRECT)
     # Backward would miss what the others leave for it, and Lanczos looks more cheaply by itself.
     looks = task.unmoved if task.dear else not (task.for_gradient or task.required)
@@ -100,7 +100,7 @@ def _from_cold(task: Traits) -> list[Method]:
         return [Method.LANCZOS if is_single and task.dear else Method.BLOCK, Method.DIRECT]
     if not task.on_cpu:
         return [Method.FILTER] * (not task.batched) + [Method.DIRECT]
-    few = task.width <= _FEW_COLUMNS and not task.batched and task.direct_steps > _FEW_STEPS
+    few = task.width <= _FEW_COLUMNS and not task.batched and task.direct_steps > FEW_STEPS
     return [Method.SHORT] * few + [Method.BLOCK] * (not task.direct_is_cheap) + [Method.DIRECT]
 
 
@@ -108,13 +108,13 @@ def _within_budget(task: Traits, planned: list[Method]) -> tuple[Method, ...]:
     dropped = set()
     if task.storage is Storage.DENSE and task.direct_steps > task.steps:
         dropped.add(Method.DIRECT)
-    if task.steps < _FEW_STEPS:
+    if task.steps < FEW_STEPS:
         dropped |= {Method.FACTOR, Method.LANCZOS}
     if task.steps < SHORT_STEPS:
         dropped.add(Method.SHORT)
     kept = [method for method in planned if method not in dropped]
     # The block method stands in for those that are dropped.
-    if planned[0] is not Method.DIRECT and kept == [Method.DIRECT]:
+    if task.storage is not Storage.DENSE and kept == [Method.DIRECT]:
         return Method.BLOCK, Method.DIRECT
     return tuple(kept if {Method.BLOCK, Method.DIRECT} & set(kept) else [*kept, Method.BLOCK])
 

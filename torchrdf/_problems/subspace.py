@@ -21,7 +21,7 @@ from .._base.modes import in_forward_mode, is_tracked, plain, under_transform, u
 from .._base.solution import Resume, Solution, Status, caution, point_of
 from .._eigen.deflation import Deflation, tie_width
 from .._eigen.floor import left_by
-from .._eigen.plan import SMALL_ORDER, next_attempt
+from .._eigen.plan import FEW_STEPS, SMALL_ORDER, next_attempt
 from .._eigen.task import Budget, Eigenpairs, EigenTask, Method, width_for
 from .._evaluation.attempt import Candidate, Declined, Doubt
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
@@ -343,7 +343,8 @@ class SubspaceProblem(abc.ABC):
             options = options.measured_from(first, given=self.is_given)
         if options.solver is None:
             # A call that can only raise if it runs out of steps may as well decompose its matrix.
-            firm = self.x0 is not None or options.on_failure != "raise"
+            tracks = self.x0 is not None and options.max_steps < FEW_STEPS
+            firm = tracks or options.on_failure != "raise"
             found = self.find(self.x0, tolerance, MonitoredBudget(monitor, self.like[0], firm))
         else:
             found = self._by_solver(options, tolerance)
