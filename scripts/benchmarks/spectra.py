@@ -78,7 +78,9 @@ def _mean_row(rows: list[list[str]], first: int) -> list[str]:
 def _loosest_tolerance(A: Sparse, p: int) -> float:
     """ARPACK's is relative to each eigenvalue. Where those are large, find one that will do."""
     tolerance = LIMIT
-    while A.max() > 1 - LIMIT and _residual(A, None, peers.eigsh(A, p, tolerance)) > LIMIT:
+    for _ in range(10 * (A.max() >= 1)):
+        if _residual(A, None, peers.eigsh(A, p, tolerance)) <= LIMIT:
+            break
         tolerance /= 6
     return tolerance
 
@@ -127,9 +129,10 @@ def hubs(settings: Settings) -> None:
         cases += [
             ("One hub, Laplacian", matrices.laplacian_of(one), 4),
             ("Five hubs, Laplacian", matrices.laplacian_of(five), 16),
-            ("Five hubs, adjacency", five, 8),
             ("Scale-free, Laplacian", matrices.laplacian_of(scale_free), 16),
         ]
+    small = matrices.graph_with_hubs(settings.size(20_000), 5, settings.seed)
+    cases.append(("Five hubs, adjacency", small, 8))
     _graphs("Graphs with hubs, to 1e-6", cases, settings)
 
 
