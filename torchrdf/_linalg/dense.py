@@ -108,6 +108,11 @@ def select(items: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     return torch.where(items, chosen, other)
 
 
+def any_of(*masks: Tensor) -> list[bool]:
+    """For each of several masks of one shape, whether any entry is set. It takes one host read."""
+    return torch.stack(masks).reshape(len(masks), -1).any(1).tolist()
+
+
 def divide(numerator: Tensor, denominator: Tensor) -> Tensor:
     """The quotient, or zero where it is not finite."""
     return (numerator / denominator).nan_to_num(0.0, 0.0, 0.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
 
 if TYPE_CHECKING:
-    from .lean_prp import LeanPRP
+    from .search import Reached, Search
 
 # The status of a problem that has not stopped.
 RUNNING = -1
@@ -55,6 +55,11 @@ class Patience:
         return self._deadline <= self.steps - allowed
 
 
+class Method(Protocol):
+    def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
+        """Move the `active` problems until they meet the target, or it gives up on them."""
+
+
 @dataclass(frozen=True)
 class Stage:
     """A method for the problems that are still unsolved, from their best point or their start.
@@ -63,7 +68,7 @@ class Stage:
         scales: whether the method is blind to the units of equations and unknowns.
     """
 
-    method: Solver | LeanPRP
+    method: Method
     from_start: bool = False
     scales: bool = False
 
@@ -80,6 +85,9 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def _step(self, field: Evaluator, point: Point, state: Any, active: Tensor) -> Step: ...
+
+    def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
+        return search.by_steps(self, start, active)
 
     def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
         return [Stage(self)]

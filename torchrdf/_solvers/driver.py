@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,10 +13,9 @@ from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense_model import DenseOrder
 from .._verdict.independence import require_independent
 from ..manifolds._space import Space
-from .base import RUNNING, Solver
-from .lean_prp import LeanPRP
+from .base import RUNNING, Method, Solver
 from .monitor import Monitor
-from .search import Reached, Trail, search
+from .search import Reached, Search, Trail
 from .target import Target
 
 
@@ -109,7 +107,7 @@ class Driver:
         return point, torch.where(_gave_up(status) & _gave_up(first_status), first_status, status)
 
     def _search_afresh(
-        self, method: Solver | LeanPRP, best: Point, before: Tensor, status: Tensor, target: Target
+        self, method: Method, best: Point, before: Tensor, status: Tensor, target: Target
     ) -> tuple[Point, Tensor]:
         """From the start. A problem that ends no better gets its point and status back."""
         field, open_, residual = self.field, status == RUNNING, self.field.residual(best)
@@ -123,16 +121,16 @@ class Driver:
         return point, torch.where(worse & (status != Status.MAX_STEPS), before, status)
 
     def _search(
-        self, method: Solver | LeanPRP, point: Point, status: Tensor, target: Target
+        self, method: Method, point: Point, status: Tensor, target: Target
     ) -> tuple[Point, Tensor]:
         """Search again from where a problem is, for as long as it misses the target afresh."""
         field, residual, restarts = self.field, self.field.residual(point), torch.zeros_like(status)
-        run = method.search if isinstance(method, LeanPRP) else partial(search, method)
+        search = Search(field, target, self.max_steps, self.monitor, self.trail)
         while bool((running := status == RUNNING).any()):
             field.aim_for(target.goal / target.size)
             relative, length = residual / target.size, target.length
             start = Reached(field.rescale(point, target.scale), status, self.steps)
-            end = run(field, start, target, running, self.max_steps, self.monitor, self.trail)
+            end = method._search(search, start, running)
             point, self.steps, residual = end.point, end.steps, field.residual(end.point)
             target.refresh(point, residual)
             restarts += ~(residual / target.size < 0.5 * relative) & (

@@ -18,10 +18,8 @@ from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import eps_of
 from .base import RUNNING, Patience
-from .monitor import Monitor
 from .prp import PRP
-from .search import Reached, Trail
-from .target import Target
+from .search import Reached, Search, Trail
 
 
 @dataclass(frozen=True)
@@ -39,19 +37,11 @@ class LeanPRP:
     patience: int = 8
     lag: float = 0.125
 
-    def search(
-        self,
-        field: Evaluator,
-        start: Reached,
-        target: Target,
-        active: Tensor,
-        max_steps: int,
-        monitor: Monitor,
-        trail: Trail | None,
-    ) -> Reached:
+    def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
+        field, target, monitor, trail = search.field, search.target, search.monitor, search.trail
         best, taken, reason = start.point, 0, int(Status.NO_ZERO_FOUND)
         unit, least, left = _floats(best.space.scalar(1.0) * field.unit, best.norm, start.steps)
-        goal, slack, left = 0.0, 0.0, max_steps - left
+        goal, slack, left = 0.0, 0.0, search.max_steps - left
         halved, deadline, noted = 0.5 * least, 0.0, math.inf
         for taken, (point, norm, distance) in enumerate(self._steps(field, best), 1):
             monitor.step(lambda: point.x, point.norm * unit, "prp")  # noqa: B023

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense import divide, select
+from .._linalg.dense import any_of, divide, select
 from .._verdict.tolerances import MARGIN
 from ..manifolds._space import Space
 from .base import RUNNING, Solver
@@ -90,54 +90,54 @@ class Trail:
         return divide(space.safe_norm(space.x - x), space.length) * divide(residual, earlier)
 
 
-def search(
-    solver: Solver,
-    field: Evaluator,
-    start: Reached,
-    target: Target,
-    active: Tensor,
-    max_steps: int,
-    monitor: Monitor,
-    trail: Trail | None,
-) -> Reached:
-    point, steps, goal = start.point, start.steps, target.goal / field.unit
-    state, best = solver._init(field, point, goal), BestPoint(point, steps)
-    reason = torch.where(active, RUNNING, start.reason)
-    for iteration in range(1, max_steps + 1):
-        flags = [active, best.has_paused(steps) & active, *solver._plan(state, active)]
-        any_active, any_paused, *plan = torch.stack(flags).reshape(len(flags), -1).any(1).tolist()
-        if any_paused:
-            stagnant = active & _stagnates(field, point, best, steps, target, active)
-            reason, active = reason.masked_fill(stagnant, Status.NO_ZERO_FOUND), active & ~stagnant
-            any_active = bool(active.any())
-        if not any_active or monitor.stopped:
-            break
-        if iteration % _REFRESH_EVERY == 0 and not point.fresh:
-            point = field.evaluate(point.space)
+@dataclass(frozen=True)
+class Search:
+    """What the methods of one attempt share."""
 
-        solver._receive(state, plan)
-        step = solver._step(field, point, state, active)
-        point, steps = step.point, steps + active
-        monitor.step(lambda: step.point.x, point.norm * field.unit, step.phase)  # noqa: B023
+    field: Evaluator
+    target: Target
+    max_steps: int
+    monitor: Monitor
+    trail: Trail | None
 
-        if point.space.flat and target.tolerance is None:
-            target.follow(point)
-            goal = target.goal / field.unit
-        best.update(point, steps)
-        if trail is not None:
-            trail.note(best.x, best.norm * field.unit)
-        reason = torch.where(active, step.status, reason)
-        active = active & (reason == RUNNING) & (point.norm > goal) & (steps < max_steps)
-    return Reached(best.evaluated(field, point), reason, steps)
+    def by_steps(self, solver: Solver, start: Reached, active: Tensor) -> Reached:
+        field, target, monitor = self.field, self.target, self.monitor
+        point, steps, goal = start.point, start.steps, target.goal / field.unit
+        state, best = solver._init(field, point, goal), BestPoint(point, steps)
+        reason = torch.where(active, RUNNING, start.reason)
+        for iteration in range(1, self.max_steps + 1):
+            flags = [active, best.has_paused(steps) & active, *solver._plan(state, active)]
+            any_active, any_paused, *plan = any_of(*flags)
+            if any_paused:
+                stagnant = active & self._stagnates(point, best, steps, active)
+                reason = reason.masked_fill(stagnant, Status.NO_ZERO_FOUND)
+                any_active = bool((active := active & ~stagnant).any())
+            if not any_active or monitor.stopped:
+                break
+            if iteration % _REFRESH_EVERY == 0 and not point.fresh:
+                point = field.evaluate(point.space)
 
+            solver._receive(state, plan)
+            step = solver._step(field, point, state, active)
+            point, steps = step.point, steps + active
+            monitor.step(lambda: step.point.x, point.norm * field.unit, step.phase)  # noqa: B023
 
-def _stagnates(
-    field: Evaluator, point: Point, best: BestPoint, steps: Tensor, target: Target, active: Tensor
-) -> Tensor:
-    """Before the residual is taken to have stopped far from rounding, the rounding is measured."""
-    target.follow(point)
-    suspect = active & best.pauses_above(steps, target.floor / field.unit)
-    suspect &= point.norm * field.unit <= target.noisy
-    if bool(suspect.any()):
-        target.estimate_noise(point, suspect)
-    return best.stagnates(steps, target.floor / field.unit)
+            if point.space.flat and target.tolerance is None:
+                target.follow(point)
+                goal = target.goal / field.unit
+            best.update(point, steps)
+            if self.trail is not None:
+                self.trail.note(best.x, best.norm * field.unit)
+            reason = torch.where(active, step.status, reason)
+            active = active & (reason == RUNNING) & (point.norm > goal) & (steps < self.max_steps)
+        return Reached(best.evaluated(field, point), reason, steps)
+
+    def _stagnates(self, point: Point, best: BestPoint, steps: Tensor, active: Tensor) -> Tensor:
+        """Before the residual is taken to have stopped far from rounding, that is measured."""
+        target, unit = self.target, self.field.unit
+        target.follow(point)
+        suspect = active & best.pauses_above(steps, target.floor / unit)
+        suspect &= point.norm * unit <= target.noisy
+        if bool(suspect.any()):
+            target.estimate_noise(point, suspect)
+        return best.stagnates(steps, target.floor / unit)
