@@ -1,5 +1,6 @@
 """No unit, penalty or small cotangent makes a wrong answer pass for a right one."""
 
+import functools
 import math
 
 import geoopt
@@ -349,3 +350,20 @@ def test_neighbouring_unknowns_that_are_tiny_by_chance_do_not_spoil_the_gradient
 def test_cases_of_the_campaign_with_graded_matrices_and_tiny_units(seed, kind):
     torch.set_default_dtype(torch.float32)
     assert classify(seed, kind)[2] == "right"
+
+
+@pytest.mark.parametrize("seed", [11, 58])
+def test_a_chosen_solver_is_polished_in_uneven_units(seed, monkeypatch):
+    torch.set_default_dtype(torch.float32)
+    monkeypatch.setattr(rdf, "solve", functools.partial(rdf.solve, solver=rdf.Newton()))
+    assert classify(seed, "Systems in uneven units, 1 to 12 unknowns")[2] == "right"
+
+
+@pytest.mark.parametrize("decades", [6, 9])
+def test_small_singular_values_of_a_large_system_do_not_pass_for_a_null_space(decades):
+    values = torch.cat([torch.logspace(-decades, 0, 12), torch.ones(588)])
+    A, zero = with_spectrum(values).float(), torch.randn(600).float()
+    b = (A @ zero).requires_grad_()
+    x = rdf.solve(lambda x: A @ x - b, zero, FLAT, atol=1e-3).x
+    with pytest.raises(rdf.ConvergenceError, match="ill-conditioned"):
+        x.sum().backward()

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 import torchrdf as rdf
+from torchrdf.sklearn import LDAClassifier
 
 Call = tuple[Callable[[Tensor], Tensor], Tensor]
 VECTORS = geoopt.Euclidean(1)
@@ -171,6 +172,16 @@ def _head(at: Setting) -> Call:
     return lambda x: head(x, labels), at.normal(len(labels), 32) + at.normal(5, 32)[labels]
 
 
+def _classifier(at: Setting) -> Call:
+    labels, model = torch.arange(256 * at.size) % 5, LDAClassifier()
+
+    def call(x: Tensor) -> Tensor:
+        rows = x.detach().numpy()
+        return x * model.partial_fit(rows, labels.numpy(), range(5)).score(rows, labels.numpy())
+
+    return call, at.normal(len(labels), 32) + at.normal(5, 32)[labels]
+
+
 PROGRAMS: dict[str, Callable[[Setting], Call]] = {
     "`solve`, flat": _system,
     "`solve`, uneven rows": _uneven_system,
@@ -188,4 +199,5 @@ PROGRAMS: dict[str, Callable[[Setting], Call]] = {
     "`PrincipalSubspace`": _subspace_layer,
     "`ImplicitLayer`": _implicit_layer,
     "`LDAHead`": _head,
+    "`LDAClassifier`": _classifier,
 }

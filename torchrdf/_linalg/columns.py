@@ -1,4 +1,8 @@
-"""Conjugate gradients on each column of a block by itself."""
+"""Conjugate gradients on each column of a block by itself.
+
+Dropping the solved columns pays only on a block: on one small vector, `krylov.cg` takes two thirds
+of the time.
+"""
 
 from __future__ import annotations
 
