@@ -3,6 +3,7 @@ import math
 import geoopt
 import pytest
 import torch
+from scipy.spatial.transform import Rotation
 
 import torchrdf as rdf
 from tests.helpers import (
@@ -164,3 +165,25 @@ def test_a_matrix_that_only_float32_cannot_tell_from_singular_says_so():
     with pytest.raises(ValueError, match=r"rounding of torch.float32 at batch index 1.*float64"):
         rdf.karcher_mean(points)
     close(rdf.karcher_mean(points.double()).x, function_of(points[1].double(), torch.sqrt), 1e-7)
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.3, 0.8])
+@pytest.mark.parametrize("manifold", [rdf.manifolds.Stiefel(), geoopt.Stiefel()])
+def test_rotations_agree_with_scipys_logarithm(manifold, spread, dtype):
+    turns = Rotation.from_rotvec(spread * torch.randn(10, 3).numpy())
+    points = Rotation.from_rotvec([0.4, -1.1, 2.0]) * turns
+    mean = rdf.karcher_mean(torch.tensor(points.as_matrix(), dtype=dtype), manifold).x
+    logarithms = (Rotation.from_matrix(mean.double()).inv() * points).as_rotvec()
+    assert abs(logarithms.mean(0)).max() < 100 * torch.finfo(dtype).eps ** 0.85
+
+
+def test_rotations_have_derivatives_and_need_one_orientation():
+    def mean(twists):
+        return rdf.karcher_mean((twists - twists.mT).matrix_exp(), rdf.manifolds.Stiefel()).x
+
+    twists = 0.2 * torch.randn(2, 5, 4, 4)
+    check_slope(lambda twists: mean(twists)[:, 0, 1].sum(), twists)
+    close(mean(twists[:, :1] * torch.tensor([1.0, 2, 3])[:, None, None]), mean(2 * twists[:, :1]))
+    mixed = torch.stack([torch.eye(3), -torch.eye(3)])
+    with pytest.raises(ValueError, match="rotations and reflections"):
+        rdf.karcher_mean(mixed, rdf.manifolds.Stiefel())

@@ -65,13 +65,13 @@ def times(block: Tensor, small: Tensor) -> Tensor:
     return (small.mT @ block.mT).mT if block.stride(-1) > 1 else block @ small
 
 
-def minus_times(first: Tensor, block: Tensor, small: Tensor) -> Tensor:
-    """`first - block @ small`, in one pass where they are plain matrices."""
+def minus_times(first: Tensor, block: Tensor, small: Tensor, share: float = 1.0) -> Tensor:
+    """`first - share * block @ small`, in one pass where they are plain matrices."""
     if not first.ndim == block.ndim == small.ndim == 2:
-        return first - times(block, small)
+        return torch.sub(first, times(block, small), alpha=share)
     if block.stride(-1) > 1:
-        return torch.addmm(first.mT, small.mT, block.mT, alpha=-1).mT
-    return torch.addmm(first, block, small, alpha=-1)
+        return torch.addmm(first.mT, small.mT, block.mT, alpha=-share).mT
+    return torch.addmm(first, block, small, alpha=-share)
 
 
 def subtract_times(first: Tensor, block: Tensor, small: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ from ..manifolds._adapter import (
     space_at,
 )
 from ..manifolds._geoopt_spaces import CustomSpace
-from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace
+from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace, StiefelSpace
 from ..manifolds._space import Space
 from . import basis
 from .spd_mean import centred, lean_mean, symmetric_points
@@ -67,10 +67,10 @@ def karcher_mean(
 ) -> Solution:
     """The point that minimises the weighted sum of squared distances, differentiably.
 
-    It is unique on SPD, hyperbolic and flat spaces. On a sphere or a Grassmannian, points that
-    are spread widely can have several local minima, and one of them is returned. A subspace
-    comes in the basis nearest to that of the first point. The options from `solver` on are
-    those of `solve`.
+    It is unique on SPD, hyperbolic and flat spaces. On a sphere, a Grassmannian or rotations,
+    which are square points of `Stiefel()`, points that are spread widely can have several local
+    minima, and one of them is returned. A subspace comes in the basis nearest to that of the first
+    point. The options from `solver` on are those of `solve`.
 
     Args:
         points: `(..., n, *point)`.
@@ -243,8 +243,20 @@ def _require_logarithm(space: Space) -> None:
     except NotImplementedError:
         raise TypeError(
             f"manifold {space.manifold.name} has no logarithm, which a Karcher mean needs. "
+            "Stiefel has one only for square points, which are rotations. "
             "For subspaces, use torchrdf.manifolds.Grassmann()."
         ) from None
+    if _holds_rotations(space):
+        signs = torch.linalg.det(space.x).sign()
+        checks.refuse(
+            (signs != signs[..., :1]).any(-1),
+            "points has both rotations and reflections, which no path joins",
+            "Give them all a determinant of one sign.",
+        )
+
+
+def _holds_rotations(space: Space) -> bool:
+    return isinstance(space, StiefelSpace) and not isinstance(space, GrassmannSpace)
 
 
 def _checked_weights(given: Any, count: int, like: tuple[torch.dtype, torch.device]) -> Tensor:
@@ -286,7 +298,9 @@ def _best_start(
     stride = -(-points.shape[axis] // _CANDIDATE_POINTS)
     candidates = list(points.unbind(axis)[::stride])
     average = space_at(manifold, (plain(field.weights) * points).sum(axis), field.ndim)
-    if not isinstance(average, CustomSpace):
+    if _holds_rotations(average):
+        candidates.append(_nearest_rotation(average.x, candidates[0]))
+    elif not isinstance(average, CustomSpace):
         snapped = average.snap()
         candidates.append(torch.where(average.is_finite(snapped), snapped, candidates[0]))
     if given is not None:
@@ -301,3 +315,11 @@ def _best_start(
         return best
     # Among points that are spread widely and evenly, the start can sit exactly on a saddle.
     return torch.where(lowest > 0.5, space.retract(0.05 * space.random_direction())[0].x, best)
+
+
+def _nearest_rotation(matrix: Tensor, like: Tensor) -> Tensor:
+    """Or the nearest reflection, if `like` is one."""
+    left, _, right = torch.linalg.svd(matrix)
+    flip = (torch.linalg.det(left @ right) * torch.linalg.det(like)).sign()[..., None, None]
+    nearest: Tensor = left @ right + (flip - 1) * left[..., -1:] @ right[..., -1:, :]
+    return nearest

@@ -78,6 +78,32 @@ def resolve_manifolds(manifold: Any) -> Any:
     return resolve_manifold(manifold)
 
 
+def same_geometry(first: Any, second: Any) -> bool:
+    """Whether a gradient on one manifold is that on the other, however their points are grouped."""
+    if first is second:
+        return True
+    for one, other in ((first, second), (second, first)):
+        if isinstance(one, (geoopt.Scaled, Power)):
+            return same_geometry(one.base, other)
+    if type(first) is not type(second) or not _has_stock_geometry(type(first)):
+        return False
+    parts, tensors = (
+        [list(held(m)) for m in (first, second)]
+        for held in (torch.nn.Module.children, lambda m: (m._parameters | m._buffers).values())
+    )
+    return (
+        len(parts[0]) == len(parts[1])
+        and all(map(same_geometry, *parts))
+        and all(a is b or _are_equal_constants(a, b) for a, b in zip(*tensors))
+    )
+
+
+def _are_equal_constants(a: Tensor | None, b: Tensor | None) -> bool:
+    if a is None or b is None or a.requires_grad or b.requires_grad:
+        return False
+    return a.dtype == b.dtype and a.device == b.device and a.equal(b)
+
+
 def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
     """The tangent spaces at `x`. A manifold with `ndim = 0` takes the whole tensor as a point."""
     # Scaling changes neither the points nor `inner`.

@@ -39,7 +39,9 @@ class SphereSpace(Space):
         return torch.addcmul(u, self.total(self.x * u), self.x, value=-1)
 
     def retract(self, u: Tensor) -> tuple[SphereSpace, Tensor]:
-        return self._accept(self.at(self.x + u).snap())
+        moved = self._in_subspace(self.x + u)
+        size = self.norm(moved)
+        return self._accept(moved / size, size < math.inf)
 
     def log(self, y: Tensor) -> Tensor:
         # The squared tangent of half the angle is free of cancellation at both ends.
@@ -57,6 +59,8 @@ class SphereSpace(Space):
 
 class CurvedSpace(Space):
     """A model with a parameter `k`, which may be learnable."""
+
+    embedded = False
 
     @cached_property
     def k(self) -> Tensor:
@@ -177,13 +181,17 @@ class ProductSpace(Space):
         super().__init__(manifold, x, 1)
         self.parts = parts
         self.flat = all(part.flat for part in parts)
+        self.embedded = all(part.embedded for part in parts)
 
     def _split(self, u: Tensor) -> list[Tensor]:
         return split_product(self.manifold, u)
 
     def _join(self, pieces: Sequence[Tensor]) -> Tensor:
-        rows = zip(pieces, self.manifold.shapes)
-        return torch.cat([piece[..., None].flatten(-len(shape) - 1) for piece, shape in rows], -1)
+        lead = max(piece.ndim - len(shape) for piece, shape in zip(pieces, self.manifold.shapes))
+        return torch.cat([p.flatten(lead) if p.ndim > lead else p[..., None] for p in pieces], -1)
+
+    def _unless_embedded(self, method: str, u: Tensor) -> Tensor:
+        return u if self.embedded else self._join(self._each(method, u))
 
     def _each(self, method: str, *vectors: Tensor) -> list[Any]:
         pieces = [self._split(vector) for vector in vectors]
@@ -194,27 +202,36 @@ class ProductSpace(Space):
         return ProductSpace(self.manifold, x, parts)
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
-        return self.total(self._join(self._each("inner", u, v)))
+        return self.total(u * v if self.embedded else self._join(self._each("inner", u, v)))
 
     def project(self, u: Tensor) -> Tensor:
         return self._join(self._each("project", u))
 
     def lower(self, u: Tensor) -> Tensor:
-        return self._join(self._each("lower", u))
+        return self._unless_embedded("lower", u)
 
     def sharp(self, gradient: Tensor) -> Tensor:
         return self._join(self._each("sharp", gradient))
 
     def whiten(self, u: Tensor) -> Tensor:
-        return self._join(self._each("whiten", u))
+        return self._unless_embedded("whiten", u)
+
+    def dual(self, u: Tensor) -> Tensor:
+        return self._unless_embedded("dual", u)
 
     def color(self, u: Tensor) -> Tensor:
-        return self._join(self._each("color", u))
+        return self._unless_embedded("color", u)
+
+    def bent(self, u: Tensor) -> Tensor:
+        return self._unless_embedded("bent", u)
 
     def retract(self, u: Tensor) -> tuple[ProductSpace, Tensor]:
-        parts, valid = zip(*self._each("retract", u))
-        moved = self._join([part.x for part in parts])
-        return self._accept(moved, self._join(valid).all(-1, keepdim=True))
+        parts, flags = zip(*self._each("retract", u))
+        moved, valid = self._join([part.x for part in parts]), self._join(flags).all(-1, True)
+        if moved.is_cpu and bool(valid.all()):
+            # The parts keep their factors.
+            return ProductSpace(self.manifold, moved, parts), valid
+        return self._accept(moved, valid)
 
     def log(self, y: Tensor) -> Tensor:
         return self._join(self._each("log", y))
@@ -250,12 +267,14 @@ class ProductSpace(Space):
 
 
 def split_product(manifold: Any, u: Tensor) -> list[Tensor]:
-    layout = zip(manifold.slices, manifold.shapes)
-    return [u[..., where].reshape((*u.shape[:-1], *shape)) for where, shape in layout]
+    pieces = u.split_with_sizes([where.stop - where.start for where in manifold.slices], -1)
+    return [piece.reshape((*u.shape[:-1], *shape)) for piece, shape in zip(pieces, manifold.shapes)]
 
 
 class CustomSpace(Space):
     """Any other `geoopt.Manifold`, through its own methods."""
+
+    embedded = False
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         product: Tensor = self.manifold.inner(self.x, u, v, keepdim=True)
@@ -269,6 +288,9 @@ class CustomSpace(Space):
         with torch.enable_grad():
             v = torch.zeros_like(u, requires_grad=True)
             return torch.autograd.grad(self.inner(v, u).sum(), v)[0]
+
+    def dual(self, u: Tensor) -> Tensor:
+        return self.project(self.lower(u))
 
     def sharp(self, gradient: Tensor) -> Tensor:
         # Some of these methods write to their argument.

@@ -9,7 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._linalg.dense import gram, identity_like, inverse_cholesky_factor, minus_times, sym, times
+from .._linalg.dense import (
+    gram,
+    identity_like,
+    inverse_cholesky_factor,
+    is_long_on_host,
+    minus_times,
+    sym,
+    times,
+)
 from .._linalg.spectral import Spectrum, matrix_function
 from ._series import arctan_ratio
 from ._space import Space
@@ -21,12 +29,16 @@ class StiefelSpace(Space):
     bounded = True
 
     def project(self, u: Tensor) -> Tensor:
-        return minus_times(u, self.x, sym(gram(self.x, u)))
+        inside = gram(self.x, u)
+        return minus_times(u, self.x, inside + inside.mT, 0.5)
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         if u.ndim == v.ndim == 2 and u.mT.is_contiguous() and v.mT.is_contiguous():
             return torch.dot(u.mT.flatten(), v.mT.flatten()).view(1, 1)
         return super().inner(u, v)
+
+    def norm(self, u: Tensor) -> Tensor:
+        return self.inner(u, u).abs().sqrt() if is_long_on_host(u) else super().norm(u)
 
     def inner_projected(self, tangent: Tensor, u: Tensor) -> Tensor:
         # The projection is orthogonal, so it can be left out.
@@ -37,7 +49,13 @@ class StiefelSpace(Space):
         return minus_times(u, self.x, gram(self.x, u))
 
     def retract(self, u: Tensor) -> tuple[StiefelSpace, Tensor]:
-        return self.orthonormalized(self.x + u)[:2]
+        moved = self.x + u
+        if is_long_on_host(moved):
+            return self.orthonormalized(moved)[:2]
+        factor, info = torch.linalg.cholesky_ex(gram(moved, moved), upper=True)
+        # Solved as its transpose, the result keeps the layout of x.
+        frame = torch.linalg.solve_triangular(factor.mT, moved.mT, upper=False).mT
+        return self._accept(frame, info.view(*info.shape, 1, 1) == 0)
 
     def orthonormalized(self, moved: Tensor) -> tuple[StiefelSpace, Tensor, Tensor]:
         """As `retract` to `moved = x + u`, and the M for which the new point is `moved M`.
@@ -48,7 +66,15 @@ class StiefelSpace(Space):
         return *self._accept(times(moved, inverse), factored), inverse
 
     def log(self, y: Tensor) -> Tensor:
-        raise NotImplementedError
+        if y.shape[-1] != y.shape[-2]:
+            raise NotImplementedError
+        # The Cayley transform of a rotation is skew, and holds the tangents of its half angles.
+        turn = self.x.mT @ y
+        tangents = -torch.linalg.inv_ex(turn + identity_like(turn)).inverse
+        tangents = tangents - tangents.mT
+        squares = tangents.mT @ tangents
+        ratio = matrix_function(squares, Spectrum.of(squares, arctan_ratio, -1.0))
+        return self.x @ (tangents @ ratio + ratio @ tangents)
 
     def snap(self) -> Tensor:
         x = self.x
@@ -67,6 +93,8 @@ class StiefelSpace(Space):
 
 
 class CanonicalStiefelSpace(StiefelSpace):
+    embedded = False
+
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         return self.total(u * self.lower(v))
 
@@ -96,6 +124,8 @@ class GrassmannSpace(StiefelSpace):
 
 class SPDSpace(Space):
     """The affine-invariant metric, with the retraction `x + u`. Each point is factorised once."""
+
+    embedded = False
 
     def __init__(self, manifold: Any, x: Tensor, ndim: int, cholesky: Tensor | None = None) -> None:
         super().__init__(manifold, x, ndim)
@@ -139,6 +169,12 @@ class SPDSpace(Space):
 
     def sharp(self, gradient: Tensor) -> Tensor:
         return sym(self.x @ gradient @ self.x)
+
+    def bent(self, u: Tensor) -> Tensor:
+        # The square of the exponential's series at half the step, which stays definite.
+        white = self.whiten(u)
+        half = torch.add(white, white @ white, alpha=0.25)
+        return self.color(torch.add(half, half @ half, alpha=0.25))
 
     def retract(self, u: Tensor) -> tuple[SPDSpace, Tensor]:
         moved = self.at(self.x + sym(u))

@@ -95,12 +95,13 @@ class PowerSpace(Space):
     def __init__(self, manifold: Any, base: Space, ndim: int) -> None:
         super().__init__(manifold, base.x, ndim)
         self.base, self.flat = base, base.flat
+        self.embedded = base.embedded
 
     def at(self, x: Tensor) -> PowerSpace:
         return PowerSpace(self.manifold, self.base.at(x), self.ndim)
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
-        if type(self.base).lower is Space.lower:
+        if self.embedded:
             return self.total(u * v)
         return self.total(self.base.inner(u, v))
 
@@ -119,12 +120,21 @@ class PowerSpace(Space):
     def whiten(self, u: Tensor) -> Tensor:
         return self.base.whiten(u)
 
+    def dual(self, u: Tensor) -> Tensor:
+        return self.base.dual(u)
+
     def color(self, u: Tensor) -> Tensor:
         return self.base.color(u)
 
+    def bent(self, u: Tensor) -> Tensor:
+        return self.base.bent(u)
+
     def retract(self, u: Tensor) -> tuple[PowerSpace, Tensor]:
         moved, valid = self.base.retract(u)
-        return self._accept(moved.x, self.total(~valid) == 0)
+        valid = valid.all(self.dims, keepdim=True)
+        if valid.is_cpu and bool(valid.all()):
+            return PowerSpace(self.manifold, moved, self.ndim), valid
+        return self._accept(moved.x, valid)
 
     def log(self, y: Tensor) -> Tensor:
         return self.base.log(y)

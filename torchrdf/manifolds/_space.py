@@ -26,6 +26,8 @@ class Space:
     flat = False
     # Whether the entries of x are at most 1, and the metric is about that of the entries.
     bounded = False
+    # Whether the metric is exactly that of the entries, so that `whiten` and `bent` do nothing.
+    embedded = True
 
     def __init__(self, manifold: Any, x: Tensor, ndim: int) -> None:
         self.manifold, self.x, self.ndim = manifold, x, ndim
@@ -67,7 +69,7 @@ class Space:
         return self.total(u * v)
 
     def norm(self, u: Tensor) -> Tensor:
-        if type(self).inner is Space.inner and self.ndim:
+        if self.embedded and self.ndim:
             return torch.linalg.vector_norm(u, dim=self.dims, keepdim=True)
         return self.inner(u, u).abs().sqrt()
 
@@ -96,6 +98,10 @@ class Space:
         """Coordinates in which the metric is Euclidean, so that vectors at two points compare."""
         return u
 
+    def dual(self, u: Tensor) -> Tensor:
+        """The array whose plain dot product with `whiten(v)` is `inner(u, v)`."""
+        return self.whiten(u)
+
     def color(self, u: Tensor) -> Tensor:
         """The inverse of `whiten`, up to a projection."""
         return u
@@ -103,6 +109,10 @@ class Space:
     def retract(self: AnySpace, u: Tensor) -> tuple[AnySpace, Tensor]:
         """The space after the step `u`, and where the step was valid. Elsewhere x stays."""
         return self._accept(self.x + u)
+
+    def bent(self, u: Tensor) -> Tensor:
+        """The step that `retract` must take to follow the geodesic along `u` well."""
+        return u
 
     def along(self: AnySpace, direction: Tensor, step: Tensor) -> tuple[AnySpace, Tensor]:
         return self.retract(step * direction)
