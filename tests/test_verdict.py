@@ -197,13 +197,14 @@ def test_coupled_items_are_refused():
     close(rdf.solve(field, torch.zeros(5, 2), FLAT).x, torch.full((5, 2), 1 / 0.7))
 
 
-def test_a_saddle_is_warned_of(dtype):
+def test_a_chosen_solver_warns_of_a_saddle(dtype):
+    own = rdf.PRPNewton()
     field = rdf.fields.Gradient(lambda x: (x[..., 0] ** 2 - 1) ** 2 + x[..., 1] ** 2, VECTORS)
     with pytest.warns(rdf.ConvergenceWarning, match="saddle.* at batch index 1,"):
-        rdf.solve(field, torch.tensor([[0.8, 1], [0, 1]], dtype=dtype), VECTORS)
+        rdf.solve(field, torch.tensor([[0.8, 1], [0, 1]], dtype=dtype), VECTORS, solver=own)
     A = spd(6).to(dtype)
     circle_of_minima = rdf.fields.Gradient(lambda x: (x * (A @ x)).sum(), STIEFEL)
-    assert rdf.solve(circle_of_minima, frame(6, 2).to(dtype), STIEFEL).converged
+    assert rdf.solve(circle_of_minima, frame(6, 2).to(dtype), STIEFEL, solver=own).converged
 
 
 @pytest.mark.parametrize("penalty", [1e10, 1e16, 1e30])
@@ -359,7 +360,7 @@ def test_a_chosen_solver_is_polished_in_uneven_units(seed, monkeypatch):
     assert classify(seed, "Systems in uneven units, 1 to 12 unknowns")[2] == "right"
 
 
-@pytest.mark.parametrize("decades", [6, 9])
+@pytest.mark.parametrize("decades", [7.5, 9])
 def test_small_singular_values_of_a_large_system_do_not_pass_for_a_null_space(decades):
     values = torch.cat([torch.logspace(-decades, 0, 12), torch.ones(588)])
     A, zero = with_spectrum(values).float(), torch.randn(600).float()

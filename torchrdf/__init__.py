@@ -13,6 +13,7 @@ from ._base.solution import (
 from ._check_field import FieldReport, check_field
 from ._linalg.sharded import RowSharded
 from ._problems.karcher_mean import karcher_mean
+from ._problems.minimize import minimize
 from ._problems.principal_subspace import principal_subspace
 from ._problems.trace_ratio import trace_ratio
 from ._solve import solve
@@ -39,6 +40,7 @@ __all__ = [
     "fields",
     "karcher_mean",
     "manifolds",
+    "minimize",
     "nn",
     "principal_subspace",
     "solve",

@@ -15,8 +15,10 @@ from ._base import checks
 from ._base.solution import Progress, Solution
 from ._evaluation.evaluator import Evaluator
 from ._solvers.base import Solver
+from ._solvers.descent import Descent
 from ._solvers.driver import Tolerance
 from ._solvers.hybrid import PRPNewton
+from ._solvers.minimum import MinimumProblem
 from ._solvers.monitor import Monitor
 from ._solvers.problem import ZeroProblem
 from .manifolds._space import Space
@@ -100,12 +102,16 @@ class Options:
         solver = self.solver or DEFAULT_SOLVER
         return ZeroProblem(field, start, solver, self.tolerance, self.max_steps, monitor)
 
+    def minima(self, field: Evaluator, start: Space, monitor: Monitor) -> MinimumProblem:
+        solver = self.solver or Descent()
+        return MinimumProblem(field, start, solver, self.tolerance, self.max_steps, monitor)
+
     def presented(self, solution: Solution, dtype: torch.dtype) -> Solution:
         """As the user gets it."""
         x: Any = solution.x if self.outward is None else self.outward(solution.x)
         x = tuple(part.to(dtype) for part in x) if isinstance(x, tuple) else x.to(dtype)
-        values = None if solution.values is None else solution.values.to(dtype)
-        return replace(solution, x=x, values=values)
+        values, cost = (t if t is None else t.to(dtype) for t in (solution.values, solution.cost))
+        return replace(solution, x=x, values=values, cost=cost)
 
 
 def _call_outside(callback: Callback, outward: Callable[[Tensor], Any], at: Progress) -> Any:

@@ -14,8 +14,10 @@ from ._base import checks
 from ._base.convert import require_device, rounding_of, to_tensor
 from ._base.modes import plain, untracked
 from ._evaluation.black_box import as_vector, formula
-from .manifolds._adapter import checked_space, resolve_manifold
+from .fields._gradient import CostByItem, Gradient
+from .manifolds._adapter import checked_space, resolve_manifold, same_geometry
 from .manifolds._geoopt import geoopt
+from .manifolds._geoopt_spaces import split_product
 
 
 def has_parts(x: Any, manifold: Any) -> bool:
@@ -49,16 +51,19 @@ class Parts:
                 "torchrdf.manifolds.Power."
             )
         self.shapes = [part.shape[len(batch) :] for part in parts]
+        self._manifolds = nn.ModuleList(manifolds)
         self.manifold = geoopt.ProductManifold(*zip(manifolds, map(tuple, self.shapes)))
         with untracked():
             self.start = self._join(parts)
 
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
-        pieces = x.split([shape.numel() for shape in self.shapes], -1)
-        return tuple(p.reshape((*x.shape[:-1], *shape)) for p, shape in zip(pieces, self.shapes))
+        return tuple(split_product(self.manifold, x))
 
     def joined_field(self, field: Any) -> nn.Module:
         checks.function(field, "field")
+        if formula(field, "_evaluator_with") and same_geometry(field.manifold, self._manifolds):
+            kind = CostByItem if isinstance(field, CostByItem) else Gradient
+            return kind(_JoinedCost(field.cost, self), self.manifold)
         return _Joined(field, self)
 
     def joined(
@@ -91,6 +96,15 @@ class Parts:
     def _join(self, parts: list[Tensor]) -> Tensor:
         sizes = (shape.numel() for shape in self.shapes)
         return torch.cat([part.reshape(*self.batch, size) for part, size in zip(parts, sizes)], -1)
+
+
+class _JoinedCost(nn.Module):
+    def __init__(self, cost: Callable[..., Any], parts: Parts) -> None:
+        super().__init__()
+        self.cost, self.split = cost, parts.split
+
+    def forward(self, x: Tensor, *args: Any) -> Any:
+        return self.cost(self.split(x), *args)
 
 
 class _Joined(nn.Module):

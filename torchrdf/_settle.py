@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ._autograd.adjoint import ImplicitEquation
-from ._autograd.implicit import attach
-from ._base.modes import is_tracked, may_track, plain, untracked
+from ._autograd.implicit import attach, beyond_first_order
+from ._base.modes import is_tracked, may_track, untracked
 from ._base.solution import Solution, Status, report
 from ._evaluation.attempt import FLOAT64, Answer, Candidate, Declined, Doubt, Problem
+from ._evaluation.cost import Cost
 from ._linalg.linear_map import Product
 from ._options import Options
 from ._solvers.monitor import Monitor
@@ -89,6 +90,7 @@ def conclude(
     values: Tensor | None = None,
     finish: Callable[[Solution], Solution] = lambda solution: solution,
     rounded: Product | None = None,
+    cost: Tensor | None = None,
 ) -> Solution:
     """Report failure, attach the gradient, and return to the dtype of the input.
 
@@ -113,14 +115,15 @@ def conclude(
             work.evaluations,
             monitor.history(residual, converged),
             values,
+            cost,
         )
         fail = partial(report, options.on_failure, solution=options.presented(solution, dtype))
         all_converged = bool(converged.all())
         if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
             fail(f"{solution.message} {best.advice}".rstrip())
     if tracked and may_track():
-        x = _differentiable(best, solution.x, options, fail, all_converged)
-        solution = replace(solution, x=x, evaluations=work.evaluations)
+        solution = _differentiable(best, solution, options, fail, all_converged)
+        solution = replace(solution, evaluations=work.evaluations)
     return options.presented(finish(solution), dtype)
 
 
@@ -135,27 +138,33 @@ def _as_returned(best: Candidate, x: Tensor) -> Candidate:
 
 
 def _differentiable(
-    best: Candidate, x: Tensor, options: Options, fail: Callable[[str], None], all_converged: bool
-) -> Tensor:
-    field, point, status, healthy = best.field, best.point, best.status, None
-    if not all_converged and bool((status == Status.NON_FINITE).any()):
-        healthy = plain(status != Status.NON_FINITE)
-    anchor = point.space.at(x).anchor()
+    best: Candidate,
+    solution: Solution,
+    options: Options,
+    fail: Callable[[str], None],
+    all_converged: bool,
+) -> Solution:
+    field, point, healthy = best.field, best.point, None
+    with untracked():
+        converged, usable = best.status == Status.CONVERGED, best.status != Status.NON_FINITE
+        usable &= (best.status != Status.NO_ZERO_FOUND) & (best.status != Status.UNBOUNDED)
+        if not all_converged:
+            field.heed(converged if bool(converged.any()) else usable)
+            healthy = None if bool(usable.all()) else usable
+    anchor = point.space.at(solution.x).anchor()
     value = field.call_at_zero(anchor, healthy)
     if not (is_tracked(value) or is_tracked(anchor)):
-        return x
+        return solution
     with untracked():
         jacobian = best.backward()
         if field.is_untrusted:
             # A coupling may have been too weak, or too sparse, to show at the start.
             require_independent_derivatives(field, point, jacobian)
-        equation = ImplicitEquation(
-            field,
-            point,
-            jacobian,
-            options.adjoint,
-            converged=status == Status.CONVERGED,
-            usable=(status != Status.NON_FINITE) & (status != Status.NO_ZERO_FOUND),
-            fail=fail,
-        )
-    return attach(equation, anchor, value, healthy)
+        adjoint = options.adjoint
+        equation = ImplicitEquation(field, point, jacobian, adjoint, converged, usable, fail)
+    value = field.mended(point, anchor, value, healthy, options.on_failure)
+    x = attach(equation, anchor, value, healthy)
+    if solution.cost is None or not isinstance(field, Cost):
+        return replace(solution, x=x)
+    stationary = anchor + beyond_first_order(x - anchor)
+    return replace(solution, x=x, cost=field.at_minimum(point, stationary, healthy))

@@ -26,13 +26,14 @@ from ._base.modes import (
 from ._base.solution import History, Solution, Status, caution, point_of
 from ._evaluation.attempt import Candidate
 from ._evaluation.black_box import bind, ranks_of_field
+from ._evaluation.cost import Cost
 from ._evaluation.evaluator import Evaluator
-from ._linalg.dense import power_of_two
 from ._options import AdjointLike, Callback, OnFailure, Options
 from ._parts import Parts, has_parts
 from ._settle import conclude, settle
 from ._solvers.base import Solver
-from ._verdict.saddle import is_saddle
+from ._verdict.saddle import weakest_curvature
+from .fields._gradient import CostByItem
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._space import Space
 
@@ -98,17 +99,22 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
         space, args = prepare(field, x0, manifold, args, "x0")
         if space.x.numel() == 0:
             inputs = (arg for arg in args if isinstance(arg, Tensor))
-            return options.presented(empty_solution(space, *inputs), space.x.dtype)
+            empty = empty_solution(space, *inputs)
+            if isinstance(field, CostByItem):
+                empty = replace(empty, cost=space.total(empty.x).reshape(space.batch))
+            return options.presented(empty, space.x.dtype)
         evaluator = bind(field, args, space)
+        is_asked = isinstance(field, CostByItem)
+        descends = is_asked or (isinstance(evaluator, Cost) and options.solver is None)
         with options.monitor(evaluator, space.batch, space.x.dtype) as monitor:
-            problem = options.zeros(evaluator, space, monitor)
+            problem = (options.minima if descends else options.zeros)(evaluator, space, monitor)
             best = settle(
                 replace(problem, bind=functools.partial(_in_float64, field, args)), monitor
             )
-        if getattr(field, "_seeks_minimum", False) and options.on_failure != "ignore":
+        if not descends and getattr(field, "_seeks_minimum", False):
             with untracked():
                 _warn_of_saddles(best, options)
-        return conclude(best, monitor, options)
+        return conclude(best, monitor, options, cost=Cost.of(best.point) if is_asked else None)
 
 
 def _in_float64(field: Any, args: tuple[Any, ...], space: Space) -> Evaluator:
@@ -116,11 +122,10 @@ def _in_float64(field: Any, args: tuple[Any, ...], space: Space) -> Evaluator:
 
 
 def _warn_of_saddles(best: Candidate, options: Options) -> None:
-    field, space, scale = best.field, best.point.space, power_of_two(best.scale)
-    # Along a curve of minima, the curvature at x is off by about the residual over the length.
-    uncertainty = 10 * best.residual / field.probe_length(space)
-    hessian = replace(field.jacobian(best.point, scale), uncertainty=uncertainty)
-    saddles = is_saddle(hessian) & (best.status == Status.CONVERGED)
+    if options.on_failure == "ignore":
+        return
+    space, found = best.point.space, best.status == Status.CONVERGED
+    saddles = weakest_curvature(best, found, thorough=False).is_negative
     if bool(saddles.any()):
         where = checks.locate(saddles.reshape(space.batch))
         caution(

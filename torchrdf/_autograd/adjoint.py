@@ -62,7 +62,8 @@ class ImplicitEquation:
     ) -> None:
         self.field, self.space, self.jacobian, self.options = field, point.space, jacobian, options
         self.converged, self.usable, self.fail = converged, usable, fail
-        self.rtol = options.rtol or (1e-10 if point.x.dtype == torch.float64 else 1e-5)
+        usual = 1e-10 if point.x.dtype == torch.float64 else 1e-5
+        self.rtol = options.rtol or max(usual, field.least_rtol)
         own = with_preconditioner(jacobian, options.preconditioner, field, point.x).precondition
         may_assemble = replace(options, rtol=None) == Adjoint()
         self._inverse = Inverse(field, point, jacobian, own, self.rtol, may_assemble)

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     NON_FINITE = 5
     STOPPED = 6
     UNRESOLVED = 7
+    UNBOUNDED = 8
 
     @property
     def message(self) -> str:
@@ -51,7 +52,13 @@ _MESSAGES = {
         "Rounding keeps the residual above the tolerance. Use float64, or loosen atol and rtol. "
         "If an operator computes in less precision than its dtype says, give it the true dtype."
     ),
-    Status.NON_FINITE: "The field is NaN or infinite at the start. Check x0 and its other inputs.",
+    Status.NON_FINITE: (
+        "The field is NaN or infinite at the start, or the cost is. Check x0 and the other inputs."
+    ),
+    Status.UNBOUNDED: (
+        "The cost went on falling as x ran off or neared a pole, so it is unbounded below or has "
+        "no minimum. Check its sign, or add a penalty."
+    ),
     Status.UNRESOLVED: (
         "The residual is small, but rounding may hide a large error: the system is "
         "ill-conditioned, or the eigenvalue gap is small. Give the input in float64, remove a huge "
@@ -128,6 +135,7 @@ class Solution:
         history: residual and phase by step.
         values: `(*batch, p)`, the eigenvalues from `principal_subspace`, the most extreme first,
             with a gradient. Otherwise None.
+        cost: `(*batch,)`, the cost at `x` from `minimize`, with a gradient. Otherwise None.
     """
 
     x: Tensor
@@ -138,6 +146,7 @@ class Solution:
     evaluations: int
     history: History = field(repr=False)
     values: Tensor | None = None
+    cost: Tensor | None = None
     _resume: Resume | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -161,10 +170,10 @@ class Solution:
 
     def detach(self) -> Solution:
         """A copy that holds no graph."""
-        values = None if self.values is None else plain(self.values).clone()
+        values, cost = (t if t is None else plain(t).clone() for t in (self.values, self.cost))
         x: Any = self.x
         x = tuple(plain(part).clone() for part in x) if isinstance(x, tuple) else plain(x).clone()
-        return replace(self, x=x, values=values)
+        return replace(self, x=x, values=values, cost=cost)
 
 
 def point_of(start: Any) -> Any:

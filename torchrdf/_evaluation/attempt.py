@@ -64,6 +64,7 @@ class Candidate:
         drift: the relative error that the last moves of the search suggest, if they were watched.
         onward: where steps have led that did not reach a zero, and can go on.
         advice: why an attempt that might have helped was not made.
+        first: where the search began, in the field's own units.
     """
 
     field: Evaluator
@@ -78,6 +79,7 @@ class Candidate:
     drift: Tensor | None = None
     onward: Space | None = None
     advice: str = ""
+    first: Point | None = None
 
     def backward(self) -> LinearMap:
         """The Jacobian that derivatives pass through."""

@@ -12,7 +12,8 @@ from torch import Tensor
 from .._base import checks
 from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor
-from .._base.modes import mutation_count, plain
+from .._base.modes import mutation_count
+from .._base.solution import caution
 from .._linalg.dense import eps_of, is_long_on_host
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.sharded import ranks_of
@@ -28,13 +29,22 @@ from .jacobian import (
     lazy_apply,
     refusal,
 )
+from .masking import without_failed_items
 from .probes import entrywise_change, measure_slope
+from .sources import is_right_in_sources
+
+_WRONG_AUTOGRAD = (
+    "At the zero, autograd's derivatives of field disagree with finite differences, so the "
+    "gradient is wrong. That happens through eigh or svd at repeated values, through a detached "
+    "tensor, and through a Function with a wrong or once differentiable backward."
+)
 
 
 def bind(field: Callable[..., Any], args: tuple[Any, ...], space: Space) -> Evaluator:
     """The field's own evaluator if it offers one for this space, else the plain one."""
-    offer = formula(field, "_evaluator")
+    offer, with_args = formula(field, "_evaluator"), formula(field, "_evaluator_with")
     evaluator = None if offer is None or args else offer(space)
+    evaluator = evaluator if with_args is None else with_args(args, space)
     return evaluator or BlackBox(field, args)
 
 
@@ -65,7 +75,7 @@ class BlackBox(Evaluator):
         self.has_potential = getattr(field, "_has_potential", False)
         self.norm_is_conclusive = getattr(field, "_is_isotropic", False)
         self.is_untrusted = not self.norm_is_conclusive
-        self._blocks_autograd = False
+        self._blocks_autograd = self._is_checked = False
         self._twice_differentiable: bool | None = None
 
     def compute(self, x: Tensor) -> Tensor:
@@ -76,19 +86,27 @@ class BlackBox(Evaluator):
         return as_vector(value, x, "field")
 
     def call_at_zero(self, x: Tensor, healthy: Tensor | None) -> Tensor:
+        return self.masked(self.call, x, healthy)
+
+    def masked(self, function: Product, x: Tensor, healthy: Tensor | None) -> Tensor:
+        """`function(x)`, with the NaN of the other items kept out of shared gradients."""
         if healthy is None:
-            return self.call(x)
-        # Zero times NaN would reach the parameters that the items share, so the items that are
-        # not finite borrow a healthy point, and NaN leaves the arguments.
-        original, flags = self.args, healthy.flatten()
-        donor = int(flags.int().argmax())
-        borrowed = plain(x).reshape(len(flags), -1)[donor]
-        x = torch.where(flags[:, None], x.reshape(len(flags), -1), borrowed).reshape(x.shape)
-        self.args = tuple(map(_without_nan, original))
+            return function(x)
+        original, self.args = self.args, tuple(map(_without_nan, self.args))
         try:
-            return self.call(x)
+            return without_failed_items(function, x, healthy)
         finally:
             self.args = original
+
+    def mended(
+        self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
+    ) -> Tensor:
+        # Differences have stood in for the derivative in x. None can for the other inputs.
+        if self.differentiable or on_failure == "ignore":
+            return value
+        if not is_right_in_sources(lambda: self.call_at_zero(point.x, healthy), self.heeded):
+            caution(on_failure, _WRONG_AUTOGRAD)
+        return value
 
     def sensitivity(self, point: Point) -> Tensor:
         """The slope, unless the value is all rounding of terms that are far larger than that.
@@ -143,14 +161,21 @@ class BlackBox(Evaluator):
         space = point.space
         if self.jvp is not None:
             return LinearMap(space, space.project, self.own_product(point), scale)
-        differences, graph = Differences(self, point), self.graph(point)
-        if graph is not None and (self._twice_differentiable is None or not self.differentiable):
-            self.differentiable = check_graph(graph, differences, scale)[0]
-            self._twice_differentiable = is_transpose(graph.apply, graph, scale, 0.5)
-        if graph is None or not self.differentiable:
+        differences, graph = Differences(self, point), self.checked_graph(point, scale)
+        if graph is None:
             return LinearMap(space, space.project, differences, scale)
+        if self._twice_differentiable is None:
+            self._twice_differentiable = is_transpose(graph.apply, graph, scale, 0.5)
         apply = graph.apply if self._twice_differentiable else differences
         return LinearMap(space, space.project, apply, scale, graph.adjoint)
+
+    def checked_graph(self, point: Point, scale: Tensor) -> Graph | None:
+        """None unless autograd has agreed with a difference, here or at an earlier point."""
+        graph = self.graph(point)
+        if graph is not None and not (self._is_checked and self.differentiable):
+            self.differentiable = check_graph(graph, Differences(self, point), scale)[0]
+            self._is_checked = True
+        return graph if self.differentiable else None
 
     def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
         space, differences, graph = point.space, Differences(self, point), self.graph(point)
@@ -166,15 +191,20 @@ class BlackBox(Evaluator):
         if graph is not None and self.differentiable:
             apply, adjoint = lazy_apply(graph, differences, scale), graph.adjoint
         else:
-            product: Product = differences.along_axis if space.flat else differences
-            if self.jvp is not None:
-                product = self.own_product(point)
-            apply, adjoint = assemble(product, point)
-            if self.jvp is None and not differences.are_steady(scale):
-                apply = adjoint = refusal("finite differences of it do not settle")
+            apply, adjoint = self.without_autograd(point, scale)
             uncertainty = uncertainty + 10 * eps_of(point.x) ** (2 / 3) * scale
         uncertainty = torch.minimum(uncertainty, 1e-3 * scale)
         return LinearMap(space, space.project, apply, scale, adjoint, uncertainty=uncertainty)
+
+    def without_autograd(self, point: Point, scale: Tensor) -> tuple[Product, Product]:
+        """The products with the Jacobian and with its adjoint."""
+        if self.jvp is not None:
+            return assemble(self.own_product(point), point)
+        differences = Differences(self, point)
+        if not differences.are_steady(scale):
+            refuse = refusal("finite differences of it do not settle")
+            return refuse, refuse
+        return assemble(differences.along_axis if point.space.flat else differences, point)
 
     def graph(self, point: Point) -> Graph | None:
         if self._blocks_autograd:

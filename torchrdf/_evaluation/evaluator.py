@@ -97,10 +97,16 @@ class Evaluator(abc.ABC):
     norm_is_conclusive = False
     # Whether the field is a user's, and so might be random, or mix the items of a batch.
     is_untrusted = False
+    # Whether its value is tangent by construction, even if it is a user's.
+    is_tangent = False
     # Whether the user gave float32, and this computes in float64.
     is_widened = False
     # Those that must evaluate the field together.
     ranks: Ranks | None = None
+    # The least relative residual that the products of `jacobian_at_zero` allow.
+    least_rtol = 0.0
+    # The items whose derivatives must be right.
+    heeded: Tensor | bool = True
 
     def __init__(self, extent: Tensor | float = 0.0) -> None:
         self.work = Work()
@@ -138,6 +144,15 @@ class Evaluator(abc.ABC):
     def call_at_zero(self, x: Tensor, healthy: Tensor | None) -> Tensor:
         """The evaluation that gradients flow through. Other items' NaN must stay out of it."""
         return self.call(x)
+
+    def heed(self, items: Tensor) -> None:
+        self.heeded = items
+
+    def mended(
+        self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
+    ) -> Tensor:
+        """The `value` from `call_at_zero`, once `jacobian_at_zero` has put autograd to the test."""
+        return value
 
     def count(self, evaluations: int = 0, products: int = 0) -> None:
         """Note work that was done on the field's behalf."""

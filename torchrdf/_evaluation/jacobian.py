@@ -83,7 +83,8 @@ class Differences:
         v = self.space.random_direction()
         near, far = (self.slope_and_bend(v, stretch)[0] for stretch in (1.0, 3.0))
         size = self.space.safe_norm(near).maximum(1e-3 * scale)
-        return not bool((self.space.safe_norm(far - near) > 0.1 * size).any())
+        unsteady = self.space.safe_norm(far - near) > 0.1 * size
+        return not bool((unsteady & self.evaluator.heeded).any())
 
     def __call__(self, v: Tensor) -> Tensor:
         size = self.space.safe_norm(v)
@@ -189,9 +190,8 @@ def _disagrees(
         return space.scalar(True, torch.bool), bend
     errors = torch.stack([(space.inner(u, slope) - c).abs() for u, c in zip(tests, claimed)])
     errors = errors.amax(0)
-    suspect = ~(errors <= eps_of(v) ** 0.4 * torch.maximum(size, scale)) & space.is_finite(
-        graph.value
-    )
+    suspect = ~(errors <= eps_of(v) ** 0.4 * torch.maximum(size, scale))
+    suspect &= space.is_finite(graph.value) & graph.evaluator.heeded
     if bool(suspect.any()):
         # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
         doubt = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
@@ -212,7 +212,8 @@ def is_transpose(apply: Product, graph: Graph, scale: Tensor, digits: float) -> 
     u = space.random_direction(1) + divide(image, space.safe_norm(image))
     error_size = (space.inner(u, image) - space.inner(graph.adjoint(u), v)).abs()
     wrong = error_size > eps_of(v) ** digits * torch.maximum(space.safe_norm(image), scale) * 10
-    return not bool((wrong | (~space.is_finite(image) & space.is_finite(graph.value))).any())
+    wrong |= ~space.is_finite(image) & space.is_finite(graph.value)
+    return not bool((wrong & graph.evaluator.heeded).any())
 
 
 def lazy_apply(graph: Graph, differences: Differences, scale: Tensor) -> Product:

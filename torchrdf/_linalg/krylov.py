@@ -6,36 +6,55 @@ along a null space would otherwise grow unseen by the residual.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .dense import divide, eps_of
+from .dense import divide, eps_of, select
 from .linear_map import Basis, Goal, Headway, LinearMap
 
 
-def cg(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
-    """Conjugate gradients. Also returns where the map proved not to be safely definite."""
+class Conjugate(NamedTuple):
+    """Where conjugate gradients have stopped.
+
+    Attributes:
+        indefinite: where the map proved not to be safely definite.
+        blocked: where the last `direction` was not taken, for its curvature or for the radius.
+    """
+
+    x: Tensor
+    indefinite: Tensor
+    blocked: Tensor
+    unfinished: Tensor
+    direction: Tensor
+
+
+def cg(op: LinearMap, b: Tensor, goal: Goal, radius: Tensor | None = None) -> Conjugate:
+    """Conjugate gradients. With a `radius`, Steihaug's: x stays within it."""
     inner, norm = op.metric.inner, op.metric.norm
     x, r, direction = torch.zeros_like(b), b, torch.zeros_like(b)
     running = norm(r) > goal.tolerance
-    indefinite = torch.zeros_like(running)
+    indefinite, blocked = torch.zeros_like(running), torch.zeros_like(running)
     previous = torch.ones_like(goal.tolerance)
     for _ in range(goal.max_steps):
         if not bool(running.any()):
             break
         z = r if op.precondition is None else op.project(op.precondition(r))
         energy = inner(r, z)
-        direction = torch.addcmul(z, divide(energy, previous) * running, direction)
+        direction = select(running, torch.addcmul(z, energy / previous, direction), direction)
         image = op.apply(direction)
-        curvature = inner(direction, image)
-        indefinite |= running & ~((curvature > 0) & (energy > 0))
-        running &= ~indefinite
-        step = divide(energy, curvature) * running
-        x = torch.addcmul(x, step, direction)
-        r = op.project(torch.addcmul(r, step, image, value=-1))
-        previous = energy
-        running &= norm(r) > goal.allows(norm(x))
-    return x, indefinite | (norm(r) > norm(b))
+        curvature, previous = inner(direction, image), energy
+        indefinite |= running & ~(curvature.minimum(energy) > 0)
+        step = torch.where(running > indefinite, energy / curvature, 0.0)
+        moved = torch.addcmul(x, step, direction)
+        if radius is not None:
+            blocked |= running & ~(norm(moved) <= radius)
+            moved = torch.where(blocked, x, moved)
+        x, r = moved, op.project(torch.addcmul(r, step, image, value=-1))
+        running &= (norm(r) > goal.allows(norm(x))) > (indefinite | blocked)
+    blocked |= indefinite
+    return Conjugate(x, indefinite | (norm(r) > norm(b)), blocked, running, direction)
 
 
 def lanczos(

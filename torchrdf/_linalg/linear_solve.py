@@ -131,7 +131,7 @@ def _iterate(
     """Run the cheapest valid method on each problem. Also returns where none was allowed."""
     if op.solve is not None:
         return op.solve(b, goal), ~symmetric
-    x, indefinite = cg(op, b * symmetric, goal)
+    x, indefinite = cg(op, b * symmetric, goal)[:2]
     retry = indefinite & allow_indefinite
     # MINRES needs a definite preconditioner, which an indefinite map's need not be.
     by_minres = retry & (op.precondition is None)

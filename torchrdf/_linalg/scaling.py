@@ -86,6 +86,19 @@ def scalings(op: LinearMap) -> list[Callable[[], Scaled]]:
     ]
 
 
+def balancing(op: LinearMap) -> Tensor:
+    """The factors `between` which a symmetric map has rows of size about 1."""
+    scaled = scalings(op)[0]()
+    return scaled.rows.sqrt() * scaled.columns.sqrt()
+
+
+def between(op: LinearMap, factors: Tensor) -> LinearMap:
+    def product(v: Tensor) -> Tensor:
+        return factors * op.apply(factors * v)
+
+    return replace(op, apply=product, adjoint=product)
+
+
 def _equilibrate(op: LinearMap, columns: Tensor, powers: tuple[float, ...]) -> Scaled:
     """Sinkhorn's iteration with norms from random probes, as Bradley and Murray do."""
     space, apply, adjoint = op.metric, op.apply, op.adjoint

@@ -73,6 +73,13 @@ class Stage:
     scales: bool = False
 
 
+class Strategy(Protocol):
+    @property
+    def _needs_scale(self) -> bool: ...
+
+    def _stages(self, field: Evaluator, point: Point) -> list[Stage]: ...
+
+
 class Solver(abc.ABC):
     """A frozen configuration. All that changes during a solve is in the state from `_init`."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense_model import DenseOrder
 from .._verdict.independence import require_independent
 from ..manifolds._space import Space
-from .base import RUNNING, Method, Solver
+from .base import RUNNING, Method, Strategy
 from .monitor import Monitor
 from .search import Reached, Search, Trail
 from .target import Target
@@ -42,7 +42,9 @@ class Driver:
     # Meeting the target again and again to no effect means drift, or a field that only fades.
     max_idle_restarts = 3
 
-    def __init__(self, field: Evaluator, solver: Solver, max_steps: int, monitor: Monitor) -> None:
+    def __init__(
+        self, field: Evaluator, solver: Strategy, max_steps: int, monitor: Monitor
+    ) -> None:
         self.field, self.solver, self.max_steps, self.monitor = field, solver, max_steps, monitor
         self.trail: Trail | None = None
 
@@ -51,7 +53,7 @@ class Driver:
     ) -> Candidate:
         """Of an `earlier` answer, only the items that lack digits move."""
         field, first = self.field, self.field.begin(space)
-        residual = field.residual(first)
+        residual = began = field.residual(first)
         limit = None if tolerance is None else tolerance.resolve(residual)
         floored = tolerance is not None and tolerance.floored
         slope = require_independent(field, first) if field.is_untrusted else None
@@ -66,7 +68,8 @@ class Driver:
         )
         if earlier is not None:
             closed = (earlier.doubt == Doubt.NONE) | (earlier.doubt > Doubt.ERROR)
-            self.steps, status = earlier.steps, status.masked_fill(closed, Status.STOPPED)
+            ended = earlier.status.masked_fill(earlier.doubt != Doubt.LOST, Status.STOPPED)
+            self.steps, status = earlier.steps, torch.where(closed, ended, status)
         rounds = space.flat and space.x.dtype == torch.float32 and space.size > DenseOrder.CHECK
         if rounds and tolerance is None:
             self.trail = Trail(first.x, residual)
@@ -86,6 +89,7 @@ class Driver:
             None if floored else limit,
             target.is_rough,
             None if self.trail is None else self.trail.drift(point.space, residual),
+            first=replace(first, norm=began),
         )
 
     def _run_stages(self, point: Point, status: Tensor, target: Target) -> tuple[Point, Tensor]:
@@ -153,7 +157,8 @@ class Driver:
         status = torch.where(~stalled & (self.steps >= self.max_steps), Status.MAX_STEPS, status)
         if self.monitor.stopped:
             status = torch.where(stalled, status, Status.STOPPED)
-        return torch.where(target.is_met(residual, stalled), Status.CONVERGED, status)
+        met = target.is_met(residual, stalled) & (reason != Status.UNBOUNDED)
+        return torch.where(met, Status.CONVERGED, status)
 
 
 def _gave_up(status: Tensor) -> Tensor:

@@ -46,6 +46,20 @@ def next_attempt(
         Attempt.RESTART: unsolved,
         FLOAT64: Doubt.DIGITS in doubts or Doubt.ERROR in doubts,
     }
+    return _first_untried(offers, tried)
+
+
+def next_descent(doubts: Collection[Doubt], tried: Sequence[object]) -> Attempt | str | None:
+    """For a minimum. The cost guides the search in any units, so it is never restarted."""
+    unsolved = Doubt.EQUATIONS in doubts or Doubt.STALLED in doubts
+    return _first_untried(
+        {Attempt.SEARCH: True, Attempt.RESCUE: unsolved, FLOAT64: bool(doubts)}, tried
+    )
+
+
+def _first_untried(
+    offers: dict[Attempt | str, bool], tried: Sequence[object]
+) -> Attempt | str | None:
     return next((offer for offer, fits in offers.items() if fits and offer not in tried), None)
 
 

@@ -12,7 +12,7 @@ from .._evaluation.attempt import Candidate, Declined, Doubt
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.probes import is_coarse
 from ..manifolds._space import Space
-from .base import Solver
+from .base import Strategy
 from .driver import Driver, Tolerance
 from .hybrid import PRPNewton
 from .monitor import Monitor
@@ -36,7 +36,7 @@ class ZeroProblem:
 
     field: Evaluator
     start: Space
-    solver: Solver
+    solver: Strategy
     tolerance: Tolerance | None
     max_steps: int
     monitor: Monitor

@@ -28,7 +28,7 @@ class Target:
         self.field, self.tolerance, self.floored = field, tolerance, floored
         self.levels, self.noise = LEVELS[point.x.dtype], torch.zeros_like(point.norm)
         self.share: Tensor | float = 1.0
-        if tolerance is None or not (point.space.flat and field.is_untrusted):
+        if tolerance is None or not (field.is_untrusted and (point.space.flat or field.is_tangent)):
             self.measure(point)
         else:
             self.scale, self.is_rough = rough_slope(field, point) if slope is None else slope, True

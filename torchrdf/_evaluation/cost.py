@@ -1,0 +1,185 @@
+"""The gradient of a cost, evaluated together with the cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.modes import (
+    in_forward_mode,
+    is_tracked,
+    mutation_count,
+    plain,
+    under_transform,
+    untracked,
+)
+from .._linalg.dense import eps_of
+from .._linalg.linear_map import LinearMap, Product
+from ..manifolds._space import Space
+from .black_box import BlackBox
+from .evaluator import Evaluator, Point
+from .jacobian import Differences
+from .mixed import MixedDerivative
+from .sources import Promoting
+
+
+class Cost(BlackBox):
+    """The field is the gradient of `cost`. A point carries the cost, as a scalar of its space.
+
+    Attributes:
+        by_item: whether the cost must give one value for each problem.
+        is_summed: whether it gives only their sum, which each of them then carries.
+    """
+
+    def __init__(
+        self, cost: Callable[..., Any], args: tuple[Any, ...], space: Space, by_item: bool
+    ) -> None:
+        super().__init__(cost, args)
+        self.cost, self.space, self.by_item, self.is_summed = cost, space, by_item, False
+        self.has_potential = self.is_tangent = True
+
+    def widening(self, narrow: Evaluator) -> Cost:
+        """A cost is torch's throughout, so its own float32 tensors can follow x to float64."""
+        cost = self.cost
+
+        def promoted(*arguments: Any) -> Any:
+            with Promoting():
+                return cost(*arguments)
+
+        self.cost = promoted
+        return super().widening(narrow)
+
+    def costs(self, space: Space, x: Tensor) -> Tensor:
+        """`(*batch,)`, or else the sum over the batch."""
+        before, value, batch = mutation_count(x), self.cost(x, *self.args), space.batch
+        if mutation_count(x) != before:
+            raise ValueError("cost changed x in place. Let it work on a copy.")
+        require_tensor(value)
+        if value.shape == batch:
+            return value
+        if value.shape[: len(batch)] == batch and not self.by_item:
+            return value.reshape(*batch, -1).sum(-1)
+        if value.squeeze().shape == tuple(size for size in batch if size != 1):
+            return value.reshape(batch)
+        if self.by_item:
+            raise ValueError(
+                f"cost returned shape {tuple(value.shape)}, but x of shape {tuple(x.shape)} is a "
+                f"batch of shape {batch} on the {space.manifold.name} manifold. It must return one "
+                "value for each problem. To make all of x one problem, use geoopt.Euclidean() "
+                "for a flat space, or torchrdf.manifolds.Power(manifold) for any."
+            )
+        self.is_summed = True
+        return value.sum()
+
+    def begin(self, space: Space) -> Point:
+        first = super().begin(space)
+        undefined = ~first.carry[0].isfinite()
+        if self.is_summed:
+            undefined = undefined & first.norm.isfinite().all()
+        return self.point(space, first.value.masked_fill(undefined, torch.nan), first.carry)
+
+    def evaluate(self, space: Space) -> Point:
+        self.count(evaluations=1)
+        costs, gradient = with_gradient(lambda x: self.costs(space, x), space.x)
+        costs = costs.detach().expand(space.batch) if self.is_summed else costs.detach()
+        carry = costs.reshape(space.batch + (1,) * space.ndim)
+        return self.point(space, space.sharp(gradient), (carry,))
+
+    def compute(self, x: Tensor) -> Tensor:
+        space = self.space.at(x)
+        return space.sharp(with_gradient(lambda x: self.costs(space, x), x)[1])
+
+    def at_minimum(self, point: Point, x: Tensor, healthy: Tensor | None) -> Tensor:
+        """The costs at the differentiable `x`."""
+        self.count(evaluations=1)
+        found = self.masked(lambda x: self.costs(point.space, x), x, healthy)
+        return found if healthy is None else found.where(healthy.view_as(found), self.of(point))
+
+    @staticmethod
+    def of(point: Point) -> Tensor:
+        return point.carry[0].reshape(point.space.batch)
+
+    def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        """The Hessian is its own adjoint, which autograd gives with one pass."""
+        graph = self.checked_graph(point, scale)
+        apply = Differences(self, point) if graph is None else graph.adjoint
+        return LinearMap(point.space, point.space.project, apply, scale, apply, symmetric=True)
+
+    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+        hessian = super().jacobian_at_zero(point, scale)
+        assert hessian.adjoint is not None
+        return replace(hessian, apply=hessian.adjoint, symmetric=True)
+
+    def without_autograd(self, point: Point, scale: Tensor) -> tuple[Product, Product]:
+        differences = Differences(self, point)
+        self.least_rtol = eps_of(point.x) ** 0.45
+        return differences, differences
+
+    def mended(
+        self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
+    ) -> Tensor:
+        if under_transform() or in_forward_mode():
+            if self.differentiable:
+                return value
+            raise NotImplementedError(
+                "cost has an operation with no double backward, so its minimum has a derivative "
+                "only by backward() or torch.autograd.grad."
+            )
+        with untracked():
+            step = eps_of(point.x) ** (1 / 3) * self.probe_length(point.space)
+
+        def costs(x: Tensor) -> Tensor:
+            self.count(evaluations=1)
+            return self.masked(lambda x: self.costs(point.space, x), x, healthy)
+
+        mixed = MixedDerivative(costs, point.space, step)
+        if self.differentiable and mixed.autograd_agrees(value):
+            return value
+        self.differentiable = False
+        return point.space.at(x).sharp(mixed.attached(x))
+
+
+def require_tensor(cost: Any) -> Tensor:
+    if not (isinstance(cost, Tensor) and cost.is_floating_point()):
+        kind = cost.dtype if isinstance(cost, Tensor) else type(cost).__name__
+        raise TypeError(f"cost must return a tensor of real numbers, got {kind}.")
+    return cost
+
+
+def with_gradient(costs: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """The costs, and the Euclidean gradient of their sum."""
+    # Plain autograd is quicker and accepts any Function, but only torch.func nests in the
+    # other modes and takes tensors that were made in inference mode.
+    if not (under_transform() or in_forward_mode() or torch.is_inference_mode_enabled()):
+        try:
+            return _by_autograd(costs, x)
+        except RuntimeError as error:
+            if "inference" not in str(error).lower():
+                raise
+    if torch.is_inference_mode_enabled() and not under_transform():
+        # Within that mode, torch 2.6 would return zeros.
+        with untracked():
+            return with_gradient(costs, x.clone())
+    gradient, values = torch.func.grad(lambda x: ((c := costs(x)).sum(), c), has_aux=True)(x)
+    return values, gradient
+
+
+def _by_autograd(costs: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    tracked = torch.is_grad_enabled() and (x.requires_grad or is_tracked(costs(x)))
+    with torch.enable_grad():
+        # A fresh node, so that only this use of x is differentiated.
+        point = x.view_as(x) if tracked and x.requires_grad else x.detach().requires_grad_()
+        values = costs(point)
+        if not values.requires_grad:
+            if bool(plain(values).isfinite().all()):
+                raise ValueError("cost does not depend on x through torch, so it has no gradient.")
+            return values, torch.full_like(x, torch.nan)
+        total = values.sum() if values.ndim else values
+        (gradient,) = torch.autograd.grad(total, point, create_graph=tracked, allow_unused=True)
+    gradient = torch.zeros_like(x) if gradient is None else gradient
+    # Without a double backward the gradient passes for a constant, and nobody would check it.
+    return values, gradient + 0 * point if tracked and not gradient.requires_grad else gradient

@@ -1,0 +1,149 @@
+"""The tensors that a user's function takes from outside, whether as arguments or by closure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .._base.modes import in_forward_mode, under_transform
+from .._linalg.dense import divide, eps_of, noise, sym
+
+
+def with_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """The arguments of a torch function, with each tensor changed."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if type(value) in (tuple, list):
+        return type(value)(with_tensors(change, entry) for entry in value)
+    if type(value) is dict:
+        return {key: with_tensors(change, entry) for key, entry in value.items()}
+    return value
+
+
+class Replacing(TorchFunctionMode):
+    """Meanwhile each torch function gets `change(tensor)` for each of its tensors."""
+
+    def __init__(self, change: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.change = change
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = with_tensors(self.change, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+class Promoting(TorchFunctionMode):
+    """Meanwhile a torch function that refuses a mix of float32 and float64 gets float64."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return func(*args, **(kwargs or {}))
+        except RuntimeError:
+            if writes_in_place(func, kwargs):
+                raise
+        args, kwargs = with_tensors(_widened, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def _widened(tensor: Tensor) -> Tensor:
+    return tensor.double() if tensor.dtype == torch.float32 else tensor
+
+
+def writes_in_place(func: Any, kwargs: Any) -> bool:
+    name = getattr(func, "__name__", "")
+    marked = name.endswith("_") and not name.endswith("__")
+    return marked or name.startswith(("__i", "__set")) or "out" in (kwargs or ())
+
+
+def sources_of(call: Callable[[], Tensor]) -> list[Tensor]:
+    """Those that require grad, and that the result depends on. It takes two calls."""
+    first: dict[int, Tensor] = {}
+    second: dict[int, Tensor] = {}
+    with torch.enable_grad():
+        with Replacing(lambda tensor: first.setdefault(id(tensor), tensor)):
+            call()
+        with Replacing(lambda tensor: second.setdefault(id(tensor), tensor)):
+            result = call()
+    # What both calls have met was made by neither.
+    shared = (second[key] for key in second if key in first)
+    outside = {(t.grad_fn, t.output_nr): t for t in shared if t.grad_fn is not None}
+    edges = _edges(result, lambda edge: edge in outside)
+    found = (outside.get(edge, getattr(edge[0], "variable", None)) for edge in edges)
+    return [tensor for tensor in found if tensor is not None]
+
+
+def has_custom_function(result: Tensor, since: Tensor) -> bool:
+    """Whether a `torch.autograd.Function` has made part of `result`, after `since` was made."""
+    first = since.grad_fn._sequence_nr()  # type: ignore[union-attr]
+    nodes = (node for node, _ in _edges(result, lambda edge: edge[0]._sequence_nr() <= first))
+    custom = (node for node in nodes if isinstance(node, torch.autograd.function.BackwardCFunction))
+    return any(node._sequence_nr() > first for node in custom)
+
+
+def _edges(result: Tensor, is_end: Callable[[Any], bool]) -> Iterator[tuple[Any, int]]:
+    seen, pending = set(), [(result.grad_fn, result.output_nr)]
+    while pending:
+        if (edge := pending.pop())[0] is not None and edge not in seen:
+            seen.add(edge)
+            yield edge
+            pending += () if is_end(edge) else edge[0].next_functions
+
+
+def partial_gradients(
+    output: Tensor, sources: Sequence[Tensor], cotangent: Tensor | None = None
+) -> tuple[Tensor, ...]:
+    """With each source held apart, even if it was made from another."""
+
+    def cut(index: int) -> Callable[[Any], Any]:
+        return lambda grads: (*grads[:index], None, *grads[index + 1 :])
+
+    with ExitStack() as hooks:
+        for source in sources:
+            if source.grad_fn is not None:
+                hooks.callback(source.grad_fn.register_prehook(cut(source.output_nr)).remove)
+        return torch.autograd.grad(
+            output, sources, cotangent, retain_graph=True, materialize_grads=True
+        )
+
+
+def is_right_in_sources(call: Callable[[], Tensor], among: Tensor | bool) -> bool:
+    """Whether autograd agrees with a difference as all sources move, in the items `among`."""
+    if under_transform() or in_forward_mode():
+        return False
+    sources = [source for source in sources_of(call) if source.layout == torch.strided]
+    if not sources:
+        return True
+    value, moves = call(), {id(t): _relative_move(t, seed) for seed, t in enumerate(sources)}
+
+    def moved(step: float) -> Tensor:
+        with Replacing(lambda t: t + step * moves[id(t)] if id(t) in moves else t):
+            return call()
+
+    with torch.no_grad():
+        step = max(map(eps_of, (value, *sources))) ** (1 / 3)
+        slope, other = (((moved(h) - moved(-h)) / (2 * h) * among) for h in (step, 3 * step))
+        slope, doubt = (t.nan_to_num(0.0, 0.0, 0.0) for t in (slope, other - slope))
+        size = slope.norm()
+        test = divide(slope, size) + among * _like(slope, len(sources)) / slope.numel() ** 0.5
+        gradients = partial_gradients(value, sources, test)
+        claimed = sum((g * moves[id(source)]).sum() for g, source in zip(gradients, sources))
+        return bool((claimed - (test * slope).sum()).abs() <= 1e-3 * size + 10 * doubt.norm())
+
+
+def _like(tensor: Tensor, seed: int) -> Tensor:
+    return noise(tensor.shape, tensor.dtype, tensor.device, seed)
+
+
+def _relative_move(source: Tensor, seed: int) -> Tensor:
+    source = source.detach()
+    move = _like(source, seed) * source.abs().nan_to_num(0.0, 0.0) + (source == 0) * _like(
+        source, seed
+    )
+    is_square = source.ndim > 1 and source.shape[-1] == source.shape[-2]
+    # A routine for symmetric matrices reads one triangle, and its autograd both.
+    return sym(move) if is_square and torch.allclose(source, source.mT) else move

@@ -1,0 +1,157 @@
+"""Steps that lower a cost: a model proposes one within a reach, and the cost accepts it or not.
+
+A step reads one table from the device, and is judged on the host. As tensors, its scalars would
+cost more than most gradients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.solution import Status
+from .._evaluation.cost import Cost
+from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.host import Host, Row
+from .._linalg.dense import eps_of
+from .._verdict.tolerances import MARGIN
+from .base import Patience, Stage
+from .models import Model, QuasiNewton, Steihaug
+from .search import Reached, Search
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Each of the `models` takes the problems that the earlier ones gave up on."""
+
+    models: tuple[type[Model], ...] = (QuasiNewton, Steihaug)
+
+    _needs_scale = False
+
+    def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
+        return [Stage(Descent((model,)), scales=model is Steihaug) for model in self.models]
+
+    def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
+        field, point, host = search.field, start.point, Host.of(start.point.space)
+        assert isinstance(field, Cost)
+        model = self.models[0](field, point, host)
+        course = Course(search, start, active, model, host, field.is_summed)
+        while host.any(tried := course.running) and not search.monitor.stopped:
+            step = model.propose(point, *course.limits(point))
+            trial = field.evaluate(point.space.retract(point.space.bent(step))[0])
+            table = host.read(*trial.carry, trial.norm, model.measure(trial))
+            with np.errstate(all="ignore"):
+                accepted = course.judge(*table[:5])
+                mask = None if host.all(accepted) else host.scalar(accepted)
+                model.learn(table[2:], accepted, mask)
+            if mask is None:
+                point = trial
+            elif host.any(accepted):
+                point = trial.where(mask, point)
+                if field.is_summed and host.any(tried & ~accepted):
+                    point = field.evaluate(point.space)
+                    course.correct(*host.read(*point.carry))
+            search.monitor.step(lambda: point.x, point.norm * field.unit, model.phase)  # noqa: B023
+        return Reached(point, *(host.scalar(r, torch.int64) for r in (course.reason, course.steps)))
+
+
+class Course:
+    """How each problem of a descent is doing."""
+
+    # The share of the fall that the slope promises which a step must achieve, and to earn a
+    # longer reach. Newton's step on a quadratic achieves a half.
+    enough, ample = 1e-4, 0.25
+    # The most by which a step changes the reach, either way.
+    stride = 10.0
+    # The share of its length by which x may move before the target follows it.
+    lag = 0.125
+
+    def __init__(
+        self, search: Search, start: Reached, active: Tensor, model: Model, host: Host, summed: bool
+    ) -> None:
+        field, point, self.is_summed = search.field, start.point, summed
+        self.search, self.model, self.host, self.eps = search, model, host, eps_of(point.x)
+        unit, length = point.space.scalar(1.0) * field.unit, field.probe_length(point.space, 1)
+        table = host.read(*point.carry, point.norm, unit, length, start.steps, start.reason, active)
+        self.cost, norm, self.unit, self.reach, self.steps, self.reason, running = table
+        self.running, self.least, self.halved, self.size = running > 0, norm, 0.5 * norm, self.reach
+        self.fallen = self.idle = self.level = self.deadline = self.slack = 0 * running
+        self.taken, self.settles = 0, search.target.tolerance is None
+        with np.errstate(all="ignore"):
+            self.first = abs(self.cost) + self.unit * self.reach * (self.reach + norm)
+
+    def limits(self, point: Point) -> tuple[Row, bool]:
+        """The reach of the next step, and whether that is so long as to be no limit at all."""
+        host, target, space = self.host, self.search.target, point.space
+        if host.any(self.running & (self.slack <= 0)):
+            target.follow(point)
+            longest = space.scalar(1.0) * space.max_step
+            goal, self.length, self.longest = host.read(target.goal, target.length, longest)
+            self.goal, self.reach = goal / self.unit, host.lesser(self.reach, self.longest)
+            self.slack = self.length + np.inf if space.bounded else self.lag * self.length
+        reach = host.where(self.running, self.reach, 0.0)
+        return reach, host.all(reach > self.stride**2 * self.size)
+
+    def correct(self, cost: Row) -> None:
+        self.cost = cost
+
+    def judge(self, cost: Row, norm: Row, square: Row, bend: Row, slope: Row) -> Row:
+        """Which trial steps are accepted."""
+        where, lesser, greater = self.host.where, self.host.lesser, self.host.greater
+        size, promised = square**0.5, slope * self.unit
+        actual, estimated = cost - self.cost, promised + 0.5 * bend * self.unit
+        if self.is_summed and self.host.count > 1:
+            actual = self._shared_out(actual, estimated, promised)
+        # Where the cost's rounding hides its change, the slopes at both ends tell it.
+        rounding = MARGIN**2 * self.eps * abs(self.cost)
+        noise = rounding + MARGIN * self.eps * lesser(self.fallen, self.unit * self.length**2)
+        error = abs(actual - estimated)
+        change = where(error <= noise, estimated, actual)
+        accepted = self.running & (change < self.enough * promised) & (promised < 0)
+        accepted &= (error < np.inf) & (size <= 2 * self.reach)
+
+        shorter = size * lesser(0.5, greater(1 / self.stride, 0.5 * promised / (promised - change)))
+        longer = greater(self.reach, size * where(change < self.ample * promised, self.stride, 1))
+        reach = where(accepted, longer, lesser(0.5 * self.reach, shorter))
+        self.reach, self.size = lesser(self.longest, reach), greater(reach * self.eps, size)
+        self.cost = where(accepted, cost, self.cost)
+        self.fallen = self.fallen - where(accepted, change, 0.0)
+        self.slack = self.slack - where(accepted, size, 0.0)
+        fell = accepted & (-actual > lesser(noise, greater(rounding, 2 * error)))
+        # A long step that leaves x where it was has only left the manifold.
+        unmoved = (actual == 0) & (bend == 0) & (size < self.eps**0.5 * self.length)
+        self._end_some(where(accepted, norm, np.inf), accepted, fell, unmoved & ~accepted)
+        return accepted
+
+    def _end_some(self, norm: Row, accepted: Row, fell: Row, unmoved: Row) -> None:
+        where, model, self.taken = self.host.where, self.model, self.taken + 1
+        closer, halved = norm < 0.9 * self.least, norm <= self.halved
+        self.steps, self.least = self.steps + self.running, where(closer, norm, self.least)
+        self.halved = where(halved, 0.5 * norm, self.halved)
+        self.deadline = where(halved, Patience.earned * self.taken, self.deadline)
+        # A reach may be off by many decades, so a rejection counts for less.
+        self.idle = where(fell | closer, 0.0, self.idle + where(accepted, 1, 1 / MARGIN))
+        met = norm <= self.goal
+        if self.settles:
+            # A cost that still falls shows an error in directions that the gradient hardly feels.
+            self.level = where(fell, 0.0, self.level + 1)
+            met &= (self.level > 1) | (norm <= self.goal * self.eps**0.25)
+        stuck = unmoved | (self.idle >= model.idle_steps * (1 + self.taken / 100))
+        stuck |= self.deadline <= self.taken - model.patience
+        unbounded = self.fallen * self.eps**2 > self.first
+        ended = self.running & (met | stuck | unbounded | (self.steps >= self.search.max_steps))
+        if self.host.any(ended):
+            failure = where(self.fallen > 0, Status.NO_ZERO_FOUND, Status.LINE_SEARCH_FAILED)
+            self.reason = where(ended & stuck & ~met, failure, self.reason)
+            self.reason = where(ended & unbounded, Status.UNBOUNDED, self.reason)
+            self.running = self.running & ~ended
+
+    def _shared_out(self, total: Row, estimated: Row, promised: Row) -> Row:
+        """Each problem's part in the change of a sum: its estimate, and a share of the rest."""
+        tried = self.running
+        if not (np.isfinite(self.cost).all() and np.isfinite(estimated[tried]).all()):
+            return estimated
+        return estimated + (total - estimated[tried].sum()) * promised / promised[tried].sum()

@@ -1,0 +1,103 @@
+"""Comparisons of the cost at a zero of its gradient with the cost elsewhere."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._base.solution import Status
+from .._evaluation.attempt import Candidate, Doubt
+from .._evaluation.evaluator import Evaluator, Point
+from .._linalg.dense import eps_of
+from .._verdict.saddle import Curvature
+from .._verdict.tolerances import ACCURACY, MARGIN
+from ..manifolds._space import Space
+
+# The growth of x or of the gradient from which a failed descent has run off, or met a pole.
+_FAR = 1e3
+# The lengths that are tried along a flat direction, beside that of x. They are short, so as not to
+# leap out of a true minimum.
+_FLAT_STEPS = 1e-2, -1e-2, 1e-3, -1e-3
+
+
+def is_higher(field: Evaluator, point: Point, other: Point, first: Point | None = None) -> Tensor:
+    """By more than rounding, in which the fall since `first` may have cancelled."""
+    (cost,), (before,) = point.carry, other.carry
+    return ~(cost - before <= _rounding(other, first)) & before.isfinite()
+
+
+def _rounding(point: Point, first: Point | None) -> Tensor:
+    (cost,) = point.carry
+    fallen = 0.0 if first is None else (first.carry[0] - cost).abs()
+    return MARGIN**2 * eps_of(point.x) * (cost.abs() + fallen)
+
+
+def leave_saddles(
+    found: Candidate, curvature: Curvature, among: Tensor
+) -> tuple[Space | None, Tensor]:
+    """Points lower than the slope explains, if there are any, and where they are."""
+    field, point, first = found.field, found.point, found.first
+    assert first is not None
+    space, length = point.space, field.probe_length(point.space, 1)
+    negative = among & curvature.is_negative
+    # With no curvature to speak of, a cubic term decides.
+    usual = curvature.most.maximum(first.norm / length)
+    flat = (among > negative) & (curvature.least <= ACCURACY**2 * usual)
+    any_negative, any_flat = torch.stack([negative.any(), flat.any()]).tolist()
+    lower, left, noise = space, torch.zeros_like(among), _rounding(point, None)
+    ray = field.ray(point, curvature.direction)
+    slope = space.inner(point.value, curvature.direction)
+
+    # The unit of a direction in which x is 0 is unknown, so the fall must also be visible.
+    step = length.maximum((_FAR * noise / -curvature.along).sqrt()).clamp(max=space.max_step)
+    step = torch.where(negative, step.copysign(-slope), 0.0)
+    while any_negative:
+        trial = ray(step)
+        after = space.total(trial.space.dual(trial.value) * space.whiten(curvature.direction))
+        actual, estimated = (
+            trial.carry[0] - point.carry[0],
+            0.5 * step * (slope + after) * field.unit,
+        )
+        hidden = (actual - estimated).abs() <= noise
+        if getattr(field, "is_summed", False):
+            hidden = (actual <= noise) | actual.isnan()
+        change = torch.where(hidden, estimated, actual)
+        fell = negative & (MARGIN**2 * change < curvature.along * step**2) & trial.norm.isfinite()
+        lower, left, step = trial.space.where(fell, lower), left | fell, step / MARGIN
+        negative = (negative > fell) & (-curvature.along * step.abs() > found.residual)
+        negative &= step.abs() > eps_of(step) * length
+        step, any_negative = step * negative, bool(negative.any())
+    for share in _FLAT_STEPS * any_flat:
+        step = share * length * (flat > left)
+        trial = ray(step)
+        explained = 2 * found.residual * step.abs() + _rounding(point, first)
+        fell = (point.carry[0] - trial.carry[0] > explained) & trial.norm.isfinite() & (step != 0)
+        lower, left = trial.space.where(fell, lower), left | fell
+    return lower if bool(left.any()) else None, left
+
+
+def has_run_off(found: Candidate, field: Evaluator) -> Candidate:
+    """With the status `UNBOUNDED` for the items whose cost seems to have no minimum."""
+    point, first, space = found.point, found.first, found.point.space
+    assert first is not None
+    now, then = space.largest(point.x), space.largest(first.x)
+    far = now > _FAR * then.clamp(min=1)
+    if not space.flat:
+        far |= _FAR * now < then
+    failed = (found.doubt == Doubt.STALLED) | (found.doubt == Doubt.EQUATIONS)
+    # Beside so large an x, a gradient that has not fallen at all passes for rounding.
+    failed |= (found.status == Status.PRECISION_LIMIT) & (_FAR * found.residual > first.norm)
+    usual = first.norm + (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
+    unbounded = failed & (far | (found.residual > _FAR * usual))
+    # A gradient that fades meets any tolerance.
+    far &= found.status == Status.CONVERGED
+    if space.flat and bool(far.any()):
+        beyond = field.evaluate(space.at(torch.where(far, _FAR * point.x, point.x)))
+        unbounded |= far & is_higher(field, point, beyond, first)
+    return replace(
+        found,
+        status=found.status.masked_fill(unbounded, Status.UNBOUNDED),
+        doubt=found.doubt.masked_fill(unbounded > failed, Doubt.LOST),
+    )

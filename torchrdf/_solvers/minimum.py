@@ -1,0 +1,141 @@
+"""The search for a local minimum of a cost, as the loop takes it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._base.solution import Status
+from .._evaluation.attempt import Candidate, Declined, Doubt
+from .._verdict.saddle import weakest_curvature
+from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
+from ..manifolds._space import Space
+from .base import Strategy
+from .descent import Descent
+from .driver import Driver, Tolerance
+from .escape import has_run_off, is_higher, leave_saddles
+from .models import Steihaug
+from .plan import Attempt, next_descent
+from .polish import Polish
+from .problem import ZeroProblem
+
+
+@dataclass(frozen=True)
+class MinimumProblem(ZeroProblem):
+    """A zero of the gradient stands if it is no higher than what led to it, and no saddle."""
+
+    def plan(self, doubts: Collection[Doubt], tried: Sequence[object]) -> Attempt | str | None:
+        return next_descent(doubts if self.is_judged else (), tried)
+
+    def run(self, attempt: Attempt, best: Candidate | None) -> Candidate:
+        if best is not None:
+            rescued = self._rescued(best)
+            return self._without_saddles(rescued, best.doubt > rescued.doubt)
+        found = self._search(self.solver, self.start, self.tolerance, self.earlier)
+        assert found.first is not None
+        if not isinstance(self.solver, Descent):
+            higher = is_higher(self.field, found.point, found.first)
+            start = found.first.space.where(higher, found.point.space)
+            found = self._go_on(found, start, higher | (found.doubt == Doubt.STALLED))
+        return self._without_saddles(self._verified(found), found.status == Status.CONVERGED)
+
+    def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
+        if best is not None:
+            # Where float32 cannot resolve the Hessian, a descent stalls far from the minimum.
+            stalled = (best.doubt == Doubt.EQUATIONS) | (best.doubt == Doubt.STALLED)
+            best = replace(best, doubt=best.doubt.masked_fill(stalled, Doubt.ERROR))
+        return ZeroProblem.in_float64(replace(self, solver=Descent()), best)
+
+    def _search(
+        self, solver: Strategy, start: Space, tolerance: Tolerance | None, earlier: Candidate | None
+    ) -> Candidate:
+        driver = Driver(self.field, solver, self.max_steps, self.monitor)
+        found = driver.run(start, tolerance, earlier)
+        return found if earlier is None else replace(found, first=earlier.first)
+
+    def _go_on(self, found: Candidate, start: Space, items: Tensor) -> Candidate:
+        """Descend from `start` with some `items`."""
+        if not bool(items.any()):
+            return found
+        assert found.first is not None
+        tolerance = self.tolerance
+        if tolerance is not None and tolerance.rtol:
+            # The gradient on a saddle is no measure for the one at the minimum.
+            tolerance = replace(tolerance, start=found.first.norm, floored=True)
+        new = self._search(Descent(), start, tolerance, replace(found, doubt=Doubt.ERROR * items))
+        return _merged(new, items, found)
+
+    def _verified(self, found: Candidate) -> Candidate:
+        if not self.is_judged:
+            return found
+        polished = Polish(found, self.start, self.max_steps, self.monitor).verify()
+        unproven = replace(
+            found,
+            status=torch.full_like(found.status, Status.NO_ZERO_FOUND),
+            doubt=torch.full_like(found.doubt, Doubt.EQUATIONS),
+        )
+        return self._no_higher(polished, unproven)
+
+    def _rescued(self, best: Candidate) -> Candidate:
+        """Steps that no unit affects: in a trust region while they gain, and then Newton's."""
+        uneven = best.doubt == Doubt.EQUATIONS
+        earlier, among = replace(best, doubt=Doubt.ERROR * uneven), best.doubt == Doubt.STALLED
+        deep = self._search(Descent((Steihaug,)), best.point.space, Tolerance(0, 0), earlier)
+        point = self.field.rescale(deep.point, deep.scale)
+        best = replace(
+            best,
+            point=point,
+            residual=deep.residual,
+            steps=deep.steps,
+            scale=deep.scale,
+            drift=None,
+        )
+        polish = Polish(best, self.start, self.max_steps, self.monitor)
+        return self._no_higher(polish.rescue(point.space, among | uneven), best)
+
+    def _no_higher(self, new: Candidate, old: Candidate) -> Candidate:
+        if new.point is old.point:
+            return new
+        higher = is_higher(self.field, new.point, old.point, old.first)
+        return new.except_for(higher, old) if bool(higher.any()) else new
+
+    def _without_saddles(self, found: Candidate, among: Tensor) -> Candidate:
+        """Each escape takes a step and lowers the cost, so the budget ends the loop."""
+        monitor, field = self.monitor, self.field
+        while bool((among := among & (found.status == Status.CONVERGED)).any()):
+            with monitor.checking():
+                curvature = weakest_curvature(found, among, self.is_judged)
+                lower, saddles = leave_saddles(found, curvature, among)
+            if self.is_judged and found.point.x.dtype == torch.float32:
+                # The error of x is its backward error times the Hessian's condition number.
+                rounding = MARGIN * LEVELS[torch.float32].aim * curvature.most
+                coarse = among > (curvature.is_definite & (ACCURACY * curvature.least > rounding))
+                found = replace(found, doubt=found.doubt.maximum(Doubt.DIGITS * coarse))
+            if lower is None:
+                break
+            among = saddles & monitor.allows(found.steps)
+            found = replace(
+                found,
+                status=found.status.masked_fill(saddles, monitor.cut_short),
+                doubt=found.doubt.masked_fill(saddles, Doubt.LOST),
+                steps=found.steps + among,
+            )
+            if bool(among.any()):
+                monitor.announce("escape")
+                new = self._go_on(found, lower.where(among, found.point.space), among)
+                checked = self._verified(
+                    replace(new, status=new.status.masked_fill(~among, Status.STOPPED))
+                )
+                found = _merged(checked, among, new)
+        return has_run_off(found, field)
+
+
+def _merged(new: Candidate, items: Tensor, old: Candidate) -> Candidate:
+    """`new` has left the other items where they were."""
+    status, doubt = (
+        a.where(items, b) for a, b in ((new.status, old.status), (new.doubt, old.doubt))
+    )
+    return replace(new, status=status, doubt=doubt)

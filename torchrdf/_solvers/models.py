@@ -1,0 +1,182 @@
+"""Two quadratic models of a cost. Each proposes a step, and learns from its outcome."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.host import Host, Row
+from .._linalg.dense import divide, eps_of
+from .._linalg.krylov import cg
+from .._linalg.linear_map import Goal, LinearMap
+from .._linalg.scaling import balancing, between
+
+
+class Model(Protocol):
+    """Gradients are in the field's unit.
+
+    Attributes:
+        idle_steps: the most on end that may lower neither the cost nor the gradient.
+        patience: the most in which the gradient must halve.
+    """
+
+    phase: str
+    idle_steps: int
+    patience: int
+
+    def __init__(self, field: Evaluator, point: Point, host: Host) -> None: ...
+
+    def propose(self, point: Point, reach: Row, is_ample: bool) -> Tensor:
+        """A tangent vector, no longer than `reach` in the model's own norm.
+
+        If that `is_ample`, it need not be looked at: a step beyond it is rejected.
+        """
+
+    def measure(self, trial: Point) -> Tensor:
+        """For each problem the step's square, and its products with the gradient's change and with
+        the gradient before it. Then whatever `learn` needs."""
+
+    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> None:
+        """`mask` is `accepted` on the device, or None if all are."""
+
+
+class QuasiNewton:
+    """Limited-memory BFGS, on whitened rows.
+
+    The inverse Hessian is `(I - TᵀY) scale (I - YᵀT) + TᵀT`, where Y holds the changes of the
+    gradient, and T the steps made conjugate to the later ones. Unlike the two-loop recursion, that
+    takes four products whatever the memory.
+    """
+
+    phase, idle_steps = "quasi-newton", 12
+    # The pairs that are kept: as many as have so many entries, within these bounds.
+    entries, fewest, most = 2**15, 10, 40
+    # Where the cost does not curve upward, the next step is this much longer.
+    growth = 4.0
+
+    steps: Tensor
+    changes: Tensor
+
+    def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
+        self.host, self.size, self.count = host, point.space.size, 0
+        self.patience = 50 + min(2 * self.size, 150)
+        self.gradient, self.scale = self._row(point), np.float64(1)
+        self._scale: Tensor | float = -1.0
+        capacity = min(max(self.entries // self.size, self.fewest), self.most, 2 * self.size + 2)
+        self.memory = point.x.new_zeros(host.count, capacity, 2, self.size)
+        self._use(0)
+
+    def propose(self, point: Point, reach: Row, is_ample: bool) -> Tensor:
+        space, step = point.space, self.gradient
+        if self.count:
+            shares = torch.bmm(step, self.steps_t)
+            rest = torch.baddbmm(step, shares, self.changes, alpha=-1).mul_(self._scale)
+            shares = torch.baddbmm(shares, rest, self.changes_t)
+            step = torch.baddbmm(rest, shares, self.steps, alpha=-1)
+        else:
+            step = -step
+        if not is_ample:
+            share = torch.linalg.vector_norm(step, dim=2, keepdim=True).reciprocal_()
+            step.mul_(share.mul_(*self.host.factors(reach)).clamp_(max=1)).nan_to_num_(0, 0, 0)
+        tangent = space.project(space.color(step.view(point.x.shape)))
+        self.step = space.whiten(tangent).reshape(step.shape)
+        return tangent
+
+    def measure(self, trial: Point) -> Tensor:
+        self.next = self._row(trial)
+        self.rows = torch.cat([self.step, self.next - self.gradient, self.gradient], 1)
+        return torch.bmm(self.rows, self.rows.mT)
+
+    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> None:
+        _, curvature, slope, _, square, *_, gradient_square = measures
+        host, pair = self.host, self.rows[:, :2]
+        if host.any(straight := accepted & ~(curvature * square > 0)):
+            items = host.scalar(straight).view(-1, 1, 1)
+            pair[:, 1:] = torch.where(items, self.gradient / -self.growth, pair[:, 1:])
+            curvature = host.where(straight, slope / -self.growth, curvature)
+            square = host.where(straight, gradient_square / self.growth**2, square)
+        self.scale = host.where(accepted, curvature / square, self.scale)
+        self._scale, weight = host.factors(-self.scale, host.where(accepted, curvature**-0.5, 0))
+        pair.mul_(weight)
+        if mask is None:
+            self.gradient = self.next
+        else:
+            # A rejected step only ages the memory.
+            pair.nan_to_num_(0.0, 0.0, 0.0)
+            self.gradient = torch.where(mask.view(-1, 1, 1), self.next, self.gradient)
+        if self.count:
+            shares = torch.bmm(self.steps, pair[:, 1, :, None])
+            self.steps.addcmul_(shares, pair[:, :1], value=-1)
+        capacity = self.memory.shape[1]
+        self.memory[:, self.count % capacity] = pair
+        self.count += 1
+        if self.count > self.steps.shape[1] < capacity:
+            self._use(min(2 * self.count + 2, capacity))
+
+    def _use(self, pairs: int) -> None:
+        self.steps, self.changes = self.memory[:, :pairs].unbind(2)
+        self.steps_t, self.changes_t = self.steps.mT, self.changes.mT
+
+    def _row(self, point: Point) -> Tensor:
+        return point.space.dual(point.value).reshape(-1, 1, self.size)
+
+
+class Steihaug:
+    """Newton's model in a trust region, by truncated conjugate gradients.
+
+    On a flat space the region is measured in the units that balance the Hessian.
+    """
+
+    phase, idle_steps, patience = "trust-region", 4, 100
+    # The most of Newton's equation that is left unsolved.
+    forcing = 0.1
+    # The Krylov steps of one step: at first, and after doubling each time that they ran out.
+    first_products, most_products = 64, 2048
+
+    def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
+        self.field, self.host, self.count = field, host, 0
+        self.unit, self.products = point.space.scalar(1.0) * field.unit, self.first_products
+        self.factors = torch.ones_like(self.unit)
+        self.hessian: LinearMap | None = None
+
+    def propose(self, point: Point, reach: Row, is_ample: bool) -> Tensor:
+        space, radius = point.space, self.host.scalar(reach)
+        hessian, eps = self._hessian(point), eps_of(radius)
+        b = torch.where(radius > 0, -self.factors * point.value, 0.0)
+        size = space.safe_norm(b)
+        forcing = (size / self.field.probe_length(space)).sqrt().clamp(eps**0.5, self.forcing)
+        goal = Goal(forcing, eps + 0 * size, min(self.products, 4 * space.size + 2))
+        end = cg(hessian, divide(b, size), goal, radius / size)
+        if bool(end.unfinished.any()):
+            self.products = min(2 * self.products, self.most_products)
+        inside, onward = end.x * size, divide(end.direction, space.norm(end.direction))
+        along = space.inner(inside, onward)
+        rest = (along**2 + (radius**2 - space.inner(inside, inside)).clamp(min=0)).sqrt() - along
+        step = torch.where(end.blocked, torch.addcmul(inside, rest, onward), inside)
+        step = space.project(step).nan_to_num(0.0, 0.0, 0.0)
+        self.point, self.square, self.step = point, space.inner(step, step), self.factors * step
+        return self.step
+
+    def _hessian(self, point: Point) -> LinearMap:
+        if self.hessian is None:
+            self.count += 1
+            hessian = self.field.jacobian(point, self.unit).normalized()
+            # The units change ever less, so they are measured ever less often.
+            if point.space.flat and self.count.bit_count() == 1:
+                self.factors = balancing(hessian)
+            self.hessian = between(hessian, self.factors) if point.space.flat else hessian
+        return self.hessian
+
+    def measure(self, trial: Point) -> Tensor:
+        space = self.point.space
+        before, step = space.inner(self.point.value, self.step), space.whiten(self.step)
+        after = space.total(trial.space.dual(trial.value) * step)
+        return torch.stack([self.square, after - before, before], -1)
+
+    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> None:
+        if self.host.any(accepted):
+            self.hessian = None
