@@ -360,8 +360,9 @@ def test_a_chosen_solver_is_polished_in_uneven_units(seed, monkeypatch):
     assert classify(seed, "Systems in uneven units, 1 to 12 unknowns")[2] == "right"
 
 
-@pytest.mark.parametrize("decades", [7.5, 9])
-def test_small_singular_values_of_a_large_system_do_not_pass_for_a_null_space(decades):
+@pytest.mark.parametrize(("decades", "seed"), [(9, 0), (7.5, 1), (7.5, 2)])
+def test_small_singular_values_of_a_large_system_do_not_pass_for_a_null_space(decades, seed):
+    torch.manual_seed(seed)
     values = torch.cat([torch.logspace(-decades, 0, 12), torch.ones(588)])
     A, zero = with_spectrum(values).float(), torch.randn(600).float()
     b = (A @ zero).requires_grad_()

@@ -77,10 +77,12 @@ class Inverse:
         if self.may_assemble and fits_dense(self.space, DenseOrder.ADJOINT):
             return self._dense(b, transposed, goal)
         work, norm = self.field.work, self.space.safe_norm
+        if is_dense := self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT):
+            # Beyond that, the dense way is the cheaper one.
+            goal = replace(goal, max_steps=2 * self.space.size)
         begun, first = work.total, least_squares(op, b, goal)
         x, residual = first.x, op.project(b - op.apply(first.x))
         right = first.solved & (norm(residual) <= MARGIN**2 * goal.tolerance)
-        is_dense = self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT)
         # After a loose solve, the first try ends where the Jacobian becomes uncertain.
         uncertain = (MARGIN**2 * first.accuracy).minimum(ACCURACY**0.5 * norm(b))
         if bool((early := first.solved & ~right & (norm(residual) <= uncertain)).any()):
@@ -196,6 +198,7 @@ class Inverse:
         # Rows may go on failing in a tail that decays, but not because their correction does.
         corrected = norm(op.project(asked - op.apply(step))) <= self.accuracy * norm(asked)
         exact &= corrected | (self.space.total(failing) == 0)
+        exact &= norm(op.project(rhs - op.apply(y))) <= MARGIN * self.accuracy * size
         return columns * y, exact & (eps_of(y) * norm(y) <= self.accuracy * size)
 
     def _least_norm(self, b: Tensor, goal: Goal) -> Tensor:
@@ -205,7 +208,7 @@ class Inverse:
     def _lacks_gap(self, goal: Goal) -> Tensor:
         """Whether singular values run on down to those left out. A null space stands apart."""
         norm, v = self.space.safe_norm, self.space.random_direction()
-        for _ in range(2):
+        for _ in range(3):
             v = self._least_norm(divide(v, norm(v)), goal)
         return eps_of(v) * self.jacobian.scale * norm(v) > ACCURACY
 
@@ -214,8 +217,14 @@ class Inverse:
         return v - self._least_norm(self.jacobian.apply(v), goal)
 
     def _dense(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:
-        model, matrix, shape = self._model, self._truncated, goal.tolerance.shape
-        column, inverse = model.encode(self.jacobian.project(b)), matrix.pseudoinverse
+        model, shape = self._model, goal.tolerance.shape
+        column = model.encode(self.jacobian.project(b))
+        if self._is_clearly_regular:
+            square = model.matrix.mT if transposed else model.matrix
+            x = model.decode(torch.linalg.solve_ex(square, column).result)
+            return Solved(x, self.space.scalar(Fault.NONE, torch.int64), goal.tolerance)
+        matrix = self._truncated
+        inverse = matrix.pseudoinverse
         x = model.decode((inverse.mT if transposed else inverse) @ column)
         size = self.space.safe_norm(b)
         wanted = size > goal.tolerance
@@ -235,14 +244,24 @@ class Inverse:
         return DenseModel(self.jacobian)
 
     @cached_property
-    def _truncated(self) -> Truncated:
-        """The dense Jacobian, without the directions that it cannot tell from null ones."""
-        jacobian, model, eps = self.jacobian, self._model, eps_of(self.point.x)
-        values = torch.linalg.svdvals(model.matrix)
+    def _singular_values(self) -> Tensor:
+        values: Tensor = torch.linalg.svdvals(self._model.matrix)
+        return values
+
+    @cached_property
+    def _is_clearly_regular(self) -> bool:
+        jacobian, values, eps = self.jacobian, self._singular_values, eps_of(self.point.x)
         doubt = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
         residual = (self.field.residual(self.point) / self.field.probe_length(self.space)).flatten()
         clear = values[:, -1] > MARGIN * (doubt + residual + eps / ACCURACY * values[:, 0])
-        if bool(clear.all()) or not self._field_is_unchanged:
+        return bool(clear.all())
+
+    @cached_property
+    def _truncated(self) -> Truncated:
+        """The dense Jacobian, without the directions that it cannot tell from null ones."""
+        jacobian, model, eps = self.jacobian, self._model, eps_of(self.point.x)
+        values = self._singular_values
+        if not self._field_is_unchanged:
             return model.equilibrated().above(MARGIN * eps)
         scaled, changes = rank.within_error(
             self.field,
