@@ -33,6 +33,7 @@ JOBS = {
     "scaling": scaling.scaling,
     "scaling-stiefel": scaling.scaling_stiefel,
     "equilibria": equilibria.equilibria,
+    "small-layer": equilibria.small_layer,
     "minima": minima.gallery,
     "minima-batch": minima.batch,
     "oja": eigenspaces.oja,

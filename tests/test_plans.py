@@ -64,6 +64,8 @@ def test_eigenvalue_methods(order, storage, facts, expected):
         (500, {"batched": True}, "Secant Newton PRP"),
         (500, {}, "Secant Newton Newton PRP Newton"),
         (10**5, {}, "LeanPRP Secant Newton Newton PRP Newton"),
+        (500, {"batched": True, "iterates": True}, "Relaxation Secant Newton PRP"),
+        (500, {"flat": False, "black_box": True}, "Descent Secant Newton Newton PRP Newton"),
         (10**5, {"flat": False}, "Secant Newton Newton PRP Newton"),
     ],
 )

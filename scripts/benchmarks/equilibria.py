@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 import torchrdf as rdf
 
-from .harness import Method, Settings, print_table, race
+from .harness import Method, Settings, compare, print_table, race, verdict
 
 KINDS, MAX_CALLS = ("tanh", "ReLU", "convolution"), 1000
 
@@ -174,3 +174,43 @@ def _training_step(layer: Layer, settings: Settings) -> list[str]:
     seconds = min(ours.times)
     ratios = [f"{min(other.times) / seconds:.2f}{other.verdict}" for other in others]
     return [str(layer.seed), f"{seconds:.2f}{ours.verdict}", *ratios]
+
+
+def small_layer(settings: Settings) -> None:
+    torch.manual_seed(settings.seed)
+    W = 0.9 * nn.init.orthogonal_(torch.empty(16, 16, dtype=torch.float32))
+    W, (drive, weights) = W.to(settings.device).requires_grad_(), torch.randn(2, 32, 16).to(W)
+    drive, weights, start = drive.to(W), weights.to(W), W.new_zeros(32, 16)
+
+    def cell(z: Tensor) -> Tensor:
+        return torch.tanh(z @ W + drive)
+
+    def settled(step: Callable[[Tensor], Tensor], z: Tensor, tolerance: Any) -> Tensor:
+        while ((new := step(z)) - z).norm(dim=1).gt(tolerance).any():
+            z = new
+        return new
+
+    def by_iteration(tolerance: float = 1e-4) -> Tensor:
+        with torch.no_grad():
+            z = settled(cell, start, tolerance)
+        image = cell(z.requires_grad_())
+        adjoint = settled(
+            lambda g: weights + torch.autograd.grad(image, z, g, retain_graph=True)[0],
+            weights,
+            tolerance * weights.norm(dim=1),
+        )
+        return torch.autograd.grad(image, W, adjoint)[0]
+
+    options: dict[str, Any] = {"atol": 1e-4, "adjoint": {"rtol": 1e-4}}
+    layer = rdf.nn.ImplicitLayer(lambda z: z - cell(z), geoopt.Euclidean(1), **options)
+    methods = [
+        Method("`ImplicitLayer`", lambda: torch.autograd.grad(layer(start), W, weights)[0]),
+        Method("Plain iteration", by_iteration),
+    ]
+    truth = by_iteration(2e-6)
+    compare(
+        "Width 16, batch 32, forward and backward to 1e-4",
+        methods,
+        lambda found: verdict(gradient=(float((found - truth).norm() / truth.norm()), 1e-3)),
+        settings,
+    )

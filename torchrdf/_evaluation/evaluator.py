@@ -115,6 +115,7 @@ class Evaluator(abc.ABC):
         # share of x's length over which the field is still smooth.
         self.extent = extent
         self.shrink: Tensor | float = 1.0
+        self._scale: Tensor | None = None
         self._starts: list[Tensor] = []
 
     @abc.abstractmethod
@@ -165,15 +166,18 @@ class Evaluator(abc.ABC):
 
     def begin(self, space: Space) -> Point:
         """The first point of a search, in the field's own units."""
-        self.unit = 1.0
+        self.unit, self._scale = 1.0, None
         return self.evaluate(space)
 
     def rescale(self, point: Point, scale: Tensor) -> Point:
         """Take a unit near `scale` from now on, and give `point` in it."""
-        unit = power_of_two(scale)
-        value, self.unit = point.value * (self.unit / unit), unit
+        value = point.value
+        if scale is not self._scale:
+            unit, self._scale = power_of_two(scale), scale
+            value, self.unit = value * (self.unit / unit), unit
+            point = replace(point, norm=point.space.norm(value))
         # A problem that is not finite shows that in its norm, and keeps NaN out of the steps.
-        return replace(point, value=value.nan_to_num(0.0, 0.0, 0.0), norm=point.space.norm(value))
+        return replace(point, value=value.nan_to_num(0.0, 0.0, 0.0))
 
     def residual(self, point: Point) -> Tensor:
         """The norm of the field in its own units."""

@@ -92,6 +92,11 @@ def balancing(op: LinearMap) -> Tensor:
     return scaled.rows.sqrt() * scaled.columns.sqrt()
 
 
+def spread(space: Metric, factors: Tensor) -> Tensor:
+    """The largest of each problem's factors over the least."""
+    return space.largest(factors) * space.largest(1 / factors)
+
+
 def between(op: LinearMap, factors: Tensor) -> LinearMap:
     def product(v: Tensor) -> Tensor:
         return factors * op.apply(factors * v)

@@ -46,9 +46,9 @@ class Patience:
         self.steps, self._goal = 0, 0.5 * point.norm
         self._deadline = torch.zeros_like(point.norm)
 
-    def ends(self, norm: Tensor, allowed: Tensor | int) -> Tensor:
-        """After one more step, of which `allowed` may go by without a halving at the least."""
-        self.steps += 1
+    def ends(self, norm: Tensor, allowed: Tensor | int, steps: int = 1) -> Tensor:
+        """After more `steps`, of which `allowed` may go by without a halving at the least."""
+        self.steps += steps
         halved = norm <= self._goal
         self._goal = torch.where(halved, 0.5 * norm, self._goal)
         self._deadline = self._deadline.masked_fill(halved, self.earned * self.steps)
@@ -66,11 +66,13 @@ class Stage:
 
     Attributes:
         scales: whether the method is blind to the units of equations and unknowns.
+        tentative: whether it gives up so readily that this says nothing of the problem.
     """
 
     method: Method
     from_start: bool = False
     scales: bool = False
+    tentative: bool = False
 
 
 class Strategy(Protocol):

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Status
-from .._evaluation.cost import Cost
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host, Row
 from .._linalg.dense import eps_of
-from .._verdict.tolerances import MARGIN
+from .._verdict.tolerances import ACCURACY, MARGIN
 from .base import Patience, Stage
 from .models import Model, QuasiNewton, Steihaug
 from .search import Reached, Search
@@ -36,26 +35,36 @@ class Descent:
 
     def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
         field, point, host = search.field, start.point, Host.of(start.point.space)
-        assert isinstance(field, Cost)
-        model = self.models[0](field, point, host)
-        course = Course(search, start, active, model, host, field.is_summed)
+        model, summed = self.models[0](field, point, host), getattr(field, "is_summed", False)
+        course, nearest = Course(search, start, active, model, host, summed), point
         while host.any(tried := course.running) and not search.monitor.stopped:
             step = model.propose(point, *course.limits(point))
             trial = field.evaluate(point.space.retract(point.space.bent(step))[0])
-            table = host.read(*trial.carry, trial.norm, model.measure(trial))
+            cost, norm, *measures = host.read(_cost(trial, model), trial.norm, model.measure(trial))
             with np.errstate(all="ignore"):
-                accepted = course.judge(*table[:5])
+                accepted = course.judge(cost, norm, *measures[:3])
                 mask = None if host.all(accepted) else host.scalar(accepted)
-                model.learn(table[2:], accepted, mask)
+                course.drop(model.learn(measures, accepted, mask))
             if mask is None:
                 point = trial
             elif host.any(accepted):
                 point = trial.where(mask, point)
-                if field.is_summed and host.any(tried & ~accepted):
+                if summed and model.has_cost and host.any(tried & ~accepted):
                     point = field.evaluate(point.space)
                     course.correct(*host.read(*point.carry))
             search.monitor.step(lambda: point.x, point.norm * field.unit, model.phase)  # noqa: B023
-        return Reached(point, *(host.scalar(r, torch.int64) for r in (course.reason, course.steps)))
+            if model.has_cost or host.all(course.is_nearest):
+                nearest = point
+            elif host.any(course.is_nearest):
+                nearest = point.where(host.scalar(course.is_nearest), nearest)
+        return Reached(
+            nearest, *(host.scalar(r, torch.int64) for r in (course.reason, course.steps))
+        )
+
+
+def _cost(point: Point, model: Model) -> Tensor:
+    """The norm stands in for a cost that the model does without, and is not looked at."""
+    return point.carry[0] if model.has_cost else point.norm
 
 
 class Course:
@@ -75,11 +84,15 @@ class Course:
         field, point, self.is_summed = search.field, start.point, summed
         self.search, self.model, self.host, self.eps = search, model, host, eps_of(point.x)
         unit, length = point.space.scalar(1.0) * field.unit, field.probe_length(point.space, 1)
-        table = host.read(*point.carry, point.norm, unit, length, start.steps, start.reason, active)
+        cost = _cost(point, model)
+        table = host.read(cost, point.norm, unit, length, start.steps, start.reason, active)
         self.cost, norm, self.unit, self.reach, self.steps, self.reason, running = table
         self.running, self.least, self.halved, self.size = running > 0, norm, 0.5 * norm, self.reach
-        self.fallen = self.idle = self.level = self.deadline = self.slack = 0 * running
-        self.taken, self.settles = 0, search.target.tolerance is None
+        self.fallen = self.marked = self.idle = self.level = self.deadline = self.slack = (
+            0 * running
+        )
+        self.taken, self.lowest = 0, norm
+        self.settles = search.target.tolerance is None and model.has_cost
         with np.errstate(all="ignore"):
             self.first = abs(self.cost) + self.unit * self.reach * (self.reach + norm)
 
@@ -103,7 +116,9 @@ class Course:
         where, lesser, greater = self.host.where, self.host.lesser, self.host.greater
         size, promised = square**0.5, slope * self.unit
         actual, estimated = cost - self.cost, promised + 0.5 * bend * self.unit
-        if self.is_summed and self.host.count > 1:
+        if not self.model.has_cost:
+            actual = where(bend == 0, 0.0, estimated)
+        elif self.is_summed and self.host.count > 1:
             actual = self._shared_out(actual, estimated, promised)
         # Where the cost's rounding hides its change, the slopes at both ends tell it.
         rounding = MARGIN**2 * self.eps * abs(self.cost)
@@ -121,6 +136,7 @@ class Course:
         self.fallen = self.fallen - where(accepted, change, 0.0)
         self.slack = self.slack - where(accepted, size, 0.0)
         fell = accepted & (-actual > lesser(noise, greater(rounding, 2 * error)))
+        fell &= self.model.has_cost
         # A long step that leaves x where it was has only left the manifold.
         unmoved = (actual == 0) & (bend == 0) & (size < self.eps**0.5 * self.length)
         self._end_some(where(accepted, norm, np.inf), accepted, fell, unmoved & ~accepted)
@@ -129,9 +145,14 @@ class Course:
     def _end_some(self, norm: Row, accepted: Row, fell: Row, unmoved: Row) -> None:
         where, model, self.taken = self.host.where, self.model, self.taken + 1
         closer, halved = norm < 0.9 * self.least, norm <= self.halved
+        self.is_nearest, self.lowest = norm < self.lowest, self.host.lesser(self.lowest, norm)
         self.steps, self.least = self.steps + self.running, where(closer, norm, self.least)
         self.halved = where(halved, 0.5 * norm, self.halved)
-        self.deadline = where(halved, Patience.earned * self.taken, self.deadline)
+        # Along a long valley the gradient keeps its size, while the cost falls steadily.
+        strode = self.fallen - self.marked > ACCURACY * self.lowest * self.unit * self.length
+        gained = halved | (strode & model.has_cost)
+        self.deadline = where(gained, Patience.earned * self.taken, self.deadline)
+        self.marked = where(gained, self.fallen, self.marked)
         # A reach may be off by many decades, so a rejection counts for less.
         self.idle = where(fell | closer, 0.0, self.idle + where(accepted, 1, 1 / MARGIN))
         met = norm <= self.goal
@@ -141,12 +162,17 @@ class Course:
             met &= (self.level > 1) | (norm <= self.goal * self.eps**0.25)
         stuck = unmoved | (self.idle >= model.idle_steps * (1 + self.taken / 100))
         stuck |= self.deadline <= self.taken - model.patience
-        unbounded = self.fallen * self.eps**2 > self.first
+        unbounded = (self.fallen * self.eps**2 > self.first) & model.has_cost
         ended = self.running & (met | stuck | unbounded | (self.steps >= self.search.max_steps))
         if self.host.any(ended):
             failure = where(self.fallen > 0, Status.NO_ZERO_FOUND, Status.LINE_SEARCH_FAILED)
             self.reason = where(ended & stuck & ~met, failure, self.reason)
             self.reason = where(ended & unbounded, Status.UNBOUNDED, self.reason)
+            self.running = self.running & ~ended
+
+    def drop(self, misfits: Row) -> None:
+        if self.host.any(ended := self.running & misfits):
+            self.reason = self.host.where(ended, Status.NO_ZERO_FOUND, self.reason)
             self.running = self.running & ~ended
 
     def _shared_out(self, total: Row, estimated: Row, promised: Row) -> Row:

@@ -13,7 +13,7 @@ from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense_model import DenseOrder
 from .._verdict.independence import require_independent
 from ..manifolds._space import Space
-from .base import RUNNING, Method, Strategy
+from .base import RUNNING, Stage, Strategy
 from .monitor import Monitor
 from .search import Reached, Search, Trail
 from .target import Target
@@ -73,10 +73,10 @@ class Driver:
         rounds = space.flat and space.x.dtype == torch.float32 and space.size > DenseOrder.CHECK
         if rounds and tolerance is None:
             self.trail = Trail(first.x, residual)
-        point, status = self._run_stages(first, status, target)
+        point, status = self._run_stages(field.rescale(first, target.scale), status, target)
         if tolerance is None and not field.norm_is_conclusive:
             point = field.rescale(point, target.scale)
-        residual = field.residual(point)
+        residual = torch.where(began.isfinite(), field.residual(point), began)
         doubt = torch.where(_gave_up(status), Doubt.STALLED, Doubt.LOST)
         return Candidate(
             field,
@@ -95,7 +95,7 @@ class Driver:
     def _run_stages(self, point: Point, status: Tensor, target: Target) -> tuple[Point, Tensor]:
         """Each method in turn takes the problems that the earlier ones gave up on."""
         first, *others = self.solver._stages(self.field, point)
-        point, status = self._search(first.method, point, status, target)
+        point, status = self._search(first, point, status, target)
         first_status = status
         for stage in others:
             # In uneven units, what looks like rounding may only be a method's limit.
@@ -105,19 +105,21 @@ class Driver:
                 break
             running = status.masked_fill(open_, RUNNING)
             if stage.from_start:
-                point, status = self._search_afresh(stage.method, point, status, running, target)
+                point, status = self._search_afresh(stage, point, status, running, target)
             else:
-                point, status = self._search(stage.method, point, running, target)
+                point, status = self._search(stage, point, running, target)
+            if first.tentative and stage is others[0]:
+                first_status = status
         return point, torch.where(_gave_up(status) & _gave_up(first_status), first_status, status)
 
     def _search_afresh(
-        self, method: Method, best: Point, before: Tensor, status: Tensor, target: Target
+        self, stage: Stage, best: Point, before: Tensor, status: Tensor, target: Target
     ) -> tuple[Point, Tensor]:
         """From the start. A problem that ends no better gets its point and status back."""
         field, open_, residual = self.field, status == RUNNING, self.field.residual(best)
         point = field.evaluate(best.space.where(~open_, self.start))
         target.measure(point)
-        point, status = self._search(method, point, status, target)
+        point, status = self._search(stage, point, status, target)
         worse = open_ & (status != Status.CONVERGED) & ~(field.residual(point) <= residual)
         if bool(worse.any()):
             point = field.evaluate(best.space.where(worse, point.space))
@@ -125,7 +127,7 @@ class Driver:
         return point, torch.where(worse & (status != Status.MAX_STEPS), before, status)
 
     def _search(
-        self, method: Method, point: Point, status: Tensor, target: Target
+        self, stage: Stage, point: Point, status: Tensor, target: Target
     ) -> tuple[Point, Tensor]:
         """Search again from where a problem is, for as long as it misses the target afresh."""
         field, residual, restarts = self.field, self.field.residual(point), torch.zeros_like(status)
@@ -134,21 +136,26 @@ class Driver:
             field.aim_for(target.goal / target.size)
             relative, length = residual / target.size, target.length
             start = Reached(field.rescale(point, target.scale), status, self.steps)
-            end = method._search(search, start, running)
+            end = stage.method._search(search, start, running)
             point, self.steps, residual = end.point, end.steps, field.residual(end.point)
-            target.refresh(point, residual)
+            reason, excused = end.reason, torch.zeros_like(running)
+            if stage.tentative:
+                excused = running & (reason != RUNNING) & self.monitor.allows(self.steps)
+                reason = reason.masked_fill(running > excused, RUNNING)
+            target.refresh(point, residual.masked_fill(excused, 0))
             restarts += ~(residual / target.size < 0.5 * relative) & (
                 target.length >= 0.99 * length
             )
-            idle = (end.reason == RUNNING) & (restarts >= self.max_idle_restarts)
-            reason, self.fading = (
-                torch.where(idle, Status.NO_ZERO_FOUND, end.reason),
-                self.fading | idle,
-            )
-            unexplained = running & (reason != RUNNING) & (residual <= target.noisy)
+            idle = (reason == RUNNING) & (restarts >= self.max_idle_restarts)
+            reason = torch.where(idle, Status.NO_ZERO_FOUND, reason)
+            self.fading = self.fading | idle
+            unexplained = running & (reason != RUNNING) & (residual <= target.noisy) & ~excused
             if bool((unexplained & (residual > target.floor)).any()):
                 target.estimate_noise(point, unexplained)
-            status = torch.where(running, self._status(target, residual, reason), status)
+            settled = self._status(target, residual, reason)
+            # The next method must try, even where this one has stopped near rounding.
+            settled = torch.where(excused & (residual > target.goal), reason, settled)
+            status = torch.where(running, settled, status)
         return point, status
 
     def _status(self, target: Target, residual: Tensor, reason: Tensor) -> Tensor:

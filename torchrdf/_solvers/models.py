@@ -13,18 +13,22 @@ from .._evaluation.host import Host, Row
 from .._linalg.dense import divide, eps_of
 from .._linalg.krylov import cg
 from .._linalg.linear_map import Goal, LinearMap
-from .._linalg.scaling import balancing, between
+from .._linalg.scaling import balancing, between, spread
+from .._verdict.tolerances import MARGIN
+from .secant import SecantState
 
 
 class Model(Protocol):
     """Gradients are in the field's unit.
 
     Attributes:
+        has_cost: false if the changes of the cost are only inferred from the field.
         idle_steps: the most on end that may lower neither the cost nor the gradient.
         patience: the most in which the gradient must halve.
     """
 
     phase: str
+    has_cost: bool
     idle_steps: int
     patience: int
 
@@ -40,8 +44,8 @@ class Model(Protocol):
         """For each problem the step's square, and its products with the gradient's change and with
         the gradient before it. Then whatever `learn` needs."""
 
-    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> None:
-        """`mask` is `accepted` on the device, or None if all are."""
+    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
+        """`mask` is `accepted` on the device, or None if all are. Returns where it is of no use."""
 
 
 class QuasiNewton:
@@ -52,14 +56,17 @@ class QuasiNewton:
     takes four products whatever the memory.
     """
 
-    phase, idle_steps = "quasi-newton", 12
+    phase, has_cost, idle_steps = "quasi-newton", True, 12
     # The pairs that are kept: as many as have so many entries, within these bounds.
     entries, fewest, most = 2**15, 10, 40
     # Where the cost does not curve upward, the next step is this much longer.
     growth = 4.0
+    # After so many steps on a flat space, it asks whether uneven units are what holds it up.
+    slow = 80
 
     steps: Tensor
     changes: Tensor
+    earlier: tuple[Tensor, ...] = ()
 
     def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
         self.host, self.size, self.count = host, point.space.size, 0
@@ -68,10 +75,14 @@ class QuasiNewton:
         self._scale: Tensor | float = -1.0
         capacity = min(max(self.entries // self.size, self.fewest), self.most, 2 * self.size + 2)
         self.memory = point.x.new_zeros(host.count, capacity, 2, self.size)
+        self.field, self.uneven = field, np.False_
         self._use(0)
 
     def propose(self, point: Point, reach: Row, is_ample: bool) -> Tensor:
         space, step = point.space, self.gradient
+        if self.count == self.slow and space.flat:
+            factors = balancing(self.field.jacobian(point, space.scalar(1.0) * self.field.unit))
+            self.uneven = self.host.read(spread(space, factors))[0] > MARGIN**2
         if self.count:
             shares = torch.bmm(step, self.steps_t)
             rest = torch.baddbmm(step, shares, self.changes, alpha=-1).mul_(self._scale)
@@ -88,17 +99,19 @@ class QuasiNewton:
 
     def measure(self, trial: Point) -> Tensor:
         self.next = self._row(trial)
-        self.rows = torch.cat([self.step, self.next - self.gradient, self.gradient], 1)
+        rows = self.step, self.next - self.gradient, self.gradient
+        self.rows = torch.cat(rows + self.earlier, 1)
         return torch.bmm(self.rows, self.rows.mT)
 
-    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> None:
-        _, curvature, slope, _, square, *_, gradient_square = measures
+    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
+        width = self.rows.shape[1]
+        (curvature, slope), square = measures[1:3], measures[width + 1]
         host, pair = self.host, self.rows[:, :2]
         if host.any(straight := accepted & ~(curvature * square > 0)):
             items = host.scalar(straight).view(-1, 1, 1)
             pair[:, 1:] = torch.where(items, self.gradient / -self.growth, pair[:, 1:])
             curvature = host.where(straight, slope / -self.growth, curvature)
-            square = host.where(straight, gradient_square / self.growth**2, square)
+            square = host.where(straight, measures[2 * width + 2] / self.growth**2, square)
         self.scale = host.where(accepted, curvature / square, self.scale)
         self._scale, weight = host.factors(-self.scale, host.where(accepted, curvature**-0.5, 0))
         pair.mul_(weight)
@@ -116,6 +129,7 @@ class QuasiNewton:
         self.count += 1
         if self.count > self.steps.shape[1] < capacity:
             self._use(min(2 * self.count + 2, capacity))
+        return self.uneven
 
     def _use(self, pairs: int) -> None:
         self.steps, self.changes = self.memory[:, :pairs].unbind(2)
@@ -125,13 +139,43 @@ class QuasiNewton:
         return point.space.dual(point.value).reshape(-1, 1, self.size)
 
 
+class WhileSymmetric(QuasiNewton):
+    """For a field that is a gradient as far as each two steps can tell, with no cost to look at."""
+
+    phase, has_cost, idle_steps = "secant", False, 24
+
+    def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
+        super().__init__(field, point, host)
+        self.may_be_skew, self.skew = not field.has_potential, np.float64(0)
+        self.length = point.space.length
+
+    def measure(self, trial: Point) -> Tensor:
+        products = super().measure(trial).flatten(1)
+        return torch.cat([products, self.length.reshape(-1, 1)], 1)
+
+    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
+        host, size = self.host, measures[0] ** 0.5
+        if self.earlier:
+            # The step and the change come first, and the earlier pair last.
+            s, y, _, old_s, old_y = (measures[row : row + 5] for row in range(0, 25, 5))
+            skew = abs(s[4] - y[3]) / (s[0] * y[1] * old_s[3] * old_y[4]) ** 0.25
+            # Over steps that are long beside x, any field that is not linear looks skew.
+            skew = host.lesser(1, host.greater(0, skew - (size + self.last_size) / measures[-1]))
+            weight = host.greater(0, 0.5 - 0.5 * s[3] ** 2 / (s[0] * old_s[3]))
+            self.skew = self.skew + weight * (skew - self.skew)
+        super().learn(measures, accepted, mask)
+        self.last_size: Row = size
+        self.earlier = (self.rows[:, :2],) * self.may_be_skew
+        return self.skew > SecantState.most_skew
+
+
 class Steihaug:
     """Newton's model in a trust region, by truncated conjugate gradients.
 
     On a flat space the region is measured in the units that balance the Hessian.
     """
 
-    phase, idle_steps, patience = "trust-region", 4, 100
+    phase, has_cost, idle_steps, patience = "trust-region", True, 4, 100
     # The most of Newton's equation that is left unsolved.
     forcing = 0.1
     # The Krylov steps of one step: at first, and after doubling each time that they ran out.
@@ -177,6 +221,7 @@ class Steihaug:
         after = space.total(trial.space.dual(trial.value) * step)
         return torch.stack([self.square, after - before, before], -1)
 
-    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> None:
+    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
         if self.host.any(accepted):
             self.hessian = None
+        return False

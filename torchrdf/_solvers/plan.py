@@ -13,10 +13,13 @@ from .._base.solution import Status
 from .._evaluation.attempt import FLOAT64, Doubt
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense_model import DenseOrder, fits_dense
-from .base import RUNNING, Patience, Solver, Stage, Step
+from .base import RUNNING, Method, Patience, Solver, Stage, Step
+from .descent import Descent
 from .lean_prp import LeanPRP
+from .models import WhileSymmetric
 from .newton import Newton
 from .prp import PRP
+from .relaxation import Relaxation
 from .secant import Secant
 from .trust_region import TrustRegion
 
@@ -71,6 +74,8 @@ class Traits:
         size: the entries of one point.
         fits_dense: whether a dense Jacobian is affordable at each step.
         cheap_products: whether Newton's equation is cheap to solve, beside a call of the field.
+        iterates: whether a batch of flat fields has the size of `x - g(x)` for a contraction g.
+        black_box: whether each point takes a call of the user's field.
     """
 
     size: int
@@ -78,15 +83,21 @@ class Traits:
     batched: bool = False
     fits_dense: bool = False
     cheap_products: bool = False
+    iterates: bool = False
+    black_box: bool = False
 
     @classmethod
     def of(cls, field: Evaluator, point: Point, newton: Newton) -> Traits:
+        flat, batched = point.space.flat, point.norm.numel() > 1
+        may_iterate = flat and batched and field.is_untrusted and not field.has_potential
         return cls(
             point.space.size,
-            point.space.flat,
-            point.norm.numel() > 1,
+            flat,
+            batched,
             fits_dense(point.space, DenseOrder.SEARCH),
             field.prefers_newton or newton.preconditioner is not None,
+            may_iterate and bool(((point.space.scalar(1.0) * field.unit).log2().abs() <= 1).all()),
+            field.is_untrusted,
         )
 
 
@@ -96,16 +107,24 @@ def default_stages(problem: Traits, newton: Newton, prp: PRP) -> list[Stage]:
     afresh = Stage(Impatient(prp, min(8 * problem.size, 60)), from_start=True)
     if problem.cheap_products:
         return [krylov, secant, krylov]
+    first = [*(Stage(method, tentative=True) for method in _lean_methods(problem, prp)), secant]
     if problem.fits_dense:
         dense = Stage(TrustRegion(balanced=True), scales=True)
         others = [Stage(TrustRegion(balanced), True, True) for balanced in (False, True)]
-        return [secant, dense, *(others if problem.size > 1 else ()), afresh, dense]
+        return [*first, dense, *(others if problem.size > 1 else ()), afresh, dense]
     if problem.batched:
         # Every further stage would be paid for by the whole batch.
-        return [secant, Stage(Impatient(newton, 4)), Stage(Impatient(prp, 20))]
-    # On a long vector, a secant step's passes over its memory cost more than a simple field.
-    lean = [Stage(LeanPRP(prp))] * (problem.flat and problem.size >= 2**15)
-    return [*lean, secant, krylov, Stage(krylov.method, from_start=True), afresh, krylov]
+        return [*first, Stage(Impatient(newton, 4)), Stage(Impatient(prp, 20))]
+    return [*first, krylov, Stage(krylov.method, from_start=True), afresh, krylov]
+
+
+def _lean_methods(problem: Traits, prp: PRP) -> list[Method]:
+    """A secant step costs more than a simple field. Each of these serves one kind for less."""
+    if not problem.flat:
+        return [Descent((WhileSymmetric,))] * problem.black_box
+    if problem.iterates:
+        return [Relaxation()]
+    return [LeanPRP(prp)] * (problem.size >= 2**15 and not problem.batched)
 
 
 @dataclass(frozen=True)

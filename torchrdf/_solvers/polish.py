@@ -55,9 +55,13 @@ class Polish:
         claimed = self.found.status == Status.CONVERGED
         with self.monitor.checking():
             best, zero = self._newton(self.found.point, claimed, quick=True)
-            # Where a few steps do not mend it, the search's own point may be as good as any.
-            point, verdict = self._judged(self.found.point, claimed & ~zero, stalled=True)
-            point, zero = best.where(zero, point), zero | verdict.holds
+            point = self.found.point
+            if bool((claimed & ~zero).any()):
+                # Where a few steps do not mend it, the search's own point may be as good as any.
+                point, verdict = self._judged(point, claimed & ~zero, stalled=True)
+                point, zero = best.where(zero, point), zero | verdict.holds
+            elif best is not point:
+                point = best.where(zero, point)
             found, failed = self._with_zeros(point, zero), claimed & ~zero
         return replace(
             found,

@@ -43,7 +43,11 @@ class Target:
 
     def refresh(self, point: Point, residual: Tensor) -> None:
         """After a search."""
-        if not (self.is_rough and bool((residual <= self.goal).all())):
+        # On a compact manifold no field fades, and a verdict on the user's follows anyway.
+        may_stay = self.is_rough or (point.space.bounded and self.field.is_untrusted)
+        if may_stay and bool((residual <= self.goal).all()):
+            self.is_rough = True
+        else:
             self.measure(point)
 
     def follow(self, point: Point) -> None:

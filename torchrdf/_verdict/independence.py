@@ -74,6 +74,8 @@ def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
 
 def require_independent(field: Evaluator, point: Point) -> Tensor | None:
     """Returns the slope that the test has measured, if any."""
+    if point.norm.numel() < 2:
+        return None
     items, slope = coupling(field, point)
     refuse(items.reshape(point.space.batch), COUPLED, COUPLING_ADVICE)
     return slope
