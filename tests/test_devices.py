@@ -69,6 +69,8 @@ def test_no_tensor_is_made_on_the_default_device():
                 ).x
                 for s in (None, rdf.PRP(), rdf.Newton())
             ),
+            rdf.minimize(lambda x: (x @ J - features).square().sum(1), zeros, VECTORS).cost,
+            rdf.minimize(lambda x: (x * (A @ x)).sum(), start, GRASSMANN, rtol=0.1).cost,
             head(features, labels),
             head.eval()(features),
             subspace(features),

@@ -32,7 +32,7 @@ from ._options import AdjointLike, Callback, OnFailure, Options
 from ._parts import Parts, has_parts
 from ._settle import conclude, settle
 from ._solvers.base import Solver
-from ._verdict.saddle import weakest_curvature
+from ._verdict.saddle import weakest_curvatures
 from .fields._gradient import CostByItem
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._space import Space
@@ -125,7 +125,7 @@ def _warn_of_saddles(best: Candidate, options: Options) -> None:
     if options.on_failure == "ignore":
         return
     space, found = best.point.space, best.status == Status.CONVERGED
-    saddles = weakest_curvature(best, found, thorough=False).is_negative
+    saddles = next(weakest_curvatures(best, found, thorough=False)).is_negative
     if bool(saddles.any()):
         where = checks.locate(saddles.reshape(space.batch))
         caution(

@@ -10,7 +10,7 @@ import torch
 
 import torchrdf as rdf
 
-from . import doubts, matrices, systems
+from . import doubts, matrices, minima, systems
 
 # The relative error, of the answer and of its gradient, up to which a case is right.
 LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
@@ -33,6 +33,8 @@ KINDS = {
     "Batches of unlike items": (doubts.unlike_items, 5),
     "Budgets that run out": (doubts.short_budget, 8),
     "Fields with jumps": (doubts.jump, 5),
+    "Minima in uneven units": (minima.convex, 12),
+    "Minima of low rank, from saddles": (minima.from_saddle, 12),
 }
 
 

@@ -105,6 +105,23 @@ def _gradient(at: Setting) -> Call:
     )
 
 
+def _minimum(at: Setting) -> Call:
+    cost = at.watch(lambda x, b: (x**2 + (x - x.roll(1)).cosh().log() - b * x).sum(-1))
+    return (
+        lambda b: rdf.minimize(cost, torch.zeros_like(b), VECTORS, args=(b,), **at.options).x,
+        at.normal(2000 * at.size),
+    )
+
+
+def _rotations(at: Setting) -> Call:
+    cost, start = at.watch(lambda x, A: -(x * A).sum((1, 2))), torch.eye(3, dtype=at.dtype)
+    manifold, start = rdf.manifolds.Stiefel(), start.repeat(16 * at.size, 1, 1)
+    return (
+        lambda A: rdf.minimize(cost, start, manifold, args=(A,), **at.options).x,
+        start + 0.2 * at.normal(*start.shape),
+    )
+
+
 def _check(at: Setting) -> Call:
     def call(b: Tensor) -> Tensor:
         return b * bool(rdf.check_field(at.watch(chain), b.detach(), VECTORS, args=(b,)))
@@ -188,6 +205,8 @@ PROGRAMS: dict[str, Callable[[Setting], Call]] = {
     "`solve`, sparse source": _sparse_source,
     "`solve`, Stiefel": stiefel,
     "`fields.Gradient`": _gradient,
+    "`minimize`, flat": _minimum,
+    "`minimize`, batch": _rotations,
     "`check_field`": _check,
     "`principal_subspace`, batch": _dense_subspaces,
     "`principal_subspace`, sparse": _sparse_subspace,

@@ -44,7 +44,7 @@ def leave_saddles(
     negative = among & curvature.is_negative
     # With no curvature to speak of, a cubic term decides.
     usual = curvature.most.maximum(first.norm / length)
-    flat = (among > negative) & (curvature.least <= ACCURACY**2 * usual)
+    flat = among & (negative | (curvature.least <= ACCURACY**2 * usual)) & (not curvature.is_scaled)
     any_negative, any_flat = torch.stack([negative.any(), flat.any()]).tolist()
     lower, left, noise = space, torch.zeros_like(among), _rounding(point, None)
     ray = field.ray(point, curvature.direction)
@@ -60,11 +60,12 @@ def leave_saddles(
             trial.carry[0] - point.carry[0],
             0.5 * step * (slope + after) * field.unit,
         )
-        hidden = (actual - estimated).abs() <= noise
+        hidden = ((actual - estimated).abs() <= noise) & (not curvature.is_scaled)
         if getattr(field, "is_summed", False):
             hidden = (actual <= noise) | actual.isnan()
         change = torch.where(hidden, estimated, actual)
         fell = negative & (MARGIN**2 * change < curvature.along * step**2) & trial.norm.isfinite()
+        fell &= hidden | (change < -noise)
         lower, left, step = trial.space.where(fell, lower), left | fell, step / MARGIN
         negative = (negative > fell) & (-curvature.along * step.abs() > found.residual)
         negative &= step.abs() > eps_of(step) * length

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Declined, Doubt
-from .._verdict.saddle import weakest_curvature
+from .._verdict.saddle import weakest_curvatures
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from ..manifolds._space import Space
 from .base import Strategy
@@ -106,16 +106,21 @@ class MinimumProblem(ZeroProblem):
         """Each escape takes a step and lowers the cost, so the budget ends the loop."""
         monitor, field = self.monitor, self.field
         while bool((among := among & (found.status == Status.CONVERGED)).any()):
+            lower, saddles, is_sound = None, among, torch.zeros_like(among)
             with monitor.checking():
-                curvature = weakest_curvature(found, among, self.is_judged)
-                lower, saddles = leave_saddles(found, curvature, among)
+                for curvature in weakest_curvatures(found, among, self.is_judged):
+                    # The error of x is its backward error times the Hessian's condition number.
+                    rounding = MARGIN * LEVELS[torch.float32].aim * curvature.most
+                    is_sound |= curvature.is_definite & (ACCURACY * curvature.least > rounding)
+                    lower, saddles = leave_saddles(found, curvature, among)
+                    if lower is not None:
+                        break
             if self.is_judged and found.point.x.dtype == torch.float32:
-                # The error of x is its backward error times the Hessian's condition number.
-                rounding = MARGIN * LEVELS[torch.float32].aim * curvature.most
-                coarse = among > (curvature.is_definite & (ACCURACY * curvature.least > rounding))
-                found = replace(found, doubt=found.doubt.maximum(Doubt.DIGITS * coarse))
+                found = replace(found, doubt=found.doubt.maximum(Doubt.DIGITS * (among > is_sound)))
             if lower is None:
                 break
+            # Those that the test has not finished with are tested again.
+            unfinished = (among > saddles) & self.is_judged & found.point.space.flat
             among = saddles & monitor.allows(found.steps)
             found = replace(
                 found,
@@ -130,6 +135,7 @@ class MinimumProblem(ZeroProblem):
                     replace(new, status=new.status.masked_fill(~among, Status.STOPPED))
                 )
                 found = _merged(checked, among, new)
+            among = among | (unfinished > is_sound)
         return has_run_off(found, field)
 
 

@@ -7,7 +7,8 @@ Royer, O'Neill and Wright show.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,9 +20,9 @@ from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host
 from .._linalg.dense import divide, eps_of, power_of_two
 from .._linalg.linear_map import Product
-from .._linalg.scaling import balancing, between
+from .._linalg.scaling import balancing, between, spread
 from ..manifolds._space import Space
-from .tolerances import MARGIN
+from .tolerances import ACCURACY, MARGIN
 
 # The probability that the right-hand side has too little of one eigenvector to show it.
 _CHANCE = 0.01
@@ -37,6 +38,7 @@ class Curvature:
         along: the second derivative, where it `is_negative` by more than its uncertainty.
         least, most: estimates of the Hessian's extreme eigenvalues.
         is_definite: where that was shown.
+        is_scaled: whether it was found in the units that balance the Hessian.
     """
 
     direction: Tensor
@@ -45,35 +47,45 @@ class Curvature:
     along: Tensor
     least: Tensor
     most: Tensor
+    is_scaled: bool = False
 
 
-def weakest_curvature(found: Candidate, among: Tensor, thorough: bool) -> Curvature:
-    """If `thorough`, it is blind to units, and may cost as much as the search."""
+def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Iterator[Curvature]:
+    """If `thorough`, it may cost as much as the search, and a second one is blind to units.
+
+    That cannot be the only one: it magnifies the rounding along a curve of minima.
+    """
     field, point, space = found.field, found.point, found.point.space
     work, eps, length = field.work.total, eps_of(point.x), field.probe_length(space)
-    scale, factors = space.scalar(1.0) * field.unit, space.scalar(1.0)
     if thorough:
-        scale = power_of_two(found.scale)
-        hessian = field.jacobian(point, scale).normalized()
-        if space.flat:
-            hessian = between(hessian, factors := balancing(hessian))
+        hessian = field.jacobian(point, scale := power_of_two(found.scale)).normalized()
         product, noise = hessian.apply, eps ** (0.9 if field.differentiable else 0.6)
     else:
-        product, noise = partial(_difference, field, point, eps**0.5 * length), eps**0.5
+        scale, noise = space.scalar(1.0) * field.unit, eps**0.5
+        product = partial(_difference, field, point, noise * length)
     steps = max(work, MARGIN * _LEAST_STEPS) if thorough else max(work / MARGIN, _LEAST_STEPS)
+    steps = min(int(steps), 3 * space.size + 2)
     # Along a curve of minima, the curvature at x is off by about the residual over the length.
     uncertainty = 10 * found.residual / (length * scale)
-    end = _conjugate(space, product, among, uncertainty, noise, min(int(steps), 3 * space.size + 2))
-    direction = factors * end.direction
-    size = space.safe_norm(direction)
-    return Curvature(
-        divide(direction, size),
-        end.is_negative,
-        end.is_definite,
-        end.along * scale / size**2,
-        end.least * scale,
-        end.most * scale,
-    )
+
+    def curvature(product: Product, among: Tensor, factors: Tensor | float) -> Curvature:
+        end = _conjugate(space, product, among, uncertainty, noise, steps)
+        size = space.safe_norm(direction := factors * end.direction)
+        return replace(
+            end,
+            direction=divide(direction, size),
+            along=end.along * scale / size / size,
+            least=end.least * scale,
+            most=end.most * scale,
+        )
+
+    yield (plain := curvature(product, among, 1.0))
+    # Weak curvature may be all that an unknown of a large unit has.
+    weak = among > (plain.is_definite & (plain.least > ACCURACY * plain.most))
+    if thorough and space.flat and bool(weak.any()):
+        factors = balancing(hessian)
+        if bool((spread(space, factors) > MARGIN).any()):
+            yield replace(curvature(between(hessian, factors).apply, weak, factors), is_scaled=True)
 
 
 def _difference(field: Evaluator, point: Point, step: Tensor, v: Tensor) -> Tensor:

@@ -146,8 +146,9 @@ def _jitter(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> T
 
     A jump at x is not seen from there, and one nearby is not seen at both lengths.
     """
-    space, noise = point.space, torch.zeros_like(point.value)
+    space = point.space
     normal = (point.value - space.project(point.value)).abs()
+    noise = MARGIN * field.is_tangent * normal
     for seed in range(_MAX_PROBES):
         ray, thirds = field.ray(point, space.relative_direction(seed)), []
         for step in (_NOISE_STRIDE * eps_of(noise), _NOISE_STRIDE**2 * eps_of(noise)):
