@@ -13,9 +13,11 @@ from ._base.solution import (
 from ._check_field import FieldReport, check_field
 from ._linalg.sharded import RowSharded
 from ._problems.karcher_mean import karcher_mean
+from ._problems.matrix_function import matrix_function
 from ._problems.minimize import minimize
 from ._problems.principal_subspace import principal_subspace
 from ._problems.trace_ratio import trace_ratio
+from ._problems.truncated_svd import truncated_svd
 from ._solve import solve
 from ._solvers.hybrid import PRPNewton
 from ._solvers.newton import Newton
@@ -40,9 +42,11 @@ __all__ = [
     "fields",
     "karcher_mean",
     "manifolds",
+    "matrix_function",
     "minimize",
     "nn",
     "principal_subspace",
     "solve",
     "trace_ratio",
+    "truncated_svd",
 ]

@@ -49,16 +49,16 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
             "as scipy.sparse.linalg.LinearOperator((m, m), matvec=function, dtype=...)."
         )
     if scipy.sparse.issparse(matrix) and matrix.ndim == 2:
-        _require_square(matrix.shape, name)
+        require_square(matrix.shape, name)
         sparse = SparseOperator.of_scipy(matrix, name, like[1] if like else "cpu")
         return sparse.cast(working_dtype(sparse.dtype))
     if not is_array(matrix):
         if not hasattr(matrix, "shape"):
             raise TypeError(f"{name} has @ but no .shape; a matrix-free operator needs both.")
-        _require_square(tuple(matrix.shape), name)
+        require_square(tuple(matrix.shape), name)
         return MatrixFreeOperator(matrix, name, like)
     tensor = to_any_tensor(matrix, name)
-    _require_square(tuple(tensor.shape), name)
+    require_square(tuple(tensor.shape), name)
     if like is not None and not isinstance(matrix, Tensor):
         tensor = tensor.to(like[1])
     dtype = working_dtype(tensor.dtype)
@@ -99,14 +99,18 @@ def cast_to(operator: Operator, dtype: torch.dtype, name: str) -> Operator:
     return cast
 
 
-def _require_square(shape: tuple[int, ...], name: str) -> None:
+def require_square(shape: tuple[int, ...], name: str) -> None:
     if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
         raise ValueError(f"{name} must be square, of shape (..., m, m) with m >= 1; got {shape}.")
 
 
+def symmetry_tolerance(dtype: torch.dtype, rounding: float) -> float:
+    return max(1e-4, 4 * rounding) if dtype == torch.float32 else 1e-5
+
+
 def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
     """Refuse NaN and asymmetry, and average away an asymmetry that is only rounding."""
-    tolerance = max(1e-4, 4 * rounding) if operator.dtype == torch.float32 else 1e-5
+    tolerance = symmetry_tolerance(operator.dtype, rounding)
     if not (isinstance(operator, DenseOperator) and operator.size <= _SMALL):
         with untracked():
             checks.require_finite(operator.probe, name, 2)
@@ -118,7 +122,7 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
     if not isinstance(operator, SparseOperator):
         excess = operator.asymmetry > 10 * tolerance
         if isinstance(operator, MatrixFreeOperator) and bool(excess.any()):
-            excess &= ~_is_noise(operator, name)
+            excess &= ~is_noise(operator, name)
         _refuse_asymmetry(excess, operator, name)
         return operator
     with untracked():
@@ -148,7 +152,7 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
     return sym(matrix)
 
 
-def _is_noise(operator: MatrixFreeOperator, name: str) -> Tensor:
+def is_noise(operator: Operator, name: str) -> Tensor:
     """Whether noise explains the asymmetry. An asymmetric matrix is still linear; noise is not."""
     noise = operator.nonlinearity()
     checks.refuse(

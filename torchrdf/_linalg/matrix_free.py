@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._base.convert import to_any_tensor, working_dtype
 from .._base.modes import is_tracked, may_track, untracked
-from .dense import eps_of, noise, orthonormalize, sym
+from .dense import eps_of, sym
 from .operators import DenseOperator, Operator, root_mean_square, tracked_product
 
 _REFUSALS = RuntimeError, TypeError, ValueError, AttributeError, IndexError, DeprecationWarning
@@ -30,6 +30,8 @@ class _Call:
 
 
 class MatrixFreeOperator(Operator):
+    """One that is not `symmetric` is a side of an augmented matrix, and only multiplies."""
+
     is_dear = True
 
     # Up to these orders, an operator that has no float64 is copied to a matrix that has: without a
@@ -37,10 +39,15 @@ class MatrixFreeOperator(Operator):
     max_copied_order, max_tracked_order = 2048, 256
 
     def __init__(
-        self, source: Any, name: str, like: tuple[torch.dtype, torch.device] | None
+        self,
+        source: Any,
+        name: str,
+        like: tuple[torch.dtype, torch.device] | None,
+        symmetric: bool = True,
+        shape: tuple[int, ...] | None = None,
     ) -> None:
-        self.source, self.name = source, name
-        self.shape = tuple(int(size) for size in source.shape)
+        self.source, self.name, self.symmetric = source, name, symmetric
+        self.shape = shape or tuple(int(size) for size in source.shape)
         declared = getattr(source, "dtype", None)
         in_numpy = isinstance(source, scipy.sparse.linalg.LinearOperator)
         if declared is not None and not isinstance(declared, torch.dtype):
@@ -56,7 +63,10 @@ class MatrixFreeOperator(Operator):
         else:
             dtypes = [*([working_dtype(like[0])] if like else []), torch.float64, torch.float32]
         # Without a `matmat`, SciPy would hand columns to a `matvec` that may expect vectors.
-        takes_blocks = getattr(source, "_CustomLinearOperator__matmat_impl", True) is not None
+        inner, method = getattr(source, "A", None), "rmatmat"
+        if not (in_numpy and hasattr(inner, "_CustomLinearOperator__matmat_impl")):
+            inner, method = source, "matmat"
+        takes_blocks = getattr(inner, f"_CustomLinearOperator__{method}_impl", True) is not None
         self._settle_on(
             _Call(dtype, numpy, by_vectors, autograd)
             for by_vectors in (False, True)[not takes_blocks : 1 if self.batch else 2]
@@ -76,25 +86,18 @@ class MatrixFreeOperator(Operator):
             except _REFUSALS as error:
                 errors.append(error)
             else:
-                if not self.is_symmetric_to_rounding():
+                if self.symmetric and not self.is_symmetric_to_rounding():
                     self.inaccuracy = float(self.asymmetry.max())
                 return
         kind = ValueError if isinstance(errors[0], ValueError) else TypeError
         raise kind(
-            f"{self.name} @ x failed for x of shape {(*self.shape[:-1], 4)}: {errors[0]}"
+            f"{self.name} @ x failed for x of shape {(*self.batch, self.size, 4)}: {errors[0]}"
         ) from errors[0]
-
-    def nonlinearity(self) -> Tensor:
-        """The relative error of products that no matrix explains, at the cost of four more."""
-        with untracked():
-            mix = orthonormalize(noise((4, 4), self.dtype, self.device, seed=1))
-            error = self.multiply(self.probe_vectors() @ mix) - self.probe @ mix
-            return (root_mean_square(error) / self.magnitude).nan_to_num(0.0)[..., 0, 0]
 
     def multiply(self, x: Tensor) -> Tensor:
         if not self.batch and x.ndim > 2:
             columns = x.movedim(-2, 0)
-            return self.multiply(columns.flatten(1)).reshape(columns.shape).movedim(0, -2)
+            return self.multiply(columns.flatten(1)).unflatten(1, columns.shape[1:]).movedim(0, -2)
         if x.shape[:-2] != self.batch:
             x = x.expand(*torch.broadcast_shapes(self.batch, x.shape[:-2]), -1, -1)
         if x.numel() == 0:
@@ -109,7 +112,8 @@ class MatrixFreeOperator(Operator):
             product = self.source @ (x.numpy(force=True) if self.in_numpy else x)
         self.in_numpy = self.in_numpy or not isinstance(product, Tensor)
         result = to_any_tensor(product, f"{self.name} @ x")
-        if result.shape != x.shape:
+        rows = -min(x.ndim, 2)
+        if result.shape != (*x.shape[:rows], self.shape[-2], *x.shape[rows:][1:]):
             raise ValueError(
                 f"{self.name} @ x has shape {tuple(result.shape)} for x of shape {tuple(x.shape)}."
             )
@@ -158,7 +162,7 @@ class _Widened(MatrixFreeOperator):
 
     def __init__(self, narrow: MatrixFreeOperator) -> None:
         self.source, self.name, self.shape = narrow.source, narrow.name, narrow.shape
-        self.device = narrow.device
+        self.device, self.symmetric = narrow.device, narrow.symmetric
         self._settle_on([replace(narrow.call, dtype=torch.float64, in_numpy=True)])
 
 

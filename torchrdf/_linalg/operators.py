@@ -13,7 +13,7 @@ from torch.nn.functional import conv2d, pad
 
 from .._base.agreement import Ranks
 from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
-from .dense import eps_of, gram, noise, power_of_two
+from .dense import eps_of, gram, noise, orthonormalize, power_of_two
 
 
 class Operator(abc.ABC):
@@ -122,6 +122,13 @@ class Operator(abc.ABC):
         with untracked():
             pairs = gram(self.probe_vectors(), self.probe / power_of_two(self.magnitude))
             return (pairs - pairs.mT).square().mean((-2, -1)).sqrt() / math.sqrt(self.size)
+
+    def nonlinearity(self) -> Tensor:
+        """The relative error of products that no matrix explains, at the cost of four more."""
+        with untracked():
+            mix = orthonormalize(noise((4, 4), self.dtype, self.device, seed=1))
+            error = self.multiply(self.probe_vectors() @ mix) - self.probe @ mix
+            return (root_mean_square(error) / self.magnitude).nan_to_num(0.0)[..., 0, 0]
 
     def is_symmetric_to_rounding(self) -> bool:
         rounding = (16 + min(self.size, 10_000) ** 0.5) * eps_of(self.asymmetry)

@@ -18,18 +18,58 @@ from .operators import Operator, StoredOperator
 
 
 class Pattern:
-    """Where a square matrix has entries, row by row and each once."""
+    """Where a matrix has entries, row by row and each once. Without a `width` it is square."""
 
-    def __init__(self, starts: Tensor, columns: Tensor) -> None:
-        # The sparse BLAS would otherwise narrow the indices again for each product.
-        dtype = torch.int32 if max(len(starts), len(columns)) < 2**31 else torch.int64
-        self.starts, self.columns = (t.to(dtype).contiguous() for t in (starts, columns))
+    def __init__(self, starts: Tensor, columns: Tensor, width: int | None = None) -> None:
         self.order = len(starts) - 1
+        self.width = self.order if width is None else width
+        # The sparse BLAS would otherwise narrow the indices again for each product.
+        dtype = torch.int32 if max(len(starts), len(columns), self.width) < 2**31 else torch.int64
+        self.starts, self.columns = (t.to(dtype).contiguous() for t in (starts, columns))
 
     @classmethod
-    def of_entries(cls, rows: Tensor, columns: Tensor, order: int) -> Pattern:
+    def of_entries(
+        cls, rows: Tensor, columns: Tensor, order: int, width: int | None = None
+    ) -> Pattern:
         edges = torch.arange(order + 1, device=rows.device)
-        return cls(torch.searchsorted(rows.contiguous(), edges), columns)
+        return cls(torch.searchsorted(rows.contiguous(), edges), columns, width)
+
+    @classmethod
+    def of_tensor(cls, matrix: Tensor) -> tuple[Pattern, Tensor]:
+        """Also the values. A batch becomes one block-diagonal matrix."""
+        entries, (*batch, height, width) = matrix.to_sparse_coo().coalesce(), matrix.shape
+        with untracked():
+            *items, rows, columns = plain(entries.indices())
+            for dim, item in enumerate(items):
+                offset = item * math.prod(batch[dim + 1 :])
+                rows, columns = rows + offset * height, columns + offset * width
+            count = math.prod(batch)
+            pattern = cls.of_entries(rows, columns, count * height, count * width)
+        return pattern, entries.values()
+
+    @classmethod
+    def of_scipy(cls, matrix: Any, name: str, device: torch.device | str) -> tuple[Pattern, Tensor]:
+        """Shares the arrays where it can, and keeps their kind of number."""
+        rows = scipy.sparse.csr_array(matrix)
+        if not rows.has_canonical_format:
+            rows = rows.copy()
+            rows.sum_duplicates()
+        with untracked():
+            parts = rows.indptr, rows.indices[: rows.nnz], rows.data[: rows.nnz]
+            starts, columns, values = (to_any_tensor(part, name).to(device) for part in parts)
+            return cls(starts, columns, rows.shape[1]), values
+
+    def transposed(self) -> tuple[Pattern, Tensor]:
+        """Also the position here of each of its entries."""
+        if not self.columns.is_cpu:
+            columns, order = self.columns.sort(stable=True)
+            return Pattern.of_entries(columns, self.rows[order], self.width, self.order), order
+        # SciPy sorts by counting.
+        positions = torch.arange(len(self.columns), dtype=self.columns.dtype, device="cpu")
+        parts = (t.numpy() for t in (positions, self.columns, self.starts))
+        turned = scipy.sparse.csr_array(tuple(parts), (self.order, self.width)).tocsc()
+        starts, rows, order = map(torch.from_numpy, (turned.indptr, turned.indices, turned.data))
+        return Pattern(starts, rows, self.order), order
 
     @cached_property
     def rows(self) -> Tensor:
@@ -40,7 +80,7 @@ class Pattern:
         with warnings.catch_warnings(), torch.sparse.check_sparse_tensor_invariants(False):
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             parts = self.starts, self.columns, values.contiguous()
-            return torch.sparse_csr_tensor(*parts, (self.order,) * 2, device=values.device)
+            return torch.sparse_csr_tensor(*parts, (self.order, self.width), device=values.device)
 
 
 class SparseOperator(StoredOperator):
@@ -55,26 +95,12 @@ class SparseOperator(StoredOperator):
 
     @classmethod
     def of_tensor(cls, matrix: Tensor, dtype: torch.dtype) -> SparseOperator:
-        entries, shape = matrix.to_sparse_coo().coalesce(), matrix.shape
-        with untracked():
-            *items, rows, columns = plain(entries.indices())
-            for dim, item in enumerate(items):
-                offset = item * math.prod(shape[dim + 1 : -1])
-                rows, columns = rows + offset, columns + offset
-            pattern = Pattern.of_entries(rows, columns, math.prod(shape[:-1]))
-        return cls(pattern, entries.values().to(dtype), shape)
+        pattern, values = Pattern.of_tensor(matrix)
+        return cls(pattern, values.to(dtype), matrix.shape)
 
     @classmethod
     def of_scipy(cls, matrix: Any, name: str, device: torch.device | str) -> SparseOperator:
-        """Shares the arrays where it can, and keeps their kind of number."""
-        rows = scipy.sparse.csr_array(matrix)
-        if not rows.has_canonical_format:
-            rows = rows.copy()
-            rows.sum_duplicates()
-        with untracked():
-            parts = rows.indptr, rows.indices[: rows.nnz], rows.data[: rows.nnz]
-            starts, columns, values = (to_any_tensor(part, name).to(device) for part in parts)
-            return cls(Pattern(starts, columns), values, rows.shape)
+        return cls(*Pattern.of_scipy(matrix, name, device), matrix.shape)
 
     @classmethod
     def of_sum(cls, terms: list[tuple[Tensor, Tensor, Tensor]], like: Operator) -> SparseOperator:

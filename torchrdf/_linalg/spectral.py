@@ -20,48 +20,50 @@ _POLAR_STEPS = 11
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The eigenpairs of a matrix, and a function that is smooth above `singularity`."""
+    """The eigenpairs of a matrix, and a function that acts on each entry of a tensor."""
 
     values: Tensor
     vectors: Tensor
     function: Callable[[Tensor], Tensor]
-    singularity: float = 0.0
 
     @classmethod
-    def of(
-        cls, matrix: Tensor, function: Callable[[Tensor], Tensor], singularity: float = 0.0
-    ) -> Spectrum:
+    def of(cls, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Spectrum:
         with untracked():
             matrix = sym(plain(matrix))
             # LAPACK raises for the whole batch if one item is not finite.
             poison = (matrix * 0).sum((-2, -1), keepdim=True)
             safe = torch.where(poison.isnan(), identity_like(matrix), matrix)
             values, vectors = batched_eigh(safe)
-            return cls(values + poison[..., 0], vectors, function, singularity)
+            return cls(values + poison[..., 0], vectors, function)
+
+    @cached_property
+    def levels(self) -> Tensor:
+        with untracked():
+            return plain(self.function(self.values.clone()))
 
     @cached_property
     def image(self) -> Tensor:
         with untracked():
-            return (self.vectors * self.function(self.values)[..., None, :]) @ self.vectors.mT
+            return (self.vectors * self.levels[..., None, :]) @ self.vectors.mT
 
     @cached_property
     def slopes(self) -> Tensor:
         """First divided differences, `(..., m, m)`."""
         with untracked():
-            return self._slope(self.values[..., :, None], self.values[..., None, :])
+            return divided_differences(self.values, self.levels, *map(self.derivative, (1, 2)))
 
     def curvatures(self, k: int) -> Tensor:
         """Second divided differences of each pair of eigenvalues with the k-th."""
         with untracked():
-            triples = torch.broadcast_tensors(
-                self.values[..., :, None],
-                self.values[..., None, :],
-                self.values[..., k, None, None],
-            )
-            low, middle, high = torch.stack(triples).sort(0).values
-            quotient = (self._slope(high, middle) - self._slope(middle, low)) / (high - low)
-            limit = 0.5 * self._derivative((low + middle + high) / 3, 2)
-            return torch.where(self._close(low, high, 1 / 4), limit, quotient)
+            index = torch.arange(self.values.shape[-1], device=self.values.device)
+            # The eigenvalues are in order.
+            triples = torch.broadcast_tensors(index[:, None], index, index[k])
+            low, middle, high = ordered = torch.stack(triples).sort(0).values
+            span = self.values[..., high] - self.values[..., low]
+            quotient = (self.slopes[..., high, middle] - self.slopes[..., middle, low]) / span
+            limit = self.derivative(2)[..., ordered].sum(-3) / 6
+            noise = _rounding(self.values, self.levels, *self._derivatives)[..., ordered].sum(-3)
+            return torch.where((quotient - limit).abs() * span * span > noise, quotient, limit)
 
     def rotate_in(self, matrix: Tensor) -> Tensor:
         return self.vectors.mT @ sym(matrix) @ self.vectors
@@ -69,20 +71,43 @@ class Spectrum:
     def rotate_out(self, matrix: Tensor) -> Tensor:
         return self.vectors @ matrix @ self.vectors.mT
 
-    def _slope(self, a: Tensor, b: Tensor) -> Tensor:
-        quotient = (self.function(a) - self.function(b)) / (a - b)
-        return torch.where(self._close(a, b, 1 / 3), self._derivative(0.5 * (a + b), 1), quotient)
+    def derivative(self, order: int) -> Tensor:
+        return self._derivatives[order - 1]
 
-    def _close(self, a: Tensor, b: Tensor, exponent: float) -> Tensor:
-        return (a - b).abs() <= eps_of(a) ** exponent * (a - self.singularity)
+    @cached_property
+    def _derivatives(self) -> list[Tensor]:
+        with untracked(), torch.enable_grad():
+            at = self.values.clone().requires_grad_()
+            found = [self.function(at.clone())]
+            for _ in range(2):
+                total = found[-1].sum() + 0 * at.sum()
+                found += torch.autograd.grad(total, at, create_graph=True)
+        return [plain(derivative) for derivative in found[1:]]
 
-    def _derivative(self, at: Tensor, order: int) -> Tensor:
-        with torch.enable_grad():
-            at = at.clone().requires_grad_()
-            result = self.function(at)
-            for remaining in reversed(range(order)):
-                (result,) = torch.autograd.grad(result.sum(), at, create_graph=remaining > 0)
-        return result
+
+def divided_differences(values: Tensor, levels: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Of a function with these derivatives, for each pair of `values`.
+
+    The quotient loses digits at close values, and the corrected trapezoidal rule at distant ones.
+    The rule serves wherever the two agree to within the quotient's rounding.
+    """
+    gaps = values[..., :, None] - values[..., None, :]
+    rises = levels[..., :, None] - levels[..., None, :]
+    half, twelfth = 0.5 * first, second.nan_to_num(0.0, 0.0, 0.0) / 12
+    bends = twelfth[..., :, None] - twelfth[..., None, :]
+    rule = torch.addcmul(half[..., :, None] + half[..., None, :], bends, gaps, value=-1)
+    noise = _rounding(values, levels, first, second)
+    noise = noise[..., :, None] + noise[..., None, :]
+    apart = ~(torch.addcmul(rises, rule, gaps, value=-1).abs() <= noise) & (gaps != 0)
+    return torch.where(apart, rises / gaps.where(apart, 1.0), rule)
+
+
+def _rounding(values: Tensor, levels: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """Where f is small by cancellation, as `exp(x) - 1` is, it rounds as its larger values do."""
+    own = levels.abs() + (values * first).abs().nan_to_num(0.0, 0.0)
+    norm = values.abs().amax(-1, keepdim=True)
+    hidden = torch.fmin(norm * (first.abs() + norm * second.abs()), own.amax(-1, keepdim=True))
+    return 2 * eps_of(values) * own.maximum(hidden).detach()
 
 
 def matrix_function(matrix: Tensor, spectrum: Spectrum) -> Tensor:

@@ -62,13 +62,17 @@ class BasisRule:
 
 
 def fix_signs(x: Tensor) -> Tensor:
-    """Make the first nearly largest entry of each column positive.
+    return x * signs_of(x)
+
+
+def signs_of(x: Tensor) -> Tensor:
+    """That of the first nearly largest entry of each column.
 
     "Nearly", because symmetric problems have largest entries of both signs.
     """
     sizes = x.abs()
     first = (sizes >= 0.97 * sizes.amax(-2, keepdim=True)).byte().argmax(-2, keepdim=True)
-    return x * x.gather(-2, first).sign()
+    return x.gather(-2, first).sign()
 
 
 def to_ritz(x: Tensor, rayleigh: Tensor) -> Tensor:

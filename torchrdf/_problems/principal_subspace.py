@@ -15,7 +15,7 @@ from .._base.modes import eager, full_precision
 from .._base.solution import Solution, point_of
 from .._eigen.choice import lowest_pairs
 from .._eigen.floor import floor_after
-from .._eigen.task import Budget
+from .._eigen.task import Budget, Eigenpairs, EigenTask
 from .._evaluation.attempt import Declined
 from .._evaluation.pencil import PencilEvaluator
 from .._evaluation.subspace import SubspaceEvaluator
@@ -90,6 +90,9 @@ class PrincipalProblem(SubspaceProblem):
     def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
         return eigenspace(matrices[0], self.field.sign, self.p)
 
+    def pairs_for(self, task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
+        return lowest_pairs(task, start)
+
     def find(
         self, start: Tensor | None, tolerance: Tensor | None, budget: Budget
     ) -> Found | Declined:
@@ -99,7 +102,7 @@ class PrincipalProblem(SubspaceProblem):
             return self.unsolved()
         if self.earlier is not None and start is self.x0:
             task = replace(task, floor=floor_after(self.earlier, field.operators, field.sign))
-        pairs = lowest_pairs(task, self.with_guards(start))
+        pairs = self.pairs_for(task, self.with_guards(start))
         if isinstance(pairs, Declined):
             return pairs
         x = pairs.vectors[..., : self.p]

@@ -22,20 +22,21 @@ from .._verdict.tolerances import MARGIN
 from .._verdict.turns import judge_turns
 
 _AMBIGUOUS = (
-    "Ritz values tie, or nearly, and the loss depends on the basis within the tie, so that part of "
-    "its derivative is not known. Pass reference= to fix the basis."
+    "Some {values} tie, or nearly, and the loss depends on the basis within the tie, so these "
+    "factors cannot give that part of its derivative. A function such as {form}.{basis}"
 )
 _UNEVEN = (
-    "Eigenvalues tie, and the loss treats them differently, so it has no derivative; the gradient "
-    "is that for one choice of eigenvectors. Make the loss symmetric in values that may tie."
+    "Some {values} tie, and the loss treats them differently, so these factors cannot give its "
+    "derivative; the gradient is that for one choice of vectors. A loss of the values alone has no "
+    "derivative unless it is symmetric in them. A function such as {form}."
 )
 _UNEVEN_CURVATURE = (
-    "Eigenvalues tie, and the loss treats them differently, so it has no second derivative. "
+    "Some {values} tie, and the loss treats them differently, so it has no second derivative. "
     "Make the loss symmetric in values that may tie."
 )
 _SECOND_ORDER = (
-    "Eigenvalues tie, and under torch.func their second derivative lacks the part within the tie. "
-    "Use torch.autograd.grad with create_graph=True."
+    "Some {values} tie, and under torch.func their second derivative lacks the part within the "
+    "tie. Use torch.autograd.grad with create_graph=True."
 )
 
 
@@ -223,7 +224,7 @@ class _RitzRotation(torch.autograd.Function):
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
         turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
         turn = rotation.mT @ turn
-        turn = turn - turn.mT
+        pull, turn = sym(turn.detach()), turn - turn.mT
         gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
         dropped, near = gaps.abs() <= ties.width, ties.are_near(gaps)
         found = judge_turns(
@@ -235,7 +236,8 @@ class _RitzRotation(torch.autograd.Function):
             ties.eps,
         )
         unsure = found.unsure & (gaps.abs() <= MARGIN**4 * ties.width)
-        if first_order and any_flagged(torch.where(dropped, found.clear, unsure)):
+        clear = found.clear if slopes is None else found.clear | _is_unlucky(pull, ties.eps)
+        if first_order and any_flagged(torch.where(dropped, clear, unsure)):
             ties.warn(_AMBIGUOUS)
         if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
             return to_basis, None, slopes, None
@@ -263,6 +265,16 @@ class _RitzRotation(torch.autograd.Function):
         turn = rotation @ following(turn, blocks, gaps, tied)
         passed = torch.zeros_like(gaps[..., 0]) if tangents[2] is None else tangents[2].clone()
         return x_change @ rotation + x @ turn, turn, passed
+
+
+def _is_unlucky(pull: Tensor, eps: float) -> Tensor:
+    """The pairs whose slopes are equal only because they lie along axes that the loss singles out.
+
+    After a small rotation `X f(Λ) Xᵀ` would show uneven slopes there.
+    """
+    rounding = eps**0.5 * pull.abs().amax((-2, -1), keepdim=True)
+    level = _differences(pull.diagonal(0, -2, -1)).abs() <= eps**0.5 * rounding
+    return level & (pull.abs() > rounding) & (identity_like(pull) == 0)
 
 
 def following(solved: Tensor, diagonal: Tensor, gaps: Tensor, dropped: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from .._eigen.plan import FEW_STEPS, SMALL_ORDER, next_attempt
 from .._eigen.task import Budget, Eigenpairs, EigenTask, Method, width_for
 from .._evaluation.attempt import Candidate, Declined, Doubt
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
+from .._linalg.augmented import Augmented
 from .._linalg.dense import noise
 from .._linalg.eigh import batched_eigh
 from .._linalg.matrix_free import MatrixFreeOperator
@@ -80,6 +81,15 @@ class SubspaceProblem(abc.ABC):
 
     # Whether the Ritz values mean something to the user.
     has_values = False
+    # Whether float32 goes on in float64 although its error is within bounds.
+    wants_digits = True
+    # What the warnings call things, and advise.
+    words: ClassVar[dict[str, str]] = {
+        "values": "eigenvalues",
+        "count": "p",
+        "form": "X f(Λ) Xᵀ has one: write it as x @ matrix_function(x.mT @ A @ x, f) @ x.mT",
+        "basis": " Or pass reference= to fix the basis.",
+    }
     monitor: Monitor
 
     def __init__(
@@ -113,7 +123,7 @@ class SubspaceProblem(abc.ABC):
         self.batch = checks.common_batch(
             A=field.batch, **{name: x.shape[:-2] for name, x in frames.items() if x is not None}
         )
-        if first.stored() is None:
+        if first.stored() is None and not isinstance(first, Augmented):
             require_room(math.prod(self.batch) * self.m * self.p, f"With p = {self.p}, the basis")
         if reference is not None:
             checks.require_finite(reference, "reference", 2)
@@ -252,7 +262,7 @@ class SubspaceProblem(abc.ABC):
         field = self.field.widened()
         if field is None:
             names = (op.name for op in self.field.operators if isinstance(op, MatrixFreeOperator))
-            listed = " and ".join(names)
+            listed = " and ".join(names) or "A" * self.field.operators[0].is_dear
             return Declined(listed and _NO_FLOAT64.format(names=listed))
         with untracked():
             x = self.x0 if best is None else best.point.x
@@ -323,7 +333,7 @@ class SubspaceProblem(abc.ABC):
 
     def _doubt(self, status: Tensor, verdict: SubspaceVerdict) -> Tensor:
         ritz, doubt = self.rule.wants_ritz_vectors, torch.zeros_like(status)
-        if not (self.expect_ties or self.like[0] == torch.float64):
+        if self.wants_digits and not (self.expect_ties or self.like[0] == torch.float64):
             doubt = Doubt.DIGITS * ~(verdict.exact & (verdict.columns_exact | (not ritz)))
         if ritz:
             doubt = doubt.masked_fill(~verdict.columns_resolved, Doubt.BASIS)
@@ -423,7 +433,7 @@ class SubspaceProblem(abc.ABC):
         ties = Ties(
             width,
             torch.finfo(self.given_in).eps,
-            partial(caution, self.options.on_failure),
+            partial(_warn, self.options.on_failure, self.words),
             field.ranks is not None,
         )
         if self.has_values and is_tracked(x):
@@ -444,7 +454,7 @@ class SubspaceProblem(abc.ABC):
             vanishing = (pairs.gap(self.p) + (values[..., -1:] - values) <= width).any(-1)
             if bool(vanishing.any()):
                 where = checks.locate(vanishing.reshape(self.batch))
-                caution(self.options.on_failure, _VANISHING_GAP.format(where=where))
+                caution(self.options.on_failure, _VANISHING_GAP.format(where=where, **self.words))
 
     def _checked_start(self, x0: Tensor, rounding: float) -> Tensor:
         if self.field.mass is None and self.is_given:
@@ -471,6 +481,10 @@ def _field_of(found: Candidate) -> SubspaceEvaluator:
     return found.field
 
 
+def _warn(on_failure: str, words: dict[str, str], message: str) -> None:
+    caution(on_failure, message.format(**words))
+
+
 def _rayleigh(field: SubspaceEvaluator, x: Tensor) -> Tensor:
     return field.rayleigh(x, field.products(x))
 
@@ -480,7 +494,7 @@ _NO_FLOAT64 = (
     "dense or sparse matrix, or as an operator that computes in float64."
 )
 _VANISHING_GAP = (
-    "The eigenvalue gap at the edge of the subspace vanishes at this accuracy{where}, so the "
+    "The gap at the edge of the wanted {values} vanishes at this accuracy{where}, so the "
     "subspace is not unique. The gradient leaves out the directions across it. "
-    "Choose another p, or use float64 if the gap is real but small beside the largest eigenvalue."
+    "Choose another {count}, or use float64 if the gap is real but small beside the largest."
 )

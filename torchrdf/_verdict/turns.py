@@ -48,9 +48,10 @@ def judge_turns(
     if slopes is not None:
         # A smooth function of the matrix, such as X f(Λ) Xᵀ, has a turn of about this size.
         uneven = (slopes[..., None] - slopes[..., None, :]).abs()
-        uneven = uneven * (uneven > ACCURACY * slopes.abs().amax(-1)[..., None, None])
+        steepest = slopes.abs().amax(-1)[..., None, None]
+        uneven = uneven * (uneven > ACCURACY * steepest)
         expected, hidden = uneven * gaps.abs() / unit, MARGIN * eps * worst
         rounding = small & ((ACCURACY * turn >= expected) | (turn <= hidden))
-        unsure = small & (uneven > 0) & (hidden > ACCURACY * expected)
+        unsure = small & (uneven > 0) & (hidden > ACCURACY * steepest * gaps.abs() / unit)
     clear = turn > 2 * eps**0.5 * worst.amax((-2, -1), keepdim=True)
     return Turns(rounding, clear, unsure, worst > 0)

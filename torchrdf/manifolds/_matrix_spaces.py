@@ -73,7 +73,7 @@ class StiefelSpace(Space):
         tangents = -torch.linalg.inv_ex(turn + identity_like(turn)).inverse
         tangents = tangents - tangents.mT
         squares = tangents.mT @ tangents
-        ratio = matrix_function(squares, Spectrum.of(squares, arctan_ratio, -1.0))
+        ratio = matrix_function(squares, Spectrum.of(squares, arctan_ratio))
         return self.x @ (tangents @ ratio + ratio @ tangents)
 
     def snap(self) -> Tensor:
@@ -119,7 +119,7 @@ class GrassmannSpace(StiefelSpace):
         # The singular values of this matrix are the tangents of the principal angles.
         tangents = self.horizontal(y) @ torch.linalg.inv_ex(self.x.mT @ y).inverse
         squares = tangents.mT @ tangents
-        return tangents @ matrix_function(squares, Spectrum.of(squares, arctan_ratio, -1.0))
+        return tangents @ matrix_function(squares, Spectrum.of(squares, arctan_ratio))
 
 
 class SPDSpace(Space):

@@ -1,0 +1,94 @@
+"""`matrix_function` against functions that need no eigenvectors."""
+
+import pytest
+import torch
+
+import torchrdf as rdf
+from tests.helpers import close, spd, sym, with_spectrum
+
+# Each with a way to the same matrix whose autograd is right at ties.
+FUNCTIONS = {
+    "exp": (torch.exp, torch.matrix_exp),
+    "inverse": (torch.reciprocal, torch.linalg.inv),
+    "cube": (lambda x: x**3, lambda A: A @ A @ A),
+    "linear": (lambda x: 2 * x, lambda A: 2 * A),
+    "cancelling": (lambda x: x.exp() - 1, lambda A: A.matrix_exp() - torch.eye(A.shape[-1]).to(A)),
+}
+
+
+def derivatives(function, A, weights, way):
+    A = A.clone().requires_grad_()
+    value = function(sym(A))
+    (first,) = torch.autograd.grad((value.square() + value * weights).sum(), A, create_graph=True)
+    return value, first, *torch.autograd.grad(first, A, way)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_two_derivatives_at_any_gap(name, dtype, device):
+    gaps = torch.cat([torch.zeros(1), torch.logspace(-15, -1, 15)])[:, None]
+    centres = torch.tensor([-1.5, 0.5 if name == "inverse" else 0, 2]).repeat_interleave(3)
+    A = with_spectrum(centres + gaps * torch.tensor([-1, 0, 1.3]).repeat(3)).to(device, dtype)
+    (f, whole), (weights, way) = FUNCTIONS[name], torch.randn(2, *A.shape).to(A)
+    ours = derivatives(lambda A: rdf.matrix_function(A, f), A, weights, way)
+    truth = derivatives(whole, A.double(), weights.double(), way.double())
+    tolerances = (1e-13, 1e-11, 1e-6) if dtype == torch.float64 else (1e-5, 1e-4, 3e-3)
+    for found, right, tolerance in zip(ours, truth, tolerances):
+        close(found, right, tolerance)
+
+
+def test_roots_and_logarithms_undo_their_inverses_in_any_unit():
+    for unit in (1e-20, 1, 1e20):
+        A, weights = unit * with_spectrum([1e-4, 1e-4, 1, 1, 5]), torch.randn(5, 5)
+        root = rdf.matrix_function(A.requires_grad_(), torch.sqrt)
+        for again in (root @ root, rdf.matrix_function(A, torch.log).matrix_exp()):
+            close(again, A)
+            close(torch.autograd.grad(again, A, weights)[0], sym(weights), 1e-7)
+
+
+def test_a_kink_between_close_eigenvalues():
+    A = torch.diag(torch.tensor([-1e-6, 3e-6, 1.0])).requires_grad_()
+    rdf.matrix_function(A, torch.relu)[0, 1].backward()
+    close(2 * A.grad[0, 1], 0.75)
+
+
+def test_forward_mode_transforms_and_the_parameters_of_f():
+    def power(A, exponent):
+        return rdf.matrix_function(sym(A), lambda x: x**exponent)
+
+    inputs = with_spectrum([1, 1, 2]).requires_grad_(), torch.tensor(0.3, requires_grad=True)
+    assert torch.autograd.gradcheck(power, inputs, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(power, inputs)
+    ours = torch.func.hessian(lambda A: power(A, 2.0).sin().sum())(inputs[0])
+    close(ours, torch.func.hessian(lambda A: (sym(A) @ sym(A)).sin().sum())(inputs[0]), 1e-7)
+    slope = torch.func.grad(lambda exponent: power(inputs[0].detach(), exponent).trace())(inputs[1])
+    close(slope, 2**0.3 * torch.tensor(2.0).log())
+
+
+def test_the_warning_at_a_tie_names_a_form_that_works():
+    A, weights = with_spectrum([2, 2, 1, 0]).requires_grad_(), torch.randn(4, 4)
+    found = rdf.principal_subspace(A, 2)
+    x = found.x
+    with pytest.warns(rdf.ConvergenceWarning, match=r"matrix_function\(x\.mT @ A @ x, f\)"):
+        torch.autograd.grad(x * found.values.exp() @ x.T, A, weights, retain_graph=True)
+    advised = x @ rdf.matrix_function(x.mT @ A @ x, torch.exp) @ x.mT
+    whole = rdf.matrix_function(A, lambda values: values.exp() * (values > 1.5))
+    close(*(torch.autograd.grad(image, A, weights)[0] for image in (advised, whole)))
+
+
+def test_bad_input_names_its_cause():
+    A = torch.stack([torch.eye(2), torch.diag(torch.tensor([-0.25, 1]))])
+    with pytest.raises(ValueError, match=r"eigenvalue -0\.25 of A at batch index 1"):
+        rdf.matrix_function(A, torch.log)
+    root = rdf.matrix_function(torch.diag(torch.arange(2.0)).requires_grad_(), torch.sqrt)
+    with pytest.raises(ValueError, match="derivative of f is not finite at the eigenvalue 0 "):
+        root.sum().backward()
+    for matrix, f, words in [
+        (torch.randn(3, 3), torch.exp, "not symmetric"),
+        (torch.ones(2, 3), torch.exp, "square"),
+        (torch.full((2, 2), torch.nan), torch.exp, "NaN"),
+        (spd(3), torch.sum, "an entry for each eigenvalue"),
+        (spd(3), lambda x: x / x.sum(), "each entry by itself"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            rdf.matrix_function(matrix.requires_grad_(), f).sum().backward()
+    assert rdf.matrix_function(torch.zeros(0, 3, 3), torch.exp).shape == (0, 3, 3)

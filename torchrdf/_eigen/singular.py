@@ -1,0 +1,266 @@
+"""The largest singular triplets, as eigenpairs of the augmented matrix.
+
+The eigenvalue methods are quickest on the Gram matrix. Its subspace is then turned into triplets
+by an SVD of A on it, which squares nothing.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._evaluation.attempt import Declined
+from .._linalg.augmented import ROOT_2, Augmented, Squared
+from .._linalg.dense import (
+    divide,
+    eps_of,
+    gram,
+    identity_like,
+    minus_times,
+    noise,
+    orthonormalize,
+)
+from .._linalg.operators import Operator
+from .._verdict.tolerances import LEVELS, MARGIN
+from .choice import lowest_pairs
+from .task import Budget, Eigenpairs, EigenTask, Method, Relay, flag_like
+
+
+class Way(enum.Enum):
+    LAPACK = enum.auto()
+    FORMED_GRAM = enum.auto()
+    GRAM_PRODUCTS = enum.auto()
+    AUGMENTED = enum.auto()
+
+
+def ways(short: int, long: int, k: int, dense: bool, warm: bool) -> tuple[Way, ...]:
+    """A Gram matrix gives way to the next if its squared condition number would do harm."""
+    if not dense:
+        return Way.GRAM_PRODUCTS, Way.AUGMENTED
+    if short * long <= 2**12 or 2 * k > short:
+        return (Way.LAPACK,)
+    # Forming it costs as much as `short / (4 k)` steps on its products.
+    forms = short <= (16 if warm else 256) * max(k, 16)
+    return Way.FORMED_GRAM if forms else Way.GRAM_PRODUCTS, Way.LAPACK
+
+
+def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    whole = task.operator
+    assert isinstance(whole, Augmented)
+    sides, sizes = Sides(whole), sorted([whole.rows, whole.columns])
+    planned = ways(sizes[0], sizes[1], task.p, whole.entries() is not None, start is not None)
+    for way in (Way.AUGMENTED,) if task.method is Method.JACOBI else planned:
+        if way is Way.LAPACK:
+            return _by_lapack(task, sides)
+        if way is Way.AUGMENTED:
+            found = _solved(task, start)
+            width = min(task.width, sizes[0])
+            short = orthonormalize(sides.split(found.vectors[..., :width])[1])
+            return sides.pairs(short, task.p, replace(found, precondition=None))
+        pairs, harmless = _by_gram(task, sides, start, way is Way.FORMED_GRAM)
+        if harmless or task.budget.remaining <= 0:
+            break
+        start = pairs.vectors[..., : task.p]
+    return pairs
+
+
+def _solved(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    pairs = lowest_pairs(task, start)
+    # Only a sparse factor declines, and neither matrix has one.
+    assert not isinstance(pairs, Declined)
+    return pairs
+
+
+def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
+    entries, unit = sides.whole.entries(), sides.squared.unit
+    assert entries is not None
+    tall = (entries.mT if sides.squared.is_wide else entries) / unit
+    long, values, turned = torch.linalg.svd(tall, full_matrices=False)
+    values, short, width = values[..., None, :], turned.mT, task.width
+    found = Eigenpairs(-values.square(), short, flag_like(values, True), "direct", is_direct=True)
+    long, values, short = (part[..., :width] for part in (long, values, short))
+    pairs = sides.assembled(long, values, short, task.p, found, knows_rest=True)
+    return replace(pairs, error=eps_of(values) * values[..., :1] * unit)
+
+
+def _by_gram(
+    task: EigenTask, sides: Sides, start: Tensor | None, formed: bool
+) -> tuple[Eigenpairs, bool]:
+    """Also whether the squares have kept enough digits."""
+    squared, p = sides.squared, task.p
+    operator: Operator = squared.formed() if formed else squared
+    unit = ROOT_2 * squared.unit
+    budget = _Unsquaring(task.budget, sides.stacked, unit)
+    floor = None if task.floor is None else -(task.floor.clamp(max=0) / unit).square()
+    tolerance = None if task.tolerance is None else task.tolerance / unit
+    own = replace(task, operator=operator, budget=budget, floor=floor, tolerance=tolerance)
+    inner = _SquaredTask(**vars(replace(own, method=None)), outer=task, unit=unit)
+    if start is not None:
+        start = ROOT_2 * sides.split(start[..., : inner.width])[1]
+    found = _solved(inner, start)
+    if found.floor is not None:
+        found = replace(found, floor=-(-found.floor).clamp(min=0).sqrt() * unit)
+    pairs = sides.pairs(found.vectors[..., : inner.width], p, found, knows_rest=True)
+    eps = eps_of(pairs.values) if found.exact else torch.finfo(torch.float32).eps
+    first, last = pairs.values[..., :1], pairs.values[..., p - 1 : p]
+    return replace(pairs, is_direct=found.is_direct), bool((last <= eps**0.25 * first).all())
+
+
+class _Unsquaring(Relay):
+    """Reports the Gram matrix's residual over the least singular value, which bounds A's."""
+
+    def __init__(self, outer: Budget, outward: Callable[[Tensor], Tensor], unit: Tensor) -> None:
+        super().__init__(outer, outward)
+        self.factor = unit
+
+    def hear(self, factor: Tensor) -> None:
+        self.factor = factor
+
+    def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
+        super().spend(x, None if residual is None else residual * self.factor, phase)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SquaredTask(EigenTask):
+    """Its eigenvalues are those of the `outer` task over `unit`, squared."""
+
+    outer: EigenTask
+    unit: Tensor
+
+    def goal(self, values: Tensor) -> Tensor:
+        singular = (-values).clamp(min=0).sqrt().to(self.unit.dtype)
+        factor = (singular[..., : self.p][..., -1:] * ROOT_2).reciprocal() * self.unit
+        assert isinstance(self.budget, _Unsquaring)
+        self.budget.hear(factor.nan_to_num(0.0, 0.0))
+        dtype = self.operator.dtype
+        noise = MARGIN * torch.finfo(dtype).eps + self.inaccuracy / MARGIN
+        least = self.level(dtype, values) * (noise / LEVELS[dtype].aim)
+        return least.maximum(
+            (0.9 * self.outer.goal(-singular * self.unit) / factor).nan_to_num(0.0)
+        )
+
+
+class Sides:
+    """Between vectors of A's shorter side and those of the augmented matrix.
+
+    Singular values are in the `unit` of the Gram matrix here.
+    """
+
+    def __init__(self, whole: Augmented) -> None:
+        self.whole, self.squared = whole, Squared.of(whole)
+
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The longer part first."""
+        return self.whole.split(x)[:: -1 if self.squared.is_wide else 1]
+
+    def join(self, long: Tensor, short: Tensor) -> Tensor:
+        return torch.cat([short, long] if self.squared.is_wide else [long, short], -2)
+
+    def stacked(self, short: Tensor) -> Tensor:
+        long, _, short = self.triplets(short)
+        return self.join(long, short).div_(ROOT_2)
+
+    def triplets(self, short: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The SVD of A on the span of an orthonormal block."""
+        long = self.squared.outward(short.to(self.whole.dtype))
+        products = gram(long, long).double()
+        sizes = products.diagonal(0, -2, -1)[..., None, :].sqrt()
+        cosines = products / sizes / sizes.mT
+        # Columns that are nearly orthogonal lose nothing to Cholesky QR, however unlike in size.
+        if bool(((cosines - identity_like(cosines)).abs().sum(-1) < 0.5).all()):
+            factor = torch.linalg.cholesky_ex(cosines, upper=True).L * sizes
+            left, values, right = torch.linalg.svd(factor)
+            left = torch.linalg.solve_triangular(factor, left, upper=True)
+        else:
+            long, factor = torch.linalg.qr(long)
+            left, values, right = torch.linalg.svd(factor.double())
+        dtype = long.dtype
+        return (
+            long @ left.to(dtype),
+            values[..., None, :].to(dtype),
+            short.to(dtype) @ right.mT.to(dtype),
+        )
+
+    def pairs(
+        self, short: Tensor, p: int, found: Eigenpairs, knows_rest: bool = False
+    ) -> Eigenpairs:
+        return self.assembled(*self.triplets(short), p, found, knows_rest)
+
+    def assembled(
+        self,
+        long: Tensor,
+        values: Tensor,
+        short: Tensor,
+        p: int,
+        found: Eigenpairs,
+        knows_rest: bool,
+    ) -> Eigenpairs:
+        """With `knows_rest`, `found` holds eigenpairs of the Gram matrix, and may have all."""
+        vectors, width = self.join(long, short).div_(ROOT_2), short.shape[-1]
+        complete = knows_rest and found.vectors.shape[-1] == short.shape[-2]
+        rest = (found.vectors[..., width:], -found.values[..., width:].mT) if complete else None
+        inverse = _SchurInverse(self, vectors, values, rest)
+        if width == p:
+            # All triplets are wanted. The next eigenvalue is 0, or for a square matrix `-σ`.
+            next_vector, next_value = (
+                self.join(long[..., -1:], -short[..., -1:]) / ROOT_2,
+                -values[..., -1:],
+            )
+            if long.shape[-2] > width:
+                other = noise((long.shape[-2], 1), long.dtype, long.device).expand_as(long[..., :1])
+                other = orthonormalize(torch.cat([long, other], -1))[..., -1:]
+                next_vector, next_value = self.join(other, 0 * short[..., :1]), 0 * next_value
+            vectors, values = (
+                torch.cat([vectors, next_vector], -1),
+                torch.cat([values, next_value], -1),
+            )
+        values = values * (-ROOT_2 * self.squared.unit)
+        return Eigenpairs(
+            values,
+            vectors,
+            found.settled,
+            found.method,
+            precondition=inverse,
+            is_direct=found.is_direct,
+            floor=found.floor,
+        )
+
+
+@dataclass(frozen=True)
+class _SchurInverse:
+    """`σ - [[0, A], [Aᵀ, 0]]` has the Schur complement `σ² - AᵀA`, whose inverse may be rough.
+
+    Attributes:
+        rest: all other eigenvectors of the Gram matrix, and their values as a column.
+    """
+
+    sides: Sides
+    vectors: Tensor
+    values: Tensor
+    rest: tuple[Tensor, Tensor] | None
+
+    def __call__(self, r: Tensor, shifts: Tensor) -> Tensor:
+        sides, squared = self.sides, self.sides.squared
+        sigma, (a, b) = shifts / (-ROOT_2 * squared.unit), sides.split(r)
+        long, short = sides.split(self.vectors)
+        # Each known `[u; v]` has a mirror `[u; -v]`, of the opposite eigenvalue.
+        mirrored = gram(long, a) - gram(short, b)
+        a, b = minus_times(a, long, mirrored), minus_times(b, short, -mirrored)
+        t, squares = torch.addcmul(squared.inward(a), b, sigma), sigma.square()
+        if self.rest is None:
+            v = minus_times(t, short, 2 * gram(short, t))
+            v = divide(v, squares - 0.5 * self.values[..., -1:].square())
+        else:
+            others, values = (part.to(t.dtype) for part in self.rest)
+            gaps = (squares - values).maximum(eps_of(t) * self.values[..., :1].square())
+            v = others @ divide(others.mT @ t, gaps)
+        u, mirrored = (
+            divide(squared.outward(v).add_(a), sigma),
+            divide(mirrored, sigma + self.values.mT),
+        )
+        solved = sides.join(minus_times(u, long, -mirrored), minus_times(v, short, mirrored))
+        return solved.div_(ROOT_2 * squared.unit)

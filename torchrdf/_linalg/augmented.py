@@ -1,0 +1,282 @@
+"""A rectangular matrix as the symmetric one `√2 [[0, A], [Aᵀ, 0]]`, and as its Gram matrix.
+
+A singular triplet is the eigenpair `√2 σ`, `[u; v] / √2` of the first. With that factor, the norm
+of a residual is that of `A v - σ u` and `Aᵀ u - σ v` together.
+"""
+
+from __future__ import annotations
+
+import abc
+import math
+from typing import Any
+
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import is_array, to_any_tensor, working_dtype
+from .._base.modes import may_track, plain, under_transform, untracked
+from .dense import power_of_two
+from .matrices import is_noise
+from .matrix_free import MatrixFreeOperator
+from .operators import DenseOperator, Operator, StoredOperator, tracked_product
+from .sparse import Pattern
+
+ROOT_2 = math.sqrt(2)
+
+
+class Augmented(Operator):
+    """A has `rows` rows and `columns` columns."""
+
+    rows: int
+    columns: int
+
+    @abc.abstractmethod
+    def times(self, x: Tensor, transposed: bool) -> Tensor:
+        """`A x` or `Aᵀ x`."""
+
+    def multiply(self, x: Tensor) -> Tensor:
+        u, v = self.split(x)
+        return torch.cat([self.times(v, False), self.times(u, True)], -2).mul_(ROOT_2)
+
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        return x.split_with_sizes([self.rows, self.columns], -2)
+
+    def entries(self) -> Tensor | None:
+        """A, if it is dense."""
+        return None
+
+    def _take_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        self.rows, self.columns = shape[-2:]
+        return (*shape[:-2], *[self.rows + self.columns] * 2)
+
+
+class _Stored(Augmented, StoredOperator):
+    @abc.abstractmethod
+    def sampled(self, u: Tensor, v: Tensor) -> Tensor:
+        """The entries of `u vᵀ` that A has."""
+
+    def outer(self, u: Tensor, v: Tensor) -> Tensor:
+        (u_top, u_low), (v_top, v_low) = map(self.split, torch.broadcast_tensors(u, v))
+        return self.sampled(torch.cat([u_top, v_top], -1), ROOT_2 * torch.cat([v_low, u_low], -1))
+
+
+class DenseAugmented(_Stored):
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix, self._take_shape(matrix.shape))
+
+    def times(self, x: Tensor, transposed: bool) -> Tensor:
+        # The BLAS is faster with the thin factor on the left.
+        return (x.mT @ self.values).mT if transposed else self.values @ x
+
+    def sampled(self, u: Tensor, v: Tensor) -> Tensor:
+        return (u @ v.mT).sum_to_size(self.weights.shape)
+
+    def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
+        u, v = self.split(x)
+        return ROOT_2 * torch.cat([change @ v, change.mT @ u], -2)
+
+    def cast(self, dtype: torch.dtype) -> Operator:
+        return self if dtype == self.dtype else DenseAugmented(self.weights.to(dtype))
+
+    def entries(self) -> Tensor:
+        return self.values
+
+
+class SparseAugmented(_Stored):
+    """A batch is one block-diagonal matrix. Its transpose is stored too, for speed."""
+
+    chunk_entries = 2**22
+
+    def __init__(
+        self, pattern: Pattern, values: Tensor, shape: tuple[int, ...], turned: Any = None
+    ) -> None:
+        super().__init__(values, self._take_shape(shape))
+        with untracked():
+            self.pattern, self.turned = pattern, turned or pattern.transposed()
+            other, order = self.turned
+            self.csr = pattern.matrix(self.values), other.matrix(self.values.index_select(0, order))
+
+    @classmethod
+    def of(cls, matrix: Any, name: str, device: torch.device | str) -> SparseAugmented:
+        if not isinstance(matrix, Tensor):
+            pattern, values = Pattern.of_scipy(matrix, name, device)
+        elif matrix.layout == torch.sparse_csr and matrix.ndim == 2 and not matrix.requires_grad:
+            pattern = Pattern(matrix.crow_indices(), matrix.col_indices(), matrix.shape[1])
+            values = matrix.values()
+        else:
+            pattern, values = Pattern.of_tensor(matrix)
+        return cls(pattern, values.to(working_dtype(values.dtype)), tuple(matrix.shape))
+
+    def times(self, x: Tensor, transposed: bool) -> Tensor:
+        csr, flat = self.csr[transposed], x.expand(*self.batch, -1, -1).flatten(0, -2).contiguous()
+        if flat.shape[1] == 1:
+            image = torch.mv(csr, flat[:, 0])
+        else:
+            image = flat.new_zeros(csr.shape[0], flat.shape[1]).addmm_(csr, flat)
+        return image.view(*self.batch, self.columns if transposed else self.rows, flat.shape[1])
+
+    def sampled(self, u: Tensor, v: Tensor) -> Tensor:
+        u, v, pattern = u.flatten(0, -2), v.flatten(0, -2), self.pattern
+        if not (may_track() or under_transform()):
+            return torch.sparse.sampled_addmm(self.csr[0], u, v.mT, beta=0).values()
+        chunk = max(self.chunk_entries // u.shape[-1], 1)
+        pieces = zip(pattern.rows.split(chunk), pattern.columns.split(chunk))
+        return torch.cat([(u[rows] * v[columns]).sum(-1) for rows, columns in pieces])
+
+    def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
+        rows, columns = self.pattern.rows.long(), self.pattern.columns.long()
+        u, v = (part.flatten(0, -2) for part in self.split(x))
+        top = torch.zeros_like(u).index_add(0, rows, change[:, None] * v[columns])
+        low = torch.zeros_like(v).index_add(0, columns, change[:, None] * u[rows])
+        return ROOT_2 * torch.cat([t.view(*self.batch, -1, x.shape[-1]) for t in (top, low)], -2)
+
+    def cast(self, dtype: torch.dtype) -> Operator:
+        if dtype == self.dtype:
+            return self
+        shape = *self.batch, self.rows, self.columns
+        return SparseAugmented(self.pattern, self.weights.to(dtype), shape, self.turned)
+
+
+class MatrixFreeAugmented(Augmented):
+    is_dear = True
+
+    def __init__(self, sides: list[MatrixFreeOperator]) -> None:
+        self.sides, self.shape = sides, self._take_shape(sides[0].shape)
+        self.dtype, self.device = sides[0].dtype, sides[0].device
+        with untracked():
+            checks.require_finite(self.probe, "A", 2)
+            if not self.is_symmetric_to_rounding():
+                self.inaccuracy = float(self.asymmetry.max())
+
+    @classmethod
+    def of(cls, source: Any, name: str, like: Any) -> MatrixFreeAugmented:
+        is_batch = len(source.shape) > 2
+        turned = getattr(source, "mT", None) if is_batch else None
+        turned = getattr(source, "T", None) if turned is None else turned
+        if turned is None:
+            raise TypeError(f"{name} has no .T; the SVD needs products with the transpose too.")
+        forward = MatrixFreeOperator(source, name, like, symmetric=False)
+        shape = (*forward.batch, *forward.shape[:-3:-1])
+        like = forward.dtype, forward.device
+        both = cls([forward, MatrixFreeOperator(turned, f"{name}.T", like, False, shape)])
+        if both.inaccuracy > 1e-4 and not is_noise(both, name).all():
+            raise ValueError(f"{name}.T is not the transpose of {name}.")
+        return both
+
+    def times(self, x: Tensor, transposed: bool) -> Tensor:
+        return self.sides[transposed].multiply(x)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        if any(side.in_numpy for side in self.sides):
+            return tracked_product(self, None, x)
+        return self.multiply(x)
+
+    def cast(self, dtype: torch.dtype) -> Operator | None:
+        sides = [
+            cast for side in self.sides if isinstance(cast := side.cast(dtype), MatrixFreeOperator)
+        ]
+        return self if dtype == self.dtype else MatrixFreeAugmented(sides) if sides[1:] else None
+
+    def widened(self) -> Operator | None:
+        wide, side = self.cast(torch.float64), self.sides[self.rows < self.columns]
+        if wide is not None and wide.inaccuracy < 0.01 * torch.finfo(self.dtype).eps:
+            return wide
+        if self.size > (
+            side.max_tracked_order if self.may_need_gradient() else side.max_copied_order
+        ):
+            return None
+        identity = torch.eye(side.size, dtype=self.dtype, device=self.device)
+        matrix = side.multiply(identity.expand(*self.batch, -1, -1)).double()
+        return DenseAugmented(matrix.mT if self.rows < self.columns else matrix)
+
+    def may_need_gradient(self) -> bool:
+        return any(side.may_need_gradient() for side in self.sides)
+
+    def require_unchanged(self) -> None:
+        self.sides[0].require_unchanged()
+
+
+def augmented(matrix: Any, name: str, like: tuple[torch.dtype, torch.device] | None) -> Augmented:
+    """Checked to be finite. `like` is a hint for input that has no dtype or device."""
+    if not is_array(matrix) or (callable(matrix) and not hasattr(matrix, "shape")):
+        if not (hasattr(matrix, "shape") and hasattr(matrix, "__matmul__")):
+            raise TypeError(f"{name} must be a matrix, or an object with .shape, @ and .T.")
+        _require_matrix(tuple(matrix.shape), name)
+        return MatrixFreeAugmented.of(matrix, name, like)
+    device = like[1] if like and not isinstance(matrix, Tensor) else None
+    if not scipy.sparse.issparse(matrix):
+        matrix = to_any_tensor(matrix, name)
+        matrix = (
+            matrix.to_dense() if matrix.layout != torch.strided and matrix.dense_dim() else matrix
+        )
+    _require_matrix(tuple(matrix.shape), name)
+    operator: Augmented
+    if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
+        operator = DenseAugmented(matrix.to(device, working_dtype(matrix.dtype)))
+    else:
+        operator = SparseAugmented.of(matrix, name, device or "cpu")
+    with untracked():
+        checks.require_finite(operator.probe, name, 2)
+    return operator
+
+
+def _require_matrix(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) < 2 or 0 in shape[-2:]:
+        raise ValueError(f"{name} must have shape (..., m, n) with m, n >= 1; got {shape}.")
+
+
+class Squared(Operator):
+    """The Gram matrix of the shorter side of A, over `unit²`, as a constant."""
+
+    # The most entries of a product with the longer side.
+    chunk_entries = 2**24
+    # A formed Gram matrix is symmetric, so only panels of this height up to the diagonal are made.
+    panel = 256
+
+    def __init__(self, whole: Augmented, unit: Tensor) -> None:
+        self.whole, self.unit, self.is_wide = whole, unit, whole.rows < whole.columns
+        self.shape = (*whole.batch, *[min(whole.rows, whole.columns)] * 2)
+        self.dtype, self.device, self.inaccuracy = whole.dtype, whole.device, whole.inaccuracy
+        self.is_dear = whole.entries() is None
+
+    @classmethod
+    def of(cls, whole: Augmented) -> Squared:
+        return cls(whole, power_of_two(whole.magnitude))
+
+    def outward(self, x: Tensor) -> Tensor:
+        """From the shorter side to the longer, over `unit`."""
+        return self.whole.times(x / self.unit, self.is_wide)
+
+    def inward(self, y: Tensor) -> Tensor:
+        return self.whole.times(y, not self.is_wide) / self.unit
+
+    def multiply(self, x: Tensor) -> Tensor:
+        width = max(self.chunk_entries // (self.whole.size * math.prod(self.batch)), 16)
+        if x.shape[-1] <= width:
+            return self.inward(self.outward(x))
+        return torch.cat([self.inward(self.outward(part)) for part in x.split(width, -1)], -1)
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return tracked_product(self, None, x)
+
+    def cast(self, dtype: torch.dtype) -> Operator | None:
+        whole = self.whole.cast(dtype)
+        return Squared(whole, self.unit.to(dtype)) if isinstance(whole, Augmented) else None
+
+    def narrowed(self) -> Operator | None:
+        return None if self.whole.narrowed() is None else self.cast(torch.float32)
+
+    def formed(self) -> DenseOperator:
+        entries = self.whole.entries()
+        assert entries is not None
+        rows = (entries if self.is_wide else entries.mT) / self.unit
+        if not rows.is_cpu or self.size <= self.panel:
+            return DenseOperator(rows @ rows.mT)
+        gram = rows.new_empty(self.shape)
+        for first in range(0, self.size, self.panel):
+            last = first + self.panel
+            part = rows[..., first:last, :] @ rows[..., :last, :].mT
+            gram[..., :last, first:last], gram[..., first:last, :last] = part.mT, part
+        return DenseOperator(plain(gram))

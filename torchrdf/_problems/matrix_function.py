@@ -1,0 +1,100 @@
+"""A function of a symmetric matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import rounding_of, to_tensor
+from .._base.modes import eager, full_precision, is_tracked, plain, untracked
+from .._linalg import spectral
+from .._linalg.dense import eps_of
+from .._linalg.matrices import require_square, symmetric_tensor, symmetry_tolerance
+from .._linalg.spectral import Spectrum, divided_differences
+
+
+@eager
+def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
+    """`X f(Λ) Xᵀ` for `A = X Λ Xᵀ`, with two derivatives that are right at and near ties.
+
+    Gradients also reach the tensors that `f` closes over.
+
+    Args:
+        A: `(..., m, m)`, symmetric.
+        f: acts on each entry of a tensor by itself, and is written in torch, as `torch.sqrt` is.
+
+    Returns:
+        `(..., m, m)`.
+
+    Raises:
+        ValueError: if `f` is not finite at an eigenvalue, or in backward its derivative.
+    """
+    checks.function(f, "f")
+    with full_precision():
+        matrix = to_tensor(A, "A")
+        require_square(tuple(matrix.shape), "A")
+        matrix = symmetric_tensor(matrix, "A", symmetry_tolerance(matrix.dtype, rounding_of(A)))
+
+        def checked(values: Tensor) -> Tensor:
+            return _entrywise(f(values), values)
+
+        spectrum = _Guarded.of(matrix, checked)
+        with untracked():
+            _require_finite(spectrum.levels, spectrum.values, "f")
+        result = spectral.matrix_function(matrix, spectrum)
+        levels = checked(spectrum.values.clone())
+        return result + _through_f(levels, matrix, spectrum) if is_tracked(levels) else result
+
+
+class _Guarded(Spectrum):
+    def derivative(self, order: int) -> Tensor:
+        found = super().derivative(order)
+        if order == 1:
+            _require_finite(found, self.values, "The derivative of f")
+            self._require_entrywise()
+        return found
+
+    def _require_entrywise(self) -> None:
+        """Otherwise the image would be right, and its derivative not."""
+        values = self.values.flatten()
+        alone = plain(self.function(values[:1].expand(self.values.shape).clone())).flatten()[:1]
+        if not torch.allclose(alone, self.levels.flatten()[:1], eps_of(values) ** 0.5, 0):
+            raise ValueError("f must act on each entry by itself to have a derivative here.")
+
+    def curvatures(self, k: int) -> Tensor:
+        if k == 0:
+            _require_finite(self.derivative(2), self.values, "The second derivative of f")
+        return super().curvatures(k)
+
+
+def _entrywise(levels: Any, values: Tensor) -> Tensor:
+    if not (isinstance(levels, Tensor) and levels.shape == values.shape) or levels.is_complex():
+        raise ValueError(
+            f"f must return a real tensor with an entry for each eigenvalue, {tuple(values.shape)}."
+        )
+    return levels.to(values.dtype)
+
+
+def _require_finite(levels: Tensor, values: Tensor, name: str) -> None:
+    if bool((bad := ~levels.isfinite()).any()):
+        raise ValueError(
+            f"{name} is not finite at the eigenvalue {float(values[bad][0]):.6g} of A"
+            f"{checks.locate(bad.any(-1))}. If that should be positive, add a multiple of the "
+            "identity to A, or let f clamp it."
+        )
+
+
+def _through_f(levels: Tensor, matrix: Tensor, spectrum: Spectrum) -> Tensor:
+    """Zero, with the derivatives in what f closes over, also mixed with one in the matrix."""
+    inner = (levels - levels.detach()).diag_embed()
+    if is_tracked(matrix):
+        first = torch.func.grad(lambda at: spectrum.function(at).sum())
+        second = torch.func.grad(lambda at: first(at).sum())
+        values = spectrum.values
+        slopes = divided_differences(values, levels, first(values), second(values))
+        inner = inner + (slopes - slopes.detach()) * spectrum.rotate_in(matrix - matrix.detach())
+    return spectrum.rotate_out(inner)

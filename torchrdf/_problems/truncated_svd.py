@@ -1,0 +1,153 @@
+"""The top of a singular value decomposition, as the top eigenpairs of the augmented matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._base import checks
+from .._base.convert import like_of, require_room, to_tensor
+from .._base.modes import eager, full_precision, plain, untracked
+from .._base.solution import Solution, point_of
+from .._eigen.singular import Sides, top_triplets
+from .._eigen.task import Eigenpairs, EigenTask
+from .._linalg.augmented import ROOT_2, Augmented, augmented
+from .._linalg.dense import orthonormalize
+from .._options import AdjointLike, Callback, OnFailure, Options
+from .._solvers.base import Solver
+from ..fields._oja import OjaEvaluator
+from .basis import signs_of
+from .principal_subspace import PrincipalProblem
+
+
+class _Factors(NamedTuple):
+    U: Tensor
+    S: Tensor
+    Vh: Tensor
+
+
+class TruncatedSVD(_Factors):
+    """`U`, `S` and `Vh`, as a tuple.
+
+    Attributes:
+        solution: how the solve went. Its `x` is `(U, V)`, and its `values` are S.
+    """
+
+    solution: Solution
+
+
+@eager
+def truncated_svd(
+    A: Any,
+    k: int,
+    *,
+    x0: Any = None,
+    solver: Solver | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_steps: int | None = None,
+    adjoint: AdjointLike | None = None,
+    on_failure: OnFailure = "raise",
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> TruncatedSVD:
+    """The k largest singular values of A and their vectors, differentiably.
+
+    The first nearly largest entry of each column of U is positive. The residual is the norm of
+    `A V - U S` and `Aᵀ U - V S` together. The options from `solver` on are those of `solve`.
+
+    Args:
+        A: `(..., m, n)`: dense, sparse, a SciPy `LinearOperator`, or any object with `.shape`,
+            `@` and `.T`.
+        k: from 1 to `min(m, n)`.
+        x0: an earlier result, which is the best start; or `(U, S, Vh)`, or `(U, V)`. It affects
+            only the time taken.
+
+    Returns:
+        `U` of shape `(..., m, k)`, `S` of `(..., k)` and `Vh` of `(..., k, n)`, as a tuple that
+        also has their `solution`.
+    """
+    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    x0, k = getattr(x0, "solution", x0), checks.integer(k, "k")
+    factors = point_of(x0)
+    if not (factors is None or (isinstance(factors, (tuple, list)) and len(factors) in (2, 3))):
+        raise TypeError("x0 must be an earlier result of truncated_svd, (U, S, Vh) or (U, V).")
+    with full_precision():
+        whole = augmented(A, "A", like_of(factors and factors[0]))
+        if not 1 <= k <= (most := min(whole.rows, whole.columns)):
+            raise ValueError(f"k must be between 1 and min(m, n) = {most}, got {k}.")
+        if whole.entries() is None:
+            require_room(whole.size * k * torch.Size(whole.batch).numel(), f"With k = {k}, U and V")
+        start: Any = None if factors is None else _stacked(factors, whole, k)
+        start = replace(x0, x=start) if isinstance(x0, Solution) else start
+        options = _Presenting(**vars(replace(options, outward=partial(_factors, whole.rows))))
+        field = OjaEvaluator([whole], -1.0)
+        solution = SingularProblem(field, k, options, start, own_start=True).solve()
+    (U, V), S = solution.x, solution.values
+    assert S is not None
+    merged = TruncatedSVD(U, S, V.mT)
+    merged.solution = solution
+    return merged
+
+
+def _stacked(factors: Sequence[Any], whole: Augmented, k: int) -> Tensor:
+    like = whole.dtype, whole.device
+    U, V = (plain(to_tensor(factor, "x0", like)) for factor in (factors[0], factors[-1]))
+    V = V.mT if len(factors) == 3 and V.ndim > 1 else V
+    shapes = [(*whole.batch, size, k) for size in (whole.rows, whole.columns)]
+    if any(t.shape not in (shape, shape[-2:]) for t, shape in zip((U, V), shapes)):
+        raise ValueError(
+            f"x0 must have U and V of shapes {shapes[0]} and {shapes[1]}, "
+            f"got {tuple(U.shape)} and {tuple(V.shape)}."
+        )
+    with untracked():
+        return torch.cat([U.expand(shapes[0]), V.expand(shapes[1])], -2) / ROOT_2
+
+
+def _factors(rows: int, x: Tensor) -> tuple[Tensor, ...]:
+    return ROOT_2 * x[..., :rows, :], ROOT_2 * x[..., rows:, :]
+
+
+@dataclass(frozen=True)
+class _Presenting(Options):
+    def presented(self, solution: Solution, dtype: torch.dtype) -> Solution:
+        assert solution.values is not None
+        values = solution.values / ROOT_2
+        # Rounding must not put tied values out of order, nor a zero below 0.
+        with untracked():
+            tidy = plain(values).clamp(min=0).cummin(-1).values
+        return super().presented(replace(solution, values=values - values.detach() + tidy), dtype)
+
+
+class SingularProblem(PrincipalProblem):
+    # Among dozens of values some two are always close, and float64 would triple the time.
+    wants_digits = False
+    words: ClassVar[dict[str, str]] = {
+        "values": "singular values",
+        "count": "k",
+        "form": "U diag(S) Vh has one: write it as U @ (U.mT @ A)",
+        "basis": "",
+    }
+
+    @property
+    def whole(self) -> Augmented:
+        (whole,) = self.field.operators
+        assert isinstance(whole, Augmented)
+        return whole
+
+    def pairs_for(self, task: EigenTask, start: Tensor | None) -> Eigenpairs:
+        return top_triplets(task, start)
+
+    def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
+        if not is_ritz:
+            sides = Sides(self.whole)
+            x = sides.stacked(orthonormalize(ROOT_2 * sides.split(x)[1]))
+        return x * signs_of(x[..., : self.whole.rows, :])
+
+    def _empty(self) -> Solution:
+        return self.options.presented(super()._empty(), self.given_in)
