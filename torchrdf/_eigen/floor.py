@@ -52,7 +52,7 @@ def floor_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tensor:
     """The gap must resolve the subspace, or show no tie; or else hide no more than is allowed."""
     if task.tolerance is None:
         return edge + residual / ACCURACY
-    return edge + residual if task.for_gradient else edge - task.tolerance
+    return edge + residual if task.for_gradient else edge - task.leeway(edge)
 
 
 def search_below(

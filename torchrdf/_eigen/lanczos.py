@@ -191,5 +191,7 @@ class _ThroughMass(Lanczos):
 
 
 def lanczos(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
-    method = Lanczos(task, 1) if task.mass is None else _ThroughMass(task, 2)
+    method = (
+        Lanczos(task, task.operator.cheap_columns) if task.mass is None else _ThroughMass(task, 2)
+    )
     return method.run(start, too_slow)

@@ -27,6 +27,7 @@ from .._linalg.dense import (
 from .._linalg.operators import Operator
 from .._verdict.tolerances import LEVELS, MARGIN
 from .choice import lowest_pairs
+from .plan import FEW_STEPS, SMALL_ORDER
 from .task import Budget, Eigenpairs, EigenTask, Method, Relay, flag_like
 
 
@@ -37,14 +38,17 @@ class Way(enum.Enum):
     AUGMENTED = enum.auto()
 
 
-def ways(short: int, long: int, k: int, dense: bool, warm: bool) -> tuple[Way, ...]:
-    """A Gram matrix gives way to the next if its squared condition number would do harm."""
+def ways(short: int, long: int, k: int, dense: bool, brief: bool) -> tuple[Way, ...]:
+    """A Gram matrix gives way to the next if its squared condition number would do harm.
+
+    A solve is `brief` if a few steps from its start will do, or are all that it may take.
+    """
     if not dense:
         return Way.GRAM_PRODUCTS, Way.AUGMENTED
     if short * long <= 2**12 or 2 * k > short:
         return (Way.LAPACK,)
     # Forming it costs as much as `short / (4 k)` steps on its products.
-    forms = short <= (16 if warm else 256) * max(k, 16)
+    forms = short <= (SMALL_ORDER if brief else 256 * max(k, 16))
     return Way.FORMED_GRAM if forms else Way.GRAM_PRODUCTS, Way.LAPACK
 
 
@@ -52,7 +56,7 @@ def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     whole = task.operator
     assert isinstance(whole, Augmented)
     sides, sizes = Sides(whole), sorted([whole.rows, whole.columns])
-    planned = ways(sizes[0], sizes[1], task.p, whole.entries() is not None, start is not None)
+    planned = ways(sizes[0], sizes[1], task.p, whole.entries() is not None, _is_brief(task, start))
     for way in (Way.AUGMENTED,) if task.method is Method.JACOBI else planned:
         if way is Way.LAPACK:
             return _by_lapack(task, sides)
@@ -66,6 +70,13 @@ def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
             break
         start = pairs.vectors[..., : task.p]
     return pairs
+
+
+def _is_brief(task: EigenTask, start: Tensor | None) -> bool:
+    if start is None or (task.budget.firm and task.budget.remaining < FEW_STEPS):
+        return start is not None
+    loose = MARGIN**2 * task.level(torch.float32)
+    return task.tolerance is not None and bool((task.tolerance >= loose).all())
 
 
 def _solved(task: EigenTask, start: Tensor | None) -> Eigenpairs:
@@ -130,6 +141,9 @@ class _SquaredTask(EigenTask):
 
     outer: EigenTask
     unit: Tensor
+
+    def leeway(self, edge: Tensor) -> Tensor:
+        return 2 * (-edge).clamp(min=0).sqrt() * super().leeway(edge)
 
     def goal(self, values: Tensor) -> Tensor:
         singular = (-values).clamp(min=0).sqrt().to(self.unit.dtype)

@@ -128,6 +128,11 @@ class EigenTask:
         result: Tensor = 2 * LEVELS[dtype].aim * self.p**0.5 * size
         return result
 
+    def leeway(self, edge: Tensor) -> Tensor:
+        """How far below the last wanted value, `edge`, a given tolerance lets another lie."""
+        assert self.tolerance is not None
+        return self.tolerance
+
     def goal(self, values: Tensor) -> Tensor:
         """The residual to stop at, given the lowest Ritz values."""
         operator, p = self.operator, self.p

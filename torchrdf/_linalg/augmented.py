@@ -88,6 +88,7 @@ class SparseAugmented(_Stored):
     """A batch is one block-diagonal matrix. Its transpose is stored too, for speed."""
 
     chunk_entries = 2**22
+    is_dear, cheap_columns = True, 4
 
     def __init__(
         self, pattern: Pattern, values: Tensor, shape: tuple[int, ...], turned: Any = None
@@ -239,7 +240,7 @@ class Squared(Operator):
         self.whole, self.unit, self.is_wide = whole, unit, whole.rows < whole.columns
         self.shape = (*whole.batch, *[min(whole.rows, whole.columns)] * 2)
         self.dtype, self.device, self.inaccuracy = whole.dtype, whole.device, whole.inaccuracy
-        self.is_dear = whole.entries() is None
+        self.is_dear, self.cheap_columns = whole.is_dear, whole.cheap_columns
 
     @classmethod
     def of(cls, whole: Augmented) -> Squared:

@@ -13,7 +13,7 @@ from torch.nn.functional import conv2d, pad
 
 from .._base.agreement import Ranks
 from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
-from .dense import eps_of, gram, noise, orthonormalize, power_of_two
+from .dense import eps_of, gram, is_long_on_host, noise, orthonormalize, power_of_two
 
 
 class Operator(abc.ABC):
@@ -26,6 +26,8 @@ class Operator(abc.ABC):
     known: tuple[Tensor, Tensor] | None = None
     # Whether a product costs by its columns, and perhaps far more than all else that a method does.
     is_dear = False
+    # The columns of a dear product that together cost not much more than one.
+    cheap_columns = 1
     # The relative error of a product, if that is more than the dtype explains.
     inaccuracy = 0.0
     # Those that must take each product together.
@@ -150,6 +152,10 @@ class _Scaled(Operator):
 
 
 def root_mean_square(values: Tensor) -> Tensor:
+    if is_long_on_host(values) and values.dtype == torch.float64:
+        plainly: Tensor = torch.linalg.vector_norm(values, dim=(-2, -1), keepdim=True)
+        if bool((plainly.log().abs() < 200).all()):
+            return plainly / math.sqrt(values.shape[-2] * values.shape[-1])
     unit = power_of_two(values.abs().amax((-2, -1), keepdim=True))
     norm: Tensor = torch.linalg.vector_norm(values / unit, dim=(-2, -1), keepdim=True)
     return norm / math.sqrt(values.shape[-2] * values.shape[-1]) * unit

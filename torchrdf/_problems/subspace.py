@@ -262,7 +262,7 @@ class SubspaceProblem(abc.ABC):
         field = self.field.widened()
         if field is None:
             names = (op.name for op in self.field.operators if isinstance(op, MatrixFreeOperator))
-            listed = " and ".join(names) or "A" * self.field.operators[0].is_dear
+            listed = " and ".join(names) or "A" * isinstance(self.field.operators[0], Augmented)
             return Declined(listed and _NO_FLOAT64.format(names=listed))
         with untracked():
             x = self.x0 if best is None else best.point.x
@@ -318,7 +318,8 @@ class SubspaceProblem(abc.ABC):
         answer = Subspace(**vars(replace(found, doubt=doubt)))
         if pairs is None:
             return answer
-        if not (self.tracked or self.monitor.steps < self.monitor.max_steps or converged.any()):
+        may_go_on = self.monitor.steps < self.monitor.max_steps
+        if not self.tracked and (self.options.tolerance or not (may_go_on or converged.any())):
             # No verdict would change anything, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
         verdict, ritz = self._verdict(found, pairs), self.rule.wants_ritz_vectors

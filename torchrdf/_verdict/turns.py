@@ -52,6 +52,7 @@ def judge_turns(
         uneven = uneven * (uneven > ACCURACY * steepest)
         expected, hidden = uneven * gaps.abs() / unit, MARGIN * eps * worst
         rounding = small & ((ACCURACY * turn >= expected) | (turn <= hidden))
-        unsure = small & (uneven > 0) & (hidden > ACCURACY * steepest * gaps.abs() / unit)
+        whole = torch.linalg.vector_norm(slopes, dim=-1)[..., None, None]
+        unsure = small & (uneven > 0) & (hidden > ACCURACY * whole * gaps.abs() / unit)
     clear = turn > 2 * eps**0.5 * worst.amax((-2, -1), keepdim=True)
     return Turns(rounding, clear, unsure, worst > 0)

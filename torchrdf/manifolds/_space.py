@@ -75,6 +75,10 @@ class Space:
 
     def safe_norm(self, u: Tensor) -> Tensor:
         """The norm, also where its square would overflow or underflow."""
+        if is_long_on_host(u):
+            norm, least = self.norm(u), torch.finfo(u.dtype).tiny ** (1 / 3)
+            if bool(((norm > least) & norm.isfinite()).all()):
+                return norm
         unit = power_of_two(self.largest(u))
         return self.norm(u / unit) * unit
 
@@ -197,13 +201,6 @@ class FlatSpace(Space):
 
     def norm(self, u: Tensor) -> Tensor:
         return torch.linalg.vector_norm(u, dim=self.dims, keepdim=True) if self.ndim else u.abs()
-
-    def safe_norm(self, u: Tensor) -> Tensor:
-        if is_long_on_host(u):
-            norm, least = self.norm(u), torch.finfo(u.dtype).tiny ** (1 / 3)
-            if bool(((norm > least) & norm.isfinite()).all()):
-                return norm
-        return super().safe_norm(u)
 
     def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
         sizes = self.x.abs().clamp_(min=least) if least else self.x.abs()
