@@ -71,6 +71,8 @@ def test_no_tensor_is_made_on_the_default_device():
             ),
             rdf.minimize(lambda x: (x @ J - features).square().sum(1), zeros, VECTORS).cost,
             rdf.minimize(lambda x: (x * (A @ x)).sum(), start, GRASSMANN, rtol=0.1).cost,
+            *(rdf.truncated_svd(matrix, 2).U for matrix in (A, sparse, features)),
+            rdf.matrix_function(points, torch.log),
             head(features, labels),
             head.eval()(features),
             subspace(features),

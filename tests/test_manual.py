@@ -65,6 +65,7 @@ def run_script(path, *arguments, monkeypatch, capsys):
         ("vibration", r"(\S+) in the end", 1.4, 3),
         ("gradient_subspace", r"(\S+)%", 85, 100),
         ("data_cleaning", r"accuracy: (\S+)%", 90, 100),
+        ("deep_cca", r"(\S+) deep", 4, 6),
         ("equilibrium", r"(\S+)%", 80, 100),
         ("hyperbolic_field", r"virginica: (\S+)", 1, 5),
     ],

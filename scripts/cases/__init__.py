@@ -10,7 +10,7 @@ import torch
 
 import torchrdf as rdf
 
-from . import doubts, matrices, minima, systems
+from . import doubts, matrices, minima, singular, systems
 
 # The relative error, of the answer and of its gradient, up to which a case is right.
 LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
@@ -35,6 +35,7 @@ KINDS = {
     "Fields with jumps": (doubts.jump, 5),
     "Minima in uneven units": (minima.convex, 12),
     "Minima of low rank, from saddles": (minima.from_saddle, 12),
+    "Truncated SVDs": (singular.triplets, 32),
 }
 
 

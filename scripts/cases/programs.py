@@ -145,6 +145,27 @@ def _sparse_subspace(at: Setting, with_mass: bool = False) -> Call:
     )
 
 
+def _dense_svd(at: Setting) -> Call:
+    return (
+        lambda A: rdf.truncated_svd(A, 3, **at.options).U,
+        at.normal(200 * at.size, 40) / torch.arange(1, 41),
+    )
+
+
+def _sparse_svd(at: Setting) -> Call:
+    return (
+        lambda d: rdf.truncated_svd(_band(d), 3, **at.options).Vh,
+        1 / _planted(at, 1000 * at.size),
+    )
+
+
+def _function(at: Setting) -> Call:
+    return (
+        lambda A: rdf.matrix_function((A + A.mT) / 2, torch.log),
+        at.covariances(16 * at.size, 8),
+    )
+
+
 def _ratio(at: Setting) -> Call:
     B = at.covariances(4 * at.size, 16)
     return (
@@ -211,6 +232,9 @@ PROGRAMS: dict[str, Callable[[Setting], Call]] = {
     "`principal_subspace`, batch": _dense_subspaces,
     "`principal_subspace`, sparse": _sparse_subspace,
     "`principal_subspace`, with B": lambda at: _sparse_subspace(at, with_mass=True),
+    "`truncated_svd`, dense": _dense_svd,
+    "`truncated_svd`, sparse": _sparse_svd,
+    "`matrix_function`": _function,
     "`trace_ratio`": _ratio,
     "`karcher_mean`": _mean,
     "`KarcherMean`": _mean_layer,

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
+from cases.singular import Products
 
 import torchrdf as rdf
 from tests.helpers import check_slope, close, frame, projector
@@ -20,18 +21,6 @@ def with_values(m, n, values):
 
 def decaying(m, n):
     return with_values(m, n, 1 / torch.arange(1.0, min(m, n) + 1))
-
-
-class Products:
-    def __init__(self, matrix):
-        self.matrix, self.shape = matrix, matrix.shape
-
-    def __matmul__(self, x):
-        return self.matrix @ x
-
-    @property
-    def T(self):
-        return Products(self.matrix.mT)
 
 
 def by_vectors(A):
