@@ -131,3 +131,17 @@ def test_the_progress_bar_shows_the_checks(capsys):
     shown = capsys.readouterr().err
     assert "checking" in shown and f"checked, {found.history.evaluations[-1]} " not in shown
     assert any(f"checked, {found.evaluations - late} evaluations" in shown for late in (0, 1))
+
+
+def test_an_item_keeps_its_failure_when_another_goes_on_in_float64():
+    A = torch.tensor([[1.0, 1.0], [1.0, 1.00002]]).float()
+    b = torch.stack([A.sum(1), torch.full((2,), torch.nan)]).float()
+    seen = set()
+
+    def field(x, A, b):
+        seen.add(x.dtype)
+        return x @ A - b
+
+    start = torch.zeros(2, 2).float()
+    found = rdf.solve(field, start, geoopt.Euclidean(1), args=(A, b), on_failure="ignore")
+    assert torch.float64 in seen and found.status.tolist() == [0, rdf.Status.NON_FINITE]

@@ -106,3 +106,39 @@ def test_no_item_of_a_large_batch_passes_for_symmetric_by_chance():
     rdf.solve(field, 0 * b.detach(), VECTORS, atol=1e-3).x.sum().backward()
     close(b.grad, torch.linalg.solve(torch.eye(20) - W.mT, torch.ones(400, 20)), 1e-3)
     assert len(calls) < 150
+
+
+@pytest.mark.parametrize("stop", ["max_steps", "callback"])
+@pytest.mark.parametrize("kind", ["equilibria", "sphere"])
+def test_the_cheap_first_stages_end_when_they_are_told_to(kind, stop):
+    W, drive, sphere = torch.randn(12, 12) / 5, torch.randn(3, 12), geoopt.Sphere()
+    field, manifold = {
+        "equilibria": (lambda x: x - (x @ W + drive).tanh(), geoopt.Euclidean(1)),
+        "sphere": (lambda x: sphere.proju(x, x @ (W + W.T) + drive), sphere),
+    }[kind]
+    start = sphere.projx(torch.ones(3, 12))
+    options = {"max_steps": 7} if stop == "max_steps" else {"callback": lambda at: at.step == 7}
+    found = rdf.solve(field, start, manifold, on_failure="ignore", **options)
+    assert (
+        found.status == (rdf.Status.MAX_STEPS if stop == "max_steps" else rdf.Status.STOPPED)
+    ).all()
+    assert (found.steps == 7).all() and (found.residual < field(start).norm(dim=1)).all()
+
+
+def test_plain_steps_hand_over_where_they_diverge_or_leave_the_domain():
+    turn, b = torch.tensor([[0.2, 1.0], [-1.0, 0.2]]), torch.randn(4, 2)
+    found = rdf.solve(lambda x: x @ turn - b, torch.zeros(4, 2), geoopt.Euclidean(1))
+    assert torch.allclose(found.x @ turn, b)
+    levels = torch.tensor([[-6.0], [0.5]])
+    found = rdf.solve(lambda x: x.log() - levels, torch.ones(2, 1), geoopt.Euclidean(1))
+    assert torch.allclose(found.x, levels.exp())
+
+
+def test_a_field_that_turns_is_taken_from_the_descent_early():
+    sphere, pole = geoopt.Sphere(), torch.eye(3)[2]
+
+    def field(x):
+        return sphere.proju(x, -pole) + 5 * torch.linalg.cross(pole, x)
+
+    found = rdf.solve(field, sphere.projx(torch.tensor([1.0, 0, 2])), sphere)
+    assert found.x[2].abs() > 1 - 1e-12 and found.evaluations < 80
