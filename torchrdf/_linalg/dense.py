@@ -101,6 +101,11 @@ def is_long_on_host(vector: Tensor) -> bool:
     return vector.numel() > 2**14 and vector.is_cpu
 
 
+def is_huge_on_host(block: Tensor) -> bool:
+    """Whether a copy would be fresh pages from the system, which cost several passes."""
+    return block.numel() > 2**20 and block.is_cpu
+
+
 def select(items: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """`torch.where` by item, which may return an argument itself."""
     if is_long_on_host(chosen) and items.numel() == 1:

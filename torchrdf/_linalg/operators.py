@@ -13,7 +13,7 @@ from torch.nn.functional import conv2d, pad
 
 from .._base.agreement import Ranks
 from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
-from .dense import eps_of, gram, is_long_on_host, noise, orthonormalize, power_of_two
+from .dense import eps_of, gram, is_huge_on_host, noise, orthonormalize, power_of_two
 
 
 class Operator(abc.ABC):
@@ -152,7 +152,7 @@ class _Scaled(Operator):
 
 
 def root_mean_square(values: Tensor) -> Tensor:
-    if is_long_on_host(values) and values.dtype == torch.float64:
+    if is_huge_on_host(values) and values.dtype == torch.float64:
         plainly: Tensor = torch.linalg.vector_norm(values, dim=(-2, -1), keepdim=True)
         if bool((plainly.log().abs() < 200).all()):
             return plainly / math.sqrt(values.shape[-2] * values.shape[-1])

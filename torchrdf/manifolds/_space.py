@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._linalg.dense import divide, is_long_on_host, noise, power_of_two, select
+from .._linalg.dense import divide, is_huge_on_host, is_long_on_host, noise, power_of_two, select
 
 AnySpace = TypeVar("AnySpace", bound="Space")
 
@@ -75,7 +75,7 @@ class Space:
 
     def safe_norm(self, u: Tensor) -> Tensor:
         """The norm, also where its square would overflow or underflow."""
-        if is_long_on_host(u):
+        if is_long_on_host(u) if self.flat else is_huge_on_host(u):
             norm, least = self.norm(u), torch.finfo(u.dtype).tiny ** (1 / 3)
             if bool(((norm > least) & norm.isfinite()).all()):
                 return norm
