@@ -80,7 +80,10 @@ class Inverse:
         if is_dense := self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT):
             # Beyond that, the dense way is the cheaper one.
             goal = replace(goal, max_steps=2 * self.space.size)
-        begun, first = work.total, least_squares(op, b, goal)
+        # Wherever the zero has a derivative, all solutions of the adjoint equation give the same.
+        # To tell them apart takes longer than a loose solve does.
+        shortest = not transposed or self.rtol < ACCURACY / MARGIN
+        begun, first = work.total, least_squares(op, b, goal, shortest)
         x, residual = first.x, op.project(b - op.apply(first.x))
         right = first.solved & (norm(residual) <= MARGIN**2 * goal.tolerance)
         # After a loose solve, the first try ends where the Jacobian becomes uncertain.

@@ -36,8 +36,8 @@ def newton_direction(op: LinearMap, b: Tensor, goal: Goal, allow_indefinite: Ten
     return torch.where(refused, 0.0, x * factor)
 
 
-def least_squares(op: LinearMap, b: Tensor, goal: Goal) -> LinearSolution:
-    """The least-squares solution of least norm.
+def least_squares(op: LinearMap, b: Tensor, goal: Goal, shortest: bool = True) -> LinearSolution:
+    """A least-squares solution, by default the `shortest`.
 
     CG, MINRES and GMRES are far quicker than LSQR, but give that solution only if the system
     is consistent. So they go first, and LSQR takes the problems where they leave doubt.
@@ -52,7 +52,8 @@ def least_squares(op: LinearMap, b: Tensor, goal: Goal) -> LinearSolution:
     else:
         certain = goal.slack.rsqrt()
         solved = amplification <= certain
-        if not bool((symmetric | ~solved).all()) and not _is_regular(op, solved & ~symmetric, goal):
+        unsure = shortest and not bool((symmetric | ~solved).all())
+        if unsure and not _is_regular(op, solved & ~symmetric, goal):
             # The solution has least norm if it lies in the range of the adjoint.
             unit = divide(x, norm(x)) * (solved & ~symmetric)
             solved &= _attempt(op.transposed(), unit, goal, symmetric)[1] <= certain

@@ -67,12 +67,14 @@ class Stage:
     Attributes:
         scales: whether the method is blind to the units of equations and unknowns.
         tentative: whether it gives up so readily that this says nothing of the problem.
+        lingers: see `Search`.
     """
 
     method: Method
     from_start: bool = False
     scales: bool = False
     tentative: bool = False
+    lingers: bool = False
 
 
 class Strategy(Protocol):

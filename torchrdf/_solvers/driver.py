@@ -131,7 +131,8 @@ class Driver:
     ) -> tuple[Point, Tensor]:
         """Search again from where a problem is, for as long as it misses the target afresh."""
         field, residual, restarts = self.field, self.field.residual(point), torch.zeros_like(status)
-        search = Search(field, target, self.max_steps, self.monitor, self.trail)
+        lingers = stage.lingers and target.tolerance is not None
+        search = Search(field, target, self.max_steps, self.monitor, self.trail, lingers)
         while bool((running := status == RUNNING).any()):
             field.aim_for(target.goal / target.size)
             relative, length = residual / target.size, target.length

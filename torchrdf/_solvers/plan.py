@@ -103,7 +103,8 @@ class Traits:
 
 def default_stages(problem: Traits, newton: Newton, prp: PRP) -> list[Stage]:
     """Each stage takes the problems that the earlier ones gave up on."""
-    secant, krylov = Stage(Secant()), Stage(Impatient(newton, 6))
+    secant = Stage(Secant(), lingers=problem.batched and problem.black_box)
+    krylov = Stage(Impatient(newton, 6))
     afresh = Stage(Impatient(prp, min(8 * problem.size, 60)), from_start=True)
     if problem.cheap_products:
         return [krylov, secant, krylov]

@@ -100,13 +100,17 @@ class Search:
     monitor: Monitor
     trail: Trail | None
 
+    # Whether items go on past a given tolerance while they wait for others, which costs no call.
+    lingers: bool = False
+
     def by_steps(self, solver: Solver, start: Reached, active: Tensor) -> Reached:
         field, target, monitor = self.field, self.target, self.monitor
         point, steps, goal = start.point, start.steps, target.goal / field.unit
         state, best = solver._init(field, point, goal), BestPoint(point, steps)
         reason = torch.where(active, RUNNING, start.reason)
         for iteration in range(1, self.max_steps + 1):
-            flags = [active, best.has_paused(steps) & active, *solver._plan(state, active)]
+            needed = active & (best.norm > goal) if self.lingers else active
+            flags = [needed, best.has_paused(steps) & active, *solver._plan(state, active)]
             any_active, any_paused, *plan = any_of(*flags)
             if any_paused:
                 stagnant = active & self._stagnates(point, best, steps, active)
@@ -129,7 +133,8 @@ class Search:
             if self.trail is not None:
                 self.trail.note(best.x, best.norm * field.unit)
             reason = torch.where(active, step.status, reason)
-            active = active & (reason == RUNNING) & (point.norm > goal) & (steps < self.max_steps)
+            enough = goal / MARGIN**2 if self.lingers else goal
+            active = active & (reason == RUNNING) & (point.norm > enough) & (steps < self.max_steps)
         return Reached(best.evaluated(field, point), reason, steps)
 
     def _stagnates(self, point: Point, best: BestPoint, steps: Tensor, active: Tensor) -> Tensor:
