@@ -92,3 +92,16 @@ def test_bad_input_names_its_cause():
         with pytest.raises(ValueError, match=words):
             rdf.matrix_function(matrix.requires_grad_(), f).sum().backward()
     assert rdf.matrix_function(torch.zeros(0, 3, 3), torch.exp).shape == (0, 3, 3)
+
+
+def test_a_closure_may_be_rebound_before_backward():
+    A = torch.diag(torch.tensor([1.0, 4.0])).requires_grad_()
+    root, _ = [rdf.matrix_function(A, lambda x: x**power) for power in (0.5, 2)]  # noqa: B023
+    close(torch.autograd.grad(root.trace(), A)[0].diag(), [0.5, 0.25])
+
+
+@pytest.mark.parametrize("size", [1e-4, 1e-6])
+def test_a_function_that_cancels_on_a_tiny_spectrum(size):
+    A, weights = (size * spd(5)).float().requires_grad_(), sym(torch.randn(5, 5)).float()
+    image = rdf.matrix_function(A, lambda x: (1 + x).log())
+    close(torch.autograd.grad(image, A, weights)[0], weights, 1e-3)

@@ -246,3 +246,15 @@ class WrongTranspose(Products):
 def test_bad_input(A, k, options, error, words):
     with pytest.raises(error, match=words):
         rdf.truncated_svd(A, k, **options)
+
+
+def test_a_spike_above_many_ties():
+    values = torch.tensor([1e5] + [1] * 6 + [0.9] * 100 + [0] * 493)
+    close(rdf.truncated_svd(values.diag().to_sparse(), 8).S.log(), values[:8].log())
+
+
+@pytest.mark.parametrize("form", ["dense", "COO", "LinearOperator"])
+def test_a_constant_matrix_needs_no_second_attempt_in_float64(form):
+    found = rdf.truncated_svd(FORMS[form](torch.ones(300, 280)), 3)
+    close(found.S, [(300 * 280) ** 0.5, 0, 0], 1e-13)
+    assert is_orthonormal(found) and "jacobi" not in found.solution.method

@@ -171,7 +171,7 @@ def products_needed(values: np.ndarray, last: int, block: int, excess: float) ->
     gap, spread = values[[last + block, -1]] - values[last]
     if not (gap > 0 and excess > 1):
         return 0.0
-    return block * math.log(excess) / math.acosh(1 + 2 * gap / max(spread - gap, gap))
+    return block * math.log(excess) / (2 * math.asinh(math.sqrt(gap / max(spread - gap, gap))))
 
 
 class _ThroughMass(Lanczos):

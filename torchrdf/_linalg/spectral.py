@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ class Spectrum:
     function: Callable[[Tensor], Tensor]
 
     @classmethod
-    def of(cls, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Spectrum:
+    def of(cls, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Self:
         with untracked():
             matrix = sym(plain(matrix))
             # LAPACK raises for the whole batch if one item is not finite.
@@ -107,6 +107,9 @@ def _rounding(values: Tensor, levels: Tensor, first: Tensor, second: Tensor) -> 
     own = levels.abs() + (values * first).abs().nan_to_num(0.0, 0.0)
     norm = values.abs().amax(-1, keepdim=True)
     hidden = torch.fmin(norm * (first.abs() + norm * second.abs()), own.amax(-1, keepdim=True))
+    # On a spectrum too narrow to bend it, that is the rounding of terms of size 1.
+    low, high = first.aminmax(dim=-1, keepdim=True)
+    hidden = hidden.maximum(first.abs() * (high - low < 0.01 * low.abs()) * (second != 0))
     return 2 * eps_of(values) * own.maximum(hidden).detach()
 
 

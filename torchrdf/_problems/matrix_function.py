@@ -46,6 +46,8 @@ def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
         with untracked():
             _require_finite(spectrum.levels, spectrum.values, "f")
         result = spectral.matrix_function(matrix, spectrum)
+        if is_tracked(matrix) and matrix.numel():
+            spectrum.differentiate()
         levels = checked(spectrum.values.clone())
         return result + _through_f(levels, matrix, spectrum) if is_tracked(levels) else result
 
@@ -55,15 +57,16 @@ class _Guarded(Spectrum):
         found = super().derivative(order)
         if order == 1:
             _require_finite(found, self.values, "The derivative of f")
-            self._require_entrywise()
         return found
 
-    def _require_entrywise(self) -> None:
-        """Otherwise the image would be right, and its derivative not."""
-        values = self.values.flatten()
-        alone = plain(self.function(values[:1].expand(self.values.shape).clone())).flatten()[:1]
-        if not torch.allclose(alone, self.levels.flatten()[:1], eps_of(values) ** 0.5, 0):
-            raise ValueError("f must act on each entry by itself to have a derivative here.")
+    def differentiate(self) -> None:
+        """Now, since what f closes over may be rebound before backward."""
+        super().derivative(1)
+        with untracked():
+            values = self.values.flatten()
+            alone = plain(self.function(values[:1].expand(self.values.shape).clone())).flatten()
+            if not torch.allclose(alone[:1], self.levels.flatten()[:1], eps_of(values) ** 0.5, 0):
+                raise ValueError("f must act on each entry by itself to have a derivative here.")
 
     def curvatures(self, k: int) -> Tensor:
         if k == 0:

@@ -16,6 +16,7 @@ from .._base.modes import eager, full_precision, plain, untracked
 from .._base.solution import Solution, point_of
 from .._eigen.singular import Sides, top_triplets
 from .._eigen.task import Eigenpairs, EigenTask
+from .._evaluation.evaluator import Point
 from .._linalg.augmented import ROOT_2, Augmented, augmented
 from .._linalg.dense import orthonormalize
 from .._options import AdjointLike, Callback, OnFailure, Options
@@ -86,7 +87,7 @@ def truncated_svd(
         start: Any = None if factors is None else _stacked(factors, whole, k)
         start = replace(x0, x=start) if isinstance(x0, Solution) else start
         options = _Presenting(**vars(replace(options, outward=partial(_factors, whole.rows))))
-        field = OjaEvaluator([whole], -1.0)
+        field = _ByNorm([whole], -1.0)
         solution = SingularProblem(field, k, options, start, own_start=True).solve()
     (U, V), S = solution.x, solution.values
     assert S is not None
@@ -122,6 +123,14 @@ class _Presenting(Options):
         with untracked():
             tidy = plain(values).clamp(min=0).cummin(-1).values
         return super().presented(replace(solution, values=values - values.detach() + tidy), dtype)
+
+
+class _ByNorm(OjaEvaluator):
+    """Singular values are known to the rounding of the largest, so those of a low rank tie at 0."""
+
+    def term_sizes(self, point: Point, x: Tensor) -> Tensor:
+        largest = self.lengths(point.carry[0]).amax(-1, keepdim=True)
+        return largest.expand_as(x[..., :1, :])
 
 
 class SingularProblem(PrincipalProblem):
