@@ -208,3 +208,56 @@ def test_nor_does_an_item_with_no_minimum():
     assert found.converged.tolist() == [True, False, False, True]
     loss = (found.x[:, 0] + found.cost)[found.converged].sum()
     close(torch.autograd.grad(loss, a)[0], -(1 / 2 + 1 / 3) / 16)
+
+
+class CachedExp(torch.autograd.Function):
+    """Its double backward runs, and lacks the curvature."""
+
+    @staticmethod
+    def forward(ctx, x):
+        ctx.value = x.detach().exp()
+        return x.exp()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad * ctx.value
+
+
+@pytest.mark.parametrize(("stiffness", "level"), [(1, 1.0), (1e4, 1.001), (1e6, 2.0)])
+def test_missing_curvature_shows_beside_a_stiff_term_and_at_zero(stiffness, level, dtype):
+    level = torch.tensor(level, dtype=dtype, requires_grad=True)
+
+    def cost(x):
+        return stiffness * (x[0] - 1) ** 2 + CachedExp.apply(x[1]) + x[1] ** 2 / 2 - level * x[1]
+
+    x = rdf.minimize(cost, torch.full((2,), 0.5, dtype=dtype), FLAT).x[1]
+    close(torch.autograd.grad(x, level)[0], 1 / (1 + x.exp()), 2e-3)
+
+
+class SoundExp(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.exp()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad * ctx.saved_tensors[0].exp()
+
+
+def test_a_sound_function_keeps_its_second_derivatives():
+    def least(a):
+        return rdf.minimize(lambda x: (SoundExp.apply(a * x) + x**2).sum(), torch.zeros(3), FLAT).x
+
+    assert torch.autograd.gradgradcheck(least, torch.rand(3).requires_grad_(), fast_mode=True)
+
+
+def test_differences_fit_their_step_to_data_that_are_not_centred(dtype):
+    offset = 100 if dtype == torch.float32 else 1e5
+    points, weights = (torch.randn(10, 3) + offset).to(dtype).requires_grad_(), torch.randn(1, 3)
+
+    def gradient(distances):
+        x = rdf.minimize(lambda x: distances(x, points).sum(), points.mean(0, True), FLAT).x
+        return torch.autograd.grad(x, points, weights.to(dtype))[0]
+
+    close(gradient(torch.cdist), gradient(lengths), 1e-2 if dtype == torch.float32 else 1e-5)

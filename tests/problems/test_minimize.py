@@ -244,3 +244,21 @@ def test_a_gradient_field_takes_the_same_way_in_solve_and_in_a_layer():
     assert rdf.nn.ImplicitLayer(field, VECTORS)(start).equal(found.x)
     hessians = torch.func.vmap(torch.func.hessian(rosenbrock))(found.x)
     assert torch.linalg.eigvalsh(hessians).min() > 0.1
+
+
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-6}])
+def test_it_passes_a_point_of_inflection(options, dtype):
+    start = torch.tensor([1.0, 0.0], dtype=dtype)
+    found = rdf.minimize(lambda x: x[0] ** 2 + x[1] ** 3 + x[1] ** 4, start, FLAT, **options)
+    close(found.x, [0, -0.75], 1e-4)
+    summed = rdf.fields.Gradient(lambda x: (x**3 + x**4).sum(), VECTORS)
+    x = rdf.solve(summed, torch.tensor([[0.0], [0], [-2]], dtype=dtype), VECTORS, **options).x
+    close(x, torch.full((3, 1), -0.75), 1e-4)
+
+
+def test_a_far_minimum_is_not_taken_for_none():
+    assert rdf.minimize(lambda x: 1e-6 * x - x.log(), torch.ones(()), FLAT, atol=1e-3).converged
+
+
+def test_a_long_valley_is_followed_to_its_end():
+    close(rdf.minimize(rosenbrock, -torch.ones(80), FLAT, atol=1e-7).x, torch.ones(80), 1e-6)

@@ -84,8 +84,8 @@ def exactly(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     first = PRIVATE.next_node_number()
     with exact_products:
         result = function(*args, **kwargs)
-    parts = [getattr(result, "x", result), getattr(result, "values", None)]
-    _guard_nodes((*parts[0], parts[1]) if isinstance(parts[0], tuple) else parts, first)
+    x, others = getattr(result, "x", result), [getattr(result, n, None) for n in ("values", "cost")]
+    _guard_nodes([*(x if isinstance(x, tuple) else [x]), *others], first)
     return result
 
 

@@ -22,9 +22,9 @@ from .._linalg.linear_map import LinearMap, Product
 from ..manifolds._space import Space
 from .black_box import BlackBox
 from .evaluator import Evaluator, Point
-from .jacobian import Differences
+from .jacobian import Differences, Graph, agrees_entrywise, refusal
 from .mixed import MixedDerivative
-from .sources import Promoting
+from .sources import Promoting, has_custom_function
 
 
 class Cost(BlackBox):
@@ -35,12 +35,16 @@ class Cost(BlackBox):
         is_summed: whether it gives only their sum, which each of them then carries.
     """
 
+    # The relative error of differences from which a derivative is refused.
+    most_error = 0.01
+
     def __init__(
         self, cost: Callable[..., Any], args: tuple[Any, ...], space: Space, by_item: bool
     ) -> None:
         super().__init__(cost, args)
         self.cost, self.space, self.by_item, self.is_summed = cost, space, by_item, False
-        self.has_potential = self.is_tangent = True
+        self.has_potential = self.is_tangent = self._may_be_custom = True
+        self.stretch: Tensor | float = 1.0
 
     def widening(self, narrow: Evaluator) -> Cost:
         """A cost is torch's throughout, so its own float32 tensors can follow x to float64."""
@@ -114,9 +118,25 @@ class Cost(BlackBox):
         assert hessian.adjoint is not None
         return replace(hessian, apply=hessian.adjoint, symmetric=True)
 
+    def graph(self, point: Point) -> Graph | None:
+        """Torch's own operations have a right double backward or raise. A `Function` may not."""
+        graph = super().graph(point)
+        if graph is not None and self._may_be_custom:
+            with torch.enable_grad():
+                self._may_be_custom = has_custom_function(self.costs(point.space, graph.x), graph.x)
+            if self._may_be_custom and not agrees_entrywise(graph, Differences(self, point)):
+                self.differentiable, self._blocks_autograd, graph = False, True, None
+        return graph
+
     def without_autograd(self, point: Point, scale: Tensor) -> tuple[Product, Product]:
-        differences = Differences(self, point)
-        self.least_rtol = eps_of(point.x) ** 0.45
+        # The size of x says nothing of the cost's features if the data are not centred.
+        stretch, error = Differences(self, point).steadiest()
+        worst = float((error * self.heeded).nan_to_num(0.0).max())
+        if worst > self.most_error:
+            refuse = refusal("finite differences of its gradient do not settle")
+            return refuse, refuse
+        self.stretch, self.least_rtol = stretch, max(eps_of(point.x) ** 0.45, worst)
+        differences = Differences(self, point, stretch)
         return differences, differences
 
     def mended(
@@ -130,14 +150,14 @@ class Cost(BlackBox):
                 "only by backward() or torch.autograd.grad."
             )
         with untracked():
-            step = eps_of(point.x) ** (1 / 3) * self.probe_length(point.space)
+            step = Differences(self, point, self.stretch).step
 
         def costs(x: Tensor) -> Tensor:
             self.count(evaluations=1)
             return self.masked(lambda x: self.costs(point.space, x), x, healthy)
 
         mixed = MixedDerivative(costs, point.space, step)
-        if self.differentiable and mixed.autograd_agrees(value):
+        if self.differentiable and (not self._may_be_custom or mixed.autograd_agrees(value)):
             return value
         self.differentiable = False
         return point.space.at(x).sharp(mixed.attached(x))

@@ -36,10 +36,10 @@ def blocks_autograd(error: RuntimeError) -> bool:
 class Differences:
     """Central differences along the retraction."""
 
-    def __init__(self, evaluator: Evaluator, point: Point) -> None:
+    def __init__(self, evaluator: Evaluator, point: Point, stretch: Tensor | float = 1.0) -> None:
         self.evaluator, self.point, self.space = evaluator, point, point.space
         self.length = evaluator.probe_length(point.space)
-        self.step = eps_of(point.x) ** (1 / 3) * self.length
+        self.step = eps_of(point.x) ** (1 / 3) * stretch * self.length
 
     def slope_and_bend(
         self, direction: Tensor, stretch: Tensor | float = 1.0
@@ -86,6 +86,19 @@ class Differences:
         unsteady = self.space.safe_norm(far - near) > 0.1 * size
         return not bool((unsteady & self.evaluator.heeded).any())
 
+    def steadiest(self) -> tuple[Tensor, Tensor]:
+        """The share of the step whose slope a shorter one confirms best, and its relative error."""
+        space, v, eps = self.space, self.space.random_direction(), eps_of(self.step)
+        best, least, stretch = space.scalar(1.0), space.scalar(math.inf), 1.0
+        slope = self.slope_and_bend(v)[0]
+        # A step must move x by many times its rounding.
+        while stretch > _STRIDE * eps ** (2 / 3) and bool((least > eps**0.5).any()):
+            shorter = self.slope_and_bend(v, stretch / 3)[0]
+            error = divide(space.safe_norm(slope - shorter), space.safe_norm(shorter))
+            best, least = best.masked_fill(error < least, stretch), least.minimum(error)
+            slope, stretch = shorter, stretch / 3
+        return best, least
+
     def __call__(self, v: Tensor) -> Tensor:
         size = self.space.safe_norm(v)
         return self.slope_and_bend(divide(v, size))[0] * size
@@ -105,7 +118,7 @@ class Graph:
     def __init__(self, evaluator: Evaluator, point: Point) -> None:
         self.evaluator, self.space = evaluator, point.space
         with torch.enable_grad():
-            self.x = point.x.clone().requires_grad_()
+            self.x = point.x.clone().requires_grad_().view_as(point.x)
             self.value = self.space.project(evaluator.call(self.x))
 
     def adjoint(self, u: Tensor) -> Tensor:
@@ -146,6 +159,24 @@ def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[
         if bool(suspect.any()) and space.size <= _MAX_SEARCHED:
             suspect &= ~_agrees_along_axes(graph, differences)
     return not bool(suspect.any()), bend
+
+
+def agrees_entrywise(graph: Graph, differences: Differences) -> bool:
+    """For a symmetric Jacobian. In a norm, its stiff rows would excuse the others."""
+    space, stretch = graph.space, differences.steadiest()[0]
+    error = allowed = torch.zeros_like(graph.value)
+    for seed in range(3):
+        v = space.random_direction(seed)
+        near, far = (differences.slope_and_bend(v, k * stretch)[0] for k in (1, 3))
+        try:
+            error = error.maximum((graph.adjoint(v) - near).abs())
+        except RuntimeError as refused:
+            if not blocks_autograd(refused):
+                raise
+            return False
+        allowed = allowed.maximum(eps_of(v) ** 0.4 * space.mixed(near) + 10 * (far - near).abs())
+    wrong = (space.total(~(error <= allowed)) > 0) & space.is_finite(graph.value)
+    return not bool((wrong & graph.evaluator.heeded).any())
 
 
 def _agrees_along_axes(graph: Graph, differences: Differences) -> Tensor:

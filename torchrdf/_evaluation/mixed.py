@@ -16,7 +16,7 @@ from torch import Tensor
 from .._base.modes import full_precision, plain
 from .._linalg.dense import divide, eps_of
 from ..manifolds._space import Space
-from .sources import has_custom_function, partial_gradients, sources_of
+from .sources import partial_gradients, sources_of
 
 _CHANGED = "cost has changed between the solve and its backward pass."
 
@@ -32,14 +32,10 @@ class MixedDerivative:
         return sources_of(lambda: self.costs(self.space.x))
 
     def autograd_agrees(self, field: Tensor) -> bool:
-        """Whether the graph of the Riemannian gradient `field` is right in the other inputs.
-
-        Torch's own operations are right or raise. A `Function` may be silently wrong.
-        """
-        x = self.space.x.detach().requires_grad_().view_as(self.space.x)
-        if not (has_custom_function(self.costs(x), x) and self.sources):
+        """Whether the graph of the Riemannian gradient `field` is right in the other inputs."""
+        if not self.sources:
             return True
-        v, eps = self.space.random_direction(), eps_of(x)
+        v, eps = self.space.random_direction(), eps_of(field)
         try:
             claimed = partial_gradients(field, self.sources, self.space.lower(v))
         except RuntimeError:
@@ -75,9 +71,8 @@ class MixedDerivative:
     def require_unchanged(self) -> None:
         """A closure may have been rebound since the solve."""
         now, then = self.costs(self.space.x), self._costs
-        same = list(map(id, sources_of(lambda: self.costs(self.space.x)))) == list(
-            map(id, self.sources)
-        )
+        sources = sources_of(lambda: self.costs(self.space.x))
+        same = list(map(id, sources)) == list(map(id, self.sources))
         rounding = eps_of(now) ** 0.75
         if not (same and torch.allclose(now, then, rounding, rounding, equal_nan=True)):
             raise RuntimeError(_CHANGED)

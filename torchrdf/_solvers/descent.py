@@ -87,11 +87,14 @@ class Course:
         cost = _cost(point, model)
         table = host.read(cost, point.norm, unit, length, start.steps, start.reason, active)
         self.cost, norm, self.unit, self.reach, self.steps, self.reason, running = table
+        # Where only slopes guide a problem, it must not leap over a hill.
+        self.reach = self.reach / (self.stride if summed and host.count > 1 else 1)
         self.running, self.least, self.halved, self.size = running > 0, norm, 0.5 * norm, self.reach
         self.fallen = self.marked = self.idle = self.level = self.deadline = self.slack = (
             0 * running
         )
-        self.taken, self.lowest = 0, norm
+        # The square of a longer step would soon overflow.
+        self.taken, self.lowest, self.huge = 0, norm, torch.finfo(point.x.dtype).max ** 0.47
         self.settles = search.target.tolerance is None and model.has_cost
         with np.errstate(all="ignore"):
             self.first = abs(self.cost) + self.unit * self.reach * (self.reach + norm)
@@ -162,7 +165,8 @@ class Course:
             met &= (self.level > 1) | (norm <= self.goal * self.eps**0.25)
         stuck = unmoved | (self.idle >= model.idle_steps * (1 + self.taken / 100))
         stuck |= self.deadline <= self.taken - model.patience
-        unbounded = (self.fallen * self.eps**2 > self.first) & model.has_cost
+        unbounded = (self.fallen * self.eps**2 > self.first) | (accepted & (self.size > self.huge))
+        unbounded &= model.has_cost
         ended = self.running & (met | stuck | unbounded | (self.steps >= self.search.max_steps))
         if self.host.any(ended):
             failure = where(self.fallen > 0, Status.NO_ZERO_FOUND, Status.LINE_SEARCH_FAILED)
@@ -180,4 +184,5 @@ class Course:
         tried = self.running
         if not (np.isfinite(self.cost).all() and np.isfinite(estimated[tried]).all()):
             return estimated
-        return estimated + (total - estimated[tried].sum()) * promised / promised[tried].sum()
+        # One problem's fall must not excuse another's rise, so any surprise counts against all.
+        return estimated + abs(total - estimated[tried].sum()) * promised / promised[tried].sum()

@@ -22,7 +22,7 @@ _FAR = 1e3
 _FLAT_STEPS = 1e-2, -1e-2, 1e-3, -1e-3
 
 
-def is_higher(field: Evaluator, point: Point, other: Point, first: Point | None = None) -> Tensor:
+def is_higher(point: Point, other: Point, first: Point | None = None) -> Tensor:
     """By more than rounding, in which the fall since `first` may have cancelled."""
     (cost,), (before,) = point.carry, other.carry
     return ~(cost - before <= _rounding(other, first)) & before.isfinite()
@@ -44,25 +44,26 @@ def leave_saddles(
     negative = among & curvature.is_negative
     # With no curvature to speak of, a cubic term decides.
     usual = curvature.most.maximum(first.norm / length)
-    flat = among & (negative | (curvature.least <= ACCURACY**2 * usual)) & (not curvature.is_scaled)
+    slight = (MARGIN * usual).sqrt() * (found.residual / length).sqrt() + ACCURACY**2 * usual
+    flat = negative | (curvature.least <= slight) | (first.norm == 0)
+    flat &= among & (not curvature.is_scaled)
     any_negative, any_flat = torch.stack([negative.any(), flat.any()]).tolist()
     lower, left, noise = space, torch.zeros_like(among), _rounding(point, None)
-    ray = field.ray(point, curvature.direction)
-    slope = space.inner(point.value, curvature.direction)
+    ray, white = field.ray(point, curvature.direction), space.whiten(curvature.direction)
+    is_summed = getattr(field, "is_summed", False) and among.numel() > 1
+
+    def slope_at(at: Point) -> Tensor:
+        return space.total(at.space.dual(at.value) * white) * field.unit
 
     # The unit of a direction in which x is 0 is unknown, so the fall must also be visible.
     step = length.maximum((_FAR * noise / -curvature.along).sqrt()).clamp(max=space.max_step)
-    step = torch.where(negative, step.copysign(-slope), 0.0)
+    step = torch.where(negative, step.copysign(-slope_at(point)), 0.0)
     while any_negative:
         trial = ray(step)
-        after = space.total(trial.space.dual(trial.value) * space.whiten(curvature.direction))
-        actual, estimated = (
-            trial.carry[0] - point.carry[0],
-            0.5 * step * (slope + after) * field.unit,
-        )
+        actual = trial.carry[0] - point.carry[0]
+        estimated = 0.5 * step * (slope_at(point) + slope_at(trial))
         hidden = ((actual - estimated).abs() <= noise) & (not curvature.is_scaled)
-        if getattr(field, "is_summed", False):
-            hidden = (actual <= noise) | actual.isnan()
+        hidden = ~(actual > noise) if is_summed else hidden
         change = torch.where(hidden, estimated, actual)
         fell = negative & (MARGIN**2 * change < curvature.along * step**2) & trial.norm.isfinite()
         fell &= hidden | (change < -noise)
@@ -70,11 +71,12 @@ def leave_saddles(
         negative = (negative > fell) & (-curvature.along * step.abs() > found.residual)
         negative &= step.abs() > eps_of(step) * length
         step, any_negative = step * negative, bool(negative.any())
+    # The cost's rounding may hide so small a fall, so the slope must have grown steeper.
+    explained = MARGIN * found.residual + MARGIN**2 * eps_of(step) * usual * length
     for share in _FLAT_STEPS * any_flat:
-        step = share * length * (flat > left)
-        trial = ray(step)
-        explained = 2 * found.residual * step.abs() + _rounding(point, first)
-        fell = (point.carry[0] - trial.carry[0] > explained) & trial.norm.isfinite() & (step != 0)
+        trial = ray(step := share * length * (flat > left))
+        fell = (slope_at(trial) * step.sign() < -explained) & trial.norm.isfinite()
+        fell &= is_summed | ~is_higher(trial, point, first)
         lower, left = trial.space.where(fell, lower), left | fell
     return lower if bool(left.any()) else None, left
 
@@ -94,9 +96,11 @@ def has_run_off(found: Candidate, field: Evaluator) -> Candidate:
     unbounded = failed & (far | (found.residual > _FAR * usual))
     # A gradient that fades meets any tolerance.
     far &= found.status == Status.CONVERGED
-    if space.flat and bool(far.any()):
-        beyond = field.evaluate(space.at(torch.where(far, _FAR * point.x, point.x)))
-        unbounded |= far & is_higher(field, point, beyond, first)
+    nearer, stretch = point, 1.0
+    while space.flat and bool(far.any()) and (stretch := _FAR * stretch) * eps_of(now) < _FAR:
+        beyond = field.evaluate(space.at(torch.where(far, stretch * point.x, point.x)))
+        far, nearer = far & is_higher(nearer, beyond, first), beyond
+    unbounded |= far & space.flat
     return replace(
         found,
         status=found.status.masked_fill(unbounded, Status.UNBOUNDED),

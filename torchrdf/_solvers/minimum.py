@@ -37,7 +37,7 @@ class MinimumProblem(ZeroProblem):
         found = self._search(self.solver, self.start, self.tolerance, self.earlier)
         assert found.first is not None
         if not isinstance(self.solver, Descent):
-            higher = is_higher(self.field, found.point, found.first)
+            higher = is_higher(found.point, found.first)
             start = found.first.space.where(higher, found.point.space)
             found = self._go_on(found, start, higher | (found.doubt == Doubt.STALLED))
         return self._without_saddles(self._verified(found), found.status == Status.CONVERGED)
@@ -99,7 +99,7 @@ class MinimumProblem(ZeroProblem):
     def _no_higher(self, new: Candidate, old: Candidate) -> Candidate:
         if new.point is old.point:
             return new
-        higher = is_higher(self.field, new.point, old.point, old.first)
+        higher = is_higher(new.point, old.point, old.first)
         return new.except_for(higher, old) if bool(higher.any()) else new
 
     def _without_saddles(self, found: Candidate, among: Tensor) -> Candidate:
