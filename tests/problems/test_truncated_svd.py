@@ -258,3 +258,9 @@ def test_a_constant_matrix_needs_no_second_attempt_in_float64(form):
     found = rdf.truncated_svd(FORMS[form](torch.ones(300, 280)), 3)
     close(found.S, [(300 * 280) ** 0.5, 0, 0], 1e-13)
     assert is_orthonormal(found) and "jacobi" not in found.solution.method
+
+
+def test_a_sparse_matrix_of_several_bands():
+    dense = torch.randn(140_000, 6) * (torch.rand(140_000, 6) < 0.2) / torch.arange(1, 7)
+    for ours, truth in zip(rdf.truncated_svd(dense.to_sparse_csr(), 2), lapack(dense, 2)):
+        close(ours, truth)

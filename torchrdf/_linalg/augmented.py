@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import abc
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import scipy.sparse
@@ -17,7 +19,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.convert import is_array, to_any_tensor, working_dtype
 from .._base.modes import may_track, plain, under_transform, untracked
-from .dense import power_of_two
+from .dense import power_of_two, sums_by
 from .matrices import is_noise
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator, StoredOperator, tracked_product
@@ -84,20 +86,47 @@ class DenseAugmented(_Stored):
         return self.values
 
 
+@dataclass(frozen=True)
+class Band:
+    """Some rows of a pattern. A product with their transpose finds its input in the cache."""
+
+    rows: slice
+    entries: slice
+    pattern: Pattern
+    turned: Pattern
+    order: Tensor
+
+    least_rows = 2**16
+
+    @classmethod
+    def all_of(cls, whole: Pattern) -> list[Band]:
+        height = max(cls.least_rows, whole.width if whole.starts.is_cpu else whole.order)
+        bands = []
+        for first in range(0, max(whole.order, 1), height):
+            starts = whole.starts[first : first + height + 1]
+            entries = slice(int(starts[0]), int(starts[-1]))
+            own = Pattern(starts - starts[0], whole.columns[entries], whole.width)
+            bands.append(cls(slice(first, first + height), entries, own, *own.transposed()))
+        return bands
+
+    def matrices(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        own = values[self.entries]
+        return self.pattern.matrix(own), self.turned.matrix(own.index_select(0, self.order))
+
+
 class SparseAugmented(_Stored):
-    """A batch is one block-diagonal matrix. Its transpose is stored too, for speed."""
+    """A batch is one block-diagonal matrix. It is held in bands of rows, each also transposed."""
 
     chunk_entries = 2**22
     is_dear, cheap_columns = True, 4
 
     def __init__(
-        self, pattern: Pattern, values: Tensor, shape: tuple[int, ...], turned: Any = None
+        self, pattern: Pattern, values: Tensor, shape: tuple[int, ...], bands: Sequence[Band] = ()
     ) -> None:
         super().__init__(values, self._take_shape(shape))
         with untracked():
-            self.pattern, self.turned = pattern, turned or pattern.transposed()
-            other, order = self.turned
-            self.csr = pattern.matrix(self.values), other.matrix(self.values.index_select(0, order))
+            self.pattern, self.bands = pattern, bands or Band.all_of(pattern)
+            self.matrices = [band.matrices(self.values) for band in self.bands]
 
     @classmethod
     def of(cls, matrix: Any, name: str, device: torch.device | str) -> SparseAugmented:
@@ -111,17 +140,20 @@ class SparseAugmented(_Stored):
         return cls(pattern, values.to(working_dtype(values.dtype)), tuple(matrix.shape))
 
     def times(self, x: Tensor, transposed: bool) -> Tensor:
-        csr, flat = self.csr[transposed], x.expand(*self.batch, -1, -1).flatten(0, -2).contiguous()
-        if flat.shape[1] == 1:
-            image = torch.mv(csr, flat[:, 0])
-        else:
-            image = flat.new_zeros(csr.shape[0], flat.shape[1]).addmm_(csr, flat)
+        flat, pattern = x.expand(*self.batch, -1, -1).flatten(0, -2).contiguous(), self.pattern
+        image = flat.new_zeros(pattern.width if transposed else pattern.order, flat.shape[1])
+        for band, matrices in zip(self.bands, self.matrices):
+            source, total = (flat[band.rows], image) if transposed else (flat, image[band.rows])
+            if flat.shape[1] == 1:
+                total[:, 0].add_(torch.mv(matrices[transposed], source[:, 0]))
+            else:
+                total.addmm_(matrices[transposed], source)
         return image.view(*self.batch, self.columns if transposed else self.rows, flat.shape[1])
 
     def sampled(self, u: Tensor, v: Tensor) -> Tensor:
         u, v, pattern = u.flatten(0, -2), v.flatten(0, -2), self.pattern
         if not (may_track() or under_transform()):
-            return torch.sparse.sampled_addmm(self.csr[0], u, v.mT, beta=0).values()
+            return torch.sparse.sampled_addmm(pattern.matrix(self.values), u, v.mT, beta=0).values()
         chunk = max(self.chunk_entries // u.shape[-1], 1)
         pieces = zip(pattern.rows.split(chunk), pattern.columns.split(chunk))
         return torch.cat([(u[rows] * v[columns]).sum(-1) for rows, columns in pieces])
@@ -129,15 +161,15 @@ class SparseAugmented(_Stored):
     def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:
         rows, columns = self.pattern.rows.long(), self.pattern.columns.long()
         u, v = (part.flatten(0, -2) for part in self.split(x))
-        top = torch.zeros_like(u).index_add(0, rows, change[:, None] * v[columns])
-        low = torch.zeros_like(v).index_add(0, columns, change[:, None] * u[rows])
+        top = sums_by(rows, change[:, None] * v[columns], len(u))
+        low = sums_by(columns, change[:, None] * u[rows], len(v))
         return ROOT_2 * torch.cat([t.view(*self.batch, -1, x.shape[-1]) for t in (top, low)], -2)
 
     def cast(self, dtype: torch.dtype) -> Operator:
         if dtype == self.dtype:
             return self
         shape = *self.batch, self.rows, self.columns
-        return SparseAugmented(self.pattern, self.weights.to(dtype), shape, self.turned)
+        return SparseAugmented(self.pattern, self.weights.to(dtype), shape, self.bands)
 
 
 class MatrixFreeAugmented(Augmented):

@@ -92,6 +92,14 @@ def weighted_sum(weights: Sequence[Tensor | float], terms: Sequence[Tensor]) -> 
     return total
 
 
+def sums_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
+    sums = values.new_zeros(count, values.shape[1])
+    if values.is_cpu:
+        return sums.index_add(0, groups, values)
+    # On a GPU only this way of adding has a fixed order.
+    return sums.index_put((groups,), values, accumulate=True)
+
+
 def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 

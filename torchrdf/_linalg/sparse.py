@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .._base.convert import sparse_tensor, to_any_tensor
 from .._base.modes import may_track, plain, under_transform, untracked
+from .dense import sums_by
 from .operators import Operator, StoredOperator
 
 
@@ -144,8 +145,8 @@ class SparseOperator(StoredOperator):
 
         def product(flat: Tensor) -> Tensor:
             half = 0.5 * change[:, None]
-            result = torch.zeros_like(flat).index_add(0, rows, half * flat[columns])
-            return result.index_add(0, columns, half * flat[rows])
+            terms = (rows, half * flat[columns]), (columns, half * flat[rows])
+            return sums_by(*terms[0], len(flat)) + sums_by(*terms[1], len(flat))
 
         return self.on_columns(product, x)
 

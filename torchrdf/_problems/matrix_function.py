@@ -13,6 +13,7 @@ from .._base.convert import rounding_of, to_tensor
 from .._base.modes import eager, full_precision, is_tracked, plain, untracked
 from .._linalg import spectral
 from .._linalg.dense import eps_of
+from .._linalg.eigh import batched_eigh
 from .._linalg.matrices import require_square, symmetric_tensor, symmetry_tolerance
 from .._linalg.spectral import Spectrum, divided_differences
 
@@ -42,8 +43,8 @@ def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
         def checked(values: Tensor) -> Tensor:
             return _entrywise(f(values), values)
 
-        spectrum = _Guarded.of(matrix, checked)
         with untracked():
+            spectrum = _Guarded(*batched_eigh(plain(matrix)), checked)
             _require_finite(spectrum.levels, spectrum.values, "f")
         result = spectral.matrix_function(matrix, spectrum)
         if is_tracked(matrix) and matrix.numel():

@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .samples import Rows, Samples, nonzero, sums_by
+from ..._linalg.dense import sums_by
+from .samples import Rows, Samples, nonzero
 
 # A row's key marks one place in a Bloom filter for each of these primes.
 FILTER_SIZE = 2**16

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..._linalg.dense import gram
+from ..._linalg.dense import gram, sums_by
 from ..._linalg.sharded import sum_over_ranks
 
 
@@ -97,11 +97,3 @@ class Samples:
         if self._table is not None:
             return self.pool(gram(self._table, values))
         return self.pool(sums_by(self.rows.labels, values, self.rows.classes))
-
-
-def sums_by(groups: Tensor, values: Tensor, count: int) -> Tensor:
-    sums = values.new_zeros(count, values.shape[1])
-    if values.is_cpu:
-        return sums.index_add(0, groups, values)
-    # On a GPU only this way of adding has a fixed order.
-    return sums.index_put((groups,), values, accumulate=True)
