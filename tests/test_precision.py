@@ -22,6 +22,11 @@ def by_head(features, **options):
     return logits + head.eval()(features)
 
 
+def least(W):
+    found = rdf.minimize(lambda x: (x**2 / 2 - (x @ W + 1).cos()).sum(1), 0 * W.detach(), VECTORS)
+    return found.x + found.cost
+
+
 CASES = {
     "lean": (lambda: decaying(20), lambda A: rdf.principal_subspace(A, 3).x),
     "values": (lambda: spd(2, 9), lambda A: rdf.principal_subspace(A[0], 3, B=A[1]).values),
@@ -31,6 +36,9 @@ CASES = {
     "head": (lambda: torch.randn(40, 8), by_head),
     "projection": (lambda: torch.randn(40, 8), lambda x: by_head(x, criterion="trace_ratio")),
     "layer": (lambda: torch.randn(40, 8), lambda x: rdf.nn.PrincipalSubspace(2).to(x.device)(x)),
+    "svd": (lambda: torch.randn(90, 70), lambda A: rdf.truncated_svd(A, 2).Vh),
+    "function": (lambda: spd(6), lambda A: rdf.matrix_function(A, torch.log)),
+    "minimum": (lambda: torch.randn(6, 6) / 7, least),
     "field": (
         lambda: torch.randn(20, 20) / 9,
         lambda W: rdf.solve(lambda z: z - (z @ W + 1).tanh(), 0 * W.detach(), VECTORS).x,

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
+from .cudnn import EXACT_CUDNN
 from .private import PRIVATE, has, layers_of
 from .switches import SharedSwitch, Undo
 
@@ -29,7 +30,6 @@ def _settings() -> list[Any]:
         (backends.cuda, "matmul"),
         *((backends.mkldnn, op) for op in ("matmul", "conv", "rnn")),
     ]
-    names += [(backends.cudnn, op) for op in ("conv", "rnn") if backends.cuda.is_built()]
     holders = (getattr(owner, name, None) for owner, name in names)
     return [holder for holder in holders if getattr(holder, "fp32_precision", None) is not None]
 
@@ -50,11 +50,6 @@ def _switch_off() -> Undo:
         if (level := torch.get_float32_matmul_precision()) != "highest":
             torch.set_float32_matmul_precision("highest")
             undo.callback(torch.set_float32_matmul_precision, level)
-    with contextlib.suppress(RuntimeError):
-        if torch.backends.cuda.is_built() and torch.backends.cudnn.allow_tf32:
-            allow = functools.partial(setattr, torch.backends.cudnn, "allow_tf32")
-            allow(False)
-            undo.callback(allow, True)
     for holder in _SETTINGS:
         _set(holder, "ieee")
     return undo.close
@@ -71,7 +66,14 @@ def _restore(holder: Any, value: str) -> None:
         _set(holder, value)
 
 
-exact_products = SharedSwitch(_switch_off)
+def _switch_all_off() -> Undo:
+    undo = contextlib.ExitStack()
+    undo.callback(_switch_off())
+    undo.callback(EXACT_CUDNN.switch_on())
+    return undo.close
+
+
+exact_products = SharedSwitch(_switch_all_off)
 
 
 def exactly(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -82,7 +84,8 @@ def exactly(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             'Call torch.set_float32_matmul_precision("highest").'
         )
     first = PRIVATE.next_node_number()
-    with exact_products:
+    # A device's worker thread would give the nodes of an inner backward pass numbers of its own.
+    with exact_products, torch.autograd.set_multithreading_enabled(False):
         result = function(*args, **kwargs)
     x, others = getattr(result, "x", result), [getattr(result, n, None) for n in ("values", "cost")]
     _guard_nodes([*(x if isinstance(x, tuple) else [x]), *others], first)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor
+from .._base.cudnn import EXACT_CUDNN, is_refused_by_cudnn, without_cudnn
 from .._base.modes import mutation_count
 from .._base.solution import caution
 from .._linalg.dense import eps_of, is_long_on_host
@@ -32,6 +33,8 @@ from .jacobian import (
 from .masking import without_failed_items
 from .probes import entrywise_change, measure_slope
 from .sources import is_right_in_sources
+
+Result = TypeVar("Result")
 
 _WRONG_AUTOGRAD = (
     "At the zero, autograd's derivatives of field disagree with finite differences, so the "
@@ -75,15 +78,31 @@ class BlackBox(Evaluator):
         self.has_potential = getattr(field, "_has_potential", False)
         self.norm_is_conclusive = getattr(field, "_is_isotropic", False)
         self.is_untrusted = not self.norm_is_conclusive
-        self._blocks_autograd = self._is_checked = False
+        self._blocks_autograd = self._is_checked = self._avoids_cudnn = False
         self._twice_differentiable: bool | None = None
 
     def compute(self, x: Tensor) -> Tensor:
         before = mutation_count(x)
-        value = self.field(x, *self.args)
+        value = self.call_user(self.field, x)
         if mutation_count(x) != before:
             raise ValueError("field changed x in place. Let it work on a copy.")
         return as_vector(value, x, "field")
+
+    def call_user(self, function: Callable[..., Any], x: Tensor) -> Any:
+        if not (self._avoids_cudnn and torch.is_grad_enabled()):
+            return EXACT_CUDNN.call(function, x, *self.args)
+        with without_cudnn:
+            return EXACT_CUDNN.call(function, x, *self.args)
+
+    def around_cudnn(self, work: Callable[..., Result], *args: Any) -> Result:
+        """Only a field whose backward pass cuDNN has refused is recorded without it."""
+        try:
+            return work(*args)
+        except RuntimeError as error:
+            if self._avoids_cudnn or not is_refused_by_cudnn(error):
+                raise
+        self._avoids_cudnn = True
+        return work(*args)
 
     def call_at_zero(self, x: Tensor, healthy: Tensor | None) -> Tensor:
         return self.masked(self.call, x, healthy)
@@ -101,6 +120,7 @@ class BlackBox(Evaluator):
     def mended(
         self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
     ) -> Tensor:
+        value = self.call_at_zero(x, healthy) if self._avoids_cudnn else value
         # Differences have stood in for the derivative in x. None can for the other inputs.
         if self.differentiable or on_failure == "ignore":
             return value
@@ -171,6 +191,9 @@ class BlackBox(Evaluator):
 
     def checked_graph(self, point: Point, scale: Tensor) -> Graph | None:
         """None unless autograd has agreed with a difference, here or at an earlier point."""
+        return self.around_cudnn(self._checked_graph, point, scale)
+
+    def _checked_graph(self, point: Point, scale: Tensor) -> Graph | None:
         graph = self.graph(point)
         if graph is not None and not (self._is_checked and self.differentiable):
             self.differentiable = check_graph(graph, Differences(self, point), scale)[0]
@@ -178,6 +201,9 @@ class BlackBox(Evaluator):
         return graph if self.differentiable else None
 
     def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+        return self.around_cudnn(self._jacobian_at_zero, point, scale)
+
+    def _jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
         space, differences, graph = point.space, Differences(self, point), self.graph(point)
         if graph is None:
             bend = space.safe_norm(differences.slope_and_bend(space.random_direction())[1])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -59,7 +60,7 @@ class Cost(BlackBox):
 
     def costs(self, space: Space, x: Tensor) -> Tensor:
         """`(*batch,)`, or else the sum over the batch."""
-        before, value, batch = mutation_count(x), self.cost(x, *self.args), space.batch
+        before, value, batch = mutation_count(x), self.call_user(self.cost, x), space.batch
         if mutation_count(x) != before:
             raise ValueError("cost changed x in place. Let it work on a copy.")
         require_tensor(value)
@@ -88,7 +89,7 @@ class Cost(BlackBox):
 
     def evaluate(self, space: Space) -> Point:
         self.count(evaluations=1)
-        costs, gradient = with_gradient(lambda x: self.costs(space, x), space.x)
+        costs, gradient = self.around_cudnn(with_gradient, partial(self.costs, space), space.x)
         costs = costs.detach().expand(space.batch) if self.is_summed else costs.detach()
         carry = costs.reshape(space.batch + (1,) * space.ndim)
         return self.point(space, space.sharp(gradient), (carry,))
