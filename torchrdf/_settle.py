@@ -13,7 +13,7 @@ from torch import Tensor
 from ._autograd.adjoint import ImplicitEquation
 from ._autograd.implicit import attach, beyond_first_order
 from ._base.modes import is_tracked, may_track, untracked
-from ._base.solution import Solution, Status, report
+from ._base.solution import Solution, Status, caller, report
 from ._evaluation.attempt import FLOAT64, Answer, Candidate, Declined, Doubt, Problem
 from ._evaluation.cost import Cost
 from ._linalg.linear_map import Product
@@ -117,7 +117,9 @@ def conclude(
             values,
             cost,
         )
-        fail = partial(report, options.on_failure, solution=options.presented(solution, dtype))
+        fail = partial(
+            report, options.on_failure, caller(), solution=options.presented(solution, dtype)
+        )
         all_converged = bool(converged.all())
         if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
             fail(f"{solution.message} {best.advice}".rstrip())

@@ -7,12 +7,16 @@ import os
 import sys
 import warnings
 from dataclasses import dataclass, field, replace
+from types import FrameType
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .checks import locate
 from .modes import plain
+
+# A line of the user's: its file, number and module, and the warnings that it has had.
+Place = tuple[str, int, str | None, dict[Any, Any]]
 
 
 class Status(enum.IntEnum):
@@ -196,21 +200,33 @@ class ConvergenceWarning(RuntimeWarning):
     """A solve or its backward pass failed, or a gradient is not unique."""
 
 
-def report(on_failure: str, message: str, solution: Solution) -> None:
+def report(on_failure: str, place: Place | None, message: str, solution: Solution) -> None:
     if on_failure == "raise":
         raise ConvergenceError(message, solution)
-    caution(on_failure, message)
+    caution(on_failure, message, place)
 
 
-def caution(on_failure: str, message: str) -> None:
+def caution(on_failure: str, message: str, place: Place | None = None) -> None:
     """Warn at the user's line, unless told to ignore failures."""
     if on_failure != "ignore":
-        warn_at_caller(message, ConvergenceWarning)
+        warn_at_caller(message, ConvergenceWarning, place)
 
 
-def warn_at_caller(message: str, category: type[Warning] = UserWarning) -> None:
+def warn_at_caller(
+    message: str, category: type[Warning] = UserWarning, place: Place | None = None
+) -> None:
+    """A device's backward pass has a thread with no caller. It warns at the forward's `place`."""
+    filename, line, module, registry = caller() or place or ("torchrdf", 0, None, {})
+    warnings.warn_explicit(message, category, filename, line, module, registry)
+
+
+def caller() -> Place | None:
+    """The innermost line outside torch and this package."""
     libraries = tuple(sys.modules[name].__path__[0] + os.sep for name in ("torch", "torchrdf"))
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(libraries):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(libraries):
+        frame = frame.f_back
+    if frame is None:
+        return None
+    registry = frame.f_globals.setdefault("__warningregistry__", {})
+    return frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__"), registry

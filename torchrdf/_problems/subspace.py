@@ -18,7 +18,7 @@ from .._autograd.implicit import beyond_first_order
 from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
 from .._base.modes import in_forward_mode, is_tracked, plain, under_transform, untracked
-from .._base.solution import Resume, Solution, Status, caution, point_of
+from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of
 from .._eigen.deflation import Deflation, tie_width
 from .._eigen.floor import left_by
 from .._eigen.plan import FEW_STEPS, SMALL_ORDER, next_attempt
@@ -434,7 +434,7 @@ class SubspaceProblem(abc.ABC):
         ties = Ties(
             width,
             torch.finfo(self.given_in).eps,
-            partial(_warn, self.options.on_failure, self.words),
+            partial(_warn, self.options.on_failure, self.words, caller()),
             field.ranks is not None,
         )
         if self.has_values and is_tracked(x):
@@ -482,8 +482,8 @@ def _field_of(found: Candidate) -> SubspaceEvaluator:
     return found.field
 
 
-def _warn(on_failure: str, words: dict[str, str], message: str) -> None:
-    caution(on_failure, message.format(**words))
+def _warn(on_failure: str, words: dict[str, str], place: Place | None, message: str) -> None:
+    caution(on_failure, message.format(**words), place)
 
 
 def _rayleigh(field: SubspaceEvaluator, x: Tensor) -> Tensor:
