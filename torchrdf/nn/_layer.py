@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -28,13 +29,23 @@ class SolvingLayer(nn.Module):
 
     @property
     def last_solution(self) -> Solution | None:
-        """The latest solve, without its graph; None before the first."""
+        """The latest solve, without its graph; None before the first, or after a move."""
         return self._last_solution
 
     def _remember(self, solution: Solution | None) -> None:
         if not in_backward():
             with untracked():
                 self._last_solution = None if solution is None else solution.detach()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._leave_all_but(self.format_version.device)
+        return self
+
+    def _leave_all_but(self, device: torch.device) -> None:
+        """Torch moves only parameters and buffers."""
+        if self._last_solution is not None and self._last_solution.status.device != device:
+            self._last_solution = None
 
     def _learning(self) -> bool:
         """Whether this pass may change the state. A checkpoint's repeat of it may not."""

@@ -43,6 +43,22 @@ _OUT_OF_DATE = (
 )
 
 
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
+
+
+@torch.library.custom_op(
+    "torchrdf::if_current", mutates_args=(), schema="(Tensor bias, Tensor current) -> Tensor"
+)
+def _if_current(bias: Tensor, current: Tensor) -> Tensor:
+    """An ordinary error from within a compiled graph."""
+    if not bool(current):
+        raise RuntimeError(_OUT_OF_DATE)
+    return bias.clone()
+
+
+_if_current.register_fake(lambda bias, current: torch.empty_like(bias))
+
+
 class AffineLayer(SolvingLayer):
     """Keeps the map of the running state, and solves again when that state has changed.
 
@@ -136,18 +152,22 @@ class AffineLayer(SolvingLayer):
         return features.to(working_dtype(features.dtype))
 
     def _in_graph(self, features: Tensor) -> Tensor:
-        solved = self._solved
+        solved, bias = self._solved, self._bias
         if torch.compiler.is_dynamo_compiling():
             if solved is None or solved.settings != self._settings():
                 return self._outside_graph(features)
             # The graph outlives this call, so the test has to be in it.
             same = self.within.diagonal().to(self._variances.dtype) == self._variances
-            torch._assert_async(same.all(), _OUT_OF_DATE)
+            if _is_exporting():
+                # An assertion that fails on a GPU would end its context.
+                torch._assert_async(same.all().cpu(), _OUT_OF_DATE)
+            else:
+                bias = _if_current(bias, same.all())
         elif not self.within.is_meta:
             self._require_current()
         absent = None if solved is None or solved.absent is None else self._buffers["class_weights"]
         features = features.to(working_dtype(features.dtype))
-        arguments = features, self._weight, self._bias, None if absent is None else absent == 0
+        arguments = features, self._weight, bias, None if absent is None else absent == 0
         if not torch.is_autocast_enabled(features.device.type if not features.is_meta else "cpu"):
             return logits_of(*arguments)
         with torch.autocast(features.device.type, enabled=False):

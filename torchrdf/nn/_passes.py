@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -32,8 +33,12 @@ class Pass:
 
 def repeated_pass(passes: Iterable[Pass], fingerprint: Tensor, layer: str) -> Pass:
     """The pass that the running checkpoint repeats."""
-    matches = [past for past in passes if same_input(past.fingerprint, fingerprint)]
-    if not matches:
+    distances = [(_distance(past.fingerprint, fingerprint), past) for past in passes]
+    least = min((distance for distance, _ in distances), default=math.inf)
+    # On a GPU sums have no fixed order, so in half precision a few entries come out otherwise.
+    allowed = max(2 * least, _rounding(fingerprint))
+    matches = [past for distance, past in distances if distance <= allowed]
+    if not least <= torch.finfo(torch.bfloat16).eps / 8:
         raise RuntimeError(
             f"A checkpoint is repeating a pass that {layer} does not remember: "
             f"its input has changed, or it is over {REMEMBERED_PASSES} passes old."
@@ -58,6 +63,16 @@ def fingerprint_of(samples: Tensor) -> Tensor:
 
 
 def same_input(a: Tensor, b: Tensor) -> bool:
+    return _distance(a, b) <= _rounding(a)
+
+
+def _distance(a: Tensor, b: Tensor) -> float:
     if a.dtype != b.dtype or a.device != b.device:
-        return False
-    return bool(((a - b).abs() <= 16 * torch.finfo(a.dtype).eps * a[0]).all())
+        return math.inf
+    return float(
+        ((a - b).abs().max() / a[0].clamp(min=torch.finfo(a.dtype).tiny)).nan_to_num(math.inf)
+    )
+
+
+def _rounding(fingerprint: Tensor) -> float:
+    return 16 * torch.finfo(fingerprint.dtype).eps

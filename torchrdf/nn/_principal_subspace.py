@@ -118,6 +118,13 @@ class PrincipalSubspace(SolvingLayer):
         )
         return self.reference.to(fingerprint.dtype, copy=True), resume if unchanged else None
 
+    def _leave_all_but(self, device: torch.device) -> None:
+        super()._leave_all_but(device)
+        if any(past.fingerprint.device != device for past in self._passes):
+            self._passes.clear()
+        if self._resume is not None and self._resume[0].device != device:
+            self._resume = None
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "_passes": deque(maxlen=REMEMBERED_PASSES)})
 
