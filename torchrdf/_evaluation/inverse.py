@@ -18,10 +18,10 @@ from ..manifolds._space import Space
 
 
 class Inverse(Operator):
-    """Factorises a dense matrix, or a sparse one on the CPU, once; iterates on any other."""
+    """Factorises a dense matrix, or on the host a sparse one, once; iterates on any other."""
 
     def __init__(self, matrix: Operator, name: str) -> None:
-        self.matrix, self.shape = matrix, matrix.shape
+        self.matrix, self.shape, self.name = matrix, matrix.shape, name
         self.dtype, self.device, self.ranks = matrix.dtype, matrix.device, matrix.ranks
         self._dense = self._sparse = None
         problem, advice = f"{name} is singular", "Add a multiple of the identity."
@@ -29,7 +29,7 @@ class Inverse(Operator):
             if (stored := matrix.stored()) is not None:
                 self._dense = torch.linalg.lu_factor_ex(stored)[:2]
                 pivots = self._dense[0].diagonal(dim1=-2, dim2=-1).abs()
-            elif isinstance(matrix, SparseOperator) and self.device.type == "cpu":
+            elif isinstance(matrix, SparseOperator):
                 try:
                     self._sparse = scipy.sparse.linalg.splu(matrix.to_scipy().tocsc())
                 except RuntimeError:
@@ -45,7 +45,9 @@ class Inverse(Operator):
             return solution
         if (factors := self._sparse) is not None:
             assert isinstance(self.matrix, SparseOperator)
-            return self.matrix.on_columns(lambda b: torch.from_numpy(factors.solve(b.numpy())), x)
+            return self.matrix.on_columns(
+                lambda b: torch.from_numpy(factors.solve(b.numpy(force=True))).to(b.device), x
+            )
         space, product = Space(None, x, 2), self.matrix.multiply
         scale = power_of_two(self.matrix.magnitude) * space.scalar(1.0)
         op = LinearMap(space, space.project, product, scale, product, symmetric=True, regular=True)
@@ -53,6 +55,11 @@ class Inverse(Operator):
         # Autograd may ask for this product too, outside any solve.
         with agreeing(self.ranks):
             result = least_squares(op, x, goal)
+        checks.refuse(
+            (space.is_finite(x) > result.solved).reshape(space.batch),
+            f"{self.name} is singular, or too ill-conditioned to iterate on",
+            "Add a multiple of the identity, or pass it as a dense or sparse matrix.",
+        )
         return torch.where(result.solved, result.x, torch.nan)
 
     def __matmul__(self, x: Tensor) -> Tensor:

@@ -66,7 +66,8 @@ class RowSharded:
 def _device_of(group: Any, rows: Any) -> torch.device:
     if isinstance(rows, Tensor) and not rows.is_cpu:
         return rows.device
-    if dist.get_backend(group) == "nccl":
+    served = dist.get_backend_config(group)
+    if "cuda:" in served and "cpu:" not in served:
         return torch.device("cuda", torch.cuda.current_device())
     return torch.device("cpu")
 
