@@ -71,10 +71,10 @@ def prepare(for_tests: bool, versions: str = "pinned") -> str:
     return python
 
 
-def run(command: list[str], **variables: str) -> None:
+def run(command: list[str], fine: tuple[int, ...] = (0,), **variables: str) -> None:
     """End with the command's status if it fails."""
     status = subprocess.call(command, cwd=ROOT, env={**os.environ, **variables})
-    if status:
+    if status not in fine:
         sys.exit(status)
 
 

@@ -58,7 +58,8 @@ def test_sparse_matrices_forward_and_backward(matrix, largest, method, dtype, de
     A = dense(matrix()).to(dtype).double().requires_grad_()
     leaf = A.detach().to(device, dtype).to_sparse().requires_grad_()
     solution, weights = rdf.principal_subspace(leaf, 4, largest=largest), torch.randn(A.shape)
-    assert method in solution.method
+    # A factor on the host must be worth its transfers, so a device may filter instead.
+    assert method in solution.method or (device.type != "cpu" and "chebyshev" in solution.method)
     assert solution.x.dtype == solution.values.dtype == dtype
     truth, tolerance = eigenspace(A, 4, largest), 2e-3 if dtype == torch.float32 else 1e-7
     close(projector(solution.x), projector(truth), tolerance)
