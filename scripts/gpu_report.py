@@ -1,4 +1,4 @@
-"""Run the device tests and a quick benchmark, with TF32 off and on, and print a table to share.
+"""Run the device tests, time five jobs against torch's own routines, and print a table to share.
 
 Run it with the Python of `scripts/setup`. It takes the GPU if there is one, and else the CPU.
 """
@@ -6,6 +6,7 @@ Run it with the Python of `scripts/setup`. It takes the GPU if there is one, and
 from __future__ import annotations
 
 import argparse
+import importlib
 import os
 import platform
 import subprocess
@@ -15,58 +16,65 @@ from collections.abc import Callable
 from pathlib import Path
 
 import torch
+from benchmarks.devices import JOBS, Job
 from torch import Tensor
 
 import torchrdf as rdf
 
-ROOT, P = Path(__file__).resolve().parent.parent, 8
-METHODS: dict[str, Callable[[Tensor], Tensor]] = {
-    "torchrdf": lambda A: rdf.principal_subspace(A, P).x,
-    "`eigh`": lambda A: torch.linalg.eigh(A).eigenvectors[..., -P:],
-    "`lobpcg`": lambda A: torch.lobpcg(A, P, tol=1e-6, niter=200)[1],
-}
+ROOT = Path(__file__).resolve().parent.parent
 
 
-def measure(method: Callable[[Tensor], Tensor], A: Tensor, truth: Tensor) -> str:
-    """The best time of forward and backward, and the sine of the angle to the true subspace."""
-    times, weights = [], torch.randn_like(A[..., :P])
-    while len(times) < 2 or (len(times) < 10 and sum(times) < 1):
+def measure(method: Callable[[], Tensor], job: Job, seconds: float) -> tuple[str, bool]:
+    """The best time and the answer's error; and whether that is within the job's limit."""
+    times: list[float] = []
+    while len(times) < 1 + bool(seconds) or (len(times) < 10 and sum(times) < seconds):
         start = time.perf_counter()
         try:
-            x = method(A)
-            torch.autograd.grad((x.mT @ weights).square().sum(), A)[0].sum().item()
+            # The copy waits for the device.
+            answer = method().detach().cpu()
         except RuntimeError as error:
-            return type(error).__name__
+            return type(error).__name__, False
         times.append(time.perf_counter() - start)
-    x = x.detach().double()
-    error = torch.linalg.matrix_norm(x - truth @ (truth.mT @ x)).max()
-    return f"{1e3 * min(times):.3g} ms, {error:.0e}"
+    error = job.error(answer.double())
+    right = error <= job.limit
+    return f"{1e3 * min(times):.0f} ms, {error:.0e}" + ("" if right else " **wrong**"), right
+
+
+def run_tests(device: str) -> tuple[str, bool]:
+    command = [sys.executable, "-m", "pytest", "-q", "--tb=short"]
+    variables = {**os.environ, "TORCHRDF_DEVICE": device}
+    tests = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
+    print(tests.stdout + tests.stderr if tests.returncode else "", file=sys.stderr)
+    return tests.stdout.strip().rpartition("\n")[2], tests.returncode == 0
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    usual = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.add_argument("--device", default=usual, choices=["cuda", "cpu", "emulated"])
     parser.add_argument("--no-tests", action="store_true", help="only the benchmark")
-    options, on_gpu = parser.parse_args(), torch.cuda.is_available()
-    device, outcome, status = "cuda" if on_gpu else "cpu", "not run", 0
-    if not options.no_tests:
-        command = [sys.executable, "-m", "pytest", "-q", "-k", device, "--tb=short"]
-        tests = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-        outcome, status = tests.stdout.strip().rpartition("\n")[2], tests.returncode
-        print(tests.stdout + tests.stderr if status else "", file=sys.stderr)
-    name = torch.cuda.get_device_name() if on_gpu else f"no GPU; {os.cpu_count()} CPU cores"
+    options = parser.parse_args()
+    kind = options.device
+    if kind == "cuda" and usual != "cuda":
+        parser.error("--device cuda: this build of torch sees no GPU")
+    if kind == "emulated":
+        sys.path.insert(0, str(ROOT))
+        importlib.import_module("tests.second_device")
+    outcome, sound = ("not run", True) if options.no_tests else run_tests(kind)
+    name = torch.cuda.get_device_name() if kind == "cuda" else f"no GPU; the {kind} device"
     print(f"torchrdf {rdf.__version__}, torch {torch.__version__}, {platform.system()}, {name}")
-    print(f"Device tests: {outcome}\n\nTop {P} in float32, with backward: time and error.\n")
-    print("| Shape | TF32 | " + " | ".join(METHODS) + " |\n" + "| --- " * 5 + "|")
+    print(f"Device tests: {outcome}\n\nIn float32: the best time, and the answer's error.\n")
+    print("| Job | TF32 | torchrdf | Torch's routine | Its figures |\n" + "| --- " * 5 + "|")
     torch.manual_seed(0)
-    for *batch, m in ((64,), (16, 32), (1024,), (4096,))[: None if on_gpu else 3]:
-        vectors = torch.linalg.qr(torch.randn(*batch, m, m, device=device).double()).Q
-        A = vectors / torch.arange(1, m + 1, device=device) @ vectors.mT
-        A = ((A + A.mT) / 2).float().requires_grad_()
+    scale, seconds = {"cuda": (12, 1), "cpu": (3, 1), "emulated": (1, 0)}[kind]
+    for make in JOBS:
+        job = make(scale, torch.device(kind))
         for label, precision in (("off", "highest"), ("on", "high")):
             torch.set_float32_matmul_precision(precision)
-            cells = [measure(method, A, vectors[..., :P]) for method in METHODS.values()]
-            print(f"| {tuple(A.shape)} | {label} | " + " | ".join(cells) + " |", flush=True)
-    sys.exit(status)
+            (ours, right), (theirs, _) = (measure(m, job, seconds) for m in (job.ours, job.theirs))
+            print(f"| {job.title} | {label} | {ours} | {job.peer} | {theirs} |", flush=True)
+            sound &= right
+    sys.exit(not sound)
 
 
 if __name__ == "__main__":
