@@ -163,7 +163,7 @@ def test_small_values_keep_their_accuracy(decades, form, dtype):
 @pytest.mark.parametrize(("m", "n"), [(8, 6), (270, 300)])
 def test_a_rank_below_k(m, n, rank, form, dtype):
     A = (torch.randn(m, rank) @ torch.randn(rank, n)).to(dtype).requires_grad_()
-    with pytest.warns(rdf.ConvergenceWarning, match="singular values vanishes"):
+    with pytest.warns(rdf.ConvergenceWarning, match="singular value gap"):
         U, S, Vh = found = rdf.truncated_svd(FORMS[form](A), 4)
     assert is_orthonormal(found) and (S >= 0).all() and (S.diff() <= 0).all()
     close(U * S @ Vh, A, 1e-5)

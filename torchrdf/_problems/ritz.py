@@ -22,20 +22,20 @@ from .._verdict.tolerances import MARGIN
 from .._verdict.turns import judge_turns
 
 _AMBIGUOUS = (
-    "Some {values} tie, or nearly, and the loss depends on the basis within the tie, so these "
+    "{ritz} tie, or nearly, and the loss depends on the basis within the tie, so these "
     "factors cannot give that part of its derivative. A function such as {form}.{basis}"
 )
 _UNEVEN = (
-    "Some {values} tie, and the loss treats them differently, so these factors cannot give its "
+    "{values} tie, and the loss treats them differently, so these factors cannot give its "
     "derivative; the gradient is that for one choice of vectors. A loss of the values alone has no "
     "derivative unless it is symmetric in them. A function such as {form}."
 )
 _UNEVEN_CURVATURE = (
-    "Some {values} tie, and the loss treats them differently, so it has no second derivative. "
+    "{values} tie, and the loss treats them differently, so it has no second derivative. "
     "Make the loss symmetric in values that may tie."
 )
 _SECOND_ORDER = (
-    "Some {values} tie, and under torch.func their second derivative lacks the part within the "
+    "{values} tie, and under torch.func their second derivative lacks the part within the "
     "tie. Use torch.autograd.grad with create_graph=True."
 )
 

@@ -85,7 +85,9 @@ class SubspaceProblem(abc.ABC):
     wants_digits = True
     # What the warnings call things, and advise.
     words: ClassVar[dict[str, str]] = {
-        "values": "eigenvalues",
+        "value": "eigenvalue",
+        "values": "Eigenvalues",
+        "ritz": "Ritz values",
         "count": "p",
         "form": "X f(Λ) Xᵀ has one: write it as x @ matrix_function(x.mT @ A @ x, f) @ x.mT",
         "basis": " Or pass reference= to fix the basis.",
@@ -495,7 +497,7 @@ _NO_FLOAT64 = (
     "dense or sparse matrix, or as an operator that computes in float64."
 )
 _VANISHING_GAP = (
-    "The gap at the edge of the wanted {values} vanishes at this accuracy{where}, so the "
+    "The {value} gap at the edge of the subspace vanishes at this accuracy{where}, so the "
     "subspace is not unique. The gradient leaves out the directions across it. "
     "Choose another {count}, or use float64 if the gap is real but small beside the largest."
 )

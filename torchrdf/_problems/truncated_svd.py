@@ -137,7 +137,9 @@ class SingularProblem(PrincipalProblem):
     # Among dozens of values some two are always close, and float64 would triple the time.
     wants_digits = False
     words: ClassVar[dict[str, str]] = {
-        "values": "singular values",
+        "value": "singular value",
+        "values": "Singular values",
+        "ritz": "Singular values",
         "count": "k",
         "form": "U diag(S) Vh has one: write it as U @ (U.mT @ A)",
         "basis": "",
