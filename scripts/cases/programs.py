@@ -118,7 +118,7 @@ def _rotations(at: Setting) -> Call:
     manifold, start = rdf.manifolds.Stiefel(), start.repeat(16 * at.size, 1, 1)
     return (
         lambda A: rdf.minimize(cost, start, manifold, args=(A,), **at.options).x,
-        start + 0.2 * at.normal(*start.shape),
+        start + start.roll(1, -1) / 2 + 0.1 * at.normal(*start.shape),
     )
 
 
