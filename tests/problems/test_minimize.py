@@ -262,3 +262,17 @@ def test_a_far_minimum_is_not_taken_for_none():
 
 def test_a_long_valley_is_followed_to_its_end():
     close(rdf.minimize(rosenbrock, -torch.ones(80), FLAT, atol=1e-7).x, torch.ones(80), 1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_float32_classifies_by_features_that_are_not_centred(seed):
+    torch.manual_seed(seed)
+    spread, ones = torch.randn(400, 3, dtype=torch.float32), torch.ones(400, 1).float()
+    labels = torch.bernoulli((spread @ torch.randn(3, dtype=torch.float32)).sigmoid())
+
+    def least(X):
+        loss = torch.nn.functional.binary_cross_entropy_with_logits
+        start = torch.zeros(4).float()
+        return rdf.minimize(lambda w, X, y: loss(X @ w, y), start, FLAT, args=(X, labels)).cost
+
+    close(*(least(torch.cat([spread + mean, ones], 1)) for mean in (2000, 0)), 1e-3)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Declined, Doubt
+from .._linalg.dense import eps_of
 from .._verdict.saddle import weakest_curvatures
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from ..manifolds._space import Space
@@ -99,7 +100,11 @@ class MinimumProblem(ZeroProblem):
     def _no_higher(self, new: Candidate, old: Candidate) -> Candidate:
         if new.point is old.point:
             return new
-        higher = is_higher(new.point, old.point, old.first)
+        # The terms of a cost may be far larger than it is, and hide a last correction's gain.
+        assert old.first is not None
+        (after,), (before,), (first,) = (at.carry for at in (new.point, old.point, old.first))
+        slight = after - before <= eps_of(after) ** 0.5 * (first - before)
+        higher = is_higher(new.point, old.point, old.first) & ~slight
         return new.except_for(higher, old) if bool(higher.any()) else new
 
     def _without_saddles(self, found: Candidate, among: Tensor) -> Candidate:
