@@ -100,9 +100,12 @@ class Cost(BlackBox):
 
     def at_minimum(self, point: Point, x: Tensor, healthy: Tensor | None) -> Tensor:
         """The costs at the differentiable `x`."""
-        self.count(evaluations=1)
-        found = self.masked(lambda x: self.costs(point.space, x), x, healthy)
+        found = self._masked_costs(point.space, healthy, x)
         return found if healthy is None else found.where(healthy.view_as(found), self.of(point))
+
+    def _masked_costs(self, space: Space, healthy: Tensor | None, x: Tensor) -> Tensor:
+        self.count(evaluations=1)
+        return self.masked(partial(self.costs, space), x, healthy)
 
     @staticmethod
     def of(point: Point) -> Tensor:
@@ -152,12 +155,9 @@ class Cost(BlackBox):
             )
         with untracked():
             step = Differences(self, point, self.stretch).step
-
-        def costs(x: Tensor) -> Tensor:
-            self.count(evaluations=1)
-            return self.masked(lambda x: self.costs(point.space, x), x, healthy)
-
-        mixed = MixedDerivative(costs, point.space, step)
+        mixed = MixedDerivative(
+            partial(self._masked_costs, point.space, healthy), point.space, step
+        )
         if self.differentiable and (not self._may_be_custom or mixed.autograd_agrees(value)):
             return value
         self.differentiable = False

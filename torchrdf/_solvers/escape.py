@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Doubt
-from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense import eps_of
+from .._evaluation.evaluator import Point
+from .._linalg.dense import any_of, eps_of
 from .._verdict.saddle import Curvature
 from .._verdict.tolerances import ACCURACY, MARGIN
 from ..manifolds._space import Space
@@ -47,7 +47,7 @@ def leave_saddles(
     slight = (MARGIN * usual).sqrt() * (found.residual / length).sqrt() + ACCURACY**2 * usual
     flat = negative | (curvature.least <= slight) | (first.norm == 0)
     flat &= among & (not curvature.is_scaled)
-    any_negative, any_flat = torch.stack([negative.any(), flat.any()]).tolist()
+    any_negative, any_flat = any_of(negative, flat)
     lower, left, noise = space, torch.zeros_like(among), _rounding(point, None)
     ray, white = field.ray(point, curvature.direction), space.whiten(curvature.direction)
     is_summed = getattr(field, "is_summed", False) and among.numel() > 1
@@ -57,11 +57,12 @@ def leave_saddles(
 
     # The unit of a direction in which x is 0 is unknown, so the fall must also be visible.
     step = length.maximum((_FAR * noise / -curvature.along).sqrt()).clamp(max=space.max_step)
-    step = torch.where(negative, step.copysign(-slope_at(point)), 0.0)
+    slope = slope_at(point)
+    step = torch.where(negative, step.copysign(-slope), 0.0)
     while any_negative:
         trial = ray(step)
         actual = trial.carry[0] - point.carry[0]
-        estimated = 0.5 * step * (slope_at(point) + slope_at(trial))
+        estimated = 0.5 * step * (slope + slope_at(trial))
         hidden = ((actual - estimated).abs() <= noise) & (not curvature.is_scaled)
         hidden = ~(actual > noise) if is_summed else hidden
         change = torch.where(hidden, estimated, actual)
@@ -81,9 +82,9 @@ def leave_saddles(
     return lower if bool(left.any()) else None, left
 
 
-def has_run_off(found: Candidate, field: Evaluator) -> Candidate:
+def has_run_off(found: Candidate) -> Candidate:
     """With the status `UNBOUNDED` for the items whose cost seems to have no minimum."""
-    point, first, space = found.point, found.first, found.point.space
+    field, point, first, space = found.field, found.point, found.first, found.point.space
     assert first is not None
     now, then = space.largest(point.x), space.largest(first.x)
     far = now > _FAR * then.clamp(min=1)

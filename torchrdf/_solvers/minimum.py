@@ -109,7 +109,7 @@ class MinimumProblem(ZeroProblem):
 
     def _without_saddles(self, found: Candidate, among: Tensor) -> Candidate:
         """Each escape takes a step and lowers the cost, so the budget ends the loop."""
-        monitor, field = self.monitor, self.field
+        monitor = self.monitor
         while bool((among := among & (found.status == Status.CONVERGED)).any()):
             lower, saddles, is_sound = None, among, torch.zeros_like(among)
             with monitor.checking():
@@ -141,7 +141,7 @@ class MinimumProblem(ZeroProblem):
                 )
                 found = _merged(checked, among, new)
             among = among | (unfinished > is_sound)
-        return has_run_off(found, field)
+        return has_run_off(found)
 
 
 def _merged(new: Candidate, items: Tensor, old: Candidate) -> Candidate:
