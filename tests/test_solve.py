@@ -106,7 +106,7 @@ def test_prints_only_on_request(capsys):
 
 
 @pytest.mark.parametrize("solver", [None, rdf.PRP(), rdf.Newton()])
-def test_case_13_a_start_on_the_zero_and_a_search_without_a_step(solver):
+def test_a_start_on_the_zero_succeeds_and_a_search_without_a_step_fails(solver):
     target = torch.tensor([4.0, 9.0], requires_grad=True)
     solution = rdf.solve(lambda x: x**2 - target, [2.0, 3.0], VECTORS, solver=solver)
     solution.x.sum().backward()

@@ -41,7 +41,7 @@ def test_oja_gradient_with_repeated_eigenvalues(built_in, manifold, spectrum):
     )
 
 
-def test_case_1_top_two_with_a_tie():
+def test_a_tie_within_the_subspace_leaves_its_gradient_right():
     start, weights = frame(5, 2), torch.randn(5, 5)
     for top_two in (
         lambda A: rdf.solve(rdf.fields.Oja(-A), start, STIEFEL),
@@ -126,7 +126,7 @@ def test_a_field_that_hides_from_autograd_still_gets_the_right_gradient(through)
         gradient.sum().backward()
 
 
-def test_case_6_each_item_of_a_batch_stands_alone():
+def test_each_item_of_a_batch_stands_alone():
     def run(offsets):
         shared, offsets = (
             torch.tensor(2.0, requires_grad=True),
@@ -154,7 +154,7 @@ def test_case_6_each_item_of_a_batch_stands_alone():
         close(gradient[index], alone_gradient[0])
 
 
-def test_case_14_a_starved_backward_solve_is_visible():
+def test_a_starved_backward_solve_is_visible():
     A = with_spectrum(torch.arange(12.0)).requires_grad_()
 
     def backward(**options):
@@ -170,7 +170,7 @@ def test_case_14_a_starved_backward_solve_is_visible():
     assert A.grad.any()
 
 
-def test_case_15_every_way_to_reach_a_tensor():
+def test_gradients_reach_parameters_closures_and_arguments():
     module = torch.nn.Linear(3, 3)
     closed, scalar, twice = (torch.rand(shape, requires_grad=True) for shape in (3, (), 3))
     derived = closed * 2
@@ -192,7 +192,7 @@ def test_a_closure_that_is_rebound_before_backward():
     close(slopes.grad, [-1 / 4, -1 / 16])
 
 
-def test_case_16_a_rootless_item_masked_out_of_the_loss():
+def test_a_rootless_item_warns_only_if_the_loss_uses_it():
     shared, offsets = torch.tensor(1.0, requires_grad=True), torch.tensor([[-4.0], [1.0]])
     with pytest.warns(rdf.ConvergenceWarning, match="batch index 1"):
         x = rdf.solve(
@@ -207,7 +207,7 @@ def live_tensors():
     return sum(type(item) in (torch.Tensor, torch.nn.Parameter) for item in gc.get_objects())
 
 
-def test_case_17_no_tensor_outlives_its_step():
+def test_no_tensor_outlives_its_step():
     weight, head, counts = torch.ones(3, requires_grad=True), rdf.nn.LDAHead(3, 2), []
     gc.collect()
     gc.disable()
@@ -238,7 +238,7 @@ def test_memory_does_not_grow_with_the_steps():
     assert sizes[1][1] > 3 * sizes[0][1] and sizes[1][0] <= sizes[0][0]
 
 
-def test_case_18_autocast():
+def test_a_solve_under_autocast_runs_in_float32():
     module = torch.nn.Linear(4, 4).float()
     with torch.autocast("cpu", torch.bfloat16):
         x = rdf.solve(lambda x: 3 * x + module(x), torch.zeros(4, dtype=torch.bfloat16), VECTORS).x

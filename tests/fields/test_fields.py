@@ -104,7 +104,7 @@ def test_gradient_field_minimises_a_convex_cost():
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
 @pytest.mark.parametrize("solver", [None, rdf.Newton()])
-def test_case_19_newton_and_gradient_without_autograd(mode, solver):
+def test_newton_and_gradient_work_with_autograd_off(mode, solver):
     with mode():
         A = spd(4)
         cost = rdf.fields.Gradient(lambda x: (A @ x).trace() - x.logdet(), SPD)

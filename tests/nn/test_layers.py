@@ -84,7 +84,7 @@ def test_evaluation_changes_no_state(model):
 
 
 @pytest.mark.parametrize("steps", [0, 2])
-def test_case_21_copies_behave_the_same(model, steps):
+def test_copied_and_reloaded_models_behave_the_same(model, steps):
     optimizer = torch.optim.SGD(model.parameters(), lr=0.01)
     for _ in range(steps):
         gradients(model, model(batch()))
@@ -144,7 +144,7 @@ def test_without_autograd_and_then_with_it(model, mode):
         close(*(gradients(m, m.train(training)(data)) for m in (model, twin)))
 
 
-def test_case_20_compile(model):
+def test_a_compiled_model_gives_eager_outputs_and_gradients(model):
     torch.compiler.reset()
     twin = copy.deepcopy(model)
     compiled = torch.compile(model, backend="aot_eager")

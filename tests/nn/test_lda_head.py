@@ -75,7 +75,7 @@ def test_scale_offset_and_constant_features_do_not_matter(criterion, device):
 
 @pytest.mark.parametrize("criterion", CRITERIA)
 @pytest.mark.parametrize("shrinkage", [0, 0.1])
-def test_case_7_three_samples_without_scatter(criterion, shrinkage):
+def test_three_samples_without_scatter_are_classified(criterion, shrinkage):
     head = (
         rdf.nn.LDAHead(1, 2, criterion=criterion, shrinkage=shrinkage)
         .fit([[0], [1], [1]], [0, 1, 1])
@@ -89,7 +89,7 @@ def test_case_7_three_samples_without_scatter(criterion, shrinkage):
 @pytest.mark.parametrize(
     "kind", ["wide", "absent", "collapsed", "dead", "one_class", "one_sample", "duplicated"]
 )
-def test_case_8_degenerate_batches(criterion, kind, dtype):
+def test_degenerate_batches_give_finite_logits_and_gradients(criterion, kind, dtype):
     features, labels = torch.randn(16, 64, dtype=dtype), torch.arange(16) % 10
     features, labels = {
         "wide": (features, labels),

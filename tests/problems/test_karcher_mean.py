@@ -39,7 +39,7 @@ def test_commuting_points_give_the_geometric_mean_from_any_start(start):
     close(x, q @ values.log().mean(0).exp().diag() @ q.T)
 
 
-def test_case_2_identities_duplicates_and_one_matrix():
+def test_identities_duplicates_and_one_matrix_are_their_own_mean():
     identities, matrix = torch.eye(3).repeat(5, 1, 1).requires_grad_(), spd(3)
     mean = rdf.karcher_mean(identities).x
     mean.trace().backward()
@@ -55,7 +55,7 @@ def test_duplicates_on_other_manifolds_have_a_gradient(manifold):
     check_slope(lambda raw: rdf.karcher_mean(manifold.projx(raw), manifold).x @ weights, raw)
 
 
-def test_case_9_a_rank_deficient_covariance(dtype):
+def test_a_rank_deficient_covariance_is_refused_by_its_index(dtype):
     for _ in range(30):
         points = spd(2, 4, 6)
         points[1, 2] = projector(torch.randn(6, 5))
@@ -64,7 +64,7 @@ def test_case_9_a_rank_deficient_covariance(dtype):
 
 
 @pytest.mark.parametrize("digits", [2, 4, 6, 8])
-def test_case_10_ill_conditioned_points(digits, dtype):
+def test_ill_conditioned_points_give_the_right_mean_or_an_error(digits, dtype):
     root = with_spectrum(torch.logspace(0, digits / 2, 6))
     inner = spd(5, 6)
     points, inverse = sym(root @ inner @ root).to(dtype), root.inverse()

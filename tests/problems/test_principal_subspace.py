@@ -72,7 +72,7 @@ def test_large_dense_matrices_take_the_method_that_suits_their_spectrum():
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("m", [10, 300])
 @pytest.mark.parametrize("diagonal", [True, False])
-def test_case_3_a_start_on_another_invariant_subspace(solver, m, diagonal):
+def test_a_start_on_another_invariant_subspace_is_left(solver, m, diagonal):
     values = torch.cat([torch.tensor([1.05]), 1 / torch.arange(1.0, m)])
     A = values.diag() if diagonal else with_spectrum(values)
     vectors = eigenspace(A, 4)
@@ -88,7 +88,7 @@ def sines(m, p):
 
 @pytest.mark.parametrize("scale", [1e-6, 1.0, 1e6])
 @pytest.mark.parametrize("dense", [False, True])
-def test_case_4_a_float32_laplacian(scale, dense):
+def test_a_float32_laplacian_gives_its_sines_at_any_scale(scale, dense):
     m = 700 if dense else 5000
     A = (scale * laplacian(m)).astype(np.float32)
     solution = rdf.principal_subspace(A.toarray() if dense else A, 4, largest=False)
@@ -101,7 +101,7 @@ def test_case_4_a_float32_laplacian(scale, dense):
 @pytest.mark.parametrize(
     "matrix", [lambda: decaying(30), lambda: torch.from_numpy(laplacian(30).toarray())]
 )
-def test_case_5_the_basis_depends_on_the_matrix_alone(matrix):
+def test_the_basis_depends_on_the_matrix_alone(matrix):
     A = matrix()
     expected = rdf.principal_subspace(A, 3).x
     for solver in SOLVERS:

@@ -134,7 +134,7 @@ def test_the_size_of_the_zero_does_not_matter(size, dtype):
 
 
 @pytest.mark.parametrize("n", [6, 150])
-def test_case_11_permuted_and_negated_equations(n):
+def test_permuted_and_negated_equations_are_solved(n):
     J, b, order, signs = rotating(n, 1), torch.randn(n), torch.randperm(n), torch.randn(n).sign()
     for mangle in (lambda r: r[order], lambda r: -r, lambda r: signs * r, lambda r: r.roll(1)):
         x = rdf.solve(lambda x, f: f(J @ x - b), torch.zeros(n), VECTORS, args=(mangle,)).x
@@ -143,7 +143,7 @@ def test_case_11_permuted_and_negated_equations(n):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("field", [lambda x: x**2 - 1, lambda x: x**3 - 1, lambda x: x.cos()])
-def test_case_12_stationary_start(solver, field):
+def test_a_stationary_start_is_left_or_reported(solver, field):
     solution = rdf.solve(
         field, torch.zeros(2), VECTORS, solver=SOLVERS[solver], on_failure="ignore"
     )
