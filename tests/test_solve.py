@@ -200,3 +200,9 @@ def test_a_large_entry_that_the_field_hardly_feels_loosens_nothing():
     field = lambda x: torch.stack([1e-5 * x[0] - 1, x[1] + x[1] ** 3 - 2])  # noqa: E731
     x = rdf.solve(field, torch.tensor([9e4, 0], dtype=torch.float32), VECTORS).x
     close(x / torch.tensor([1e5, 1]), [1, 1], 1e-4)
+
+
+def test_a_caller_without_a_module_name_is_warned():
+    program = "rdf.solve(torch.log, [-1.0], VECTORS, on_failure='warn')"
+    with pytest.warns(rdf.ConvergenceWarning):
+        exec(program, {"rdf": rdf, "torch": torch, "VECTORS": VECTORS})

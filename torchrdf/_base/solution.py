@@ -16,7 +16,7 @@ from .checks import locate
 from .modes import plain
 
 # A line of the user's: its file, number and module, and the warnings that it has had.
-Place = tuple[str, int, str | None, dict[Any, Any]]
+Place = tuple[str, int, str, dict[Any, Any]]
 
 
 class Status(enum.IntEnum):
@@ -216,7 +216,7 @@ def warn_at_caller(
     message: str, category: type[Warning] = UserWarning, place: Place | None = None
 ) -> None:
     """A device's backward pass has a thread with no caller. It warns at the forward's `place`."""
-    filename, line, module, registry = caller() or place or ("torchrdf", 0, None, {})
+    filename, line, module, registry = caller() or place or ("torchrdf", 0, "torchrdf", {})
     warnings.warn_explicit(message, category, filename, line, module, registry)
 
 
@@ -229,4 +229,6 @@ def caller() -> Place | None:
     if frame is None:
         return None
     registry = frame.f_globals.setdefault("__warningregistry__", {})
-    return frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__"), registry
+    # Python drops a warning whose module is None.
+    module = frame.f_globals.get("__name__") or "<string>"
+    return frame.f_code.co_filename, frame.f_lineno, module, registry
