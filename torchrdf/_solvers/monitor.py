@@ -33,6 +33,7 @@ class Monitor:
         self._entries: list[tuple[Tensor, str, int, int]] = []
         self._announced: str | None = None
         self._bar = tqdm(desc="solve", unit="step") if progress else None
+        self._shown = ""
 
     def __enter__(self) -> Monitor:
         return self
@@ -98,8 +99,8 @@ class Monitor:
     def _show(self, x: Callable[[], Tensor], residual: Tensor, phase: str) -> bool:
         """Whether the callback asks to stop."""
         if self._bar is not None:
-            worst = float(residual.nan_to_num(0.0).max())
-            self._describe(f"{phase}, residual {worst:.2e}")
+            self._shown = f"residual {float(residual.nan_to_num(0.0).max()):.2e}, "
+            self._describe(phase)
             self._bar.update()
         if self.callback is None:
             return False
@@ -109,7 +110,7 @@ class Monitor:
     def _describe(self, text: str, refresh: bool = False) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(
-                f"{text}, {self.work.evaluations} evaluations", refresh=refresh
+                f"{self._shown}{text}, {self.work.evaluations} evaluations", refresh=refresh
             )
 
     def history(self, final: Tensor, converged: Tensor) -> History:
