@@ -179,6 +179,10 @@ def with_gradient(costs: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor,
         try:
             return _by_autograd(costs, x)
         except RuntimeError as error:
+            if "call numpy()" in str(error):
+                raise TypeError(
+                    "cost calls NumPy on x. Write it in torch, which supplies its gradient."
+                ) from error
             if "inference" not in str(error).lower():
                 raise
     if torch.is_inference_mode_enabled() and not under_transform():

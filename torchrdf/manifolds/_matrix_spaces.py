@@ -67,7 +67,7 @@ class StiefelSpace(Space):
 
     def log(self, y: Tensor) -> Tensor:
         if y.shape[-1] != y.shape[-2]:
-            raise NotImplementedError
+            raise NotImplementedError("Stiefel has a logarithm only for square points.")
         # The Cayley transform of a rotation is skew, and holds the tangents of its half angles.
         turn = self.x.mT @ y
         tangents = -torch.linalg.inv_ex(turn + identity_like(turn)).inverse
