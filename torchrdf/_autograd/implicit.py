@@ -106,7 +106,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        vector, witness, ctx.use = inputs
+        (vector, witness, ctx.use), ctx.guards_itself = inputs, True
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(vector if witness is None else witness)
         ctx.save_for_forward(vector if witness is None else witness)
@@ -164,6 +164,7 @@ class _Route(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.set_materialize_grads(False)
+        ctx.guards_itself = True
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, Tensor | None]:

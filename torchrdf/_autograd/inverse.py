@@ -253,11 +253,18 @@ class Inverse:
 
     @cached_property
     def _is_clearly_regular(self) -> bool:
-        jacobian, values, eps = self.jacobian, self._singular_values, eps_of(self.point.x)
+        jacobian, matrix, eps = self.jacobian, self._model.matrix, eps_of(self.point.x)
         doubt = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
         residual = (self.field.residual(self.point) / self.field.probe_length(self.space)).flatten()
-        clear = values[:, -1] > MARGIN * (doubt + residual + eps / ACCURACY * values[:, 0])
-        return bool(clear.all())
+
+        def is_clear(least: Tensor, most: Tensor) -> bool:
+            return bool((least > MARGIN * (doubt + residual + eps / ACCURACY * most)).all())
+
+        # Frobenius norms bound the singular values, at a tenth of their cost.
+        norm, inverse = torch.linalg.matrix_norm, torch.linalg.inv_ex(matrix).inverse
+        if is_clear(1 / norm(inverse), norm(matrix)):
+            return True
+        return is_clear(self._singular_values[:, -1], self._singular_values[:, 0])
 
     @cached_property
     def _truncated(self) -> Truncated:

@@ -67,10 +67,8 @@ def _restore(holder: Any, value: str) -> None:
 
 
 def _switch_all_off() -> Undo:
-    undo = contextlib.ExitStack()
-    undo.callback(_switch_off())
-    undo.callback(EXACT_CUDNN.switch_on())
-    return undo.close
+    undos = _switch_off(), EXACT_CUDNN.switch_on()
+    return lambda: [undo() for undo in reversed(undos)]
 
 
 exact_products = SharedSwitch(_switch_all_off)
@@ -112,6 +110,7 @@ def _guard_nodes(outputs: Iterable[Any], first: int) -> None:
             continue
         seen.add(node)
         pending += [following for following, _ in node.next_functions]
+        # A Function of ours may have exact products by itself, or none.
         own = isinstance(node, BackwardCFunction) and not hasattr(node, "guards_itself")
         if own or _multiplies(type(node).__name__):
             guard = _NodeGuard()

@@ -272,6 +272,9 @@ def normal_share(point: Point, scale: Tensor) -> Tensor:
 
 def as_vector(value: object, x: Tensor, source: str) -> Tensor:
     """What `source` returned for `x`, as a tensor of the same shape, dtype and device."""
+    like_x = x.shape, x.dtype, x.device
+    if type(value) is Tensor and (value.shape, value.dtype, value.device) == like_x:
+        return value
     vector = to_any_tensor(value, f"The value of {source}")
     if vector.shape != x.shape:
         raise ValueError(

@@ -193,7 +193,9 @@ class Evaluator(abc.ABC):
     def point(
         self, space: Space, value: Tensor, carry: tuple[Tensor, ...] = (), fresh: bool = True
     ) -> Point:
-        value = value / self.unit
+        # A user's field may write to the tensor that it returned, so that is always copied.
+        if self.is_untrusted or isinstance(self.unit, Tensor):
+            value = value / self.unit
         return Point(space, value, space.norm(value), carry, fresh)
 
     def ray(self, point: Point, direction: Tensor) -> Ray:

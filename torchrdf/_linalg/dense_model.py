@@ -49,9 +49,11 @@ class DenseModel:
         self.op, space = op, op.metric
         self.shape, self.order = space.x.shape, math.prod(space.point_shape)
         axes = torch.eye(self.order, dtype=space.x.dtype, device=space.x.device)
-        self.vectors = [axis.reshape(space.point_shape).expand(self.shape) for axis in axes]
+        axes = axes.view(
+            self.order, *[1] * (len(self.shape) - len(space.point_shape)), *space.point_shape
+        )
+        self.vectors = list(axes.expand(self.order, *self.shape))
         self.rows: Tensor | None = None
-        self.sizes = self.encode(entry_sizes(space) if space.flat else torch.ones_like(space.x)).mT
         if space.flat:
             return
         basis = Basis(space, space.x, op.scale, self.order)
@@ -69,6 +71,11 @@ class DenseModel:
     def matrix(self) -> Tensor:
         return self.matrix_of(self.op)
 
+    @cached_property
+    def sizes(self) -> Tensor:
+        space = self.op.metric
+        return self.encode(entry_sizes(space) if space.flat else torch.ones_like(space.x)).mT
+
     def equilibrated(self, sizes: Tensor | None = None) -> Equilibrated:
         """`sizes` are those of the terms in each entry, if they differ from its own."""
         return Equilibrated(self.matrix, self.sizes, sizes)
@@ -78,8 +85,7 @@ class DenseModel:
 
     def encode(self, v: Tensor) -> Tensor:
         """From a tangent vector to `(problems, order, 1)`, in float64."""
-        column = self._flat(v)[..., None]
-        return (column if self.rows is None else self.lowered @ column).double()
+        return self._coordinates(self._flat(v)[..., None])
 
     def decode(self, column: Tensor) -> Tensor:
         column = column.to(self.vectors[0].dtype)
@@ -88,11 +94,15 @@ class DenseModel:
     def matrix_of(self, op: LinearMap) -> Tensor:
         """`(problems, order, order)`. The zero vectors get the map's scale, to keep it regular."""
         product = op.adjoint or op.apply
-        matrix = torch.cat([self.encode(product(op.project(v))) for v in self.vectors], -1)
+        images = torch.stack([product(op.project(v)) for v in self.vectors], -1)
+        matrix = self._coordinates(images.reshape(-1, self.order, self.order))
         matrix = (matrix.mT if op.adjoint else matrix).nan_to_num(0.0, 0.0, 0.0)
         if self.rows is None:
             return matrix
         return matrix + (~self.rows.any(-1) * op.scale.reshape(-1, 1)).diag_embed()
+
+    def _coordinates(self, columns: Tensor) -> Tensor:
+        return (columns if self.rows is None else self.lowered @ columns).double()
 
     def _flat(self, v: Tensor) -> Tensor:
         return v.reshape(-1, self.order)

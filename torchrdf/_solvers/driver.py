@@ -96,6 +96,8 @@ class Driver:
         """Each method in turn takes the problems that the earlier ones gave up on."""
         first, *others = self.solver._stages(self.field, point)
         point, status = self._search(first, point, status, target)
+        if not others or bool((status == Status.CONVERGED).all()):
+            return point, status
         first_status = status
         for stage in others:
             # In uneven units, what looks like rounding may only be a method's limit.

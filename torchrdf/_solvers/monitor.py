@@ -83,6 +83,8 @@ class Monitor:
         self.steps += 1
         self.record(residual, phase)
         ranks, stop, fault = self.ranks, False, None
+        if ranks is None and self.callback is None and self._bar is None:
+            return
         # Whatever the callback does on one rank, the others must hear of it or they would wait.
         try:
             with on_its_own():
@@ -115,6 +117,6 @@ class Monitor:
 
     def history(self, final: Tensor, converged: Tensor) -> History:
         residuals, phases, evaluations, products = zip(*self._entries)
-        last = torch.where(converged, final, residuals[-1].to(final.dtype))
-        stacked = torch.stack([*(entry.to(final.dtype) for entry in residuals[:-1]), last])
+        last = torch.where(converged, final, residuals[-1])
+        stacked = torch.stack([*residuals[:-1], last]).to(final.dtype)
         return History(stacked, phases, evaluations, products)

@@ -91,7 +91,7 @@ class Polish:
             point=point,
             status=status,
             doubt=doubt,
-            residual=field.residual(point),
+            residual=found.residual if point is found.point else field.residual(point),
             steps=self.steps,
             scale=field.sensitivity(point) if any_zero and any_moved else found.scale,
         )

@@ -91,8 +91,8 @@ def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Itera
 def _difference(field: Evaluator, point: Point, step: Tensor, v: Tensor) -> Tensor:
     """Along a unit vector. So short a step leaves the manifold only by rounding."""
     space = point.space
-    moved = field.evaluate(space.at(torch.addcmul(space.x, step, v)))
-    return space.project((moved.value - point.value).div_(step))
+    moved = field.call(torch.addcmul(space.x, step, v)) / field.unit
+    return space.project(moved.sub_(point.value).div_(step))
 
 
 def _conjugate(

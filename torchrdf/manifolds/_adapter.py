@@ -145,7 +145,8 @@ def checked_space(
     if 0 in space.point_shape:
         raise ValueError(f"{name} has shape {tuple(x.shape)}, so its points have no entries.")
     checks.require_finite(x, name, space.ndim)
-    snapped = space.snap()
+    if (snapped := space.snap()) is x:
+        return space.at(x.clone(memory_format=torch.contiguous_format))
     distance, size = space.largest(snapped - x), space.largest(x)
     off = ~(distance <= max(1e-4, 8 * rounding) * size)
     if isinstance(space, SPDSpace):
