@@ -6,6 +6,7 @@ import torch
 
 import torchrdf as rdf
 from tests.helpers import GRASSMANN, SPD, STIEFEL, check_slope, close, frame, spd, sym
+from torchrdf.manifolds._adapter import space_at
 
 
 class Positive(geoopt.Manifold):
@@ -194,3 +195,11 @@ def test_a_stacked_factor_is_several_points(part):
     means = [rdf.karcher_mean(points, manifold).x for manifold in (stacked, apart)]
     close(*means)
     close(*(torch.autograd.grad(mean.sin().sum(), points)[0] for mean in means), 1e-7)
+
+
+@pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
+def test_a_norm_whose_square_leaves_float32(size):
+    u = torch.randn(3, 5)
+    norm = space_at(geoopt.Euclidean(1), u.float()).safe_norm(size * u.float())
+    assert norm.dtype == torch.float32
+    assert torch.allclose(norm[:, 0].double(), size * u.norm(dim=1), rtol=1e-6, atol=0)

@@ -75,6 +75,10 @@ class Space:
 
     def safe_norm(self, u: Tensor) -> Tensor:
         """The norm, also where its square would overflow or underflow."""
+        if u.dtype == torch.float32 and self.embedded and self.ndim and not is_long_on_host(u):
+            # No such square leaves the range of float64.
+            wide: Tensor = torch.linalg.vector_norm(u, 2, self.dims, True, dtype=torch.float64)
+            return wide.float()
         if is_long_on_host(u) if self.flat else is_huge_on_host(u):
             norm, least = self.norm(u), torch.finfo(u.dtype).tiny ** (1 / 3)
             if bool(((norm > least) & norm.isfinite()).all()):
