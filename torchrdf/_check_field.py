@@ -12,7 +12,7 @@ from ._base.checks import locate
 from ._base.modes import eager, full_precision, untracked
 from ._evaluation.black_box import BlackBox, normal_share
 from ._evaluation.evaluator import Point
-from ._evaluation.jacobian import Differences, check_graph
+from ._evaluation.jacobian import Comparison, Differences
 from ._linalg.dense import divide, eps_of
 from ._parts import Parts, has_parts
 from ._solve import prepare
@@ -110,5 +110,5 @@ def _examine(field: BlackBox, point: Point) -> FieldReport:
         )
         worst = float(divide(error, size).max())
     graph = field.graph(point)
-    followed = graph is not None and check_graph(graph, differences, scale)[0]
+    followed = graph is not None and Comparison(graph, differences).clears_autograd(scale)
     return FieldReport(True, tangent, agrees, worst, followed, tuple(problems))

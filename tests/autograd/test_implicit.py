@@ -355,3 +355,14 @@ def test_a_change_between_forward_and_backward_is_an_error():
         matrix += torch.eye(5)
     with pytest.raises(RuntimeError, match=r"changed|inplace"):
         x.sum().backward()
+
+
+@pytest.mark.parametrize("rate", [1.0, 1e4], ids=["smooth", "finer than a probe"])
+def test_a_loose_solve_finds_the_scale_at_its_zero(rate):
+    """At the start the Jacobian is e^8 times as large, or else a probe spans several waves."""
+    b = (0.2 + 0.3 * torch.rand(3, 20)).requires_grad_()
+    start = torch.full_like(b, 8.0 if rate == 1 else 2 * torch.pi * 1e3)
+    bend, slope = (torch.exp, b) if rate == 1 else (torch.sin, rate * (1 - b**2).sqrt())
+    x = rdf.solve(lambda x: bend(rate * x) - b, start, geoopt.Euclidean(1), atol=1e-6).x
+    slope = slope * (1 if rate == 1 else (rate * x).cos().sign())
+    assert (torch.autograd.grad(x.sum(), b)[0] * slope - 1).abs().max() < 1e-4

@@ -83,8 +83,8 @@ class Candidate:
 
     def backward(self) -> LinearMap:
         """The Jacobian that derivatives pass through."""
-        scale = self.field.sensitivity(self.point) if self.scale_is_rough else self.scale
-        return self.field.jacobian_at_zero(self.point, power_of_two(scale))
+        scale = None if self.scale_is_rough else power_of_two(self.scale)
+        return self.field.jacobian_at_zero(self.point, scale)
 
     def except_for(self: Answer, items: Tensor, earlier: Answer) -> Answer:
         """With some `items` as they were in an `earlier` answer, which may be in float32."""

@@ -15,17 +15,17 @@ from .._base.convert import to_any_tensor
 from .._base.cudnn import EXACT_CUDNN, is_refused_by_cudnn, without_cudnn
 from .._base.modes import mutation_count
 from .._base.solution import caution
-from .._linalg.dense import eps_of, is_long_on_host
+from .._linalg.dense import eps_of, is_long_on_host, power_of_two
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.sharded import ranks_of
 from ..manifolds._space import Space
 from .evaluator import Evaluator, Point
 from .jacobian import (
+    Comparison,
     Differences,
     Graph,
     assemble,
     blocks_autograd,
-    check_graph,
     is_transpose,
     lazy_apply,
     refusal,
@@ -196,19 +196,24 @@ class BlackBox(Evaluator):
     def _checked_graph(self, point: Point, scale: Tensor) -> Graph | None:
         graph = self.graph(point)
         if graph is not None and not (self._is_checked and self.differentiable):
-            self.differentiable = check_graph(graph, Differences(self, point), scale)[0]
+            self.differentiable = Comparison(graph, Differences(self, point)).clears_autograd(scale)
             self._is_checked = True
         return graph if self.differentiable else None
 
-    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+    def jacobian_at_zero(self, point: Point, scale: Tensor | None) -> LinearMap:
         return self.around_cudnn(self._jacobian_at_zero, point, scale)
 
-    def _jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+    def _jacobian_at_zero(self, point: Point, scale: Tensor | None) -> LinearMap:
         space, differences, graph = point.space, Differences(self, point), self.graph(point)
-        if graph is None:
+        check = None if graph is None else Comparison(graph, differences)
+        if scale is None:
+            if not (check and check.confirms_slope()):
+                return self._jacobian_at_zero(point, self.measured_scale(point))
+            scale = power_of_two(check.slope)
+        if check is None:
             bend = space.safe_norm(differences.slope_and_bend(space.random_direction())[1])
         else:
-            self.differentiable, bend = check_graph(graph, differences, scale)
+            self.differentiable, bend = check.clears_autograd(scale), check.bend
         # The Jacobian here differs from the one at the true zero by about the residual, over
         # the distance in which the field bends.
         curvature = bend / scale if space.flat else (bend / scale).clamp(min=1)

@@ -117,7 +117,7 @@ class Cost(BlackBox):
         apply = Differences(self, point) if graph is None else graph.adjoint
         return LinearMap(point.space, point.space.project, apply, scale, apply, symmetric=True)
 
-    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+    def jacobian_at_zero(self, point: Point, scale: Tensor | None) -> LinearMap:
         hessian = super().jacobian_at_zero(point, scale)
         assert hessian.adjoint is not None
         return replace(hessian, apply=hessian.adjoint, symmetric=True)

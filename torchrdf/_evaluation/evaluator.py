@@ -126,9 +126,15 @@ class Evaluator(abc.ABC):
     def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
         """The Jacobian for a Newton step, in the field's own units."""
 
-    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
-        """The Jacobian for derivatives. It must stay right after the caller has moved on."""
-        return self.jacobian(point, scale)
+    def jacobian_at_zero(self, point: Point, scale: Tensor | None) -> LinearMap:
+        """The Jacobian for derivatives. It must stay right after the caller has moved on.
+
+        Without a `scale`, it measures one.
+        """
+        return self.jacobian(point, self.measured_scale(point) if scale is None else scale)
+
+    def measured_scale(self, point: Point) -> Tensor:
+        return power_of_two(self.sensitivity(point))
 
     def aim_for(self, accuracy: Tensor) -> None:
         """Hear the tolerance, relative to the field's scale, in case it allows a cheaper way."""

@@ -22,6 +22,8 @@ MAX_ASSEMBLED = 2048
 _MAX_SEARCHED = 64
 # The factor between the steps that are tried for one unknown.
 _STRIDE = 30.0
+# The relative error of a slope that serves as a scale.
+_ROUGHLY = 0.25
 
 _NO_AUTOGRAD = re.compile(
     r"requires? grad|inference|in-?place|derivative|differentia|not implemented", re.IGNORECASE
@@ -91,10 +93,12 @@ class Differences:
         space, v, eps = self.space, self.space.random_direction(), eps_of(self.step)
         best, least, stretch = space.scalar(1.0), space.scalar(math.inf), 1.0
         slope = self.slope_and_bend(v)[0]
-        # A step must move x by many times its rounding.
-        while stretch > _STRIDE * eps ** (2 / 3) and bool((least > eps**0.5).any()):
+        # Rounding x bends a short step, and two such slopes may agree by chance.
+        rounding = eps * space.length.maximum(self.length) / self.step
+        while bool((least.clamp(max=1) > (rounding / stretch).clamp(min=eps**0.5)).any()):
             shorter = self.slope_and_bend(v, stretch / 3)[0]
             error = divide(space.safe_norm(slope - shorter), space.safe_norm(shorter))
+            error = error.maximum(rounding / stretch)
             best, least = best.masked_fill(error < least, stretch), least.minimum(error)
             slope, stretch = shorter, stretch / 3
         return best, least
@@ -146,19 +150,62 @@ def _pull(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool 
     return torch.zeros_like(cotangent) if gradient is None else gradient
 
 
-def check_graph(graph: Graph, differences: Differences, scale: Tensor) -> tuple[bool, Tensor]:
-    """Whether autograd agrees with a difference, and the size of the second derivative."""
-    space = graph.space
-    suspect, bend = _disagrees(graph, differences, scale, space.random_direction())
-    if space.flat and bool(suspect.any()):
-        # In uneven units the difference is at fault, unless each entry moves by its own size.
-        v = entry_sizes(space) * space.random_signs(0)
-        size = space.safe_norm(v)
-        again = _disagrees(graph, differences, 0 * scale, v / size)[0]
-        suspect &= again | (size < 0.5 * differences.length)
-        if bool(suspect.any()) and space.size <= _MAX_SEARCHED:
-            suspect &= ~_agrees_along_axes(graph, differences)
-    return not bool(suspect.any()), bend
+class Comparison:
+    """Autograd beside a central difference along the unit vector `v`.
+
+    Attributes:
+        slope, bend: the sizes of the first and second derivative by that difference.
+        error: how far autograd is from the first; NaN if it has refused.
+    """
+
+    def __init__(self, graph: Graph, differences: Differences, v: Tensor | None = None) -> None:
+        space = graph.space
+        self.graph, self.differences = graph, differences
+        self.v = v = space.random_direction() if v is None else v
+        self.image, bend = differences.slope_and_bend(v)
+        self.slope, self.bend = space.safe_norm(self.image), space.safe_norm(bend)
+        # A random test vector would miss an error that is small beside the slope; the slope's own
+        # direction would miss a skew one.
+        tests = [divide(self.image, self.slope), space.random_direction(1)]
+        try:
+            misses = [space.inner(u, self.image) - space.inner(graph.adjoint(u), v) for u in tests]
+            self.error, self.is_refused = torch.maximum(*(miss.abs() for miss in misses)), False
+        except RuntimeError as error:
+            if not blocks_autograd(error):
+                raise
+            self.error, self.is_refused = space.scalar(math.nan), True
+
+    def confirms_slope(self) -> bool:
+        """Then the step was neither lost in rounding nor longer than the field's features."""
+        return bool((self.error < _ROUGHLY * self.slope).all())
+
+    def disagrees(self, scale: Tensor) -> Tensor:
+        space, differences, error = self.graph.space, self.differences, self.error
+        if self.is_refused:
+            return space.scalar(True, torch.bool)
+        suspect = ~(error <= eps_of(error) ** 0.4 * torch.maximum(self.slope, scale))
+        suspect &= space.is_finite(self.graph.value) & self.graph.evaluator.heeded
+        if bool(suspect.any()):
+            # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
+            doubt = space.safe_norm(differences.slope_and_bend(self.v, 3.0)[0] - self.image)
+            suspect &= ~(error <= 10 * doubt + self.bend * differences.step)
+            suspect &= ~(doubt > 0.1 * self.slope)
+        return suspect
+
+    def clears_autograd(self, scale: Tensor) -> bool:
+        """Whether they agree, or the difference is shown to be at fault."""
+        graph, differences, space = self.graph, self.differences, self.graph.space
+        if not bool((suspect := self.disagrees(scale)).any()):
+            return True
+        if space.flat:
+            # In uneven units the difference is at fault, unless each entry moves by its own size.
+            v = entry_sizes(space) * space.random_signs(0)
+            size = space.safe_norm(v)
+            again = Comparison(graph, differences, v / size).disagrees(0 * scale)
+            suspect &= again | (size < 0.5 * differences.length)
+            if bool(suspect.any()) and space.size <= _MAX_SEARCHED:
+                suspect &= ~_agrees_along_axes(graph, differences)
+        return not bool(suspect.any())
 
 
 def agrees_entrywise(graph: Graph, differences: Differences) -> bool:
@@ -201,33 +248,6 @@ def _agrees_along_axes(graph: Graph, differences: Differences) -> Tensor:
             stretch /= _STRIDE**0.5
         agrees &= found
     return agrees
-
-
-def _disagrees(
-    graph: Graph, differences: Differences, scale: Tensor, v: Tensor
-) -> tuple[Tensor, Tensor]:
-    space = graph.space
-    slope, bend = differences.slope_and_bend(v)
-    bend = space.safe_norm(bend)
-    size = space.safe_norm(slope)
-    # A random test vector would miss an error that is small beside the slope; the slope's own
-    # direction would miss a skew one.
-    tests = [divide(slope, size), space.random_direction(1)]
-    try:
-        claimed = [space.inner(graph.adjoint(u), v) for u in tests]
-    except RuntimeError as error:
-        if not blocks_autograd(error):
-            raise
-        return space.scalar(True, torch.bool), bend
-    errors = torch.stack([(space.inner(u, slope) - c).abs() for u, c in zip(tests, claimed)])
-    errors = errors.amax(0)
-    suspect = ~(errors <= eps_of(v) ** 0.4 * torch.maximum(size, scale))
-    suspect &= space.is_finite(graph.value) & graph.evaluator.heeded
-    if bool(suspect.any()):
-        # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
-        doubt = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
-        suspect &= ~(errors <= 10 * doubt + bend * differences.step) & ~(doubt > 0.1 * size)
-    return suspect, bend
 
 
 def is_transpose(apply: Product, graph: Graph, scale: Tensor, digits: float) -> bool:

@@ -98,7 +98,8 @@ class SPDKarcher(Evaluator):
         # A Newton step loses nothing by a Hessian with seven digits.
         return self._hessian(point, scale, torch.float32)
 
-    def jacobian_at_zero(self, point: Point, scale: Tensor) -> LinearMap:
+    def jacobian_at_zero(self, point: Point, scale: Tensor | None) -> LinearMap:
+        scale = self.measured_scale(point) if scale is None else scale
         return self._hessian(point, scale, point.x.dtype)
 
     def _hessian(self, point: Point, scale: Tensor, dtype: torch.dtype) -> LinearMap:
