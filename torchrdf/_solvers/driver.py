@@ -141,11 +141,15 @@ class Driver:
             start = Reached(field.rescale(point, target.scale), status, self.steps)
             end = stage.method._search(search, start, running)
             point, self.steps, residual = end.point, end.steps, field.residual(end.point)
+            missed = ~(residual <= target.goal)
+            if target.stays(point, missed | (end.reason == Status.UNBOUNDED)):
+                return point, status.masked_fill(running, Status.CONVERGED)
             reason, excused = end.reason, torch.zeros_like(running)
             if stage.tentative:
                 excused = running & (reason != RUNNING) & self.monitor.allows(self.steps)
                 reason = reason.masked_fill(running > excused, RUNNING)
-            target.refresh(point, residual.masked_fill(excused, 0))
+            if not (stage.tentative and target.stays(point, missed > excused)):
+                target.measure(point)
             restarts += ~(residual / target.size < 0.5 * relative) & (
                 target.length >= 0.99 * length
             )

@@ -41,14 +41,13 @@ class Target:
             self.share = self.field.rounding_share(point, self.size)
         self.field.require_tangent(point, self.scale)
 
-    def refresh(self, point: Point, residual: Tensor) -> None:
-        """After a search."""
+    def stays(self, point: Point, missed: Tensor) -> bool:
+        """After a search: whether no item has `missed` a goal that needs no new measurement."""
         # On a compact manifold no field fades, and a verdict on the user's follows anyway.
         may_stay = self.is_rough or (point.space.bounded and self.field.is_untrusted)
-        if may_stay and bool((residual <= self.goal).all()):
+        if stays := may_stay and not bool(missed.any()):
             self.is_rough = True
-        else:
-            self.measure(point)
+        return stays
 
     def follow(self, point: Point) -> None:
         self.length = self.field.length(point.space)
