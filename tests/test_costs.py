@@ -33,7 +33,7 @@ def test_a_karcher_mean():
 def test_a_small_solve_on_the_sphere():
     A, sphere = torch.randn(20, 20), geoopt.Sphere()
     A, start = A + A.T, sphere.projx(torch.randn(20))
-    assert within(lambda: rdf.solve(lambda x: sphere.proju(x, A @ x), start, sphere), 2000, 65)
+    assert within(lambda: rdf.solve(lambda x: sphere.proju(x, A @ x), start, sphere), 1800, 62)
     assert within(lambda: rdf.minimize(lambda x: x @ A @ x, start, sphere, rtol=1e-6), 2200, 70)
 
 
@@ -41,7 +41,7 @@ def test_a_small_equilibrium_layer():
     W = (0.9 * torch.nn.init.orthogonal_(torch.empty(16, 16))).float().requires_grad_()
     drive, space = torch.randn(32, 16).float(), geoopt.Euclidean(1)
     layer = rdf.nn.ImplicitLayer(lambda z: z - torch.tanh(z @ W + drive), space, atol=1e-4)
-    assert within(lambda: layer(torch.zeros_like(drive)).sum().backward(), 1600, 32)
+    assert within(lambda: layer(torch.zeros_like(drive)).sum().backward(), 1300, 28)
 
 
 def test_a_filter_waits_once_in_ten_products_beyond_the_checks():

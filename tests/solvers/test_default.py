@@ -64,6 +64,11 @@ def test_a_gradient_goes_to_a_minimum():
     close(x @ x, torch.linalg.eigvalsh(A)[-1])
 
 
+def test_a_batch_that_overshoots_is_not_sent_to_a_zero_behind_its_start():
+    for b in 2 + torch.rand(20, 2, 1):
+        close(rdf.solve(lambda x, b: x**2 - b, torch.ones(2, 1), VECTORS, args=(b,)).x, b.sqrt())
+
+
 def test_a_gradient_with_the_other_sign():
     A, b = spd(60), torch.randn(60)
     solution = rdf.solve(lambda x: b - A @ x, torch.zeros(60), VECTORS)
