@@ -13,13 +13,15 @@ from torch import Tensor
 from ._autograd.adjoint import ImplicitEquation
 from ._autograd.implicit import attach, beyond_first_order
 from ._base.modes import is_tracked, may_track, untracked
-from ._base.solution import Solution, Status, caller, report
+from ._base.solution import Place, Solution, Status, caller, report
 from ._evaluation.attempt import FLOAT64, Answer, Candidate, Declined, Doubt, Problem
 from ._evaluation.cost import Cost
 from ._linalg.linear_map import Product
 from ._options import Options
 from ._solvers.monitor import Monitor
 from ._verdict.independence import require_independent_derivatives
+
+Widened = Callable[[Candidate], Candidate | None]
 
 
 def settle(problem: Problem[Answer], monitor: Monitor) -> Answer:
@@ -91,6 +93,7 @@ def conclude(
     finish: Callable[[Solution], Solution] = lambda solution: solution,
     rounded: Product | None = None,
     cost: Tensor | None = None,
+    widened: Widened = lambda best: None,
 ) -> Solution:
     """Report failure, attach the gradient, and return to the dtype of the input.
 
@@ -98,6 +101,7 @@ def conclude(
         tracked: false if the field is known to need no gradient.
         finish: what the problem adds to the solution, in the dtype of the solve.
         rounded: from x to what is left of it when it is returned, if that is more than a cast.
+        widened: the same answer in float64, for derivatives by differences, if it can be had.
     """
     batch, dtype, work = best.point.space.batch, monitor.dtype, best.field.work
     with untracked():
@@ -117,16 +121,21 @@ def conclude(
             values,
             cost,
         )
-        fail = partial(
-            report, options.on_failure, caller(), solution=options.presented(solution, dtype)
-        )
+        fail = partial(_report, options, caller(), solution, dtype)
         all_converged = bool(converged.all())
         if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
             fail(f"{solution.message} {best.advice}".rstrip())
     if tracked and may_track():
-        solution = _differentiable(best, solution, options, fail, all_converged)
+        solution = _differentiable(best, solution, options, fail, all_converged, widened)
         solution = replace(solution, evaluations=work.evaluations)
     return options.presented(finish(solution), dtype)
+
+
+def _report(
+    options: Options, place: Place | None, solution: Solution, dtype: torch.dtype, message: str
+) -> None:
+    with untracked():
+        report(options.on_failure, place, message, options.presented(solution, dtype))
 
 
 def _as_returned(best: Candidate, x: Tensor) -> Candidate:
@@ -145,6 +154,7 @@ def _differentiable(
     options: Options,
     fail: Callable[[str], None],
     all_converged: bool,
+    widened: Widened,
 ) -> Solution:
     field, point, healthy = best.field, best.point, None
     with untracked():
@@ -159,6 +169,10 @@ def _differentiable(
         return solution
     with untracked():
         jacobian = best.backward()
+    if not field.differentiable and (wide := widened(best)) is not None:
+        solution = replace(solution, x=wide.point.x)
+        return _differentiable(wide, solution, options, fail, all_converged, widened)
+    with untracked():
         if field.is_untrusted:
             # A coupling may have been too weak, or too sparse, to show at the start.
             require_independent_derivatives(field, point, jacobian)

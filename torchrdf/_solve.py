@@ -108,13 +108,13 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
         descends = is_asked or (isinstance(evaluator, Cost) and options.solver is None)
         with options.monitor(evaluator, space.batch, space.x.dtype) as monitor:
             problem = (options.minima if descends else options.zeros)(evaluator, space, monitor)
-            best = settle(
-                replace(problem, bind=functools.partial(_in_float64, field, args)), monitor
-            )
+            problem = replace(problem, bind=functools.partial(_in_float64, field, args))
+            best = settle(problem, monitor)
         if not descends and getattr(field, "_seeks_minimum", False):
             with untracked():
                 _warn_of_saddles(best, options)
-        return conclude(best, monitor, options, cost=Cost.of(best.point) if is_asked else None)
+        cost = Cost.of(best.point) if is_asked else None
+        return conclude(best, monitor, options, cost=cost, widened=problem.widened)
 
 
 def _in_float64(field: Any, args: tuple[Any, ...], space: Space) -> Evaluator:

@@ -3,11 +3,22 @@
 import math
 
 import geoopt
+import numpy as np
 import pytest
 import torch
 
 import torchrdf as rdf
-from tests.helpers import STIEFEL, VECTORS, check_slope, close, eigenspace, frame, projector, spd
+from tests.helpers import (
+    STIEFEL,
+    VECTORS,
+    check_slope,
+    close,
+    eigenspace,
+    frame,
+    projector,
+    spd,
+    with_spectrum,
+)
 
 FLAT, SPHERE = geoopt.Euclidean(), geoopt.Sphere()
 
@@ -142,7 +153,7 @@ def test_many_unknowns_with_no_double_backward():
 
 def test_no_double_backward_refuses_what_it_cannot_give():
     points, start = torch.randn(9, 2, requires_grad=True), torch.zeros(1, 2)
-    x = rdf.minimize(lambda x: torch.cdist(x, points).sum(), start, FLAT).x
+    x = rdf.minimize(lambda x: Length.apply(x - points).sum(), start, FLAT).x
     (first,) = torch.autograd.grad(x.sum(), points, create_graph=True)
     with pytest.raises(NotImplementedError, match="Second derivatives"):
         first.square().sum().backward(retain_graph=True)
@@ -171,6 +182,51 @@ def test_a_field_whose_autograd_is_wrong_at_the_zero_warns():
         rdf.solve(
             lambda x: 2 * x - potential - (x + potential).tanh().detach(), torch.ones(8), FLAT
         )
+
+
+@pytest.mark.parametrize("options", [{}, {"atol": 1e-4}], ids=str)
+def test_a_tie_in_the_fields_other_inputs_alone_warns(options):
+    def field(x, A):
+        values, vectors = torch.linalg.eigh(A)
+        return x - (vectors * values.sqrt() @ vectors.T)[0]
+
+    for _ in range(5):
+        apart, tied = (with_spectrum([4, second, 9]).requires_grad_() for second in (5, 4))
+        rdf.solve(field, torch.ones(3), FLAT, args=(apart,), **options)
+        with pytest.warns(rdf.ConvergenceWarning, match="disagree with finite differences"):
+            rdf.solve(field, torch.ones(3), FLAT, args=(tied,), **options)
+
+
+@pytest.mark.parametrize(
+    ("shift", "options"), [(0, {"atol": 1e-3}), (100, {}), (1000, {})], ids=str
+)
+def test_a_sharp_cost_with_no_double_backward_far_from_the_origin(options, shift, dtype):
+    shift *= 1 if dtype == torch.float32 else 1000
+
+    def gradient(distances, points, **options):
+        cost = lambda x: (30 * distances(x, points)).logsumexp((0, -1))  # noqa: E731
+        x = rdf.minimize(cost, points.requires_grad_().mean(0, True), FLAT, **options).x
+        return torch.autograd.grad(x.sum(), points)[0]
+
+    for points in (torch.randn(3, 20, 3) + shift).to(dtype):
+        truth = gradient(lambda x, points: lengths(x, points)[None], points.double() - shift)
+        ours = gradient(torch.cdist, points.clone(), **options)
+        close(ours, truth, 3e-3 if options or dtype == torch.float32 else 1e-4)
+
+
+@pytest.mark.parametrize("first", [300, 2000, 20_000])
+def test_a_float32_line_through_years_whose_coefficients_are_scalars(first):
+    years, heights = torch.arange(first, first + 25).float(), torch.randn(25).float()
+    centred, heights = torch.arange(-12.0, 13), heights.requires_grad_()
+    cost = lambda x: (x[0] * years + x[1] - heights).square().mean()  # noqa: E731
+    slope, weights = rdf.minimize(cost, torch.zeros(2).float(), FLAT).x[0], centred / 1300
+    close(slope, weights @ heights.double(), 1e-3)
+    close(torch.autograd.grad(slope, heights)[0], weights, 1e-3)
+
+
+def test_a_cost_in_numpy_is_refused():
+    with pytest.raises(TypeError, match="Write it in torch"):
+        rdf.minimize(lambda x: np.square(x).sum(), np.ones(2), FLAT)
 
 
 def test_a_cost_through_eigenvalues_that_tie():

@@ -13,7 +13,8 @@ from .._base import checks
 from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor
 from .._base.cudnn import EXACT_CUDNN, is_refused_by_cudnn, without_cudnn
-from .._base.modes import mutation_count
+from .._base.modes import in_forward_mode, mutation_count, under_transform
+from .._base.private import PRIVATE
 from .._base.solution import caution
 from .._linalg.dense import eps_of, is_long_on_host, power_of_two
 from .._linalg.linear_map import LinearMap, Product
@@ -32,7 +33,7 @@ from .jacobian import (
 )
 from .masking import without_failed_items
 from .probes import entrywise_change, measure_slope
-from .sources import is_right_in_sources
+from .sources import fails_at_ties, is_right_in_sources, nodes_since
 
 Result = TypeVar("Result")
 
@@ -105,6 +106,7 @@ class BlackBox(Evaluator):
         return work(*args)
 
     def call_at_zero(self, x: Tensor, healthy: Tensor | None) -> Tensor:
+        self._first_node = PRIVATE.next_node_number()
         return self.masked(self.call, x, healthy)
 
     def masked(self, function: Product, x: Tensor, healthy: Tensor | None) -> Tensor:
@@ -121,12 +123,17 @@ class BlackBox(Evaluator):
         self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
     ) -> Tensor:
         value = self.call_at_zero(x, healthy) if self._avoids_cudnn else value
-        # Differences have stood in for the derivative in x. None can for the other inputs.
-        if self.differentiable or on_failure == "ignore":
+        if on_failure == "ignore" or (self.differentiable and not self._decomposes(value)):
             return value
+        # Differences can stand in for the derivative in x. None can for the other inputs.
         if not is_right_in_sources(lambda: self.call_at_zero(point.x, healthy), self.heeded):
             caution(on_failure, _WRONG_AUTOGRAD)
         return value
+
+    def _decomposes(self, value: Tensor) -> bool:
+        """In a mode in which that can be followed up."""
+        is_plain = not (under_transform() or in_forward_mode())
+        return is_plain and any(map(fails_at_ties, nodes_since(self._first_node, value)))
 
     def sensitivity(self, point: Point) -> Tensor:
         """The slope, unless the value is all rounding of terms that are far larger than that.

@@ -18,6 +18,7 @@ from .._base.modes import (
     under_transform,
     untracked,
 )
+from .._base.private import PRIVATE
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap, Product
 from ..manifolds._space import Space
@@ -25,7 +26,7 @@ from .black_box import BlackBox
 from .evaluator import Evaluator, Point
 from .jacobian import Differences, Graph, agrees_entrywise, refusal
 from .mixed import MixedDerivative
-from .sources import Promoting, has_custom_function
+from .sources import Promoting, fails_at_ties, is_custom, nodes_since
 
 
 class Cost(BlackBox):
@@ -44,7 +45,7 @@ class Cost(BlackBox):
     ) -> None:
         super().__init__(cost, args)
         self.cost, self.space, self.by_item, self.is_summed = cost, space, by_item, False
-        self.has_potential = self.is_tangent = self._may_be_custom = True
+        self.has_potential = self.is_tangent = self._may_be_wrong = True
         self.stretch: Tensor | float = 1.0
 
     def widening(self, narrow: Evaluator) -> Cost:
@@ -123,12 +124,13 @@ class Cost(BlackBox):
         return replace(hessian, apply=hessian.adjoint, symmetric=True)
 
     def graph(self, point: Point) -> Graph | None:
-        """Torch's own operations have a right double backward or raise. A `Function` may not."""
+        """Away from ties, torch's double backward is right or raises. A `Function`'s may not be."""
         graph = super().graph(point)
-        if graph is not None and self._may_be_custom:
+        if graph is not None and self._may_be_wrong:
             with torch.enable_grad():
-                self._may_be_custom = has_custom_function(self.costs(point.space, graph.x), graph.x)
-            if self._may_be_custom and not agrees_entrywise(graph, Differences(self, point)):
+                nodes = nodes_since(PRIVATE.next_node_number(), self.costs(point.space, graph.x))
+            self._may_be_wrong = any(is_custom(node) or fails_at_ties(node) for node in nodes)
+            if self._may_be_wrong and not agrees_entrywise(graph, Differences(self, point)):
                 self.differentiable, self._blocks_autograd, graph = False, True, None
         return graph
 
@@ -158,7 +160,7 @@ class Cost(BlackBox):
         mixed = MixedDerivative(
             partial(self._masked_costs, point.space, healthy), point.space, step
         )
-        if self.differentiable and (not self._may_be_custom or mixed.autograd_agrees(value)):
+        if self.differentiable and (not self._may_be_wrong or mixed.autograd_agrees(value)):
             return value
         self.differentiable = False
         return point.space.at(x).sharp(mixed.attached(x))

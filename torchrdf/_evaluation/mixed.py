@@ -31,11 +31,16 @@ class MixedDerivative:
     def sources(self) -> list[Tensor]:
         return sources_of(lambda: self.costs(self.space.x))
 
+    @cached_property
+    def eps(self) -> float:
+        """A float32 input rounds its gradients before they are differenced, whatever x is."""
+        return max(map(eps_of, (self.space.x, *self.sources)))
+
     def autograd_agrees(self, field: Tensor) -> bool:
         """Whether the graph of the Riemannian gradient `field` is right in the other inputs."""
         if not self.sources:
             return True
-        v, eps = self.space.random_direction(), eps_of(field)
+        v, eps = self.space.random_direction(), self.eps
         try:
             claimed = partial_gradients(field, self.sources, self.space.lower(v))
         except RuntimeError:
@@ -55,7 +60,7 @@ class MixedDerivative:
 
     def times(self, v: Tensor, inputs: list[Tensor], x: Tensor | None = None) -> tuple[Tensor, ...]:
         space, x = self.space, self.space.x if x is None else x
-        share = divide(self.step, space.safe_norm(v))
+        share = divide(self.step * (self.eps / eps_of(x)) ** 0.25, space.safe_norm(v))
         with torch.enable_grad():
             if self._is_summed:
                 share = share.where(share > 0, torch.inf).min().nan_to_num(posinf=0.0)

@@ -13,8 +13,11 @@ from torch.overrides import TorchFunctionMode
 from .._base.modes import in_forward_mode, under_transform
 from .._linalg.dense import divide, eps_of, noise, sym
 
+# Near a tie, the error of autograd is rounding, and by chance small for some cotangents.
+_TESTS = 4
 
-def with_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+
+def with_tensors(change: Callable[[Tensor], Any], value: Any) -> Any:
     """The arguments of a torch function, with each tensor changed."""
     if isinstance(value, Tensor):
         return change(value)
@@ -38,15 +41,16 @@ class Replacing(TorchFunctionMode):
 
 
 class Promoting(TorchFunctionMode):
-    """Meanwhile a torch function that refuses a mix of float32 and float64 gets float64."""
+    """Meanwhile a torch function that gets a mix of float32 and float64 gets only float64.
+
+    Some would refuse the mix, and others round a float64 scalar, such as `x[0]`.
+    """
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        try:
-            return func(*args, **(kwargs or {}))
-        except RuntimeError:
-            if writes_in_place(func, kwargs):
-                raise
-        args, kwargs = with_tensors(_widened, (args, kwargs or {}))
+        dtypes: set[torch.dtype] = set()
+        with_tensors(lambda tensor: dtypes.add(tensor.dtype), given := (args, kwargs or {}))
+        mixes = {torch.float32, torch.float64} <= dtypes and not writes_in_place(func, kwargs)
+        args, kwargs = with_tensors(_widened, given) if mixes else given
         return func(*args, **kwargs)
 
 
@@ -77,12 +81,18 @@ def sources_of(call: Callable[[], Tensor]) -> list[Tensor]:
     return [tensor for tensor in found if tensor is not None]
 
 
-def has_custom_function(result: Tensor, since: Tensor) -> bool:
-    """Whether a `torch.autograd.Function` has made part of `result`, after `since` was made."""
-    first = since.grad_fn._sequence_nr()  # type: ignore[union-attr]
-    nodes = (node for node, _ in _edges(result, lambda edge: edge[0]._sequence_nr() <= first))
-    custom = (node for node in nodes if isinstance(node, torch.autograd.function.BackwardCFunction))
-    return any(node._sequence_nr() > first for node in custom)
+def nodes_since(first: int, result: Tensor) -> list[Any]:
+    """Those behind `result` whose numbers are `first` or later. Leaves have the last of all."""
+    edges = _edges(result, lambda edge: edge[0]._sequence_nr() < first)
+    return [node for node, _ in edges if node._sequence_nr() >= first]
+
+
+def is_custom(node: Any) -> bool:
+    return isinstance(node, torch.autograd.function.BackwardCFunction)
+
+
+def fails_at_ties(node: Any) -> bool:
+    return type(node).__name__.startswith(("LinalgEig", "LinalgSvd"))
 
 
 def _edges(result: Tensor, is_end: Callable[[Any], bool]) -> Iterator[tuple[Any, int]]:
@@ -128,11 +138,13 @@ def is_right_in_sources(call: Callable[[], Tensor], among: Tensor | bool) -> boo
         step = max(map(eps_of, (value, *sources))) ** (1 / 3)
         slope, other = (((moved(h) - moved(-h)) / (2 * h) * among) for h in (step, 3 * step))
         slope, doubt = (t.nan_to_num(0.0, 0.0, 0.0) for t in (slope, other - slope))
-        size = slope.norm()
-        test = divide(slope, size) + among * _like(slope, len(sources)) / slope.numel() ** 0.5
-        gradients = partial_gradients(value, sources, test)
-        claimed = sum((g * moves[id(source)]).sum() for g, source in zip(gradients, sources))
-        return bool((claimed - (test * slope).sum()).abs() <= 1e-3 * size + 10 * doubt.norm())
+        size, misses = slope.norm(), []
+        for seed in range(len(sources), len(sources) + _TESTS):
+            test = divide(slope, size) + among * _like(slope, seed) / slope.numel() ** 0.5
+            gradients = partial_gradients(value, sources, test)
+            claimed = sum((g * moves[id(source)]).sum() for g, source in zip(gradients, sources))
+            misses.append((claimed - (test * slope).sum()).abs())
+        return bool(torch.stack(misses).max() <= 1e-3 * size + 10 * doubt.norm())
 
 
 def _like(tensor: Tensor, seed: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 
 from .._base.modes import untracked
 from .._evaluation.attempt import Candidate, Declined, Doubt
+from .._evaluation.cost import Cost
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.probes import is_coarse
 from ..manifolds._space import Space
@@ -64,6 +65,17 @@ class ZeroProblem:
         start = self.start if attempt is Attempt.RESTART else best.onward
         assert start is not None
         return Polish(best, self.start, self.max_steps, self.monitor).rescue(start, among)
+
+    def widened(self, best: Candidate) -> Candidate | None:
+        """Only a cost is known to be torch's throughout, and so to follow x to float64."""
+        if not isinstance(best.field, Cost) or best.point.x.dtype == torch.float64:
+            return None
+        wide = self.in_float64(replace(best, doubt=best.doubt.clamp(min=Doubt.DIGITS)))
+        if isinstance(wide, Declined):
+            return None
+        with untracked():
+            point = wide.field.begin(wide.start)
+        return replace(best, field=wide.field, point=point, scale_is_rough=True)
 
     def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
         if self.bind is None or best is None:
