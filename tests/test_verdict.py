@@ -369,3 +369,20 @@ def test_small_singular_values_of_a_large_system_do_not_pass_for_a_null_space(de
     x = rdf.solve(lambda x: A @ x - b, zero, FLAT, atol=1e-3).x
     with pytest.raises(rdf.ConvergenceError, match="ill-conditioned"):
         x.sum().backward()
+
+
+@pytest.mark.parametrize("rank", [600, 590])
+def test_a_loose_solve_tells_a_null_space_from_singular_values_that_run_on(rank):
+    vectors = frame(600, 600)[:, :rank]
+    values = torch.logspace(0, -6 if rank == 600 else -1, rank)
+    A, weights = (vectors * values @ vectors.T).float(), torch.randn(600).float()
+    b = (A @ torch.randn(600).float() / 25).requires_grad_()
+    options = {"atol": 1e-3, "adjoint": {"max_steps": 1000}}
+    loss = rdf.solve(lambda x: A @ x - b, 0 * weights, VECTORS, **options).x @ weights
+    if rank == 600:
+        with pytest.raises(rdf.ConvergenceError, match="ill-conditioned"):
+            loss.backward()
+    else:
+        loss.backward()
+        truth = vectors / values @ (vectors.T @ weights.double())
+        assert (b.grad - truth).norm() < 0.01 * truth.norm()

@@ -135,7 +135,8 @@ _FAULTS = {
     ),
     Fault.ILL_CONDITIONED: (
         "The backward solve is too ill-conditioned for {dtype}{where}, even with its rows and "
-        "columns scaled, so the gradient is inaccurate. Use float64, or regularise the problem."
+        "columns scaled, so the gradient is inaccurate. Use float64 and the default tolerance, or "
+        "regularise the problem."
     ),
     Fault.SINGULAR: (
         "The Jacobian is singular as far as {dtype} and the tolerance can tell{where}, but the "

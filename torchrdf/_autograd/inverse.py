@@ -87,6 +87,7 @@ class Inverse:
         x, residual = first.x, op.project(b - op.apply(first.x))
         right = first.solved & (norm(residual) <= MARGIN**2 * goal.tolerance)
         # After a loose solve, the first try ends where the Jacobian becomes uncertain.
+        # What is left there may be dropped, so it must be a small share of b (about 5%).
         uncertain = (MARGIN**2 * first.accuracy).minimum(ACCURACY**0.5 * norm(b))
         if bool((early := first.solved & ~right & (norm(residual) <= uncertain)).any()):
             rest = Goal(goal.tolerance, eps_of(b) * op.scale, _allowance(goal, work.total - begun))
@@ -165,9 +166,10 @@ class Inverse:
                 lambda value: self._least_norm(value, goal),
                 self.krylov_corrections,
             )
-            fault = torch.where(
-                dropping & (isolated | self._lacks_gap(goal)), Fault.ILL_CONDITIONED, fault
-            )
+            # A loss that is the same on all zeros drops only as much as x is off.
+            much = self.space.safe_norm(dropped) > ACCURACY**0.5 * self.space.safe_norm(b)
+            crowded = self._lacks_gap(goal, much * self.jacobian.uncertainty)
+            fault = torch.where(dropping & (isolated | crowded), Fault.ILL_CONDITIONED, fault)
         return Solved(torch.where(exact, better, x), fault, goal.tolerance)
 
     def _solve_scaled(
@@ -208,12 +210,12 @@ class Inverse:
         tolerance = ACCURACY * self.space.safe_norm(b)
         return least_squares(self.jacobian, b, replace(goal, tolerance=tolerance)).x
 
-    def _lacks_gap(self, goal: Goal) -> Tensor:
+    def _lacks_gap(self, goal: Goal, uncertainty: Tensor) -> Tensor:
         """Whether singular values run on down to those left out. A null space stands apart."""
         norm, v = self.space.safe_norm, self.space.random_direction()
         for _ in range(3):
             v = self._least_norm(divide(v, norm(v)), goal)
-        return eps_of(v) * self.jacobian.scale * norm(v) > ACCURACY
+        return (eps_of(v) / ACCURACY * self.jacobian.scale + MARGIN * uncertainty) * norm(v) > 1
 
     def _null_part(self, goal: Goal) -> Tensor:
         v = self.jacobian.project(self.space.random_direction())
