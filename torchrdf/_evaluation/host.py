@@ -26,7 +26,7 @@ class Host:
 
     def __init__(self, space: Space) -> None:
         self.shape, self.like = space.batch + (1,) * space.ndim, space.x
-        self.count = space.x.numel() // space.size
+        self.count, self.largest = space.x.numel() // space.size, torch.finfo(space.x.dtype).max
 
     @staticmethod
     def of(space: Space) -> Host:
@@ -40,6 +40,14 @@ class Host:
     def factors(self, *rows: Row) -> list[Any]:
         """To multiply `(problems, k, n)` by."""
         return list(self._send(np.stack(rows), self.like.dtype)[..., None, None])
+
+    def scaled_rest(self, factor: Any, rows: Tensor, shares: Tensor, basis: Tensor) -> Tensor:
+        """`factor (rows - shares @ basis)`."""
+        return torch.baddbmm(rows, shares, basis, alpha=-1).mul_(factor)
+
+    def shortened(self, rows: Tensor, longest: Row) -> Tensor:
+        lengths = torch.linalg.vector_norm(rows, dim=2, keepdim=True)
+        return rows / lengths.div_(*self.factors(longest)).clamp_(min=1)
 
     def scalar(self, row: Row, dtype: torch.dtype | None = None) -> Tensor:
         dtype = dtype or (torch.bool if row.dtype == bool else self.like.dtype)
@@ -63,6 +71,11 @@ class _Single(Host):
 
     def factors(self, *rows: Row) -> list[Any]:
         return [float(row) for row in rows]
+
+    def scaled_rest(self, factor: Any, rows: Tensor, shares: Tensor, basis: Tensor) -> Tensor:
+        if not abs(factor) < self.largest:
+            return super().scaled_rest(factor, rows, shares, basis)
+        return torch.baddbmm(rows, shares, basis, beta=factor, alpha=-factor)
 
     def _send(self, table: Row, dtype: torch.dtype) -> Tensor:
         value = table.item()

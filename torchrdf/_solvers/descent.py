@@ -38,10 +38,13 @@ class Descent:
         model, summed = self.models[0](field, point, host), getattr(field, "is_summed", False)
         course, nearest = Course(search, start, active, model, host, summed), point
         while host.any(tried := course.running) and not search.monitor.stopped:
-            step = model.propose(point, *course.limits(point))
+            step, bounds = model.propose(point, *course.limits()), course.bounds(point)
             trial = field.evaluate(point.space.retract(point.space.bent(step))[0])
-            cost, norm, *measures = host.read(_cost(trial, model), trial.norm, model.measure(trial))
+            table = host.read(*bounds, _cost(trial, model), trial.norm, *model.measure(trial))
+            cost, norm, *measures = table[len(bounds) :]
             with np.errstate(all="ignore"):
+                if bounds:
+                    course.follow(*table[: len(bounds)])
                 accepted = course.judge(cost, norm, *measures[:3])
                 mask = None if host.all(accepted) else host.scalar(accepted)
                 course.drop(model.learn(measures, accepted, mask))
@@ -85,31 +88,38 @@ class Course:
         self.search, self.model, self.host, self.eps = search, model, host, eps_of(point.x)
         unit, length = point.space.scalar(1.0) * field.unit, field.probe_length(point.space, 1)
         cost = _cost(point, model)
-        table = host.read(cost, point.norm, unit, length, start.steps, start.reason, active)
-        self.cost, norm, self.unit, self.reach, self.steps, self.reason, running = table
+        scalars = cost, point.norm, unit, length, start.steps, start.reason, active
+        table, self.is_bounded = host.read(*scalars, *self._bounds(point)), point.space.bounded
+        self.cost, norm, self.unit, self.reach, self.steps, self.reason, running, *bounds = table
         # Where only slopes guide a problem, it must not leap over a hill.
         self.reach = self.reach / (self.stride if summed and host.count > 1 else 1)
         self.running, self.least, self.halved, self.size = running > 0, norm, 0.5 * norm, self.reach
-        self.fallen = self.marked = self.idle = self.level = self.deadline = self.slack = (
-            0 * running
-        )
+        self.fallen = self.marked = self.idle = self.level = self.deadline = 0 * running
         # The square of a longer step would soon overflow.
         self.taken, self.lowest, self.huge = 0, norm, torch.finfo(point.x.dtype).max ** 0.47
         self.settles = search.target.tolerance is None and model.has_cost
         with np.errstate(all="ignore"):
             self.first = abs(self.cost) + self.unit * self.reach * (self.reach + norm)
+            self.follow(*bounds)
 
-    def limits(self, point: Point) -> tuple[Row, bool]:
+    def limits(self) -> tuple[Row, bool]:
         """The reach of the next step, and whether that is so long as to be no limit at all."""
-        host, target, space = self.host, self.search.target, point.space
-        if host.any(self.running & (self.slack <= 0)):
-            target.follow(point)
-            longest = space.scalar(1.0) * space.max_step
-            goal, self.length, self.longest = host.read(target.goal, target.length, longest)
-            self.goal, self.reach = goal / self.unit, host.lesser(self.reach, self.longest)
-            self.slack = self.length + np.inf if space.bounded else self.lag * self.length
-        reach = host.where(self.running, self.reach, 0.0)
-        return reach, host.all(reach > self.stride**2 * self.size)
+        reach = self.host.where(self.running, self.reach, 0.0)
+        return reach, self.host.all(reach >= self.stride * self.size)
+
+    def bounds(self, point: Point) -> tuple[Tensor, ...]:
+        """What `follow` takes, if x has moved far. It is read with the step's other scalars."""
+        return self._bounds(point) if self.host.any(self.running & (self.slack <= 0)) else ()
+
+    def _bounds(self, point: Point) -> tuple[Tensor, ...]:
+        target, space = self.search.target, point.space
+        target.follow(point)
+        return target.goal, target.length, space.scalar(1.0) * space.max_step
+
+    def follow(self, goal: Row, length: Row, longest: Row) -> None:
+        self.goal, self.length, self.longest = goal / self.unit, length, longest
+        self.reach = self.host.lesser(self.reach, longest)
+        self.slack = length + np.inf if self.is_bounded else self.lag * length
 
     def correct(self, cost: Row) -> None:
         self.cost = cost

@@ -40,7 +40,7 @@ class Model(Protocol):
         If that `is_ample`, it need not be looked at: a step beyond it is rejected.
         """
 
-    def measure(self, trial: Point) -> Tensor:
+    def measure(self, trial: Point) -> tuple[Tensor, ...]:
         """For each problem the step's square, and its products with the gradient's change and with
         the gradient before it. Then whatever `learn` needs."""
 
@@ -85,28 +85,27 @@ class QuasiNewton:
             self.uneven = self.host.read(spread(space, factors))[0] > MARGIN**2
         if self.count:
             shares = torch.bmm(step, self.steps_t)
-            rest = torch.baddbmm(step, shares, self.changes, alpha=-1).mul_(self._scale)
+            rest = self.host.scaled_rest(self._scale, step, shares, self.changes)
             shares = torch.baddbmm(shares, rest, self.changes_t)
             step = torch.baddbmm(rest, shares, self.steps, alpha=-1)
         else:
             step = -step
         if not is_ample:
-            share = torch.linalg.vector_norm(step, dim=2, keepdim=True).reciprocal_()
-            step.mul_(share.mul_(*self.host.factors(reach)).clamp_(max=1)).nan_to_num_(0, 0, 0)
+            step = self.host.shortened(step, reach).nan_to_num_(0, 0, 0)
         tangent = space.project(space.color(step.view(point.x.shape)))
         self.step = space.whiten(tangent).reshape(step.shape)
         return tangent
 
-    def measure(self, trial: Point) -> Tensor:
+    def measure(self, trial: Point) -> tuple[Tensor, ...]:
         self.next = self._row(trial)
         rows = self.step, self.next - self.gradient, self.gradient
         self.rows = torch.cat(rows + self.earlier, 1)
-        return torch.bmm(self.rows, self.rows.mT)
+        return (torch.bmm(self.rows, self.rows.mT),)
 
     def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
         width = self.rows.shape[1]
         (curvature, slope), square = measures[1:3], measures[width + 1]
-        host, pair = self.host, self.rows[:, :2]
+        host, pair = self.host, self.rows.narrow(1, 0, 2)
         if host.any(straight := accepted & ~(curvature * square > 0)):
             items = host.scalar(straight).view(-1, 1, 1)
             pair[:, 1:] = torch.where(items, self.gradient / -self.growth, pair[:, 1:])
@@ -122,10 +121,10 @@ class QuasiNewton:
             pair.nan_to_num_(0.0, 0.0, 0.0)
             self.gradient = torch.where(mask.view(-1, 1, 1), self.next, self.gradient)
         if self.count:
-            shares = torch.bmm(self.steps, pair[:, 1, :, None])
-            self.steps.addcmul_(shares, pair[:, :1], value=-1)
+            step, change = pair.split_with_sizes((1, 1), 1)
+            self.steps.addcmul_(torch.bmm(self.steps, change.mT), step, value=-1)
         capacity = self.memory.shape[1]
-        self.memory[:, self.count % capacity] = pair
+        self.memory.select(1, self.count % capacity).copy_(pair)
         self.count += 1
         if self.count > self.steps.shape[1] < capacity:
             self._use(min(2 * self.count + 2, capacity))
@@ -149,9 +148,8 @@ class WhileSymmetric(QuasiNewton):
         self.may_be_skew, self.skew = not field.has_potential, np.float64(0)
         self.length = point.space.length
 
-    def measure(self, trial: Point) -> Tensor:
-        products = super().measure(trial).flatten(1)
-        return torch.cat([products, self.length.reshape(-1, 1)], 1)
+    def measure(self, trial: Point) -> tuple[Tensor, ...]:
+        return *super().measure(trial), self.length
 
     def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
         host, size = self.host, measures[0] ** 0.5
@@ -215,11 +213,11 @@ class Steihaug:
             self.hessian = between(hessian, self.factors) if point.space.flat else hessian
         return self.hessian
 
-    def measure(self, trial: Point) -> Tensor:
+    def measure(self, trial: Point) -> tuple[Tensor, ...]:
         space = self.point.space
         before, step = space.inner(self.point.value, self.step), space.whiten(self.step)
         after = space.total(trial.space.dual(trial.value) * step)
-        return torch.stack([self.square, after - before, before], -1)
+        return self.square, after - before, before
 
     def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
         if self.host.any(accepted):
