@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -29,6 +30,7 @@ class Step:
     point: Point
     status: Tensor
     phase: str
+    goes_on: bool = False
 
 
 def give_up(stuck: Tensor, moved: Tensor) -> Tensor:
@@ -106,6 +108,10 @@ class Solver(abc.ABC):
     def _plan(self, state: Any, active: Tensor) -> list[Tensor]:
         """Masks of which the next step must know on the host whether any is set."""
         return []
+
+    def _watch(self, state: Any, bar: Callable[[], Tensor]) -> None:
+        """For a step that reads from the device anyway: above this norm, a problem `goes_on`."""
+        return
 
     def _receive(self, state: Any, flags: list[bool]) -> None:
         return

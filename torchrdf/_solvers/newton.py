@@ -81,7 +81,7 @@ class Newton(Solver):
         direction = self._direction(jacobian, point, state, active, length, care)
         size = space.norm(direction)
         first = (space.max_step / size).clamp(max=1)
-        new, step, found = backtrack(
+        new, step, found, _ = backtrack(
             field.ray(point, direction),
             point,
             first,

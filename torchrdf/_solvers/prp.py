@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -26,6 +27,7 @@ class PRPState:
     phi: Tensor
     allowance: Tensor
     reversals: Tensor
+    bar: Tensor | None = None
 
     def restart(self, mask: Tensor, point: Point) -> None:
         """Begin again at `point`, for the problems in `mask`."""
@@ -101,7 +103,7 @@ class PRP(Solver):
         # Step 3: the two-sided, non-monotone line search.
         delta = self.delta * state.allowance / ((2 + state.k) * torch.log(2 + state.k) ** 2)
         ceiling, penalty = state.gamma + delta, self.t1 * size**2 + self.t2 * 0.5 * square
-        new, alpha, found = backtrack(
+        new, alpha, found, goes_on = backtrack(
             ray,
             point,
             self._first_trial(field, point, ray, d, size, slope, active),
@@ -111,6 +113,7 @@ class PRP(Solver):
             shrink=self.rho,
             max_trials=self.max_backtracks,
             signs=(1.0, -1.0),
+            bar=state.bar,
         )
 
         # Step 4: the reference value.
@@ -123,7 +126,11 @@ class PRP(Solver):
             cycling, 0.01 * state.allowance.minimum(square), state.allowance
         )
         state.direction, state.previous_value, state.previous_square = d, F, square
-        return Step(new, torch.where(active & ~found, Status.LINE_SEARCH_FAILED, RUNNING), "prp")
+        status = torch.where(active & ~found, Status.LINE_SEARCH_FAILED, RUNNING)
+        return Step(new, status, "prp", goes_on)
+
+    def _watch(self, state: PRPState, bar: Callable[[], Tensor]) -> None:
+        state.bar = None if state.k.is_cpu else bar()
 
     def _first_trial(
         self,

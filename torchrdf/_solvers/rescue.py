@@ -58,7 +58,7 @@ def scaled_newton_step(
 
     direction = torch.where(active, -solve(excess(point)), 0.0).nan_to_num(0.0, 0.0, 0.0)
     before = distance(excess(point))
-    new, _, found = backtrack(
+    new, _, found, _ = backtrack(
         field.ray(point, direction),
         point,
         (space.max_step / space.safe_norm(direction)).clamp(max=1),

@@ -108,10 +108,19 @@ class Search:
         point, steps, goal = start.point, start.steps, target.goal / field.unit
         state, best = solver._init(field, point, goal), BestPoint(point, steps)
         reason = torch.where(active, RUNNING, start.reason)
+        goes_on = False
+
+        def bar() -> Tensor:
+            last = best.has_paused(steps + 1) | (steps + 1 >= self.max_steps)
+            # A goal that follows x may rise in this step.
+            return torch.where(last, torch.inf, goal * (MARGIN if point.space.flat else 1))
+
         for iteration in range(1, self.max_steps + 1):
-            needed = active & (best.norm > goal) if self.lingers else active
-            flags = [needed, best.has_paused(steps) & active, *solver._plan(state, active)]
-            any_active, any_paused, *plan = any_of(*flags)
+            any_active, any_paused, plan = True, False, list[bool]()
+            if not goes_on:
+                needed = active & (best.norm > goal) if self.lingers else active
+                flags = [needed, best.has_paused(steps) & active, *solver._plan(state, active)]
+                any_active, any_paused, *plan = any_of(*flags)
             if any_paused:
                 stagnant = active & self._stagnates(point, best, steps, active)
                 reason = reason.masked_fill(stagnant, Status.NO_ZERO_FOUND)
@@ -122,8 +131,9 @@ class Search:
                 point = field.evaluate(point.space)
 
             solver._receive(state, plan)
+            solver._watch(state, bar)
             step = solver._step(field, point, state, active)
-            point, steps = step.point, steps + active
+            point, steps, goes_on = step.point, steps + active, step.goes_on
             monitor.step(lambda: step.point.x, point.norm * field.unit, step.phase)  # noqa: B023
 
             if point.space.flat and target.tolerance is None:
