@@ -54,6 +54,15 @@ def test_stiefel_retracts_by_qf_without_a_square_matrix():
     close(STIEFEL.retr(x, u), q * r.diagonal().sign())
 
 
+@pytest.mark.parametrize("manifold", [STIEFEL, GRASSMANN], ids=["Stiefel", "Grassmann"])
+def test_a_large_projection_in_bfloat16_and_under_autocast(manifold):
+    x, u = frame(40_000, 32).contiguous(), torch.randn(40_000, 32)
+    truth = manifold.proju(x, u)
+    close(manifold.proju(x.bfloat16(), u.bfloat16()), truth, 2e-2)
+    with torch.autocast("cpu", torch.bfloat16):
+        close(manifold.proju(x.float(), u.float()), truth, 2e-2)
+
+
 def test_spd_refuses_a_singular_point():
     assert not SPD.check_point_on_manifold(torch.diag(torch.tensor([1.0, 0.0])))
 

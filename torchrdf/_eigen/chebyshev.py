@@ -115,7 +115,8 @@ class Filter:
         parts = [part for part in (self.locked, self.far and self.far[1]) if part is not None]
         if not parts:
             return None
-        columns = orthonormalize(torch.cat(parts, 1)).to(self.dtype)
+        columns = parts[0] if self.far is None else orthonormalize(torch.cat(parts, 1))
+        columns = columns.to(self.dtype)
         columns = columns if self.order is None else columns.index_select(0, self.order)
         return columns.mT.contiguous().mT
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Resume
-from .._linalg.dense import column_norms, noise
+from .._linalg.dense import blank, column_norms, noise
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator, root_mean_square
 from .._verdict.tolerances import ACCURACY, MARGIN
@@ -30,7 +30,8 @@ def left_by(
     floor = edge + 0.5 * pairs.gap(p) if pairs.floor is None else pairs.floor
     clearance = torch.cat([edge, floor.masked_fill(~pairs.settled, -math.inf)], -1)
     probes = tuple(operator.probe for operator in operators)
-    return Resume(pairs.vectors[..., p:width].clone(), probes, clearance, sign)
+    guards = pairs.vectors[..., p:width]
+    return Resume(blank(guards, *guards.shape).copy_(guards), probes, clearance, sign)
 
 
 def floor_after(earlier: Resume, operators: Sequence[Operator], sign: float) -> Tensor | None:

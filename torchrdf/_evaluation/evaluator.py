@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.agreement import Ranks
-from .._linalg.dense import eps_of, power_of_two, select
+from .._linalg.dense import eps_of, power_of_two, room_for, select
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 
@@ -177,13 +177,13 @@ class Evaluator(abc.ABC):
 
     def rescale(self, point: Point, scale: Tensor) -> Point:
         """Take a unit near `scale` from now on, and give `point` in it."""
-        value = point.value
-        if scale is not self._scale:
-            unit, self._scale = power_of_two(scale), scale
-            value, self.unit = value * (self.unit / unit), unit
-            point = replace(point, norm=point.space.norm(value))
         # A problem that is not finite shows that in its norm, and keeps NaN out of the steps.
-        return replace(point, value=value.nan_to_num(0.0, 0.0, 0.0))
+        if scale is self._scale:
+            return replace(point, value=point.value.nan_to_num(0.0, 0.0, 0.0))
+        unit, self._scale = power_of_two(scale), scale
+        value = torch.mul(point.value, self.unit / unit, out=room_for(point.value))
+        self.unit = unit
+        return replace(point, norm=point.space.norm(value), value=value.nan_to_num_(0.0, 0.0, 0.0))
 
     def residual(self, point: Point) -> Tensor:
         """The norm of the field in its own units."""

@@ -10,6 +10,7 @@ import abc
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import scipy.sparse
@@ -19,7 +20,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.convert import is_array, to_any_tensor, working_dtype
 from .._base.modes import may_track, plain, under_transform, untracked
-from .dense import power_of_two, sums_by
+from .dense import blank, power_of_two, sums_by
 from .matrices import is_noise
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator, StoredOperator, tracked_product
@@ -41,6 +42,10 @@ class Augmented(Operator):
     def multiply(self, x: Tensor) -> Tensor:
         u, v = self.split(x)
         return torch.cat([self.times(v, False), self.times(u, True)], -2).mul_(ROOT_2)
+
+    def squared(self, x: Tensor, transposed: bool, unit: Tensor) -> Tensor:
+        """`AᵀA x`, or `A Aᵀ x`, over `unit²`."""
+        return self.times(self.times(x / unit, transposed), not transposed) / unit
 
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         return x.split_with_sizes([self.rows, self.columns], -2)
@@ -109,9 +114,10 @@ class Band:
             bands.append(cls(slice(first, first + height), entries, own, *own.transposed()))
         return bands
 
-    def matrices(self, values: Tensor) -> tuple[Tensor, Tensor]:
+    def matrices(self, values: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
         own = values[self.entries]
-        return self.pattern.matrix(own), self.turned.matrix(own.index_select(0, self.order))
+        turned = torch.index_select(own, 0, self.order, out=room[self.entries])
+        return self.pattern.matrix(own), self.turned.matrix(turned)
 
 
 class SparseAugmented(_Stored):
@@ -126,7 +132,8 @@ class SparseAugmented(_Stored):
         super().__init__(values, self._take_shape(shape))
         with untracked():
             self.pattern, self.bands = pattern, bands or Band.all_of(pattern)
-            self.matrices = [band.matrices(self.values) for band in self.bands]
+            room = blank(self.values, len(self.values))
+            self.matrices = [band.matrices(self.values, room) for band in self.bands]
 
     @classmethod
     def of(cls, matrix: Any, name: str, device: torch.device | str) -> SparseAugmented:
@@ -140,15 +147,33 @@ class SparseAugmented(_Stored):
         return cls(pattern, values.to(working_dtype(values.dtype)), tuple(matrix.shape))
 
     def times(self, x: Tensor, transposed: bool) -> Tensor:
-        flat, pattern = x.expand(*self.batch, -1, -1).flatten(0, -2).contiguous(), self.pattern
-        image = flat.new_zeros(pattern.width if transposed else pattern.order, flat.shape[1])
-        for band, matrices in zip(self.bands, self.matrices):
-            source, total = (flat[band.rows], image) if transposed else (flat, image[band.rows])
-            if flat.shape[1] == 1:
-                total[:, 0].add_(torch.mv(matrices[transposed], source[:, 0]))
-            else:
-                total.addmm_(matrices[transposed], source)
+        flat, pattern = x.expand(*self.batch, -1, -1).flatten(0, -2), self.pattern
+        image = blank(flat, pattern.width if transposed else pattern.order, flat.shape[1]).zero_()
+        self._add_to(image, flat.contiguous(), transposed)
         return image.view(*self.batch, self.columns if transposed else self.rows, flat.shape[1])
+
+    def multiply(self, x: Tensor) -> Tensor:
+        if self.batch or x.ndim > 2:
+            return super().multiply(x)
+        image = blank(x, *x.shape).zero_()
+        for transposed, total, source in zip((False, True), self.split(image), self.split(x)[::-1]):
+            self._add_to(total, source.contiguous(), transposed)
+        return image.mul_(ROOT_2)
+
+    def squared(self, x: Tensor, transposed: bool, unit: Tensor) -> Tensor:
+        if self.batch or transposed:
+            return super().squared(x, transposed, unit)
+        # Each band's product goes back while it is in the cache.
+        x, image = (x / unit).contiguous(), x.new_zeros(x.shape)
+        room = x.new_empty(self.bands[0].pattern.order, x.shape[1])
+        for matrix, turned in self.matrices:
+            _add_product(image, turned, _add_product(room[: len(matrix)].zero_(), matrix, x))
+        return image.div_(unit)
+
+    def _add_to(self, image: Tensor, x: Tensor, transposed: bool) -> None:
+        for band, matrices in zip(self.bands, self.matrices):
+            source, total = (x[band.rows], image) if transposed else (x, image[band.rows])
+            _add_product(total, matrices[transposed], source)
 
     def sampled(self, u: Tensor, v: Tensor) -> Tensor:
         u, v, pattern = u.flatten(0, -2), v.flatten(0, -2), self.pattern
@@ -170,6 +195,12 @@ class SparseAugmented(_Stored):
             return self
         shape = *self.batch, self.rows, self.columns
         return SparseAugmented(self.pattern, self.weights.to(dtype), shape, self.bands)
+
+
+def _add_product(total: Tensor, matrix: Tensor, x: Tensor) -> Tensor:
+    if x.shape[1] == 1:
+        return total.add_(torch.mv(matrix, x[:, 0])[:, None])
+    return total.addmm_(matrix, x)
 
 
 class MatrixFreeAugmented(Augmented):
@@ -278,6 +309,16 @@ class Squared(Operator):
     def of(cls, whole: Augmented) -> Squared:
         return cls(whole, power_of_two(whole.magnitude))
 
+    def probe_vectors(self) -> Tensor:
+        return self.whole.split(self.whole.probe_vectors())[not self.is_wide]
+
+    @cached_property
+    def probe(self) -> Tensor:
+        """That of the whole has made the first of its two products."""
+        with untracked():
+            long = self.whole.split(self.whole.probe)[self.is_wide]
+            return self.inward(long / (ROOT_2 * self.unit))
+
     def outward(self, x: Tensor) -> Tensor:
         """From the shorter side to the longer, over `unit`."""
         return self.whole.times(x / self.unit, self.is_wide)
@@ -287,9 +328,8 @@ class Squared(Operator):
 
     def multiply(self, x: Tensor) -> Tensor:
         width = max(self.chunk_entries // (self.whole.size * math.prod(self.batch)), 16)
-        if x.shape[-1] <= width:
-            return self.inward(self.outward(x))
-        return torch.cat([self.inward(self.outward(part)) for part in x.split(width, -1)], -1)
+        parts = [self.whole.squared(part, self.is_wide, self.unit) for part in x.split(width, -1)]
+        return torch.cat(parts, -1) if parts[1:] else parts[0]
 
     def __matmul__(self, x: Tensor) -> Tensor:
         return tracked_product(self, None, x)

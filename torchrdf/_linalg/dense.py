@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.modes import plain
+from .._base.modes import is_tracked, plain
+
+_HUGE = 2**20
 
 
 def eps_of(tensor: Tensor) -> float:
@@ -111,7 +114,24 @@ def is_long_on_host(vector: Tensor) -> bool:
 
 def is_huge_on_host(block: Tensor) -> bool:
     """Whether a copy would be fresh pages from the system, which cost several passes."""
-    return block.numel() > 2**20 and block.is_cpu
+    return block.numel() > _HUGE and block.is_cpu
+
+
+def blank(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty`. NumPy asks the system for large pages, which come several times as fast.
+
+    Only for use within a solve: it knows no bfloat16, autocast or tracing.
+    """
+    if math.prod(shape) <= _HUGE or not like.is_cpu:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, f"f{like.itemsize}"))
+
+
+def room_for(block: Tensor) -> Tensor | None:
+    """The `out` for scaling `block` by a constant, if that is worth having."""
+    if not is_huge_on_host(block) or block.stride(-1) > 1 or is_tracked(block):
+        return None
+    return blank(block, *block.shape)
 
 
 def select(items: Tensor, chosen: Tensor, other: Tensor) -> Tensor:

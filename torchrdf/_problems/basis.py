@@ -70,8 +70,9 @@ def signs_of(x: Tensor) -> Tensor:
 
     "Nearly", because symmetric problems have largest entries of both signs.
     """
-    sizes = x.abs()
-    first = (sizes >= 0.97 * sizes.amax(-2, keepdim=True)).byte().argmax(-2, keepdim=True)
+    low, high = x.detach().aminmax(dim=-2, keepdim=True)
+    least = 0.97 * high.maximum(-low)
+    first = ((x >= least) | (x <= -least)).view(torch.uint8).argmax(-2, keepdim=True)
     return x.gather(-2, first).sign()
 
 

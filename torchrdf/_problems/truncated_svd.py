@@ -18,7 +18,7 @@ from .._eigen.singular import Sides, top_triplets
 from .._eigen.task import Eigenpairs, EigenTask
 from .._evaluation.evaluator import Point
 from .._linalg.augmented import ROOT_2, Augmented, augmented
-from .._linalg.dense import orthonormalize
+from .._linalg.dense import orthonormalize, room_for
 from .._options import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
@@ -111,7 +111,8 @@ def _stacked(factors: Sequence[Any], whole: Augmented, k: int) -> Tensor:
 
 
 def _factors(rows: int, x: Tensor) -> tuple[Tensor, ...]:
-    return ROOT_2 * x[..., :rows, :], ROOT_2 * x[..., rows:, :]
+    parts = x[..., :rows, :], x[..., rows:, :]
+    return tuple(torch.mul(part, ROOT_2, out=room_for(part)) for part in parts)
 
 
 @dataclass(frozen=True)

@@ -73,7 +73,9 @@ class Driver:
         rounds = space.flat and space.x.dtype == torch.float32 and space.size > DenseOrder.CHECK
         if rounds and tolerance is None:
             self.trail = Trail(first.x, residual)
-        point, status = self._run_stages(field.rescale(first, target.scale), status, target)
+        # A built-in problem mostly comes with its answer, whose value then needs no copy.
+        point = first if field.norm_is_conclusive else field.rescale(first, target.scale)
+        point, status = self._run_stages(point, status, target)
         if tolerance is None and not field.norm_is_conclusive:
             point = field.rescale(point, target.scale)
         residual = torch.where(began.isfinite(), field.residual(point), began)

@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from .._evaluation.subspace import Derivative, SubspaceEvaluator
+from .._evaluation.subspace import Derivative, SubspaceEvaluator, column_size
+from .._linalg.dense import gram, minus_times, sym
 from .._linalg.operators import Operator
 from ._subspace import SubspaceField
 
@@ -34,6 +35,18 @@ class OjaEvaluator(SubspaceEvaluator):
 
     def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
         return (self.sign,)
+
+    # These apply the sign last, which saves a copy of the product.
+
+    def value(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        value = minus_times(products[0], x, gram(x, products[0]))
+        return value if self.sign > 0 else value.neg_()
+
+    def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        return self.sign * sym(gram(x, products[0]))
+
+    def size(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        return self.operators[0].magnitude.maximum(column_size(products[0]))
 
     def derivative(self, x: Tensor, products: Sequence[Tensor]) -> Derivative:
         return self.combine
