@@ -50,7 +50,8 @@ def test_a_filter_waits_once_in_ten_products_beyond_the_checks():
     assert 10 * (costs["waits"] - 25) <= costs["products"]
 
 
-def test_iterative_methods_upload_nothing():
+def test_iterative_methods_make_no_tensor_from_host_values():
+    """The small rotations that they do send to a device are counted in `test_device_reads`."""
     A = decaying(300).requires_grad_()
     for operator in (Counting(A), Counting(A[None])):
         step = lambda A=operator: rdf.principal_subspace(A, 2).x.sum().backward()  # noqa: E731

@@ -27,7 +27,7 @@ from .._linalg.dense import (
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
 from .floor import floor_needed, search_below
-from .ritz import filled
+from .ritz import filled, orthonormal_unread
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
 # The steps from which the rate is judged, and the span without progress that shows rounding.
@@ -74,21 +74,38 @@ class Block:
 
     def step(self, search: Tensor, locked: int) -> None:
         """Minimise over the basis and `search`. The first `locked` columns keep no momentum."""
-        search = _orthonormal_outside(self.basis, search, self.task.metric)
-        image = self.multiply(search)
-        across = gram(self.basis, image)
-        top = torch.cat([self.projected, across], -1)
-        projected = torch.cat([top, torch.cat([across.mT, sym(gram(search, image))], -1)], -2)
+        search, image, projected = self._extension(search)
         rotation = small_eigh(projected)[1]
         kept, rest = rotation[..., : self.width], rotation[..., self.width :]
         # The last step that the budget allows has no use for any.
         moving = slice(locked if self.task.budget.remaining > 1 else self.width, self.width)
         momentum = rest @ torch.linalg.qr(rest[..., moving, :].mT).Q
         mix = torch.cat([kept, momentum], -1)
+        parts = torch.cat([mix, sym(mix.mT @ projected @ mix)], -2).to(search.device)
+        mix, self.projected = parts.split(mix.shape[-2:], -2)
         old, new = mix.split([self.basis.shape[-1], search.shape[-1]], -2)
         self.basis = _combine(self.basis, old, search, new)
         self.image = _combine(self.image, old, image, new)
-        self.projected = sym(mix.mT @ projected @ mix)
+
+    def _extension(self, search: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Orthonormal columns, their product, and the matrix on them and the basis.
+
+        That of a single problem goes to the host, in the read that shows the columns sound.
+        """
+        if not (search.is_cpu or self.task.batch or self.task.mass):
+            columns, is_sound = orthonormal_unread(search, self.basis)
+            image, projected = self._projected_with(columns)
+            table = torch.cat([projected.flatten(), is_sound[None]]).cpu()
+            if table[-1]:
+                return columns, image, table[:-1].view_as(projected)
+        columns = _orthonormal_outside(self.basis, search, self.task.metric)
+        return columns, *self._projected_with(columns)
+
+    def _projected_with(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        image = self.multiply(columns)
+        across = gram(self.basis, image)
+        rows = [self.projected, across], [across.mT, sym(gram(columns, image))]
+        return image, torch.cat([torch.cat(row, -1) for row in rows], -2)
 
 
 def block_method(

@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from .._evaluation.attempt import Declined
-from .._linalg.dense import column_norms, eps_of, gram, orthonormalize, power_of_two
+from .._linalg.dense import eps_of, gram, orthonormalize, power_of_two
 from .._linalg.operators import Operator
 from .._linalg.sparse import SparseOperator
 from .._verdict.tolerances import MARGIN
-from .ritz import filled, rayleigh_ritz
+from .ritz import filled, measured_ritz
 from .sketch import Sketch
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
@@ -164,8 +164,7 @@ class Chebyshev:
         task, p = self.task, self.task.p
         x = self._cold() if start is None else self._warm(start)
         while True:
-            values, x, residual = rayleigh_ritz(task, x)
-            ritz, sizes, goal, level = self._read(values, residual)
+            values, x, residual, (ritz, sizes, goal, level) = measured_ritz(task, x)
             if self.products:
                 size = torch.full_like(values[:, :1], math.hypot(*sizes[:p]))
                 task.budget.spend(lambda: x[:, :p], size, "chebyshev")  # noqa: B023
@@ -204,18 +203,6 @@ class Chebyshev:
         x.sub_(self.filter.inverse(residual, torch.full_like(x[:1], lowest), damped, degree))
         self.products, self.growth = degree * self.width, math.inf
         return x.to(task.operator.dtype)
-
-    def _read(
-        self, values: Tensor, residual: Tensor
-    ) -> tuple[list[float], list[float], float, float]:
-        """The Ritz values, their residuals, the goal and the level of rounding, in one read."""
-        task, width = self.task, values.shape[-1]
-        unit = power_of_two(task.operator.magnitude)
-        sizes = column_norms(residual.div_(unit)) * unit
-        residual.mul_(unit)
-        parts = values, sizes, task.goal(values), task.level(values.dtype, values)
-        *read, goal, level = torch.cat(parts, 1)[0].tolist()
-        return read[:width], read[width:], goal, level
 
     def _growth_needed(
         self, values: list[float], sizes: list[float], goal: float, level: float

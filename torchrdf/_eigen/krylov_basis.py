@@ -35,7 +35,10 @@ class RitzValues:
 
 
 class KrylovBasis:
-    """Orthonormal rows: the locked vectors, those that have been multiplied, and the next block."""
+    """Orthonormal rows: the locked vectors, those that have been multiplied, and the next block.
+
+    All small matrices are on the host, where a product sends its share of them in one table.
+    """
 
     # For this many single products, the Ritz pairs are looked at after each.
     watched = 64
@@ -55,8 +58,8 @@ class KrylovBasis:
     def iterate(self, apply: Product, start: Tensor, wanted: int) -> Iterator[RitzValues]:
         """Grow from `start`, and show the Ritz values now and then."""
         first, block, room = self.locked, len(start), len(self.rows) - self.locked
-        projected = start.new_zeros(room, room, dtype=torch.float64)
-        self._append(start, first)
+        projected = torch.zeros(room, room, dtype=torch.float64, device="cpu")
+        self._append(start, first, start[:, :0])
         size, coupled, due, restarted = 0, 0, 0, False
         while True:
             near, end = slice(first + coupled, first + size + block), size + block
@@ -64,8 +67,8 @@ class KrylovBasis:
             self.products += block
             shares = image @ self.duals[near].mT
             image = torch.addmm(image, shares, self.rows[near], alpha=-1)
-            coupling = self._append(image, first + end) @ image.mT
-            projected[size:end, size:end] = sym(shares[:, -block:])
+            coupling, diagonal = self._append(image, first + end, shares[:, -block:])
+            projected[size:end, size:end] = sym(diagonal)
             projected[end : end + block, size:end] = coupling
             size, coupled, full = end, size, end + 2 * block > room
             early = size <= self.watched if block == 1 else size == 3 * block
@@ -74,10 +77,9 @@ class KrylovBasis:
             values, self.mix = torch.linalg.eigh(projected[:size, :size])
             self.tails = projected[size : size + block, size - block : size] @ self.mix[-block:]
             self.values, self.size, due = values, size, self.products + size // 10
-            read = torch.cat([values[None], self.tails, self.mix[:block]]).numpy(force=True)
-            tails, heads = read[1 : 1 + block], read[1 + block :]
+            tails, heads = self.tails.numpy(), self.mix[:block].numpy()
             reach = None if restarted else tails[:, None] * heads
-            yield RitzValues(read[0], np.linalg.norm(tails, axis=0), reach)
+            yield RitzValues(values.numpy(), np.linalg.norm(tails, axis=0), reach)
             if full:
                 size = min(wanted + (size - wanted) // 2, size - block)
                 self._keep(size, block)
@@ -90,7 +92,7 @@ class KrylovBasis:
 
     def residual_rows(self, count: int) -> Tensor:
         following = self.rows[self.locked + self.size :][: len(self.tails)]
-        return self.tails[:, :count].mT.to(following.dtype) @ following
+        return self.tails[:, :count].mT.to(following) @ following
 
     def lock(self, count: int, kept: Tensor) -> None:
         """Lock `count` Ritz vectors, and of all locked rows retain those at `kept`."""
@@ -104,7 +106,7 @@ class KrylovBasis:
         return (self.rows,) if self.metric is None else (self.rows, self.duals)
 
     def _mixed(self, rows: Tensor, count: int) -> Tensor:
-        return self.mix[:, :count].mT.to(rows.dtype) @ rows[self.locked :][: self.size]
+        return self.mix[:, :count].mT.to(rows) @ rows[self.locked :][: self.size]
 
     def _keep(self, count: int, following: int) -> None:
         for rows in self._arrays:
@@ -112,26 +114,31 @@ class KrylovBasis:
             active[:count] = self._mixed(rows, count)
             active[count : count + following] = active[self.size :][:following].clone()
 
-    def _append(self, block: Tensor, at: int) -> Tensor:
-        """Orthonormalise `block` against all rows before `at`, and return its duals."""
-        eps = eps_of(block)
+    def _append(self, given: Tensor, at: int, passenger: Tensor) -> tuple[Tensor, Tensor]:
+        """Orthonormalise rows against all before `at`.
+
+        Returns, on the host, their coordinates in the new rows, and the small `passenger`.
+        """
+        eps, block, count = eps_of(given), given, len(given)
         for attempt in range(6):
             shares = block @ self.duals[:at].mT
             block = torch.addmm(block, shares, self.rows[:at], alpha=-1)
             duals = block if self.metric is None else self.metric(block.mT).mT
-            products = block @ duals.mT
-            scale = (products.diagonal() + shares.square().sum(1)).rsqrt().nan_to_num(0, 0, 0)
+            parts = block @ duals.mT, duals @ given.mT, shares.square().sum(1, True), passenger
+            table = torch.cat(parts, 1).cpu().split([part.shape[1] for part in parts], 1)
+            products, coordinates, lost, arrived = table
+            scale = (products.diagonal() + lost[:, 0]).rsqrt().nan_to_num(0, 0, 0)
             squares, turn = torch.linalg.eigh(scale[:, None] * products * scale)
             mix = (turn * squares.clamp(min=eps * squares[-1] + eps**4).rsqrt()).mT * scale
-            least, block = float(squares[0]), mix @ block
+            least, block = float(squares[0]), mix.to(block) @ block
             if least > self.enough:
                 break
             if least < eps**2 or attempt >= 2:
                 # The span is invariant, so any direction will do to go on with. Even rounding may
                 # stay within it, and then vanishes again at each attempt.
                 dead = block.abs().amax(1) < eps if attempt < 2 else squares <= self.enough
-                block = torch.where(dead[:, None], self.random(len(block)), block)
-        self.rows[at : at + len(block)] = block
+                block = torch.where(dead[:, None].to(block.device), self.random(count), block)
+        self.rows[at : at + count] = block
         if self.metric is not None:
-            self.duals[at : at + len(block)] = mix @ duals
-        return self.duals[at : at + len(block)]
+            self.duals[at : at + count] = mix.to(block) @ duals
+        return mix @ coordinates, arrived

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
 from .._evaluation.attempt import Declined
-from .._linalg.dense import divide, eps_of, orthonormalize, power_of_two
+from .._linalg.dense import blank, divide, eps_of, orthonormalize, power_of_two
 from .krylov_basis import KrylovBasis, RitzValues
 from .ritz import rayleigh_ritz
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
@@ -36,21 +36,26 @@ class Lanczos:
         self.unit = float(power_of_two(operator.magnitude))
         least = 2 * task.width + 4 * block
         count = max(min(4 * task.p + self.spare_vectors, MAX_DENSE_ENTRIES // operator.size), least)
-        rows = operator.magnitude.new_empty(min(count, operator.size), operator.size)
+        rows = blank(operator.magnitude, min(count, operator.size), operator.size)
         self.basis = KrylovBasis(task.metric, rows)
-        self.values, self.found = np.zeros(0), rows[:0].clone()
-        # The same values on the device, so that none need be sent there.
-        self._locked = rows.new_zeros(0, dtype=torch.float64)
+        self.values = torch.zeros(0, dtype=torch.float64, device="cpu")
+        self.found = rows[:0].clone()
+        self._goal, self._goal_expires = 0.0, 0
 
     def apply(self, block: Tensor) -> Tensor:
         return self.task.operator.multiply(block) * (self.task.sign / self.unit)
 
     def goals(self, ritz: RitzValues) -> np.ndarray:
         """The residual at which each pair counts as converged."""
-        task = self.task
-        values = (self._merged(task.p + 1).values[None] * self.unit).to(self.found)
-        each = float(task.goal(values)) / (self.unit * math.sqrt(task.p))
-        return np.full_like(ritz.values, max(each, 0.1 * eps_of(values) * abs(ritz.values).max()))
+        task, products, wanted = self.task, self.basis.products, self.task.p - len(self.values)
+        # The goal moves slowly, so a device is asked for it ever less often, and before the end.
+        may_end = (ritz.residuals[: max(wanted, 1)] <= self._goal).all()
+        if self.found.is_cpu or may_end or products >= self._goal_expires:
+            values = (self._merged(task.p + 1).values[None] * self.unit).to(self.found)
+            self._goal = float(task.goal(values)) / (self.unit * math.sqrt(task.p))
+            self._goal_expires = 2 * products
+        least = 0.1 * eps_of(self.found) * abs(ritz.values).max()
+        return np.full_like(ritz.values, max(self._goal, least))
 
     def residual(self, ritz: RitzValues, count: int) -> float:
         return self.unit * float(np.linalg.norm(ritz.residuals[:count]))
@@ -93,13 +98,12 @@ class Lanczos:
         """
         task, p = self.task, self.task.p
         for ritz in self.basis.iterate(self.apply, rows, max(p - len(self.values), 0) + 1):
-            lowest = np.sort(np.concatenate([self.values, ritz.values]))[: p + 1]
+            locked = self.values.numpy()
+            lowest = np.sort(np.concatenate([locked, ritz.values]))[: p + 1]
             goals = self.goals(ritz)
             # A new pair takes the place of a locked one only if it is clearly lower.
-            ranks = np.argsort(
-                np.concatenate([self.values, ritz.values + 2 * goals]), kind="stable"
-            )
-            wanted = int((ranks[:p] >= len(self.values)).sum())
+            ranks = np.argsort(np.concatenate([locked, ritz.values + 2 * goals]), kind="stable")
+            wanted = int((ranks[:p] >= len(locked)).sum())
             if len(ranks) >= p:
                 self._report(ritz, max(wanted, 1))
             if dominant := self.dominant(ritz, wanted):
@@ -150,18 +154,19 @@ class Lanczos:
     def _lock(self, ritz: RitzValues, count: int) -> None:
         # Pairs that are displaced leave the basis, to keep its room for the search.
         p, rows = self.task.p, torch.cat([self.found, self.best_rows(ritz, count)])
-        self._locked, kept = (part[:p] for part in self._merged(count))
-        self.values = np.sort(np.concatenate([self.values, ritz.values[:count]]))[:p]
+        values, order = self._merged(count)
+        self.values, kept = values[:p], order[:p].to(rows.device)
         self.found = rows.index_select(0, kept)
         self.basis.lock(count, kept)
 
     def _lowest(self, ritz: RitzValues, count: int) -> tuple[Tensor, Tensor]:
         values, order = (part[:count] for part in self._merged(count))
-        rows = torch.cat([self.found, self.best_rows(ritz, count)]).index_select(0, order)
+        rows = torch.cat([self.found, self.best_rows(ritz, count)])
+        rows = rows.index_select(0, order.to(rows.device))
         return values[None].to(rows), rows.mT.contiguous()
 
     def _merged(self, count: int) -> torch.return_types.sort:
-        return torch.cat([self._locked, self.basis.values[:count]]).sort(stable=True)
+        return torch.cat([self.values, self.basis.values[:count]]).sort(stable=True)
 
 
 def products_needed(values: np.ndarray, last: int, block: int, excess: float) -> float:
@@ -183,7 +188,7 @@ class _ThroughMass(Lanczos):
 
     def pairs(self, values: Tensor, vectors: Tensor, settled: bool) -> Eigenpairs:
         assert self.task.mass is not None
-        solve, top = self.task.mass.solve, self.unit * self.basis.values[-1].to(values.dtype)
+        solve, top = self.task.mass.solve, self.unit * self.basis.values[-1].to(values)
         values, vectors, _ = rayleigh_ritz(self.task, vectors)
         top = top.maximum(values[0, -1])
         found = Eigenpairs(values, vectors, flag_like(values, settled), self.name)

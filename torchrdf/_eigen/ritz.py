@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._linalg.dense import (
+    column_norms,
     eps_of,
     gram,
+    identity_like,
     inverse_cholesky_factor,
     noise,
     power_of_two,
@@ -38,18 +41,11 @@ def rayleigh_ritz(task: EigenTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The Ritz values, vectors and residuals on the span of one block, which is overwritten."""
     metric = task.metric or (lambda block: block)
     for _ in range(3):
-        products = gram(x, metric(x))
-        scale = products.diagonal().rsqrt()
-        lower, info = torch.linalg.cholesky_ex(scale[:, None] * products * scale)
-        mix = torch.linalg.solve_triangular(lower.mT, scale.diag(), upper=True, left=False)
-        growth = float(torch.where(info == 0, (mix / scale[:, None]).abs().max(), math.inf))
-        if growth < _HARMLESS_GROWTH:
+        mix, growth = _orthonormalizer(gram(x, metric(x)))
+        if (grown := float(growth)) < _HARMLESS_GROWTH:
             break
-        x = (
-            _rotate(x, mix)
-            if growth < 0.1 * eps_of(x) ** -0.5
-            else torch.linalg.qr(x).Q.contiguous()
-        )
+        is_mild = grown < 0.1 * eps_of(x) ** -0.5
+        x = _rotate(x, mix) if is_mild else torch.linalg.qr(x).Q.contiguous()
     else:
         mix = inverse_cholesky_factor(x, metric(x))[0]
     image, unit = task.operator.multiply(x), task.sign * power_of_two(task.operator.magnitude)
@@ -57,6 +53,77 @@ def rayleigh_ritz(task: EigenTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     values, mix = values * unit.abs(), mix @ rotation
     x, image = _rotate(x, mix), _rotate(image, task.sign * mix)
     return values, x, image.addcmul_(metric(x), values, value=-1)
+
+
+class Round(NamedTuple):
+    """What `rayleigh_ritz` returns; and on the host the values, the norms of their residuals, the
+    goal and the level of rounding."""
+
+    values: Tensor
+    vectors: Tensor
+    residual: Tensor
+    figures: tuple[list[float], list[float], float, float]
+
+
+def measured_ritz(task: EigenTask, x: Tensor) -> Round:
+    """For a task without a mass."""
+    if not x.is_cpu and (found := _in_one_read(task, x)) is not None:
+        return found
+    values, x, residual = rayleigh_ritz(task, x)
+    unit, width = power_of_two(task.operator.magnitude), x.shape[-1]
+    sizes = column_norms(residual.div_(unit)) * unit
+    parts = values, sizes, task.goal(values), task.level(values.dtype, values)
+    *read, goal, level = torch.cat(parts, 1)[0].tolist()
+    return Round(values, x, residual.mul_(unit), (read[:width], read[width:], goal, level))
+
+
+def _in_one_read(task: EigenTask, x: Tensor) -> Round | None:
+    """The host solves the small problem, for which a device would wait anyway.
+
+    That takes more passes over the block. None if its columns are too near to dependent.
+    """
+    x, is_sound = orthonormal_unread(x)
+    unit = power_of_two(task.operator.magnitude)
+    image = task.operator.multiply(x) * (task.sign / unit)
+    projected = sym(gram(x, image))
+    residual = image.addmm_(x, projected, alpha=-1)
+    # Near the end, the columns are all but Ritz vectors already.
+    near = projected.diagonal().sort().values[None] * unit
+    scalars = is_sound, unit, task.goal(near), task.level(near.dtype, near)
+    parts = projected, gram(residual, residual), *scalars
+    table = torch.cat([part.flatten() for part in parts]).cpu().double()
+    sound, scale, goal, level = table[-len(scalars) :].tolist()
+    if not sound:
+        return None
+    projected, squares = table[: -len(scalars)].view(2, *projected.shape)
+    values, rotation = torch.linalg.eigh(projected)
+    values, sizes = scale * values, scale * (squares @ rotation * rotation).sum(0).abs().sqrt()
+    sent, turn = torch.cat([values[None], rotation]).to(x).split([1, len(rotation)])
+    figures = values.tolist(), sizes.tolist(), goal, level
+    return Round(sent, x @ turn, residual @ (turn * unit), figures)
+
+
+def orthonormal_unread(x: Tensor, basis: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Cholesky QR outside a `basis`, with no look at the device; and whether it has worked.
+
+    As Fukaya and others show, a shifted pass cannot fail, and lowers the condition number.
+    """
+    for shift in (_HARMLESS_GROWTH * x.shape[-1] * eps_of(x),) * 2 + (0.0,):
+        x = x if basis is None else torch.addmm(x, basis, gram(basis, x), alpha=-1)
+        products = gram(x, x)
+        products.diagonal().mul_(1 + shift)
+        mix, growth = _orthonormalizer(products)
+        x = x @ torch.where(growth < math.inf, mix, identity_like(mix))
+    # A column that is short even then was only rounding.
+    return x, (growth < _HARMLESS_GROWTH) & (products.diagonal() > _HARMLESS_GROWTH**-2).all()
+
+
+def _orthonormalizer(products: Tensor) -> tuple[Tensor, Tensor]:
+    """The factor of Cholesky QR for a Gram matrix, and how much that magnifies rounding."""
+    scale = products.diagonal().rsqrt()
+    lower, info = torch.linalg.cholesky_ex(scale[:, None] * products * scale)
+    mix = torch.linalg.solve_triangular(lower.mT, scale.diag(), upper=True, left=False)
+    return mix, torch.where(info == 0, (mix / scale[:, None]).abs().max(), math.inf)
 
 
 def no_worse_than(start: Tensor, task: EigenTask, pairs: Eigenpairs) -> Eigenpairs:
