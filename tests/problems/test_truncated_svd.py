@@ -12,6 +12,7 @@ from cases.singular import Products
 import torchrdf as rdf
 from tests.helpers import check_slope, close, frame, projector
 from torchrdf._eigen.singular import ways
+from torchrdf._linalg.augmented import DenseAugmented
 
 
 def with_values(m, n, values):
@@ -62,6 +63,8 @@ def is_orthonormal(found):
         ((500, 900, 300, True, False), "LAPACK"),
         ((500, 900, 8, True, False), "FORMED_GRAM LAPACK"),
         ((500, 900, 8, True, True), "GRAM_PRODUCTS LAPACK"),
+        ((500, 900, 8, True, False, True), "REDUCED_GRAM LAPACK"),
+        ((4000, 4000, 8, True, False, True), "FORMED_GRAM LAPACK"),
         ((9000, 9000, 8, True, False), "GRAM_PRODUCTS LAPACK"),
         ((20, 30, 3, False, False), "GRAM_PRODUCTS AUGMENTED"),
     ],
@@ -95,6 +98,18 @@ def test_gradients_agree_with_lapacks(shape, form, dtype, device):
     close(ours, right, 1e-8 if dtype == torch.float64 else 1e-3)
 
 
+@pytest.mark.parametrize("k", [6, 40])
+@pytest.mark.parametrize("shape", [(900, 300), (300, 320)])
+def test_backward_on_a_crowded_spectrum_takes_a_few_products(shape, k, dtype, monkeypatch):
+    A, products, times = torch.randn(shape).to(dtype).requires_grad_(), [], DenseAugmented.times
+    found, truth = rdf.truncated_svd(A, k), lapack(A, k)
+    monkeypatch.setattr(DenseAugmented, "times", lambda *args: products.append(1) or times(*args))
+    weights = [torch.randn_like(factor) for factor in found]
+    ours, right = (torch.autograd.grad(factors, A, weights)[0] for factors in (found, truth))
+    assert (ours - right).norm() < (1e-9 if dtype == torch.float64 else 1e-2) * right.norm()
+    assert len(products) <= 20
+
+
 def test_a_sparse_matrix_gets_a_sparse_gradient():
     dense = torch.randn(400, 300) * (torch.rand(400, 300) < 0.05)
     A, weights = dense.to_sparse().requires_grad_(), torch.randn(400, 3)
@@ -116,7 +131,7 @@ def test_second_derivatives_and_forward_mode(m, n, k, form):
 
 
 @pytest.mark.parametrize("gap", [0, 1e-12, 1e-7, 1e-3])
-@pytest.mark.parametrize(("m", "n"), [(7, 5), (80, 100)])
+@pytest.mark.parametrize(("m", "n"), [(7, 5), (80, 100), (270, 260)])
 def test_two_derivatives_at_and_near_a_tie(m, n, gap):
     A = with_values(m, n, [3, 2 + gap, 2, 1, 0.5])
     left, right, both, way = (torch.randn(shape) for shape in ((m, m), (n, n), (m, n), (m, n)))

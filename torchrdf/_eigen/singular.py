@@ -9,6 +9,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torch import Tensor
 from .._evaluation.attempt import Declined
 from .._linalg.augmented import ROOT_2, Augmented, Squared
 from .._linalg.dense import (
+    blank,
     divide,
     eps_of,
     gram,
@@ -28,20 +30,25 @@ from .._linalg.operators import Operator
 from .._verdict.tolerances import LEVELS, MARGIN
 from .choice import lowest_pairs
 from .plan import FEW_STEPS, SMALL_ORDER
-from .task import Budget, Eigenpairs, EigenTask, Method, Relay, flag_like
+from .task import Budget, Eigenpairs, EigenTask, Method, Relay, ShiftedInverse, flag_like
+from .tridiagonal import Tridiagonal
 
 
 class Way(enum.Enum):
     LAPACK = enum.auto()
+    REDUCED_GRAM = enum.auto()
     FORMED_GRAM = enum.auto()
     GRAM_PRODUCTS = enum.auto()
     AUGMENTED = enum.auto()
 
 
-def ways(short: int, long: int, k: int, dense: bool, brief: bool) -> tuple[Way, ...]:
+def ways(
+    short: int, long: int, k: int, dense: bool, brief: bool, inverts: bool = False
+) -> tuple[Way, ...]:
     """A Gram matrix gives way to the next if its squared condition number would do harm.
 
-    A solve is `brief` if a few steps from its start will do, or are all that it may take.
+    A solve is `brief` if a few steps from its start will do, or are all that it may take. One
+    that `inverts` could use SciPy's tridiagonal form, with which backward takes a step or two.
     """
     if not dense:
         return Way.GRAM_PRODUCTS, Way.AUGMENTED
@@ -49,6 +56,9 @@ def ways(short: int, long: int, k: int, dense: bool, brief: bool) -> tuple[Way, 
         return (Way.LAPACK,)
     # Forming it costs as much as `short / (4 k)` steps on its products.
     forms = short <= (SMALL_ORDER if brief else 256 * max(k, 16))
+    # Beyond this, reducing it takes longer than the dozens of products that backward would.
+    if inverts and forms and short > SMALL_ORDER and short**2 <= 80 * max(k, 16) * long:
+        return Way.REDUCED_GRAM, Way.LAPACK
     return Way.FORMED_GRAM if forms else Way.GRAM_PRODUCTS, Way.LAPACK
 
 
@@ -56,7 +66,9 @@ def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     whole = task.operator
     assert isinstance(whole, Augmented)
     sides, sizes = Sides(whole), sorted([whole.rows, whole.columns])
-    planned = ways(sizes[0], sizes[1], task.p, whole.entries() is not None, _is_brief(task, start))
+    inverts = task.for_gradient and whole.device.type == "cpu" and not task.batch
+    dense, brief = whole.entries() is not None, _is_brief(task, start)
+    planned = ways(sizes[0], sizes[1], task.p, dense, brief, inverts)
     for way in (Way.AUGMENTED,) if task.method is Method.JACOBI else planned:
         if way is Way.LAPACK:
             return _by_lapack(task, sides)
@@ -65,7 +77,7 @@ def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
             width = min(task.width, sizes[0])
             short = orthonormalize(sides.split(found.vectors[..., :width])[1])
             return sides.pairs(short, task.p, replace(found, precondition=None))
-        pairs, harmless = _by_gram(task, sides, start, way is Way.FORMED_GRAM)
+        pairs, harmless = _by_gram(task, sides, start, way)
         if harmless or task.budget.remaining <= 0:
             break
         start = pairs.vectors[..., : task.p]
@@ -86,6 +98,13 @@ def _solved(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     return pairs
 
 
+def _reduced(task: EigenTask) -> Eigenpairs:
+    form = Tridiagonal(task.sign * task.operator.to_dense(), task.width)
+    values = form.values[None, :-1]
+    found = Eigenpairs(values, form.x, flag_like(values, True), "direct", is_direct=True)
+    return replace(found, precondition=form.shifted_inverse)
+
+
 def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     entries, unit = sides.whole.entries(), sides.squared.unit
     assert entries is not None
@@ -94,16 +113,18 @@ def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     values, short, width = values[..., None, :], turned.mT, task.width
     found = Eigenpairs(-values.square(), short, flag_like(values, True), "direct", is_direct=True)
     long, values, short = (part[..., :width] for part in (long, values, short))
-    pairs = sides.assembled(long, values, short, task.p, found, knows_rest=True)
+    pairs = sides.assembled(
+        sides.join(long, short) / ROOT_2, values, task.p, found, knows_rest=True
+    )
     return replace(pairs, error=eps_of(values) * values[..., :1] * unit)
 
 
 def _by_gram(
-    task: EigenTask, sides: Sides, start: Tensor | None, formed: bool
+    task: EigenTask, sides: Sides, start: Tensor | None, way: Way
 ) -> tuple[Eigenpairs, bool]:
     """Also whether the squares have kept enough digits."""
     squared, p = sides.squared, task.p
-    operator: Operator = squared.formed() if formed else squared
+    operator: Operator = squared if way is Way.GRAM_PRODUCTS else squared.formed()
     unit = ROOT_2 * squared.unit
     budget = _Unsquaring(task.budget, sides.stacked, unit)
     floor = None if task.floor is None else -(task.floor.clamp(max=0) / unit).square()
@@ -112,11 +133,14 @@ def _by_gram(
     inner = _SquaredTask(**vars(replace(own, method=None)), outer=task, unit=unit)
     if start is not None:
         start = ROOT_2 * sides.split(start[..., : inner.width])[1]
-    found = _solved(inner, start)
+    found = _reduced(inner) if way is Way.REDUCED_GRAM else _solved(inner, start)
     if found.floor is not None:
         found = replace(found, floor=-(-found.floor).clamp(min=0).sqrt() * unit)
-    pairs = sides.pairs(found.vectors[..., : inner.width], p, found, knows_rest=True)
+    # Lanczos gains little from guards in a start, and each is as long as both sides together.
+    width = min(p + 1, inner.width) if squared.is_dear and not task.for_gradient else inner.width
+    pairs = sides.pairs(found.vectors[..., :width], p, found, knows_rest=True)
     eps = eps_of(pairs.values) if found.exact else torch.finfo(torch.float32).eps
+    # Within this ratio, squaring costs the last value at most half of its digits.
     first, last = pairs.values[..., :1], pairs.values[..., p - 1 : p]
     return replace(pairs, is_direct=found.is_direct), bool((last <= eps**0.25 * first).all())
 
@@ -175,11 +199,10 @@ class Sides:
         return torch.cat([short, long] if self.squared.is_wide else [long, short], -2)
 
     def stacked(self, short: Tensor) -> Tensor:
-        long, _, short = self.triplets(short)
-        return self.join(long, short).div_(ROOT_2)
+        return self.triplets(short)[0]
 
-    def triplets(self, short: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The SVD of A on the span of an orthonormal block."""
+    def triplets(self, short: Tensor) -> tuple[Tensor, Tensor]:
+        """The SVD of A on the span of an orthonormal block: stacked vectors, and values."""
         long = self.squared.outward(short.to(self.whole.dtype))
         products = gram(long, long).double()
         sizes = products.diagonal(0, -2, -1)[..., None, :].sqrt()
@@ -192,12 +215,10 @@ class Sides:
         else:
             long, factor = torch.linalg.qr(long)
             left, values, right = torch.linalg.svd(factor.double())
-        dtype = long.dtype
-        return (
-            long @ left.to(dtype),
-            values[..., None, :].to(dtype),
-            short.to(dtype) @ right.mT.to(dtype),
-        )
+        vectors = blank(long, *long.shape[:-2], self.whole.size, long.shape[-1])
+        for block, turn, part in zip((long, short), (left, right.mT), self.split(vectors)):
+            torch.matmul(block.to(long.dtype), (turn / ROOT_2).to(long.dtype), out=part)
+        return vectors, values[..., None, :].to(long.dtype)
 
     def pairs(
         self, short: Tensor, p: int, found: Eigenpairs, knows_rest: bool = False
@@ -205,28 +226,20 @@ class Sides:
         return self.assembled(*self.triplets(short), p, found, knows_rest)
 
     def assembled(
-        self,
-        long: Tensor,
-        values: Tensor,
-        short: Tensor,
-        p: int,
-        found: Eigenpairs,
-        knows_rest: bool,
+        self, vectors: Tensor, values: Tensor, p: int, found: Eigenpairs, knows_rest: bool
     ) -> Eigenpairs:
         """With `knows_rest`, `found` holds eigenpairs of the Gram matrix, and may have all."""
-        vectors, width = self.join(long, short).div_(ROOT_2), short.shape[-1]
-        complete = knows_rest and found.vectors.shape[-1] == short.shape[-2]
-        rest = (found.vectors[..., width:], -found.values[..., width:].mT) if complete else None
+        (long, short), width = self.split(vectors), vectors.shape[-1]
+        rest = found.precondition if knows_rest and found.is_direct else None
+        if knows_rest and found.vectors.shape[-1] == short.shape[-2]:
+            rest = partial(_through_pairs, found, width)
         inverse = _SchurInverse(self, vectors, values, rest)
         if width == p:
             # All triplets are wanted. The next eigenvalue is 0, or for a square matrix `-σ`.
-            next_vector, next_value = (
-                self.join(long[..., -1:], -short[..., -1:]) / ROOT_2,
-                -values[..., -1:],
-            )
+            next_vector, next_value = self.join(long[..., -1:], -short[..., -1:]), -values[..., -1:]
             if long.shape[-2] > width:
                 other = noise((long.shape[-2], 1), long.dtype, long.device).expand_as(long[..., :1])
-                other = orthonormalize(torch.cat([long, other], -1))[..., -1:]
+                other = orthonormalize(torch.cat([ROOT_2 * long, other], -1))[..., -1:]
                 next_vector, next_value = self.join(other, 0 * short[..., :1]), 0 * next_value
             vectors, values = (
                 torch.cat([vectors, next_vector], -1),
@@ -244,18 +257,24 @@ class Sides:
         )
 
 
+def _through_pairs(pairs: Eigenpairs, first: int, r: Tensor, shifts: Tensor) -> Tensor:
+    values, others = pairs.values.to(r.dtype), pairs.vectors[..., first:].to(r.dtype)
+    gaps = (values[..., first:].mT - shifts).maximum(-eps_of(r) * values[..., :1])
+    return others @ divide(others.mT @ r, gaps)
+
+
 @dataclass(frozen=True)
 class _SchurInverse:
     """`σ - [[0, A], [Aᵀ, 0]]` has the Schur complement `σ² - AᵀA`, whose inverse may be rough.
 
     Attributes:
-        rest: all other eigenvectors of the Gram matrix, and their values as a column.
+        rest: an exact inverse for the negated Gram matrix, past the known vectors.
     """
 
     sides: Sides
     vectors: Tensor
     values: Tensor
-    rest: tuple[Tensor, Tensor] | None
+    rest: ShiftedInverse | None
 
     def __call__(self, r: Tensor, shifts: Tensor) -> Tensor:
         sides, squared = self.sides, self.sides.squared
@@ -269,9 +288,7 @@ class _SchurInverse:
             v = minus_times(t, short, 2 * gram(short, t))
             v = divide(v, squares - 0.5 * self.values[..., -1:].square())
         else:
-            others, values = (part.to(t.dtype) for part in self.rest)
-            gaps = (squares - values).maximum(eps_of(t) * self.values[..., :1].square())
-            v = others @ divide(others.mT @ t, gaps)
+            v = self.rest(t, -squares)
         u, mirrored = (
             divide(squared.outward(v).add_(a), sigma),
             divide(mirrored, sigma + self.values.mT),

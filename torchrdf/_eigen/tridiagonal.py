@@ -49,7 +49,9 @@ class Tridiagonal:
 
     def _times_q(self, block: np.ndarray, transpose: str) -> np.ndarray:
         block = block.astype(self._tau.dtype)
-        block[1:] = self._reflect("L", transpose, self._reflectors, self._tau, block[1:], self.p)[0]
+        # Panels pay only for many columns.
+        room = self.p if self.p < self.panel else (self.p + 5 * self.panel) * self.panel
+        block[1:] = self._reflect("L", transpose, self._reflectors, self._tau, block[1:], room)[0]
         return block
 
     def residual(self, matrix: Tensor) -> Tensor:
@@ -65,7 +67,7 @@ class Tridiagonal:
         with serial_scipy, np.errstate(all="ignore"):
             if parts:
                 total = sum(parts[1:], parts[0])
-                left = self._times_q(self._across(self._times_q(total, "T")), "N")
+                left = self._across(total, values)
             if parts and turns:
                 skew, size = x.T @ total, abs(x.T) @ sum(map(abs, parts[1:]), abs(parts[0]))
                 skew, gaps = skew - skew.T, values - values[:, None]
@@ -75,14 +77,21 @@ class Tridiagonal:
             left = (left + x @ mix.astype(x.dtype)) * (0.5 * factor)
         return torch.from_numpy(np.hstack([left, x])) @ torch.from_numpy(np.hstack([x, left])).mT
 
-    def _across(self, block: np.ndarray) -> np.ndarray:
-        """Each column times the inverse of its value less T, outside the span of all."""
-        z, bands = self._z, np.tile(np.append(-self._beside, 0), self.p)[:-1]
+    def shifted_inverse(self, r: Tensor, shifts: Tensor) -> Tensor:
+        """Of A less a shift for each column, outside the span of `x`."""
+        with serial_scipy, np.errstate(all="ignore"):
+            solved = self._across(r.numpy(), shifts[0].double().numpy())
+        return torch.from_numpy(solved).neg_().nan_to_num_(0.0, 0.0, 0.0)
+
+    def _across(self, block: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Each column times the inverse of its value less A, outside the span of `x`."""
+        z, bands = self._z, np.tile(np.append(-self._beside, 0), len(values))[:-1]
+        block = self._times_q(block, "T")
         right, info, nudge = (block - z @ (z.T @ block)).ravel("F"), 1, 0.0
         while info:
             # T less its own eigenvalue may be singular to the last bit.
             nudge += np.finfo(float).eps * self._norm
-            diagonal = (self._lowest[:-1, None] + nudge - self._diagonal).ravel()
+            diagonal = (values[:, None] + nudge - self._diagonal).ravel()
             *_, solved, info = lapack.dgtsv(bands, diagonal, bands, right)
-        solved = solved.reshape(z.shape, order="F")
-        return solved - z @ (z.T @ solved)
+        solved = solved.reshape(block.shape, order="F")
+        return self._times_q(solved - z @ (z.T @ solved), "N")
