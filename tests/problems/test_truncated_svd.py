@@ -1,6 +1,7 @@
 """`truncated_svd` against LAPACK and finite differences."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -161,6 +162,22 @@ def test_a_product_of_the_factors_at_a_tie_names_the_form_that_works(turned):
         (U * S @ Vh)[0, 1].backward()
 
 
+@pytest.mark.parametrize("gap", [2e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 0])
+def test_a_product_of_many_factors_warns_only_very_near_a_tie(gap):
+    values = torch.linspace(1, 0.5, 200)
+    values[21] = values[20] - gap
+    A, weights = with_values(200, 500, values).float(), torch.randn(200, 500)
+
+    def gradient(svd, A):
+        U, S, Vh = svd(A.requires_grad_(), 40)
+        return torch.autograd.grad((U * S @ Vh * weights).sum(), A)[0]
+
+    truth = gradient(lapack, A.double())
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        error = (gradient(rdf.truncated_svd, A) - truth).norm() / truth.norm()
+    assert gap < 1e-4 if warned else error < 1e-3
+
+
 @pytest.mark.parametrize("form", ["dense", "COO", "LinearOperator"])
 @pytest.mark.parametrize("decades", [1.5, 3, 5, 10])
 def test_small_values_keep_their_accuracy(decades, form, dtype):
@@ -240,6 +257,7 @@ class WrongTranspose(Products):
     [
         (torch.ones(4), 1, {}, ValueError, r"shape \(..., m, n\)"),
         (torch.ones(4, 3), 4, {}, ValueError, r"min\(m, n\) = 3"),
+        (torch.ones(4, 3), 0, {}, ValueError, "between 1 and"),
         (torch.ones(4, 3), 1.5, {}, TypeError, "k must be an integer"),
         (torch.ones(2, 4, 3) / torch.arange(2)[:, None, None], 1, {}, ValueError, "batch index 0"),
         (torch.full((4, 3), torch.nan).to_sparse(), 1, {}, ValueError, "NaN"),

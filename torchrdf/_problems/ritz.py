@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -40,17 +41,19 @@ _SECOND_ORDER = (
 )
 
 
+@dataclass(frozen=True, eq=False)
 class Ties:
     """How close Ritz values may be, and whom to tell if a loss depends on a tie.
 
     `eps` is that of the dtype in which the loss is computed. Ranks that work `together` take no
-    shortcut past a product.
+    shortcut past a product. `breadth` bounds the distance between any two eigenvalues.
     """
 
-    def __init__(
-        self, width: Tensor, eps: float, warn: Callable[[str], None], together: bool
-    ) -> None:
-        self.width, self.eps, self.warn, self.together = width, eps, warn, together
+    width: Tensor
+    eps: float
+    warn: Callable[[str], None]
+    together: bool
+    breadth: Tensor | None
 
     def are_near(self, gaps: Tensor) -> Tensor:
         return are_near(gaps, self.width, self.eps)
@@ -234,6 +237,7 @@ class _RitzRotation(torch.autograd.Function):
             gaps,
             slopes.detach() if first_order and slopes is not None else None,
             ties.eps,
+            ties.breadth,
         )
         unsure = found.unsure & (gaps.abs() <= MARGIN**4 * ties.width)
         clear = found.clear if slopes is None else found.clear | _is_unlucky(pull, ties.eps)

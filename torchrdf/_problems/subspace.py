@@ -438,6 +438,7 @@ class SubspaceProblem(abc.ABC):
             torch.finfo(self.given_in).eps,
             partial(_warn, self.options.on_failure, self.words, caller()),
             field.ranks is not None,
+            self._breadth(solution),
         )
         if self.has_values and is_tracked(x):
             rayleigh = _rayleigh(field, field.normalized(beyond_first_order(x)))
@@ -450,6 +451,10 @@ class SubspaceProblem(abc.ABC):
                 x, passed = follow_ritz(x, solution.values, _rayleigh(field, x), ties)
                 solution = replace(solution, values=passed)
         return replace(solution, x=rule.follow_reference(x))
+
+    def _breadth(self, solution: Solution) -> Tensor | None:
+        """A bound on the distance between any two eigenvalues, if the wanted ones give one."""
+        return None
 
     def _warn_of_vanishing_gap(self, pairs: Eigenpairs, width: Tensor) -> None:
         with untracked():

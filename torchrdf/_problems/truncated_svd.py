@@ -80,7 +80,8 @@ def truncated_svd(
         raise TypeError("x0 must be an earlier result of truncated_svd, (U, S, Vh) or (U, V).")
     with full_precision():
         whole = augmented(A, "A", like_of(factors and factors[0]))
-        if not 1 <= k <= (most := min(whole.rows, whole.columns)):
+        most = min(whole.rows, whole.columns)
+        if not 1 <= k <= most:
             raise ValueError(f"k must be between 1 and min(m, n) = {most}, got {k}.")
         if whole.entries() is None:
             require_room(whole.size * k * torch.Size(whole.batch).numel(), f"With k = {k}, U and V")
@@ -159,7 +160,11 @@ class SingularProblem(PrincipalProblem):
         if not is_ritz:
             sides = Sides(self.whole)
             x = sides.stacked(orthonormalize(ROOT_2 * sides.split(x)[1]))
-        return x * signs_of(x[..., : self.whole.rows, :])
+        return torch.mul(x, signs_of(x[..., : self.whole.rows, :]), out=room_for(x))
+
+    def _breadth(self, solution: Solution) -> Tensor | None:
+        # The spectrum is symmetric about 0.
+        return None if solution.values is None else 2 * plain(solution.values)[..., None, :1]
 
     def _empty(self) -> Solution:
         return self.options.presented(super()._empty(), self.given_in)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg.dense import gram, power_of_two
+from .._linalg.dense import divide, gram, minus_times, power_of_two
 from .tolerances import ACCURACY, MARGIN
 
 
@@ -32,11 +32,18 @@ class Turns(NamedTuple):
 
 
 def judge_turns(
-    turn: Tensor, x: Tensor, to_x: Tensor, gaps: Tensor, slopes: Tensor | None, eps: float
+    turn: Tensor,
+    x: Tensor,
+    to_x: Tensor,
+    gaps: Tensor,
+    slopes: Tensor | None,
+    eps: float,
+    breadth: Tensor | None = None,
 ) -> Turns:
     """`turn` is twice the skew part of `xᵀ to_x`, and `slopes` are the loss's in the eigenvalues.
 
-    The loss may have lost up to half its digits, as an energy does on smooth modes.
+    The loss may have lost up to half its digits, as an energy does on smooth modes. The
+    `breadth` of the whole spectrum gives a least size of the gradient that moves the subspace.
     """
     unit = power_of_two(to_x.abs().amax((-2, -1), keepdim=True))
     to_x, turn = to_x / unit, (turn / unit).abs()
@@ -53,6 +60,9 @@ def judge_turns(
         expected, hidden = uneven * gaps.abs() / unit, MARGIN * eps * worst
         rounding = small & ((ACCURACY * turn >= expected) | (turn <= hidden))
         whole = torch.linalg.vector_norm(slopes, dim=-1)[..., None, None]
+        if breadth is not None:
+            outward = torch.linalg.matrix_norm(minus_times(to_x, x, gram(x, to_x)), keepdim=True)
+            whole = whole.maximum(divide(outward * unit, breadth))
         unsure = small & (uneven > 0) & (hidden > ACCURACY * whole * gaps.abs() / unit)
     clear = turn > 2 * eps**0.5 * worst.amax((-2, -1), keepdim=True)
     return Turns(rounding, clear, unsure, worst > 0)
