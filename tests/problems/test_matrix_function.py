@@ -45,6 +45,33 @@ def test_roots_and_logarithms_undo_their_inverses_in_any_unit():
             close(torch.autograd.grad(again, A, weights)[0], sym(weights), 1e-7)
 
 
+@pytest.mark.parametrize("f", [lambda x: x * x.log(), torch.nn.functional.softplus, torch.log1p])
+def test_a_wide_spectrum_in_float32_keeps_the_derivatives_at_its_small_end(f):
+    def by_eigh(A):
+        values, vectors = torch.linalg.eigh(A)
+        return vectors * f(values) @ vectors.T
+
+    A, (weights, way) = torch.tensor([0.1, 0.5, 2, 1e4]).diag(), torch.randn(2, 4, 4)
+    ours = derivatives(lambda A: rdf.matrix_function(A, f), *(t.float() for t in (A, weights, way)))
+    for found, right in zip(ours, derivatives(by_eigh, A, weights, way)):
+        close(found[:3, :3], right[:3, :3], 1e-3)
+
+
+def test_an_f_that_clamps_at_the_epsilon_of_its_dtype():
+    A, least = (
+        torch.tensor([0.0, 1]).float().diag().requires_grad_(),
+        torch.finfo(torch.float32).eps,
+    )
+    rdf.matrix_function(A, lambda x: x.clamp(min=torch.finfo(x.dtype).eps).rsqrt())[0, 1].backward()
+    close(2 * A.grad[0, 1], 1 - least**-0.5, 1e-5)
+
+
+def test_an_f_that_takes_only_float32():
+    A, scale = with_spectrum([1, 1, 2]).float().requires_grad_(), torch.full((1, 1), 2.0).float()
+    rdf.matrix_function(A, lambda x: (x[..., None] @ scale)[..., 0]).trace().backward()
+    close(A.grad, 2 * torch.eye(3), 1e-5)
+
+
 def test_a_kink_between_close_eigenvalues():
     A = torch.diag(torch.tensor([-1e-6, 3e-6, 1.0])).requires_grad_()
     rdf.matrix_function(A, torch.relu)[0, 1].backward()

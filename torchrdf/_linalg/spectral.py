@@ -50,7 +50,8 @@ class Spectrum:
     def slopes(self) -> Tensor:
         """First divided differences, `(..., m, m)`."""
         with untracked():
-            return divided_differences(self.values, self.levels, *map(self.derivative, (1, 2)))
+            first, second = map(self.derivative, (1, 2))
+            return divided_differences(self.values, self.levels, first, second, self.rounding)
 
     def curvatures(self, k: int) -> Tensor:
         """Second divided differences of each pair of eigenvalues with the k-th."""
@@ -62,8 +63,22 @@ class Spectrum:
             span = self.values[..., high] - self.values[..., low]
             quotient = (self.slopes[..., high, middle] - self.slopes[..., middle, low]) / span
             limit = self.derivative(2)[..., ordered].sum(-3) / 6
-            noise = _rounding(self.values, self.levels, *self._derivatives)[..., ordered].sum(-3)
+            noise = self.rounding[..., ordered].sum(-3)
             return torch.where((quotient - limit).abs() * span * span > noise, quotient, limit)
+
+    @cached_property
+    def rounding(self) -> Tensor:
+        """Of each level."""
+        own = self.levels.abs() + (self.values * self._derivatives[0]).abs().nan_to_num(0.0, 0.0)
+        return 2 * eps_of(own) * own.maximum(self.hidden_terms(own))
+
+    def hidden_terms(self, own: Tensor) -> Tensor:
+        """An f that is small by cancellation, like `exp(x) - 1`, rounds as its larger values do."""
+        (first, second), norm = self._derivatives, self.values.abs().amax(-1, keepdim=True)
+        hidden = torch.fmin(norm * (first.abs() + norm * second.abs()), own.amax(-1, keepdim=True))
+        # On a spectrum too narrow to bend it, that is the rounding of terms of size 1.
+        low, high = first.aminmax(dim=-1, keepdim=True)
+        return hidden.maximum(first.abs() * (high - low < 0.01 * low.abs()) * (second != 0))
 
     def rotate_in(self, matrix: Tensor) -> Tensor:
         return self.vectors.mT @ sym(matrix) @ self.vectors
@@ -85,7 +100,9 @@ class Spectrum:
         return [plain(derivative) for derivative in found[1:]]
 
 
-def divided_differences(values: Tensor, levels: Tensor, first: Tensor, second: Tensor) -> Tensor:
+def divided_differences(
+    values: Tensor, levels: Tensor, first: Tensor, second: Tensor, rounding: Tensor
+) -> Tensor:
     """Of a function with these derivatives, for each pair of `values`.
 
     The quotient loses digits at close values, and the corrected trapezoidal rule at distant ones.
@@ -96,21 +113,9 @@ def divided_differences(values: Tensor, levels: Tensor, first: Tensor, second: T
     half, twelfth = 0.5 * first, second.nan_to_num(0.0, 0.0, 0.0) / 12
     bends = twelfth[..., :, None] - twelfth[..., None, :]
     rule = torch.addcmul(half[..., :, None] + half[..., None, :], bends, gaps, value=-1)
-    noise = _rounding(values, levels, first, second)
-    noise = noise[..., :, None] + noise[..., None, :]
+    noise = rounding[..., :, None] + rounding[..., None, :]
     apart = ~(torch.addcmul(rises, rule, gaps, value=-1).abs() <= noise) & (gaps != 0)
     return torch.where(apart, rises / gaps.where(apart, 1.0), rule)
-
-
-def _rounding(values: Tensor, levels: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Where f is small by cancellation, as `exp(x) - 1` is, it rounds as its larger values do."""
-    own = levels.abs() + (values * first).abs().nan_to_num(0.0, 0.0)
-    norm = values.abs().amax(-1, keepdim=True)
-    hidden = torch.fmin(norm * (first.abs() + norm * second.abs()), own.amax(-1, keepdim=True))
-    # On a spectrum too narrow to bend it, that is the rounding of terms of size 1.
-    low, high = first.aminmax(dim=-1, keepdim=True)
-    hidden = hidden.maximum(first.abs() * (high - low < 0.01 * low.abs()) * (second != 0))
-    return 2 * eps_of(values) * own.maximum(hidden).detach()
 
 
 def matrix_function(matrix: Tensor, spectrum: Spectrum) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -62,12 +63,23 @@ class _Guarded(Spectrum):
 
     def differentiate(self) -> None:
         """Now, since what f closes over may be rebound before backward."""
-        super().derivative(1)
         with untracked():
+            _ = self.rounding
             values = self.values.flatten()
             alone = plain(self.function(values[:1].expand(self.values.shape).clone())).flatten()
             if not torch.allclose(alone[:1], self.levels.flatten()[:1], eps_of(values) ** 0.5, 0):
                 raise ValueError("f must act on each entry by itself to have a derivative here.")
+
+    def hidden_terms(self, own: Tensor) -> Tensor:
+        """Measured in float64 if f takes that. On a wide spectrum the guess is far too large."""
+        guess = super().hidden_terms(own)
+        if own.dtype == torch.float32:
+            # The user gave no float64, so no complaint about it may reach them.
+            with contextlib.suppress(Exception), untracked():
+                error = plain(self.function(self.values.double())) - self.levels
+                # An f that reads the dtype's epsilon differs by more than rounding.
+                return guess.fmin(error.abs().float() / eps_of(own))
+        return guess
 
     def curvatures(self, k: int) -> Tensor:
         if k == 0:
@@ -99,6 +111,8 @@ def _through_f(levels: Tensor, matrix: Tensor, spectrum: Spectrum) -> Tensor:
         first = torch.func.grad(lambda at: spectrum.function(at).sum())
         second = torch.func.grad(lambda at: first(at).sum())
         values = spectrum.values
-        slopes = divided_differences(values, levels, first(values), second(values))
+        slopes = divided_differences(
+            values, levels, first(values), second(values), spectrum.rounding
+        )
         inner = inner + (slopes - slopes.detach()) * spectrum.rotate_in(matrix - matrix.detach())
     return spectrum.rotate_out(inner)
