@@ -13,34 +13,37 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 
 import torch
-from benchmarks.devices import JOBS, Job
-from torch import Tensor
+from benchmarks.devices import JOBS, Answer, Job
 
 import torchrdf as rdf
 
 ROOT = Path(__file__).resolve().parent.parent
 
 
-def measure(method: Callable[[], Tensor], job: Job, seconds: float) -> tuple[str, bool]:
+def measure(method: Callable[[], Answer], job: Job, seconds: float) -> tuple[str, bool]:
     """The best time and the answer's error; and whether that is within the job's limit."""
     times: list[float] = []
     while len(times) < 1 + bool(seconds) or (len(times) < 10 and sum(times) < seconds):
         start = time.perf_counter()
         try:
-            # The copy waits for the device.
-            answer = method().detach().cpu()
+            answer = method()
+            # The copy waits for the device. A gradient is large, so it crosses off the clock.
+            answer[0].detach().cpu()
         except RuntimeError as error:
             return type(error).__name__, False
         times.append(time.perf_counter() - start)
-    error = job.error(answer.double())
+    error = job.error(answer)
     right = error <= job.limit
-    return f"{1e3 * min(times):.0f} ms, {error:.0e}" + ("" if right else " **wrong**"), right
+    milliseconds = Decimal(f"{1e3 * min(times):.2e}")
+    return f"{milliseconds:,f} ms, {error:.0e}" + ("" if right else " **wrong**"), right
 
 
 def run_tests(device: str) -> tuple[str, bool]:
+    print("Running the device tests. This takes a few minutes.", file=sys.stderr, flush=True)
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short"]
     variables = {**os.environ, "TORCHRDF_DEVICE": device}
     tests = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)

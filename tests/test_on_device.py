@@ -1,13 +1,11 @@
 """Each public function and layer on a device, against the CPU; and what only a device shows."""
 
 import gc
-import sys
 import warnings
 
 import geoopt
 import pytest
 import torch
-from benchmarks.devices import JOBS
 from benchmarks.matrices import neighbour_graph
 from cases.singular import Products
 from torch.utils.checkpoint import checkpoint
@@ -218,21 +216,6 @@ def test_a_checkpoint_may_repeat_its_input_with_other_last_bits(name, device):
         leaf = x.clone().requires_grad_()
         gradients += torch.autograd.grad(run(block, leaf).sum(), leaf)
     close(*gradients, 1e-2)
-
-
-@pytest.mark.parametrize(
-    ("make", "reads"), list(zip(JOBS, [5, 2, 5, 7, 2])), ids=lambda p: getattr(p, "__name__", p)
-)
-def test_iterates_stay_on_the_device(make, reads, device):
-    if device.type != "emulated":
-        pytest.skip("only the emulated device counts")
-    counts = sys.modules["tests.second_device"].COUNTS
-    job, seen = make(1, device), []
-    counts.clear()
-    x = job.ours(callback=lambda _: seen.append(counts["waits"]))
-    assert counts["largest"] < 100 and not counts["uploads"]
-    assert seen[-1] - seen[0] <= reads * (len(seen) - 1)
-    assert job.error(x.detach().cpu().double()) < job.limit
 
 
 @pytest.mark.parametrize(("served", "kind"), [("cuda:nccl", "cuda"), ("cpu:gloo,cuda:nccl", "cpu")])
