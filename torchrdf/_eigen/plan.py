@@ -62,6 +62,7 @@ class Traits:
 
 
 def is_small(order: int, width: int) -> bool:
+    """Also where the three blocks of an iteration would all but fill the space."""
     return order <= SMALL_ORDER or order < 4 * width
 
 

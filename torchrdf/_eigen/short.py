@@ -44,6 +44,7 @@ class ShortLanczos:
             matrix = operator.to_dense().numpy().T
             product = scipy.linalg.get_blas_funcs("symv", dtype=matrix.dtype)
             self._multiply = partial(product, task.sign / self.unit, matrix)
+        # The run is only a first try, so it gets half of the room.
         most = min(most, operator.size // 2, MAX_DENSE_ENTRIES // (2 * operator.size))
         self.rows = operator.magnitude.new_empty(most, operator.size).numpy()
         self.goal = 0.0

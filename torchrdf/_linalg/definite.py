@@ -15,6 +15,7 @@ from .operators import DenseOperator, Operator
 from .scaling import estimated_diagonal
 from .sparse import Pattern, SparseOperator
 
+# Up to this order a dense Cholesky factor takes milliseconds, so no other way is worth a try.
 _MAX_DENSE_ORDER = 512
 
 

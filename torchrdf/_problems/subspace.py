@@ -233,6 +233,7 @@ class SubspaceProblem(abc.ABC):
             return adjoint
         with untracked():
             error = float((best.residual / best.pairs.gap(self.p)).nan_to_num(0.0, 0.0, 0.0).min())
+        # No tighter than the default, and still tight enough to add no visible error of its own.
         return replace(adjoint, rtol=min(max(error / MARGIN, 1e-10), 1e-7))
 
     def _left_by(self, best: Subspace) -> Resume | None:

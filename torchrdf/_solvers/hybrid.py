@@ -60,6 +60,7 @@ class PRPNewton(Solver):
     prp: PRP = dataclass_field(default=PRP(), kw_only=True)
     newton: Newton = dataclass_field(default=Newton(), kw_only=True)
 
+    # After so many rounds on end that gain under 10%, neither method is getting anywhere.
     _max_fruitless_rounds = 3
     # Newton hands back if a step leaves more than this share of the residual.
     _of_no_use = 0.998

@@ -125,6 +125,7 @@ def _lean_methods(problem: Traits, prp: PRP) -> list[Method]:
         return [Descent((WhileSymmetric,))] * problem.black_box
     if problem.iterates:
         return [Relaxation()]
+    # From this size, the secant pairs cost more than a simple field. PRP keeps few vectors.
     return [LeanPRP(prp)] * (problem.size >= 2**15 and not problem.batched)
 
 

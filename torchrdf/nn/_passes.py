@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base.modes import backward_position
 from .._linalg.dense import noise
 
+# A checkpoint's repeat needs the state that its pass saw. Each is kept, so this bounds the memory.
 REMEMBERED_PASSES = 64
 
 
