@@ -31,6 +31,11 @@ class FieldReport:
         autograd_agrees: whether autograd can follow the field in x, and matches finite
             differences. If not, solves still work, but fall back on finite differences.
         problems: one sentence for each fault.
+
+    Example:
+        >>> report = rdf.check_field(torch.log, torch.tensor([-1.0]), geoopt.Euclidean())
+        >>> report.ok, report.finite, report.problems
+        (False, False, ('The value is not finite. Check its inputs.',))
     """
 
     finite: bool
@@ -66,6 +71,19 @@ def check_field(
         x: `(*batch, *point)`, any points of the manifold. Random ones show the most.
         manifold: any geoopt manifold; may be left out if `x` is a `ManifoldTensor`.
         args: further arguments of the field.
+
+    Returns:
+        A `FieldReport`. A fault in the field's values is reported there, and not raised.
+
+    Raises:
+        ValueError: if `x` is empty or not on the manifold, or the value has the wrong shape.
+
+    Example:
+        >>> sphere, x = geoopt.Sphere(), torch.tensor([0.6, 0.8])
+        >>> print(rdf.check_field(lambda x: x**2, x, sphere))
+        The value is not tangent. Return manifold.proju(x, value).
+        >>> print(rdf.check_field(lambda x: sphere.proju(x, x**2), x, sphere))
+        The field passes.
     """
     if has_parts(x, manifold):
         parts = Parts(x, manifold, "x")

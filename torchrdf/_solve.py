@@ -69,8 +69,9 @@ def solve(
             tuple of manifolds, `x0`, `x`, the field's value and the zero are tuples too.
         args: further arguments of the field.
         solver: `PRP()`, `Newton()` or, by default, `PRPNewton()`.
-        atol: stop at `‖F(x)‖ <= atol + rtol ‖F(x0)‖`. With neither, stop when each
-            equation holds to near rounding, whatever its units and those of the unknowns.
+        atol: stop at `‖F(x)‖ <= atol + rtol ‖F(x0)‖`. If only one is given, the other is 0. With
+            neither, stop when each equation holds to near rounding, whatever its units and those
+            of the unknowns.
         rtol: see `atol`.
         max_steps: the budget of each problem; 10,000 by default.
         adjoint: an `Adjoint`, or a dict of its arguments, for the backward solve.
@@ -80,6 +81,26 @@ def solve(
 
     Returns:
         A `Solution` whose `x` has the shape of `x0`.
+
+    Raises:
+        ConvergenceError: if a problem fails, or later its backward solve. `Status` has the causes.
+        ValueError: if `x0` is not on the manifold, or an option is out of range; or if the field's
+            value has the wrong shape, is not tangent, or mixes the items of the batch.
+        TypeError: if an argument is of the wrong kind, or there is no manifold.
+        NotImplementedError: under `vmap`, and for a third derivative.
+
+    Warns:
+        ConvergenceWarning: for a failure, with `on_failure="warn"`; and if autograd gets the
+            field's derivative in its other inputs wrong. "ignore" silences both.
+
+    Example:
+        The root of b, and its derivative `1 / (2 √b)`:
+
+        >>> b = torch.tensor([6.25], requires_grad=True)
+        >>> root = rdf.solve(lambda x: x**2 - b, torch.ones(1), geoopt.Euclidean()).x
+        >>> root.backward()
+        >>> root.detach(), b.grad
+        (tensor([2.5000]), tensor([0.2000]))
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     return find_zero(field, point_of(x0), manifold, args, options)

@@ -35,10 +35,20 @@ class LDAClassifier(
     """Shrunk linear discriminant analysis with calibrated probabilities, in float64.
 
     The arguments are those of `torchrdf.nn.LDAHead`, and `priors` follows the order of `classes_`.
+    `X` is `(n, d)`, and `y` and `sample_weight` are `(n,)`. Labels may be of any type.
 
-    Attributes:
-        classes_: the labels, sorted.
-        head_: the fitted `LDAHead`, whose class i is `classes_[i]`.
+    After a fit, `classes_` holds the K labels, sorted, and `head_` is the fitted `LDAHead`, whose
+    class i is `classes_[i]`.
+
+    Raises:
+        NotFittedError: scikit-learn's, for a prediction or `transform` before a fit.
+        ValueError: from any method, if `X` is not finite, or d differs from that of the fit.
+
+    Example:
+        >>> from torchrdf.sklearn import LDAClassifier
+        >>> model = LDAClassifier().fit([[0], [2], [3], [5]], ["low", "low", "high", "high"])
+        >>> model.predict([[1], [4]]).tolist(), model.predict_proba([[2.5]]).round(3)
+        (['low', 'high'], array([[0.5, 0.5]]))
     """
 
     classes_: NDArray[Any]
@@ -58,11 +68,19 @@ class LDAClassifier(
         self.temperature, self.priors, self.device = temperature, priors, device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to the rows of `X`, and forget any earlier ones."""
+        """Fit to the rows of `X`, forget any earlier ones, and return the estimator.
+
+        Raises:
+            ValueError: if `y` has only one class, or an argument of the estimator is out of range.
+        """
         return self._learn(X, y, sample_weight, None, anew=True)
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
-        """Add a batch. The first call must name all `classes`."""
+        """Add a batch, and return the estimator. The first call must name all `classes`.
+
+        Raises:
+            ValueError: if `classes` is missing at first or differs later, or lacks a label of `y`.
+        """
         anew = not self.__sklearn_is_fitted__()
         if classes is None and anew:
             raise ValueError("classes must be passed on the first call to partial_fit.")
@@ -71,17 +89,20 @@ class LDAClassifier(
         return self._learn(X, y, sample_weight, classes, anew)
 
     def predict(self, X: Any) -> NDArray[Any]:
+        """The most likely label of each row, `(n,)`."""
         best = self._logits(X).argmax(1)
         return np.asarray(self.classes_[best])
 
     def predict_proba(self, X: Any) -> NDArray[Any]:
+        """The probabilities, `(n, K)`, in the order of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> NDArray[Any]:
+        """The logarithms of the probabilities, `(n, K)`."""
         return np.asarray(scipy.special.log_softmax(self._logits(X), axis=1))
 
     def decision_function(self, X: Any) -> NDArray[Any]:
-        """The logits; for two classes, the second less the first."""
+        """The logits, `(n, K)`; for two classes, the second less the first, `(n,)`."""
         logits = self._logits(X)
         return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
 

@@ -24,10 +24,19 @@ class Adjoint:
     """The tolerance and budget of the backward solve.
 
     Args:
-        rtol: the relative residual to reach. None is 1e-10 in float64 and 1e-5 in float32, or up
-            to 1e-7 for a subspace that a tolerance has left less accurate than that.
+        rtol: the relative residual to reach. None is 1e-10 in float64 and 1e-5 in float32, or
+            more where the Jacobian itself is less accurate, as after a loose solve of a subspace.
         max_steps: the most steps of each Krylov method that is tried.
         preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x)ᵀ u = v`.
+
+    Raises:
+        ValueError: if `rtol` is not between 0 and 1, or `max_steps` is below 1.
+
+    Example:
+        >>> b, limits = torch.ones(2, requires_grad=True), rdf.Adjoint(rtol=1e-4, max_steps=50)
+        >>> found = rdf.solve(lambda x: 4 * x - b, b / 2, geoopt.Euclidean(), adjoint=limits)
+        >>> torch.autograd.grad(found.x.sum(), b)
+        (tensor([0.2500, 0.2500]),)
     """
 
     rtol: float | None = None

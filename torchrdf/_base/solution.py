@@ -20,7 +20,27 @@ Place = tuple[str, int, str, dict[Any, Any]]
 
 
 class Status(enum.IntEnum):
-    """Why one problem stopped. Compare with `Solution.status`, which holds these values."""
+    """Why one problem stopped. Compare with `Solution.status`, which holds these values.
+
+    Attributes:
+        CONVERGED: a fresh evaluation at `x` meets the tolerance.
+        MAX_STEPS: the budget ran out.
+        NO_ZERO_FOUND: the residual stopped falling far from zero, or only fades with distance.
+        LINE_SEARCH_FAILED: no acceptable step was found.
+        PRECISION_LIMIT: the tolerance is below the dtype's rounding, or an operator's noise.
+        NON_FINITE: the field or the cost is NaN or infinite at the start.
+        STOPPED: the callback returned true. The forward pass neither raises nor warns.
+        UNRESOLVED: the residual is small, but rounding may hide a large error.
+        UNBOUNDED: the cost went on falling as x ran off or neared a pole.
+
+    Example:
+        >>> starts = torch.tensor([[2.0], [-2.0]])
+        >>> found = rdf.solve(torch.log, starts, geoopt.Euclidean(1), on_failure="ignore")
+        >>> [rdf.Status(value).name for value in found.status.tolist()]
+        ['CONVERGED', 'NON_FINITE']
+        >>> rdf.Status.CONVERGED.message
+        'The residual meets the tolerance.'
+    """
 
     CONVERGED = 0
     MAX_STEPS = 1
@@ -74,13 +94,18 @@ _MESSAGES = {
 
 @dataclass(frozen=True)
 class History:
-    """The course of a solve. Entry 0 is the first point that was evaluated.
+    """The course of a solve. Entry 0 is the first point that was evaluated; `len` counts them.
 
     Attributes:
         residual: `(entries, *batch)`. A problem that has finished repeats its last value.
         phase: the method that made each entry, joined by "+" where problems differed.
         evaluations: calls of the field up to each entry.
         jacobian_products: products with the Jacobian up to each entry.
+
+    Example:
+        >>> history = rdf.solve(lambda x: x - 2.5, torch.zeros(1), geoopt.Euclidean()).history
+        >>> history.phase[0], history.residual[0], history.residual[-1] < 1e-4
+        ('start', tensor(2.5000), tensor(True))
     """
 
     residual: Tensor
@@ -101,6 +126,15 @@ class Progress:
         x: `(*batch, *point)`, a copy of the current point, valid as an `x0`.
         residual: `(*batch,)`, the solver's running value.
         phase: the method that took the step.
+
+    Example:
+        >>> def stop(progress):
+        ...     print(progress.step, progress.x.shape)
+        ...     return True
+        >>> found = rdf.solve(torch.sinh, torch.ones(3), geoopt.Euclidean(), callback=stop)
+        1 torch.Size([3])
+        >>> found.status == rdf.Status.STOPPED
+        tensor(True)
     """
 
     step: int
@@ -136,10 +170,20 @@ class Solution:
         residual: `(*batch,)`, the norm of the field, freshly evaluated at `x`.
         steps: `(*batch,)`, steps taken.
         evaluations: calls of the field, each for the whole batch, probes included.
-        history: residual and phase by step.
+        history (History): residual and phase by step.
         values: `(*batch, p)`, the eigenvalues from `principal_subspace`, the most extreme first,
             with a gradient. Otherwise None.
         cost: `(*batch,)`, the cost at `x` from `minimize`, with a gradient. Otherwise None.
+
+    Example:
+        Of `x² = 2.25` and `x² = -1`, only the first has a solution:
+
+        >>> b, start = torch.tensor([[2.25], [-1.0]]), torch.ones(2, 1)
+        >>> found = rdf.solve(lambda x: x**2 - b, start, geoopt.Euclidean(1), on_failure="ignore")
+        >>> found.converged, found.detach().x[0]
+        (tensor([ True, False]), tensor([1.5000]))
+        >>> print(found.message)
+        The solve did not converge at batch index 1: ...
     """
 
     x: Tensor
@@ -161,7 +205,7 @@ class Solution:
 
     @property
     def message(self) -> str:
-        """The status of the first problem that failed, in words."""
+        """The status of the first problem that failed, in words, with what to try next."""
         failed = ~self.converged
         if not bool(failed.any()):
             return Status.CONVERGED.message
@@ -186,7 +230,18 @@ def point_of(start: Any) -> Any:
 
 
 class ConvergenceError(RuntimeError):
-    """A solve or its backward pass failed. `solution` holds the forward result."""
+    """A solve or its backward pass failed, under `on_failure="raise"`. It is a `RuntimeError`.
+
+    Attributes:
+        solution: the result of the forward pass, with the best point of each problem.
+
+    Example:
+        >>> try:
+        ...     rdf.solve(torch.log, torch.tensor([-1.0]), geoopt.Euclidean())
+        ... except rdf.ConvergenceError as error:
+        ...     print(rdf.Status(int(error.solution.status)).name)
+        NON_FINITE
+    """
 
     def __init__(self, message: str, solution: Solution) -> None:
         super().__init__(message)
@@ -197,7 +252,17 @@ class ConvergenceError(RuntimeError):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A solve or its backward pass failed, or a gradient is not unique."""
+    """A solve or its backward pass failed, or a gradient is not unique. It is a `RuntimeWarning`.
+
+    A failure warns under `on_failure="warn"`, and a gradient also under "raise".
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     found = rdf.solve(torch.log, [-1.0], geoopt.Euclidean(), on_failure="warn")
+        >>> caught[0].category.__name__, found.converged
+        ('ConvergenceWarning', tensor(False))
+    """
 
 
 def report(on_failure: str, place: Place | None, message: str, solution: Solution) -> None:

@@ -25,13 +25,31 @@ _FIRST_ORDER_ONLY = (
 class RowSharded:
     """A symmetric matrix of which each rank holds a block of consecutive rows, in rank order.
 
-    Pass it wherever a matrix goes. Every rank must make the same calls and compute the same
-    loss. Each gets the whole solution, and the gradient of its own rows.
+    Pass it to `principal_subspace`, `trace_ratio` or a built-in field. Every rank must make the
+    same calls and compute the same loss. Each gets the whole solution, and the gradient of its
+    own rows.
 
     Args:
         rows: `(rows_here, m)`, dense or sparse. Ranks may hold different numbers of rows. They
             are moved to the GPU if the group needs that.
         group: the process group; None for the default one.
+
+    Attributes:
+        shape: `(m, m)`, that of the whole matrix.
+
+    Raises:
+        RuntimeError: if there is no process group yet.
+        ValueError: if the ranks' rows do not stack to a square matrix of one dtype.
+        NotImplementedError: later, for any derivative but the first in reverse mode.
+
+    Example:
+        A group of one, which holds all the rows:
+
+        >>> import torch.distributed as dist
+        >>> dist.init_process_group("gloo", store=dist.FileStore("store", 1), rank=0, world_size=1)
+        >>> rdf.principal_subspace(rdf.RowSharded(torch.tensor([[2.0, 0.5], [0.5, 2.0]])), 1).values
+        tensor([2.5000])
+        >>> dist.destroy_process_group()
     """
 
     def __init__(self, rows: Any, group: Any = None) -> None:

@@ -80,6 +80,19 @@ def karcher_mean(
 
     Returns:
         A `Solution` whose `x` has shape `(..., *point)`.
+
+    Raises:
+        ValueError: if a point is not on the manifold or there are none; or if the weights are
+            negative, all zero or of the wrong shape.
+        TypeError: if the manifold has no logarithm.
+        ConvergenceError: if the solve fails, or later its backward solve.
+
+    Example:
+        For diagonal matrices, it is the geometric mean of each entry:
+
+        >>> points = torch.diag_embed(torch.tensor([[0.25, 1.0], [25.0, 0.25]]))
+        >>> rdf.karcher_mean(points).x.diagonal()
+        tensor([2.5000, 0.5000])
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     return find_mean(points, manifold, weights, point_of(x0), options)

@@ -33,7 +33,13 @@ def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
         `(..., m, m)`.
 
     Raises:
-        ValueError: if `f` is not finite at an eigenvalue, or in backward its derivative.
+        ValueError: if A is not square, symmetric and finite, or `f` changes the shape; or if `f`
+            is not finite at an eigenvalue, or in backward its derivative.
+
+    Example:
+        >>> rdf.matrix_function(torch.tensor([[2.5, 1.5], [1.5, 2.5]]), torch.sqrt)
+        tensor([[1.5000, 0.5000],
+                [0.5000, 1.5000]])
     """
     checks.function(f, "f")
     with full_precision():

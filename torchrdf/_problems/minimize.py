@@ -37,8 +37,8 @@ def minimize(
 
     The cost falls from the start to the end, and a saddle is left along its downward curvature.
     Gradients of `x` and `cost` reach `args`, the cost's parameters and any tensor that it closes
-    over, but not `x0`. The options from `atol` on are those of `solve`, and the residual is the
-    norm of the Riemannian gradient.
+    over, but not `x0`. The options from `atol` on are those of `solve`, as are the other errors
+    and warnings. The residual is the norm of the Riemannian gradient.
 
     Args:
         cost: `cost(x, *args)`, written in torch, returns `(*batch,)`.
@@ -51,6 +51,18 @@ def minimize(
 
     Returns:
         A `Solution` whose `x` has the shape of `x0`, with the `cost` there.
+
+    Raises:
+        ConvergenceError: if no minimum is found, as when the cost is unbounded below.
+        ValueError: if the cost has the wrong shape, or mixes the items of the batch.
+
+    Example:
+        On the circle, `-aᵀx` is least at `a / ‖a‖`:
+
+        >>> a = torch.tensor([1.5, 2.0])
+        >>> found = rdf.minimize(lambda x: -a @ x, torch.tensor([1.0, 0.0]), geoopt.Sphere())
+        >>> found.x, found.cost
+        (tensor([0.6000, 0.8000]), tensor(-2.5000))
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     x0 = point_of(x0)

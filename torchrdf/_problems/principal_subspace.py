@@ -68,6 +68,20 @@ def principal_subspace(
 
     Returns:
         A `Solution` whose `x` has shape `(..., m, p)`, and whose `values` has `(..., p)`.
+
+    Raises:
+        ValueError: if a matrix is not square, symmetric and finite, B is not definite, p is out
+            of range, or `x0` or `reference` has the wrong shape.
+        ConvergenceError: if the solve fails, or later its backward solve.
+
+    Warns:
+        ConvergenceWarning: if a gradient is wanted and eigenvalues p and p + 1 tie, so that the
+            subspace is not unique; and in backward, if the loss tells tied columns or values apart.
+
+    Example:
+        >>> top = rdf.principal_subspace(torch.tensor([[2.0, 0.5], [0.5, 2.0]]), 1)
+        >>> top.values, top.x.T
+        (tensor([2.5000]), tensor([[0.7071, 0.7071]]))
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0

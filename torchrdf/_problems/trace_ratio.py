@@ -69,6 +69,20 @@ def trace_ratio(
 
     Returns:
         A `Solution` whose `x` has shape `(..., m, p)`.
+
+    Raises:
+        ValueError: if a matrix is not square, symmetric and finite, B has a negative eigenvalue,
+            the ratio is unbounded, or p is out of range.
+        ConvergenceError: if the solve fails, or later its backward solve.
+
+    Warns:
+        ConvergenceWarning: at ties among the eigenvalues of E, as for `principal_subspace`.
+
+    Example:
+        For `A = aaᵀ`, the best direction is that of `B⁻¹a`:
+
+        >>> rdf.trace_ratio(torch.ones(2, 2), torch.diag(torch.tensor([4.0, 3.0])), 1).x.T
+        tensor([[0.6000, 0.8000]])
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0

@@ -33,7 +33,7 @@ class _Factors(NamedTuple):
 
 
 class TruncatedSVD(_Factors):
-    """`U`, `S` and `Vh`, as a tuple.
+    """`U`, `S` and `Vh`, as a tuple; see `truncated_svd`.
 
     Attributes:
         solution: how the solve went. Its `x` is `(U, V)`, and its `values` are S.
@@ -70,8 +70,29 @@ def truncated_svd(
             only the time taken.
 
     Returns:
-        `U` of shape `(..., m, k)`, `S` of `(..., k)` and `Vh` of `(..., k, n)`, as a tuple that
-        also has their `solution`.
+        A named tuple of three, with one more attribute.
+
+        - `U`, `(..., m, k)`, has orthonormal columns.
+        - `S`, `(..., k)`, has the largest value first.
+        - `Vh`, `(..., k, n)`, has orthonormal rows.
+        - `solution` is the `Solution`, whose `x` is `(U, V)` and whose `values` are S.
+
+    Raises:
+        ValueError: if A is not a finite matrix, k is out of range, or `x0` has the wrong shapes.
+        TypeError: if A is an operator without a transpose, or `x0` is none of the above.
+        ConvergenceError: if the solve fails, or later its backward solve.
+
+    Warns:
+        ConvergenceWarning: if a gradient is wanted and values k and k + 1 tie, as they do if the
+            rank is below k; and in backward, if the loss tells tied columns or values apart.
+
+    Example:
+        The rows are orthogonal, and the first is the longest:
+
+        >>> A = torch.tensor([[1.5, 2.0], [0.4, -0.3], [0.0, 0.0]])
+        >>> U, S, Vh = found = rdf.truncated_svd(A, 1)
+        >>> S, Vh, found.solution.converged
+        (tensor([2.5000]), tensor([[0.6000, 0.8000]]), tensor(True))
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     x0, k = getattr(x0, "solution", x0), checks.integer(k, "k")

@@ -24,7 +24,8 @@ RUNNING = -1
 class Step:
     """The new point, and for each problem RUNNING or the `Status` with which the method gives up.
 
-    Problems that were not active keep their point.
+    Problems that were not active keep their point. If it is known that each of the others
+    `goes_on`, the loop need not ask the device.
     """
 
     point: Point

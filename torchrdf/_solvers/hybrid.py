@@ -54,6 +54,15 @@ class PRPNewton(Solver):
             PRP also goes first.
         prp: the PRP steps.
         newton: the Newton steps. With a preconditioner and no `switch`, they come first.
+
+    Raises:
+        ValueError: if `switch` is not positive.
+        TypeError: if `prp` is no `PRP`, or `newton` no `Newton`.
+
+    Example:
+        >>> hybrid = rdf.PRPNewton(switch=0.1)
+        >>> rdf.solve(lambda x: x.exp() - 3, torch.zeros(1), geoopt.Euclidean(), solver=hybrid).x
+        tensor([1.0986])
     """
 
     switch: float | None = None

@@ -45,10 +45,18 @@ class Newton(Solver):
     Args:
         forcing: ς, the largest relative residual that a linear solve may leave. It tightens
             with the residual, which makes convergence quadratic.
-        max_inner_steps: the most Krylov steps for one Newton step. They also end at three
-            times the number of unknowns, and when they stop making progress.
+        max_inner_steps: the most Krylov steps for one Newton step. They also end when they stop
+            making progress.
         max_backtracks: the most step lengths that one line search tries.
         preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x) u = v`.
+
+    Raises:
+        ValueError: if `forcing` is not between 0 and 1, or a count is below 1.
+
+    Example:
+        >>> newton = rdf.Newton(preconditioner=lambda x, v: v / (2 * x))
+        >>> rdf.solve(lambda x: x**2 - 2, torch.ones(1), geoopt.Euclidean(), solver=newton).x
+        tensor([1.4142])
     """
 
     forcing: float = 0.1

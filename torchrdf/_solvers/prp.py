@@ -55,6 +55,15 @@ class PRP(Solver):
             root of the machine epsilon.
         restart: use `-F` when `<d, F> > -restart ‖F‖²`.
         max_backtracks: the most step lengths that one line search tries.
+
+    Raises:
+        ValueError: if a number is out of range, such as a `rho` that is not between 0 and 1.
+
+    Example:
+        The fixed point of the cosine:
+
+        >>> rdf.solve(lambda x: x - x.cos(), torch.ones(1), geoopt.Euclidean(), solver=rdf.PRP()).x
+        tensor([0.7391])
     """
 
     rho: float = 0.5

@@ -24,6 +24,18 @@ class Gradient(nn.Module):
         cost: `cost(x, *args)`, written in torch, returning one value for each problem of the
             batch or their sum. A module's parameters are registered.
         manifold: any geoopt manifold, or a tuple of them for a tuple x.
+
+    Raises:
+        TypeError: if `cost` is not callable, or `manifold` is no manifold.
+
+    Warns:
+        ConvergenceWarning: in a solve with a given `solver`, if the zero is a saddle or a maximum.
+
+    Example:
+        On the circle, the gradient of a sum is the tangent part of `(1, 1)`:
+
+        >>> rdf.fields.Gradient(torch.sum, geoopt.Sphere())(torch.tensor([0.6, 0.8]))
+        tensor([ 0.1600, -0.1200])
     """
 
     _has_potential = _seeks_minimum = True

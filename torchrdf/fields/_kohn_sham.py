@@ -24,6 +24,18 @@ class KohnSham(SubspaceField):
     Args:
         L: `(..., m, m)`, symmetric and invertible.
         coupling: a number, or a tensor of shape `(...)`.
+
+    Raises:
+        ValueError: if L is not square, symmetric and finite, or `coupling` is not finite; and
+            when it is called, if L is singular.
+
+    Example:
+        With `L = 2I`, the density spreads evenly, and the energy is `1 + coupling / 16`:
+
+        >>> field = rdf.fields.KohnSham(2 * torch.eye(2), 4.0)
+        >>> x = rdf.solve(field, torch.tensor([[0.6], [0.8]]), rdf.manifolds.Stiefel()).x
+        >>> x.T, field.energy(x)
+        (tensor([[0.7071, 0.7071]]), tensor(1.2500))
     """
 
     coupling: Tensor | float

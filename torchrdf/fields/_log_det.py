@@ -14,7 +14,15 @@ from ..manifolds._space import Space
 
 
 class LogDet(nn.Module):
-    """`F(X) = 2 ln(det X) X` on SPD. Its zeros are all the matrices of determinant 1."""
+    """`F(X) = 2 ln(det X) X` on SPD. Its zeros are all the matrices of determinant 1.
+
+    A solve checks its start, but a direct call does not: `LogDet()(-I)` is NaN, not an error.
+
+    Example:
+        >>> start = torch.diag(torch.tensor([1.0, 4.0]))
+        >>> rdf.solve(rdf.fields.LogDet(), start, rdf.manifolds.SPD()).x.diagonal()
+        tensor([0.5000, 2.0000])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         """The field at `x` of shape `(..., m, m)`; NaN outside the cone."""

@@ -21,6 +21,15 @@ class Oja(SubspaceField):
 
     Args:
         A: `(..., m, m)`, symmetric.
+
+    Raises:
+        ValueError: if A is not square, symmetric and finite; and when it is called, if x does not
+            have m rows.
+
+    Example:
+        >>> field = rdf.fields.Oja(torch.tensor([[2.0, -1.0], [-1.0, 2.0]]))
+        >>> rdf.solve(field, torch.tensor([[0.6], [0.8]]), rdf.manifolds.Stiefel()).x.T
+        tensor([[0.7071, 0.7071]])
     """
 
     def __init__(self, A: Any) -> None:

@@ -29,6 +29,16 @@ class TraceRatio(SubspaceField):
         A: `(..., m, m)`, symmetric.
         B: `(..., m, m)`, symmetric positive definite.
         C: `(..., m, m)`, symmetric, or None.
+
+    Raises:
+        ValueError: if a matrix is not square, symmetric and finite, or B is not definite.
+
+    Example:
+        The solvers go downhill, here to the direction in which `xᵀAx` is 0:
+
+        >>> field = rdf.fields.TraceRatio(torch.ones(2, 2), torch.diag(torch.tensor([4.0, 3.0])))
+        >>> rdf.solve(field, torch.tensor([[0.6], [-0.8]]), rdf.manifolds.Stiefel()).x.T
+        tensor([[ 0.7071, -0.7071]])
     """
 
     def __init__(self, A: Any, B: Any, C: Any = None) -> None:

@@ -84,7 +84,15 @@ class Stiefel(_Frames):
     """Matrices `(..., m, p)` with orthonormal columns.
 
     The metric is `tr(uᵀv)`, the retraction is the Q factor of `x + u`, and vectors are
-    transported by projection. No m x m matrix is formed. There is no logarithm.
+    transported by projection. No m x m matrix is formed.
+
+    Raises:
+        NotImplementedError: from `logmap` and `dist`, unless the points are square.
+
+    Example:
+        >>> x, u = torch.tensor([[1.0], [0.0]]), torch.tensor([[0.0], [0.75]])
+        >>> rdf.manifolds.Stiefel().retr(x, u).T
+        tensor([[0.8000, 0.6000]])
     """
 
     name = "Stiefel"
@@ -95,6 +103,16 @@ class Grassmann(_Frames):
     """Subspaces, each given by an orthonormal basis `(..., m, p)`.
 
     Tangent vectors satisfy `xᵀu = 0`, and a field must satisfy `F(xQ) = F(x)Q`.
+
+    As in geoopt, the methods do not check their points: a basis that is not orthonormal gives a
+    wrong value or NaN. `logmap` and `dist` also give NaN if the subspaces meet at a right angle.
+
+    Example:
+        The distance between two lines is their angle, here π/4, whichever way each points:
+
+        >>> x, y = torch.tensor([[1.0], [0.0]]), -torch.ones(2, 1) / 2**0.5
+        >>> rdf.manifolds.Grassmann().dist(x, y)
+        tensor(0.7854)
     """
 
     name = "Grassmann"
@@ -113,6 +131,14 @@ class SPD(_FromSpace, geoopt.SymmetricPositiveDefinite):  # type: ignore[misc]
 
     `retr` is the exponential map, so an optimiser cannot leave the cone, and `transp` is parallel
     transport. The solvers use the cheaper `x + u`, and reject a trial outside the cone.
+
+    As in geoopt, the methods do not check their points: `dist(I, -I)` is NaN, not an error.
+
+    Example:
+        From I, the distance is the norm of the eigenvalues' logarithms:
+
+        >>> rdf.manifolds.SPD().dist(torch.eye(2), torch.diag(torch.tensor([0.3, 0.4]).exp()))
+        tensor(0.5000)
     """
 
     name = "SPD"

@@ -22,6 +22,17 @@ class Power(geoopt.Manifold):  # type: ignore[misc]
     Args:
         base: any geoopt manifold.
         ndim: how many dimensions count the points.
+
+    Raises:
+        TypeError: if `base` is no instance of a geoopt manifold.
+        ValueError: if `ndim` is below 1.
+
+    Example:
+        Four unit vectors each turn by π/2, which is one distance of π:
+
+        >>> x = torch.eye(4)
+        >>> rdf.manifolds.Power(geoopt.Sphere()).dist(x, x.roll(1, 0))
+        tensor(3.1416)
     """
 
     def __init__(self, base: Any, ndim: int = 1) -> None:

@@ -24,6 +24,16 @@ class ImplicitLayer(SolvingLayer):
         field: any callable. The parameters of a module are registered and trained.
         manifold: any geoopt manifold, or a tuple of them. A learnable curvature is registered too.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+
+    Raises:
+        TypeError: if `field` is not callable, `manifold` is no manifold, or an option is unknown.
+
+    Example:
+        >>> layer = rdf.nn.ImplicitLayer(lambda x, b: x**2 - b, geoopt.Euclidean(1))
+        >>> layer(torch.ones(2, 1), torch.tensor([[2.25], [6.25]])).T
+        tensor([[1.5000, 2.5000]])
+        >>> layer.last_solution.converged
+        tensor([True, True])
     """
 
     _FORMAT = 2
@@ -38,7 +48,14 @@ class ImplicitLayer(SolvingLayer):
 
     @eager
     def forward(self, x0: Any, *args: Any) -> Tensor:
-        """From `x0` of shape `(*batch, *point)` to the zero, of the same shape."""
+        """From `x0` of shape `(*batch, *point)` to the zero, of the same shape.
+
+        Raises:
+            ValueError: for a bad start or field, as in `solve`.
+
+        Warns:
+            ConvergenceWarning: if the solve fails, or later its backward solve.
+        """
         options, solver = self._options, self._options.solver or PRPNewton()
         if (
             self._is_format_1

@@ -18,6 +18,14 @@ class KarcherMean(SolvingLayer):
     Args:
         manifold: any manifold with a logarithm. By default that of a `ManifoldTensor`, else SPD.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+
+    Raises:
+        TypeError: if `manifold` is no manifold, or an option is unknown.
+
+    Example:
+        >>> pool = rdf.nn.KarcherMean(geoopt.Sphere())
+        >>> pool(torch.eye(2)), pool.last_solution.converged
+        (tensor([0.7071, 0.7071]), tensor(True))
     """
 
     def __init__(self, manifold: Any = None, **options: Any) -> None:
@@ -26,7 +34,14 @@ class KarcherMean(SolvingLayer):
 
     @eager
     def forward(self, points: Any, weights: Any = None) -> Tensor:
-        """From `points` `(..., n, *point)` and `weights` `(..., n)` to the mean `(..., *point)`."""
+        """From `points` `(..., n, *point)` and `weights` `(..., n)` to the mean `(..., *point)`.
+
+        Raises:
+            ValueError: for bad points or weights, as in `karcher_mean`.
+
+        Warns:
+            ConvergenceWarning: if the solve fails, or later its backward solve.
+        """
         solution = find_mean(points, self.manifold, weights, None, self._options)
         self._remember(solution)
         return solution.x

@@ -29,7 +29,7 @@ class SolvingLayer(nn.Module):
 
     @property
     def last_solution(self) -> Solution | None:
-        """The latest solve, without its graph; None before the first, or after a move."""
+        """The latest `Solution`, without its graph; None before the first, or on a new device."""
         return self._last_solution
 
     def _remember(self, solution: Solution | None) -> None:

@@ -101,7 +101,15 @@ class AffineLayer(SolvingLayer):
             self.register_buffer(name, zeros, persistent=False)
 
     def to_linear(self) -> nn.Linear:
-        """An `nn.Linear` with the logits of evaluation mode, which shares nothing with the head."""
+        """An `nn.Linear` with the logits of evaluation mode, which shares nothing with the head.
+
+        Example:
+            Halfway between two classes of one size, both are as likely:
+
+            >>> head = rdf.nn.LDAHead(1, 2).fit(torch.tensor([[0.0], [2], [3], [5]]), [0, 0, 1, 1])
+            >>> head.to_linear()(torch.tensor([2.5])).detach().softmax(-1)
+            tensor([0.5000, 0.5000])
+        """
         solved, like = self._current(), self.within
         with untracked():
             # On the meta device, the initial values draw no random numbers.

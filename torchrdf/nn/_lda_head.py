@@ -55,7 +55,7 @@ class LDAHead(AffineLayer):
     the head is one affine map. Features are standardised first, so their scale does not matter.
 
     Args:
-        in_features: d.
+        in_features: the width d of the features.
         num_classes: K, at least 2.
         rank: the dimension of the projection; `min(K - 1, d)` by default.
         criterion: "fisher" or "trace_ratio". None is "fisher", except for a state of format 1.
@@ -72,7 +72,26 @@ class LDAHead(AffineLayer):
         ignore_index: a label whose samples are left out of the statistics.
         detach_projection: treat the projection as a constant in the backward pass.
         process_group: the group for `sync`; None for the default one.
+        device: that of the buffers.
+        dtype: theirs too. Keep it float32 or wider.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+
+    Attributes:
+        class_weights: `(K,)`, a buffer: the weight of each class's samples, less what is forgotten.
+        class_means: `(K, d)`, a buffer.
+        within: `(d, d)`, a buffer: the covariance within classes, before shrinkage.
+        priors: `(K,)`, a buffer: the given priors over their sum; else None.
+
+    Raises:
+        ValueError: if a number or a choice is out of range, such as a `rank` above d.
+        TypeError: if an option is unknown.
+
+    Example:
+        >>> features = torch.tensor([[0.0], [1.0], [4.0], [5.0]], requires_grad=True)
+        >>> head, labels = rdf.nn.LDAHead(1, 2), torch.tensor([0, 0, 1, 1])
+        >>> torch.nn.functional.cross_entropy(head(features, labels), labels).backward()
+        >>> head.eval()(torch.tensor([[1.5], [3.5]])).argmax(1)
+        tensor([0, 1])
     """
 
     _FORMAT = 3
@@ -138,7 +157,12 @@ class LDAHead(AffineLayer):
 
     @property
     def criterion(self) -> str:
-        """The criterion in force."""
+        """The criterion in force, "fisher" or "trace_ratio". It may be set.
+
+        Example:
+            >>> rdf.nn.LDAHead(4, 3).criterion
+            'fisher'
+        """
         return self._criterion_for(self._is_legacy())
 
     @criterion.setter
@@ -148,7 +172,13 @@ class LDAHead(AffineLayer):
 
     @property
     def last_solution(self) -> Solution | None:
-        """The latest solve for a projection. If the logits needed none, it is made now."""
+        """The latest `Solution` for a projection. If the logits needed none, it is made now.
+
+        Example:
+            >>> head = rdf.nn.LDAHead(1, 2).fit(torch.tensor([[0.0], [1], [4], [5]]), [0, 0, 1, 1])
+            >>> head.last_solution.converged
+            tensor(True)
+        """
         if self._last_solution is None and not self.within.is_meta and self.class_weights.any():
             with full_precision(), untracked():
                 self._remember(self._current().discriminant.projection.solution)
@@ -164,6 +194,16 @@ class LDAHead(AffineLayer):
 
         Training takes `labels`, either classes `(...)` or probabilities `(..., K)`, and sample
         `weights` `(...)`. Evaluation uses neither.
+
+        Raises:
+            ValueError: if an input has the wrong shape, a label is out of range, a weight is
+                negative, or the features are not finite. Under autocast such features give logits
+                that are not finite instead, as does any bad value in a compiled graph.
+
+        Warns:
+            UserWarning: after several training passes with no labels; and with
+                `statistics="batch"`, if the batch is so small that it fits any labels.
+            ConvergenceWarning: if a solve for the projection fails.
         """
         if not self.training:
             return self._evaluate(features)
@@ -178,7 +218,18 @@ class LDAHead(AffineLayer):
     def observe(self, labels: Any, weights: Any = None) -> None:
         """Add the features of the latest training pass without labels to the running statistics.
 
-        In evaluation mode this does nothing.
+        `labels` and `weights` are as for `forward`. In evaluation mode this does nothing.
+
+        Raises:
+            RuntimeError: if no such pass is waiting for its labels.
+            ValueError: for bad labels or weights.
+
+        Example:
+            >>> head = rdf.nn.LDAHead(1, 2)
+            >>> logits = head(torch.tensor([[0.0], [1], [4], [5]]))
+            >>> head.observe([0, 0, 1, 1])
+            >>> head.class_means.T
+            tensor([[0.5000, 4.5000]])
         """
         if not self._learning():
             return
@@ -201,7 +252,21 @@ class LDAHead(AffineLayer):
 
     @eager
     def transform(self, features: Any) -> Tensor:
-        """From `features` `(..., d)` to their projection `(..., rank)` by the running state."""
+        """From `features` `(..., d)` to their projection `(..., rank)` by the running state.
+
+        Raises:
+            RuntimeError: if the head has seen no data.
+            ValueError: if the features have the wrong shape, or are not finite.
+
+        Example:
+            Only the first feature tells the classes apart, so the second is dropped:
+
+            >>> corners = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1]])
+            >>> features = torch.cat([corners, corners + torch.tensor([4, 0])])
+            >>> z = rdf.nn.LDAHead(2, 2).fit(features, [0] * 4 + [1] * 4).transform(corners)
+            >>> z.shape, torch.allclose(z[0], z[1], atol=1e-4)
+            (torch.Size([4, 1]), True)
+        """
         with full_precision():
             features = self._finite_features(features)
             with untracked():
@@ -217,7 +282,19 @@ class LDAHead(AffineLayer):
     def discriminant_ratio(self, features: Any, labels: Any, weights: Any = None) -> Tensor:
         """A batch's scatter between classes over that within them, in its best projection.
 
-        The result is a differentiable scalar; its negative is a loss. The state does not change.
+        The arguments are as for `forward`. The result is a differentiable scalar; its negative is
+        a loss. The state does not change.
+
+        Raises:
+            ValueError: for bad input, or if no sample has both a label and a weight.
+
+        Example:
+            The variance is 2.25 between the classes, and 1 within them:
+
+            >>> head = rdf.nn.LDAHead(1, 2, shrinkage=0)
+            >>> ratio = head.discriminant_ratio(torch.tensor([[0.0], [2], [3], [5]]), [0, 0, 1, 1])
+            >>> round(ratio.item(), 2)
+            2.25
         """
         with full_precision():
             rows = required(self._rows(features, labels, weights))
@@ -230,7 +307,18 @@ class LDAHead(AffineLayer):
 
     @eager
     def fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
-        """Set the running statistics from a whole data set: `(..., d)`, `(...)` and `(...)`."""
+        """Set the running statistics from a whole data set, and return the head.
+
+        The arguments are as for `forward`: `(..., d)`, `(...)` and `(...)`.
+
+        Raises:
+            ValueError: for bad input, or if no sample has both a label and a weight.
+
+        Example:
+            >>> head = rdf.nn.LDAHead(1, 2).fit(torch.tensor([[0.0], [1], [4], [5]]), [0, 0, 1, 1])
+            >>> head.class_means.T, head.within
+            (tensor([[0.5000, 4.5000]]), tensor([[0.2500]]))
+        """
         with full_precision(), untracked():
             rows = required(self._rows(features, labels, weights))
             dtype = rows.features.dtype
@@ -245,7 +333,16 @@ class LDAHead(AffineLayer):
 
     @eager
     def partial_fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
-        """Add a batch to the running statistics, every sample counting the same."""
+        """Add a batch to the running statistics, with no forgetting, and return the head.
+
+        Raises:
+            ValueError: for bad input, as in `forward`.
+
+        Example:
+            >>> head = rdf.nn.LDAHead(1, 2).partial_fit(torch.tensor([[0.0], [4]]), [0, 1])
+            >>> head.partial_fit(torch.tensor([[1.0], [5]]), [0, 1]).class_means.T
+            tensor([[0.5000, 4.5000]])
+        """
         with full_precision(), untracked():
             features, rows, _ = self._rows(features, labels, weights)
             if rows is not None:
@@ -256,7 +353,14 @@ class LDAHead(AffineLayer):
         return self
 
     def reset_running_stats(self) -> None:
-        """Forget all data."""
+        """Forget all data.
+
+        Example:
+            >>> head = rdf.nn.LDAHead(1, 2).fit(torch.tensor([[0.0], [1], [4], [5]]), [0, 0, 1, 1])
+            >>> head.reset_running_stats()
+            >>> head.eval()(torch.ones(1)).softmax(-1)
+            tensor([0.5000, 0.5000])
+        """
         with untracked():
             write_state(self._buffers, empty_state(self.num_classes, self.in_features, self.within))
             self.warm_start.zero_()
@@ -268,7 +372,14 @@ class LDAHead(AffineLayer):
         self._prepare()
 
     def reset_parameters(self) -> None:
-        """Return to the state after construction, as is needed after `to_empty`."""
+        """Return to the state after construction, as is needed after `to_empty`.
+
+        Example:
+            >>> head = rdf.nn.LDAHead(1, 2, priors=[1, 3], device="meta").to_empty(device="cpu")
+            >>> head.reset_parameters()
+            >>> head.priors
+            tensor([0.2500, 0.7500])
+        """
         if self.priors is not None and self._given_priors is not None:
             with untracked():
                 self.priors.copy_(

@@ -32,6 +32,20 @@ class PrincipalSubspace(SolvingLayer):
         rank: the number of columns.
         center: whether to subtract the samples' mean.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+
+    Attributes:
+        reference: `(m, rank)`, a buffer; `(0, rank)` before the first pass in training.
+
+    Raises:
+        ValueError: if `rank` is below 1.
+        TypeError: if an option is unknown.
+
+    Example:
+        >>> layer = rdf.nn.PrincipalSubspace(1)
+        >>> layer(torch.tensor([[0.0, 0.0], [3.0, 4.0], [6.0, 8.0]])).T
+        tensor([[0.6000, 0.8000]])
+        >>> layer.last_solution.converged
+        tensor(True)
     """
 
     reference: Tensor
@@ -48,12 +62,28 @@ class PrincipalSubspace(SolvingLayer):
         return f"rank={self.rank}, center={self.center}"
 
     def reset_running_stats(self) -> None:
-        """Forget the reference."""
+        """Forget the reference, so that the next input may have any number of features.
+
+        Example:
+            >>> layer = rdf.nn.PrincipalSubspace(1)
+            >>> basis = layer(torch.eye(2))
+            >>> layer.reset_running_stats()
+            >>> layer.reference.shape
+            torch.Size([0, 1])
+        """
         self.reference = self.reference.new_zeros(0, self.rank)
 
     @eager
     def forward(self, samples: Any) -> Tensor:
-        """From `samples` `(..., n, m)` to the basis `(..., m, rank)`."""
+        """From `samples` `(..., n, m)` to the basis `(..., m, rank)`.
+
+        Raises:
+            ValueError: if `samples` is not finite, or m is below `rank` or not that of `reference`.
+
+        Warns:
+            ConvergenceWarning: if the solve fails; or if a gradient is wanted and the last
+                component's variance ties with the next one's.
+        """
         with full_precision():
             samples = self._checked(samples)
             with untracked():

@@ -58,7 +58,32 @@ class SPDBatchNorm(SolvingLayer):
         eps: added to the dispersion, the mean squared distance.
         sync: use the batch that is joined over the ranks of `process_group`.
         process_group: the group for `sync`; None for the default one.
+        device: that of the parameters and buffers.
+        dtype: theirs too. Ill-conditioned data needs float64.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
+
+    Attributes:
+        log_bias: `(*channels, size, size)`, a parameter; None without `affine`.
+        log_scale: `(*channels,)`, a parameter; None without both `affine` and `scale`.
+        running_mean: `(..., size, size)`, a buffer.
+        running_dispersion: `(...)`, a buffer, which only changes with `scale`.
+        num_batches_tracked: `()`, a buffer.
+
+    Raises:
+        ValueError: if a number is out of range.
+        TypeError: if an option is unknown.
+
+    Warns:
+        RuntimeWarning: on loading a state whose running mean needs a wider dtype.
+
+    Example:
+        The mean of I and 4I is 2I, so both are halved:
+
+        >>> norm = rdf.nn.SPDBatchNorm(2)
+        >>> norm(torch.stack([torch.eye(2), 4 * torch.eye(2)])).detach()[:, 0, 0]
+        tensor([0.5000, 2.0000])
+        >>> norm.last_solution.converged
+        tensor(True)
     """
 
     running_mean: Tensor
@@ -106,7 +131,12 @@ class SPDBatchNorm(SolvingLayer):
 
     @property
     def bias(self) -> Tensor | None:
-        """The mean of the output."""
+        """The mean of the output, `exp(log_bias)`, in that shape; None without `affine`.
+
+        Example:
+            >>> torch.allclose(rdf.nn.SPDBatchNorm(2).bias, torch.eye(2))
+            True
+        """
         return None if self.log_bias is None else torch.matrix_exp(sym(self.log_bias))
 
     def extra_repr(self) -> str:
@@ -114,7 +144,15 @@ class SPDBatchNorm(SolvingLayer):
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
     def reset_running_stats(self) -> None:
-        """Forget all data."""
+        """Forget all data, and keep the parameters.
+
+        Example:
+            >>> norm = rdf.nn.SPDBatchNorm(1)
+            >>> output = norm(torch.tensor([[[1.0]], [[4.0]]]))
+            >>> norm.reset_running_stats()
+            >>> norm.running_mean, norm.num_batches_tracked
+            (tensor([[1.]]), tensor(0))
+        """
         with untracked():
             self._shape_statistics(self.channels)
             self.running_mean.zero_().diagonal(0, -2, -1).fill_(1)
@@ -123,13 +161,29 @@ class SPDBatchNorm(SolvingLayer):
             self.format_version.fill_(self._FORMAT)
 
     def reset_parameters(self) -> None:
-        """Return to the state after construction, as is needed after `to_empty`."""
+        """Return to the state after construction, as is needed after `to_empty`.
+
+        Example:
+            >>> norm = rdf.nn.SPDBatchNorm(1, device="meta").to_empty(device="cpu")
+            >>> norm.reset_parameters()
+            >>> norm.running_mean, norm.log_bias.detach()
+            (tensor([[1.]]), tensor([[0.]]))
+        """
         self.reset_running_stats()
         for parameter in self.parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, points: Any) -> Tensor:
-        """From `points` `(n, ..., size, size)` to the same shape."""
+        """From `points` `(n, ..., size, size)` to the same shape.
+
+        Raises:
+            ValueError: if `points` has the wrong shape, or a matrix is not symmetric positive
+                definite. In training, also if the mean needs a wider dtype than the layer's, or
+                with `scale` if n is 1.
+
+        Warns:
+            ConvergenceWarning: if the solve for the mean fails.
+        """
         if self.training:
             return self._train(points)
         if (
