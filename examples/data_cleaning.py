@@ -1,4 +1,8 @@
-"""Learn which training labels to trust, by differentiating through the training itself.
+"""
+Cleaning noisy labels
+=====================
+
+Learn which training labels to trust, by differentiating through the training itself.
 
 The inner problem fits a classifier with one unit vector for each digit, on weighted samples of
 which 40% have a random label. The outer one moves the weights to lower the loss on a clean set.
@@ -14,7 +18,7 @@ from torch.nn.functional import cross_entropy
 
 import torchrdf as rdf
 
-parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--output", default="data_cleaning.png")
 parser.add_argument("--quick", action="store_true", help="fewer steps")
 options = parser.parse_args()

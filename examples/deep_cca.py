@@ -1,7 +1,11 @@
-"""Deep CCA (Andrew et al., 2013): two networks learn what the two halves of a digit share.
+"""
+Deep CCA
+========
+
+Two networks learn what the two halves of a digit share (Andrew et al., 2013).
 
 The loss is minus the sum of the top canonical correlations: the singular values of the whitened
-cross-covariance. Dead or tied features would give NaN through eigh and svd.
+cross-covariance. Dead or tied features would give NaN through ``eigh`` and ``svd``.
 """
 
 import argparse
@@ -13,7 +17,7 @@ from torch import Tensor, nn
 
 import torchrdf as rdf
 
-parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--output", default="deep_cca.png")
 parser.add_argument("--quick", action="store_true", help="fewer steps")
 options = parser.parse_args()
@@ -70,6 +74,6 @@ total.set(title=f"The sum of {rank} correlations, on unseen digits", xlabel="Ste
 total.legend()
 points = first.scatter(*scores[..., 0].numpy(), c=labels[test].numpy(), cmap="tab10", s=10)
 first.set(title="The first canonical pair", xlabel="Left half", ylabel="Right half")
-figure.colorbar(points, label="Digit")
+figure.legend(*points.legend_elements(), loc="outside right center", title="Digit")
 figure.savefig(options.output, dpi=110)
 print(f"Saved {options.output}")

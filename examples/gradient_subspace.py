@@ -1,6 +1,10 @@
-"""Train with Adam in a tracked subspace of a layer's gradients, and plot the cost of a refresh.
+"""
+Tracking a subspace
+===================
 
-Adam then keeps moments for `rank` rows of the layer instead of all, as in GaLore (Zhao et al.,
+Train with Adam in a tracked subspace of a layer's gradients, and plot the cost of a refresh.
+
+Adam then keeps moments for ``rank`` rows of the layer instead of all, as in GaLore (Zhao et al.,
 arXiv:2403.03507). The subspace follows a running Gram matrix of the gradients, at one step a call.
 """
 
@@ -14,7 +18,7 @@ from torch import nn
 
 import torchrdf as rdf
 
-parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--output", default="gradient_subspace.png")
 parser.add_argument("--quick", action="store_true", help="a narrower layer, and fewer steps")
 options = parser.parse_args()

@@ -1,4 +1,8 @@
-"""Train a network on the digits with an LDA head and with a linear one, and plot the embedding.
+"""
+A head without parameters
+=========================
+
+Train a network on the digits with an LDA head and with a linear one, and plot the embedding.
 
 The recipe is an ordinary long one: SGD with momentum, weight decay and a cosine schedule, batch
 norm, and dropout just before the head.
@@ -7,18 +11,18 @@ norm, and dropout just before the head.
 import argparse
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import torch
-from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import nn
 
 import torchrdf as rdf
 
-parser = argparse.ArgumentParser(description=__doc__)
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
 parser.add_argument("--steps", type=int, default=5000)
 parser.add_argument("--quick", action="store_true", help="train for 150 steps")
-parser.add_argument("--plot", type=Path, default=Path("results/lda_embedding.png"))
+parser.add_argument("--output", "--plot", type=Path, default=Path("results/lda_embedding.png"))
 options = parser.parse_args()
 steps = 150 if options.quick else options.steps
 
@@ -61,11 +65,12 @@ for kind, model in models.items():
 
 body, head = models[rdf.nn.LDAHead]
 embedding = head.transform(body(test)).numpy()
-figure = Figure(figsize=(6, 5), layout="constrained")
-axes = figure.subplots()
-dots = axes.scatter(embedding[:, 0], embedding[:, 1], c=answers.numpy(), cmap="tab10", s=12)
-axes.set(title="Held-out digits", xlabel="first discriminant", ylabel="second discriminant")
-figure.legend(*dots.legend_elements(), loc="outside right")
-options.plot.parent.mkdir(parents=True, exist_ok=True)
-figure.savefig(options.plot)
-print(f"embedding drawn in {options.plot}")
+figure, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+for axis, first in zip(axes, (0, 2)):
+    dots = axis.scatter(*embedding[:, first : first + 2].T, c=answers.numpy(), cmap="tab10", s=12)
+    axis.set(xlabel=f"Discriminant {first + 1}", ylabel=f"Discriminant {first + 2}")
+figure.suptitle("Held-out digits, as the head sees them")
+figure.legend(*dots.legend_elements(), loc="outside right center", title="Digit")
+options.output.parent.mkdir(parents=True, exist_ok=True)
+figure.savefig(options.output)
+print(f"embedding drawn in {options.output}")

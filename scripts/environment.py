@@ -1,4 +1,4 @@
-"""Make the virtual environment that `scripts/setup`, `demo` and `test` run in.
+"""Make the virtual environment that `scripts/setup`, `demo`, `docs` and `test` run in.
 
 It runs on Python 3.7 and later, so as to refuse the older ones among those by name.
 """
@@ -15,7 +15,6 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 OLDEST_PYTHON = (3, 11)
-DEMO_PACKAGES = ["matplotlib", "scikit-learn"]
 # For each set of versions, its folder and its pins.
 VERSIONS = {
     "pinned": (".venv", "requirements-dev.txt"),
@@ -41,8 +40,11 @@ def has_gpu() -> bool:
     return "GPU" in (_output(["nvidia-smi", "-L"]) or "")
 
 
-def prepare(for_tests: bool, versions: str = "pinned") -> str:
-    """The environment's interpreter. Nothing is installed if it is up to date."""
+def prepare(*extras: str, versions: str = "pinned") -> str:
+    """The interpreter of an environment with these extras of `setup.cfg`.
+
+    Extras add up, so the scripts share one environment. Nothing is installed if it is up to date.
+    """
     base = os.environ.get("PYTHON", sys.executable)
     release = _release(base)
     if release is None or tuple(map(int, release.split("."))) < OLDEST_PYTHON:
@@ -55,19 +57,20 @@ def prepare(for_tests: bool, versions: str = "pinned") -> str:
     python = str(folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
     stamp, identity = folder / "stamp", f"{ROOT} {release} {'cuda' if gpu else 'cpu'}"
     sources = b"".join((ROOT / file).read_bytes() for file in ("setup.cfg", pins) if file)
-    wanted = [identity, hashlib.sha256(sources).hexdigest(), "tests" if for_tests else "demo"]
+    wanted = [identity, hashlib.sha256(sources).hexdigest()]
     found = stamp.read_text(encoding="utf-8").splitlines() if stamp.is_file() else []
     sound = _release(python) == release and found[:1] == [identity] and _imports(python, "pip")
-    if sound and found in (wanted, [*wanted[:2], "tests"]):
+    present = set(found[2:]) if sound and found[:2] == wanted else set()
+    if present.issuperset(extras):
         if _imports(python, "torch", "geoopt", "scipy", "sklearn"):
             return python
-        sound = False
+        sound, present = False, set()
     if not sound:
         _say(f"Making {name} with Python {release}. This takes a few minutes.")
         run([base, "-m", "venv", "--clear", str(folder)])
         stamp.write_text(identity, encoding="utf-8")
-    _install(python, pins, for_tests, gpu)
-    stamp.write_text("\n".join(wanted), encoding="utf-8")
+    _install(python, pins, extras, gpu)
+    stamp.write_text("\n".join([*wanted, *sorted(present.union(extras))]), encoding="utf-8")
     return python
 
 
@@ -78,7 +81,7 @@ def run(command: list[str], fine: tuple[int, ...] = (0,), **variables: str) -> N
         sys.exit(status)
 
 
-def _install(python: str, pins: str | None, for_tests: bool, gpu: bool) -> None:
+def _install(python: str, pins: str | None, extras: tuple[str, ...], gpu: bool) -> None:
     pip = [python, "-m", "pip", "install", "--disable-pip-version-check"]
     lines = (ROOT / pins).read_text(encoding="utf-8").splitlines() if pins else []
     torch = next((line for line in lines if line.startswith("torch==")), None)
@@ -93,8 +96,7 @@ def _install(python: str, pins: str | None, for_tests: bool, gpu: bool) -> None:
     if attempts and all(subprocess.call(brief + a, stderr=subprocess.DEVNULL) for a in attempts):
         _say("That build was not found, so the default one is installed.")
     _say("Installing torchrdf and what it needs.")
-    packages = ["-e", ".[dev]"] if for_tests else ["-e", ".", *DEMO_PACKAGES]
-    run(pip + (["-c", pins] if pins else []) + packages)
+    run(pip + (["-c", pins] if pins else []) + ["-e", f".[{','.join(extras)}]"])
 
 
 def _release(python: str) -> str | None:

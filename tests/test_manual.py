@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 import torch
 
@@ -25,6 +26,9 @@ def as_a_user(seeded_float64, tmp_path, monkeypatch):
     torch.set_default_dtype(torch.float32)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
 
 
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
@@ -62,7 +66,7 @@ def run_script(path, *arguments, monkeypatch, capsys):
         ("lda_head", r"(\S+)%", 90, 100),
         ("large_solve", r"eigenvalues: (\S+),", 1, 1),
         ("covariance_pooling", r"(\S+)%", 50, 100),
-        ("vibration", r"(\S+) in the end", 1.4, 3),
+        ("vibration", r"(\S+) in the end", 1.55, 3),
         ("gradient_subspace", r"(\S+)%", 85, 100),
         ("data_cleaning", r"accuracy: (\S+)%", 90, 100),
         ("deep_cca", r"(\S+) deep", 4, 6),
@@ -73,20 +77,33 @@ def run_script(path, *arguments, monkeypatch, capsys):
 def test_example(name, pattern, low, high, monkeypatch, capsys):
     output = run_script(f"examples/{name}.py", "--quick", monkeypatch=monkeypatch, capsys=capsys)
     assert low <= float(re.search(pattern, output)[1]) <= high
+    assert len(list(Path().rglob("*.png"))) == 1
 
 
-def test_the_torchrun_example():
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+def test_the_head_example_keeps_its_plot_flag(monkeypatch, capsys):
+    arguments = "examples/lda_head.py", "--steps", "10", "--plot", "plots/head.png"
+    run_script(*arguments, monkeypatch=monkeypatch, capsys=capsys)
+    assert Path("plots/head.png").exists()
+
+
+TORCHRUN = ["-m", "torch.distributed.run", "--nproc-per-node=2"]
+RENDEZVOUS = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+
+
+@pytest.mark.parametrize(
+    ("launcher", "group"), [([], "1 rank"), (TORCHRUN + RENDEZVOUS, "2 ranks")]
+)
+def test_the_distributed_example(launcher, group):
     result = subprocess.run(
-        [*launcher, *rendezvous, ROOT / "examples" / "distributed.py", "--quick"],
+        [sys.executable, *launcher, ROOT / "examples" / "distributed.py", "--quick"],
         env={**os.environ, "PYTHONPATH": str(ROOT)},
         capture_output=True,
         text=True,
         timeout=200,
     )
     assert result.returncode == 0, result.stderr
-    assert float(re.search(r"2 ranks: (\S+)%", result.stdout)[1]) > 80
+    assert float(re.search(rf"{group}: (\S+)%", result.stdout)[1]) > 80
+    assert Path("distributed.png").exists()
 
 
 def test_the_reproduction_writes_tables_and_figures_and_resumes(monkeypatch, capsys):
