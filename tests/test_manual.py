@@ -39,6 +39,11 @@ def test_code_blocks(page):
     assert namespace["rdf"] is rdf
 
 
+def test_each_comparison_runs_alone():
+    for block in code_blocks(ROOT / "docs" / "coming-from.md"):
+        exec(block, {})
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text(encoding="utf-8")):
