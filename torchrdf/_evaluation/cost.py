@@ -89,8 +89,14 @@ class Cost(BlackBox):
         return self.point(space, first.value.masked_fill(undefined, torch.nan), first.carry)
 
     def evaluate(self, space: Space) -> Point:
+        return self.assembled(space, *self.with_slope(space, space.x))
+
+    def with_slope(self, like: Space, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The costs at x, and their Euclidean gradient."""
         self.count(evaluations=1)
-        costs, gradient = self.around_cudnn(with_gradient, partial(self.costs, space), space.x)
+        return self.around_cudnn(with_gradient, partial(self.costs, like), x)
+
+    def assembled(self, space: Space, costs: Tensor, gradient: Tensor) -> Point:
         costs = costs.detach().expand(space.batch) if self.is_summed else costs.detach()
         carry = costs.reshape(space.batch + (1,) * space.ndim)
         return self.point(space, space.sharp(gradient), (carry,))

@@ -1,7 +1,9 @@
-"""The scalars of a batch on the host, where they cost far less than tensors do."""
+"""The scalars of a batch on the host, where they cost far less than tensors do; and the algebra
+that joins them to its vectors."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +15,8 @@ from ..manifolds._space import Space
 
 # Float64 or bool: an array with an entry for each problem, or a NumPy scalar if there is one.
 Row = Any
+# Vectors of shape `(problems, k, size)`: tensors, or with `OnArrays` NumPy's.
+Rows = Any
 
 
 class Host:
@@ -23,9 +27,12 @@ class Host:
     greater: Callable[[Row, Row], Row] = staticmethod(np.fmax)
     any: Callable[[Row], Any] = staticmethod(np.ndarray.any)
     all: Callable[[Row], Any] = staticmethod(np.ndarray.all)
+    products: Callable[[Rows, Rows], Rows] = staticmethod(lambda a, b: torch.bmm(a, b.mT))
+    joined: Callable[[Any], Rows] = staticmethod(lambda rows: torch.cat(rows, 1))
 
     def __init__(self, space: Space) -> None:
         self.shape, self.like = space.batch + (1,) * space.ndim, space.x
+        self.users_errors = np.geterr()
         self.count, self.largest = space.x.numel() // space.size, torch.finfo(space.x.dtype).max
 
     @staticmethod
@@ -41,13 +48,32 @@ class Host:
         """To multiply `(problems, k, n)` by."""
         return list(self._send(np.stack(rows), self.like.dtype)[..., None, None])
 
-    def scaled_rest(self, factor: Any, rows: Tensor, shares: Tensor, basis: Tensor) -> Tensor:
+    def rows(self, tensor: Tensor) -> Rows:
+        return tensor
+
+    def tensor(self, rows: Rows) -> Any:
+        return rows
+
+    def plus_product(self, base: Rows, first: Rows, second: Rows, sign: int = 1) -> Rows:
+        return torch.baddbmm(base, first, second, alpha=sign)
+
+    def scaled_rest(self, factor: Any, rows: Rows, shares: Rows, basis: Rows) -> Rows:
         """`factor (rows - shares @ basis)`."""
         return torch.baddbmm(rows, shares, basis, alpha=-1).mul_(factor)
 
-    def shortened(self, rows: Tensor, longest: Row) -> Tensor:
+    def subtract_outer(self, rows: Rows, shares: Rows, row: Rows) -> None:
+        rows.addcmul_(shares, row, value=-1)
+
+    def finite(self, rows: Rows) -> Rows:
+        """With 0 for each entry that is not, perhaps in place."""
+        return rows.nan_to_num_(0.0, 0.0, 0.0)
+
+    def shortened(self, rows: Rows, longest: Row) -> Rows:
         lengths = torch.linalg.vector_norm(rows, dim=2, keepdim=True)
-        return rows / lengths.div_(*self.factors(longest)).clamp_(min=1)
+        return self.finite(rows / lengths.div_(*self.factors(longest)).clamp_(min=1))
+
+    def choose(self, items: Row, chosen: Rows, other: Rows) -> Rows:
+        return torch.where(self.scalar(items).view(-1, 1, 1), chosen, other)
 
     def scalar(self, row: Row, dtype: torch.dtype | None = None) -> Tensor:
         dtype = dtype or (torch.bool if row.dtype == bool else self.like.dtype)
@@ -72,13 +98,53 @@ class _Single(Host):
     def factors(self, *rows: Row) -> list[Any]:
         return [float(row) for row in rows]
 
-    def scaled_rest(self, factor: Any, rows: Tensor, shares: Tensor, basis: Tensor) -> Tensor:
+    def scaled_rest(self, factor: Any, rows: Rows, shares: Rows, basis: Rows) -> Rows:
         if not abs(factor) < self.largest:
             return super().scaled_rest(factor, rows, shares, basis)
         return torch.baddbmm(rows, shares, basis, beta=factor, alpha=-factor)
+
+    def choose(self, items: Row, chosen: Rows, other: Rows) -> Rows:
+        return chosen if items else other
 
     def _send(self, table: Row, dtype: torch.dtype) -> Tensor:
         value = table.item()
         if dtype.is_floating_point and abs(value) > torch.finfo(dtype).max:
             value *= np.inf
         return self.like.new_full((), value, dtype=dtype)
+
+
+class OnArrays(_Single):
+    """Its vectors are on the host too, without the dimension for the problems."""
+
+    products = staticmethod(lambda first, second: first.dot(second.T))
+    joined = staticmethod(np.concatenate)
+
+    def read(self, *scalars: Any) -> list[Row]:
+        rows: list[Row] = []
+        for scalar in scalars:
+            if type(scalar) is np.ndarray:
+                rows += scalar.astype(np.float64, copy=False).flat
+            else:
+                rows.append(np.float64(scalar.item()))
+        return rows
+
+    def rows(self, tensor: Tensor) -> Rows:
+        return tensor.numpy(force=True)[0]
+
+    def tensor(self, rows: Rows) -> Any:
+        return torch.from_numpy(rows)
+
+    def plus_product(self, base: Rows, first: Rows, second: Rows, sign: int = 1) -> Rows:
+        return base + first.dot(second) if sign > 0 else base - first.dot(second)
+
+    def scaled_rest(self, factor: Any, rows: Rows, shares: Rows, basis: Rows) -> Rows:
+        return factor * (rows - shares.dot(basis))
+
+    def subtract_outer(self, rows: Rows, shares: Rows, row: Rows) -> None:
+        rows -= shares.dot(row)
+
+    def finite(self, rows: Rows) -> Rows:
+        return rows if math.isfinite(np.vdot(rows, rows)) else np.where(np.isfinite(rows), rows, 0)
+
+    def shortened(self, rows: Rows, longest: Row) -> Rows:
+        return self.finite(rows / max(float(np.vdot(rows, rows) ** 0.5 / longest), 1.0))

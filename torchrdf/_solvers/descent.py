@@ -14,9 +14,11 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
-from .._evaluation.host import Host, Row
+from .._evaluation.host import Row
+from .._evaluation.site import Site, quickest_site
 from .._linalg.dense import eps_of
 from .._verdict.tolerances import ACCURACY, MARGIN
+from ..manifolds._space import Space
 from .base import Patience, Stage
 from .models import Model, QuasiNewton, Steihaug
 from .search import Reached, Search
@@ -34,40 +36,37 @@ class Descent:
         return [Stage(Descent((model,)), scales=model is Steihaug) for model in self.models]
 
     def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
-        field, point, host = search.field, start.point, Host.of(start.point.space)
-        model, summed = self.models[0](field, point, host), getattr(field, "is_summed", False)
-        course, nearest = Course(search, start, active, model, host, summed), point
+        site = quickest_site(search.field, start.point)
+        with np.errstate(all="ignore"):
+            return self._descend(search, start, active, site)
+
+    def _descend(self, search: Search, start: Reached, active: Tensor, site: Site) -> Reached:
+        field, host, nearest = search.field, site.host, site
+        model, summed = self.models[0](site), getattr(field, "is_summed", False)
+        course = Course(search, start, active, model, site, summed)
         while host.any(tried := course.running) and not search.monitor.stopped:
-            step, bounds = model.propose(point, *course.limits()), course.bounds(point)
-            trial = field.evaluate(point.space.retract(point.space.bent(step))[0])
-            table = host.read(*bounds, _cost(trial, model), trial.norm, *model.measure(trial))
+            step, bounds = model.propose(site, *course.limits()), course.bounds(site)
+            trial, step = site.after(step)
+            table = host.read(*bounds, trial.cost, trial.norm, *model.measure(site, step, trial))
             cost, norm, *measures = table[len(bounds) :]
-            with np.errstate(all="ignore"):
-                if bounds:
-                    course.follow(*table[: len(bounds)])
-                accepted = course.judge(cost, norm, *measures[:3])
-                mask = None if host.all(accepted) else host.scalar(accepted)
-                course.drop(model.learn(measures, accepted, mask))
-            if mask is None:
-                point = trial
-            elif host.any(accepted):
-                point = trial.where(mask, point)
-                if summed and model.has_cost and host.any(tried & ~accepted):
-                    point = field.evaluate(point.space)
-                    course.correct(*host.read(*point.carry))
-            search.monitor.step(lambda: point.x, point.norm * field.unit, model.phase)  # noqa: B023
-            if model.has_cost or host.all(course.is_nearest):
-                nearest = point
-            elif host.any(course.is_nearest):
-                nearest = point.where(host.scalar(course.is_nearest), nearest)
-        return Reached(
-            nearest, *(host.scalar(r, torch.int64) for r in (course.reason, course.steps))
-        )
+            if bounds:
+                course.follow(*table[: len(bounds)])
+            accepted = course.judge(cost, norm, *measures[:3])
+            course.drop(model.learn(measures, accepted))
+            site = _chosen(accepted, trial, site)
+            if summed and model.has_cost and host.any(accepted) and host.any(tried & ~accepted):
+                site = Site(field, field.evaluate(site.space), host)
+                course.correct(*host.read(site.cost))
+            search.monitor.step(lambda: site.space.x, site.residual, model.phase)  # noqa: B023
+            nearest = site if model.has_cost else _chosen(course.is_nearest, site, nearest)
+        ends = (host.scalar(row, torch.int64) for row in (course.reason, course.steps))
+        return Reached(nearest.point, *ends)
 
 
-def _cost(point: Point, model: Model) -> Tensor:
-    """The norm stands in for a cost that the model does without, and is not looked at."""
-    return point.carry[0] if model.has_cost else point.norm
+def _chosen(items: Row, site: Site, other: Site) -> Site:
+    if site.host.all(items):
+        return site
+    return site.where(site.host.scalar(items), other) if site.host.any(items) else other
 
 
 class Course:
@@ -82,14 +81,13 @@ class Course:
     lag = 0.125
 
     def __init__(
-        self, search: Search, start: Reached, active: Tensor, model: Model, host: Host, summed: bool
+        self, search: Search, start: Reached, active: Tensor, model: Model, site: Site, summed: bool
     ) -> None:
-        field, point, self.is_summed = search.field, start.point, summed
+        field, point, host, self.is_summed = search.field, start.point, site.host, summed
         self.search, self.model, self.host, self.eps = search, model, host, eps_of(point.x)
         unit, length = point.space.scalar(1.0) * field.unit, field.probe_length(point.space, 1)
-        cost = _cost(point, model)
-        scalars = cost, point.norm, unit, length, start.steps, start.reason, active
-        table, self.is_bounded = host.read(*scalars, *self._bounds(point)), point.space.bounded
+        scalars = site.cost, point.norm, unit, length, start.steps, start.reason, active
+        table, self.is_bounded = host.read(*scalars, *self._bounds(site.space)), site.space.bounded
         self.cost, norm, self.unit, self.reach, self.steps, self.reason, running, *bounds = table
         # Where only slopes guide a problem, it must not leap over a hill.
         self.reach = self.reach / (self.stride if summed and host.count > 1 else 1)
@@ -98,22 +96,21 @@ class Course:
         # The square of a longer step would soon overflow.
         self.taken, self.lowest, self.huge = 0, norm, torch.finfo(point.x.dtype).max ** 0.47
         self.settles = search.target.tolerance is None and model.has_cost
-        with np.errstate(all="ignore"):
-            self.first = abs(self.cost) + self.unit * self.reach * (self.reach + norm)
-            self.follow(*bounds)
+        self.first = abs(self.cost) + self.unit * self.reach * (self.reach + norm)
+        self.follow(*bounds)
 
     def limits(self) -> tuple[Row, bool]:
         """The reach of the next step, and whether that is so long as to be no limit at all."""
         reach = self.host.where(self.running, self.reach, 0.0)
         return reach, self.host.all(reach >= self.stride * self.size)
 
-    def bounds(self, point: Point) -> tuple[Tensor, ...]:
+    def bounds(self, site: Site) -> tuple[Tensor, ...]:
         """What `follow` takes, if x has moved far. It is read with the step's other scalars."""
-        return self._bounds(point) if self.host.any(self.running & (self.slack <= 0)) else ()
+        return self._bounds(site.space) if self.host.any(self.running & (self.slack <= 0)) else ()
 
-    def _bounds(self, point: Point) -> tuple[Tensor, ...]:
-        target, space = self.search.target, point.space
-        target.follow(point)
+    def _bounds(self, space: Space) -> tuple[Tensor, ...]:
+        target = self.search.target
+        target.follow(space)
         return target.goal, target.length, space.scalar(1.0) * space.max_step
 
     def follow(self, goal: Row, length: Row, longest: Row) -> None:

@@ -51,7 +51,7 @@ class LeanPRP:
                 trail.note(best.x, best.norm * unit)
                 noted = least
             if (slack := slack - distance) < 0:
-                target.follow(point)
+                target.follow(point.space)
                 goal, slack = _floats(target.goal / unit, self.lag * target.length)
             if norm <= goal or taken >= left or monitor.stopped:
                 reason = RUNNING

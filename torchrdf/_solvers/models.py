@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._evaluation.evaluator import Evaluator, Point
-from .._evaluation.host import Host, Row
+from .._evaluation.evaluator import Point
+from .._evaluation.host import Row, Rows
+from .._evaluation.site import Site
 from .._linalg.dense import divide, eps_of
 from .._linalg.krylov import cg
 from .._linalg.linear_map import Goal, LinearMap
@@ -32,20 +33,20 @@ class Model(Protocol):
     idle_steps: int
     patience: int
 
-    def __init__(self, field: Evaluator, point: Point, host: Host) -> None: ...
+    def __init__(self, site: Site) -> None: ...
 
-    def propose(self, point: Point, reach: Row, is_ample: bool) -> Tensor:
-        """A tangent vector, no longer than `reach` in the model's own norm.
+    def propose(self, site: Site, reach: Row, is_ample: bool) -> Rows:
+        """A step no longer than `reach` in the model's own norm.
 
         If that `is_ample`, it need not be looked at: a step beyond it is rejected.
         """
 
-    def measure(self, trial: Point) -> tuple[Tensor, ...]:
+    def measure(self, site: Site, step: Rows, trial: Site) -> tuple[Rows, ...]:
         """For each problem the step's square, and its products with the gradient's change and with
         the gradient before it. Then whatever `learn` needs."""
 
-    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
-        """`mask` is `accepted` on the device, or None if all are. Returns where it is of no use."""
+    def learn(self, measures: Row, accepted: Row) -> Row:
+        """Returns where the model is of no use."""
 
 
 class QuasiNewton:
@@ -64,78 +65,64 @@ class QuasiNewton:
     # After so many steps on a flat space, it asks whether uneven units are what holds it up.
     slow = 80
 
-    steps: Tensor
-    changes: Tensor
-    earlier: tuple[Tensor, ...] = ()
+    earlier: tuple[Rows, ...] = ()
 
-    def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
-        self.host, self.size, self.count = host, point.space.size, 0
-        self.patience = 50 + min(2 * self.size, 150)
-        self.gradient, self.scale = self._row(point), np.float64(1)
+    def __init__(self, site: Site) -> None:
+        self.host, size, self.count = site.host, site.space.size, 0
+        self.patience = 50 + min(2 * size, 150)
+        self.scale, self.uneven, self.is_flat = np.float64(1), np.False_, site.space.flat
         self._scale: Tensor | float = -1.0
-        capacity = min(max(self.entries // self.size, self.fewest), self.most, 2 * self.size + 2)
-        self.memory = point.x.new_zeros(host.count, capacity, 2, self.size)
-        self.field, self.uneven = field, np.False_
+        capacity = min(max(self.entries // size, self.fewest), self.most, 2 * size + 2)
+        self.memory = self.host.rows(site.space.x.new_zeros(self.host.count, 2, capacity, size))
         self._use(0)
 
-    def propose(self, point: Point, reach: Row, is_ample: bool) -> Tensor:
-        space, step = point.space, self.gradient
-        if self.count == self.slow and space.flat:
-            factors = balancing(self.field.jacobian(point, space.scalar(1.0) * self.field.unit))
-            self.uneven = self.host.read(spread(space, factors))[0] > MARGIN**2
+    def propose(self, site: Site, reach: Row, is_ample: bool) -> Rows:
+        host, step = self.host, site.gradient
+        if self.count == self.slow and self.is_flat:
+            field, space = site.field, site.space
+            factors = balancing(field.jacobian(site.point, space.scalar(1.0) * field.unit))
+            self.uneven = host.read(spread(space, factors))[0] > MARGIN**2
         if self.count:
-            shares = torch.bmm(step, self.steps_t)
-            rest = self.host.scaled_rest(self._scale, step, shares, self.changes)
-            shares = torch.baddbmm(shares, rest, self.changes_t)
-            step = torch.baddbmm(rest, shares, self.steps, alpha=-1)
+            shares = host.products(step, self.steps)
+            rest = host.scaled_rest(self._scale, step, shares, self.changes)
+            shares = host.plus_product(shares, rest, self.changes_t)
+            step = host.plus_product(rest, shares, self.steps, -1)
         else:
             step = -step
-        if not is_ample:
-            step = self.host.shortened(step, reach).nan_to_num_(0, 0, 0)
-        tangent = space.project(space.color(step.view(point.x.shape)))
-        self.step = space.whiten(tangent).reshape(step.shape)
-        return tangent
+        return step if is_ample else host.shortened(step, reach)
 
-    def measure(self, trial: Point) -> tuple[Tensor, ...]:
-        self.next = self._row(trial)
-        rows = self.step, self.next - self.gradient, self.gradient
-        self.rows = torch.cat(rows + self.earlier, 1)
-        return (torch.bmm(self.rows, self.rows.mT),)
+    def measure(self, site: Site, step: Rows, trial: Site) -> tuple[Rows, ...]:
+        rows = step, trial.gradient - site.gradient, site.gradient
+        self.rows = self.host.joined(rows + self.earlier)
+        return (self.host.products(self.rows, self.rows),)
 
-    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
-        width = self.rows.shape[1]
+    def learn(self, measures: Row, accepted: Row) -> Row:
+        host, width = self.host, self.rows.shape[-2]
         (curvature, slope), square = measures[1:3], measures[width + 1]
-        host, pair = self.host, self.rows.narrow(1, 0, 2)
+        pair = self.rows[..., :2, :]
+        step, change = pair[..., :1, :], pair[..., 1:, :]
         if host.any(straight := accepted & ~(curvature * square > 0)):
-            items = host.scalar(straight).view(-1, 1, 1)
-            pair[:, 1:] = torch.where(items, self.gradient / -self.growth, pair[:, 1:])
+            change[:] = host.choose(straight, self.rows[..., 2:3, :] / -self.growth, change)
             curvature = host.where(straight, slope / -self.growth, curvature)
             square = host.where(straight, measures[2 * width + 2] / self.growth**2, square)
         self.scale = host.where(accepted, curvature / square, self.scale)
         self._scale, weight = host.factors(-self.scale, host.where(accepted, curvature**-0.5, 0))
-        pair.mul_(weight)
-        if mask is None:
-            self.gradient = self.next
-        else:
+        pair *= weight
+        if not host.all(accepted):
             # A rejected step only ages the memory.
-            pair.nan_to_num_(0.0, 0.0, 0.0)
-            self.gradient = torch.where(mask.view(-1, 1, 1), self.next, self.gradient)
+            pair[:] = host.finite(pair)
         if self.count:
-            step, change = pair.split_with_sizes((1, 1), 1)
-            self.steps.addcmul_(torch.bmm(self.steps, change.mT), step, value=-1)
-        capacity = self.memory.shape[1]
-        self.memory.select(1, self.count % capacity).copy_(pair)
+            host.subtract_outer(self.steps, host.products(self.steps, change), step)
+        capacity = self.memory.shape[-2]
+        self.memory[..., self.count % capacity, :] = pair
         self.count += 1
-        if self.count > self.steps.shape[1] < capacity:
+        if self.count > self.steps.shape[-2] < capacity:
             self._use(min(2 * self.count + 2, capacity))
         return self.uneven
 
     def _use(self, pairs: int) -> None:
-        self.steps, self.changes = self.memory[:, :pairs].unbind(2)
-        self.steps_t, self.changes_t = self.steps.mT, self.changes.mT
-
-    def _row(self, point: Point) -> Tensor:
-        return point.space.dual(point.value).reshape(-1, 1, self.size)
+        self.steps, self.changes = (self.memory[..., part, :pairs, :] for part in (0, 1))
+        self.changes_t = self.changes.swapaxes(-2, -1)
 
 
 class WhileSymmetric(QuasiNewton):
@@ -143,15 +130,15 @@ class WhileSymmetric(QuasiNewton):
 
     phase, has_cost, idle_steps = "secant", False, 24
 
-    def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
-        super().__init__(field, point, host)
-        self.may_be_skew, self.skew = not field.has_potential, np.float64(0)
-        self.length = point.space.length
+    def __init__(self, site: Site) -> None:
+        super().__init__(site)
+        self.may_be_skew, self.skew = not site.field.has_potential, np.float64(0)
+        self.length = site.space.length
 
-    def measure(self, trial: Point) -> tuple[Tensor, ...]:
-        return *super().measure(trial), self.length
+    def measure(self, site: Site, step: Rows, trial: Site) -> tuple[Rows, ...]:
+        return *super().measure(site, step, trial), self.length
 
-    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
+    def learn(self, measures: Row, accepted: Row) -> Row:
         host, size = self.host, measures[0] ** 0.5
         if self.earlier:
             # The step and the change come first, and the earlier pair last.
@@ -161,7 +148,7 @@ class WhileSymmetric(QuasiNewton):
             skew = host.lesser(1, host.greater(0, skew - (size + self.last_size) / measures[-1]))
             weight = host.greater(0, 0.5 - 0.5 * s[3] ** 2 / (s[0] * old_s[3]))
             self.skew = self.skew + weight * (skew - self.skew)
-        super().learn(measures, accepted, mask)
+        super().learn(measures, accepted)
         self.last_size: Row = size
         self.earlier = (self.rows[:, :2],) * self.may_be_skew
         return self.skew > SecantState.most_skew
@@ -179,14 +166,14 @@ class Steihaug:
     # The Krylov steps of one step: at first, and after doubling each time that they ran out.
     first_products, most_products = 64, 2048
 
-    def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
-        self.field, self.host, self.count = field, host, 0
-        self.unit, self.products = point.space.scalar(1.0) * field.unit, self.first_products
+    def __init__(self, site: Site) -> None:
+        self.field, self.host, self.count = site.field, site.host, 0
+        self.unit, self.products = site.space.scalar(1.0) * site.field.unit, self.first_products
         self.factors = torch.ones_like(self.unit)
         self.hessian: LinearMap | None = None
 
-    def propose(self, point: Point, reach: Row, is_ample: bool) -> Tensor:
-        space, radius = point.space, self.host.scalar(reach)
+    def propose(self, site: Site, reach: Row, is_ample: bool) -> Rows:
+        point, space, radius = site.point, site.space, self.host.scalar(reach)
         hessian, eps = self._hessian(point), eps_of(radius)
         b = torch.where(radius > 0, -self.factors * point.value, 0.0)
         size = space.safe_norm(b)
@@ -200,8 +187,8 @@ class Steihaug:
         rest = (along**2 + (radius**2 - space.inner(inside, inside)).clamp(min=0)).sqrt() - along
         step = torch.where(end.blocked, torch.addcmul(inside, rest, onward), inside)
         step = space.project(step).nan_to_num(0.0, 0.0, 0.0)
-        self.point, self.square, self.step = point, space.inner(step, step), self.factors * step
-        return self.step
+        self.square = space.inner(step, step)
+        return site.row(self.factors * step)
 
     def _hessian(self, point: Point) -> LinearMap:
         if self.hessian is None:
@@ -213,13 +200,11 @@ class Steihaug:
             self.hessian = between(hessian, self.factors) if point.space.flat else hessian
         return self.hessian
 
-    def measure(self, trial: Point) -> tuple[Tensor, ...]:
-        space = self.point.space
-        before, step = space.inner(self.point.value, self.step), space.whiten(self.step)
-        after = space.total(trial.space.dual(trial.value) * step)
-        return self.square, after - before, before
+    def measure(self, site: Site, step: Rows, trial: Site) -> tuple[Rows, ...]:
+        rows = self.host.joined([trial.gradient - site.gradient, site.gradient])
+        return self.square, self.host.products(step, rows)
 
-    def learn(self, measures: Row, accepted: Row, mask: Tensor | None) -> Row:
+    def learn(self, measures: Row, accepted: Row) -> Row:
         if self.host.any(accepted):
             self.hessian = None
         return False

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -30,10 +32,10 @@ class Monitor:
         self.work, self.ranks, self.batch, self.dtype = field.work, field.ranks, batch, dtype
         self.max_steps, self.callback = max_steps, callback
         self.steps, self.stopped = 0, False
-        self._entries: list[tuple[Tensor, str, int, int]] = []
+        self._entries: list[tuple[Tensor | float, str, int, int]] = []
         self._announced: str | None = None
         self._bar = tqdm(desc="solve", unit="step") if progress else None
-        self._shown = ""
+        self._shown, self._users_errors = "", np.geterr()
 
     def __enter__(self) -> Monitor:
         return self
@@ -74,11 +76,12 @@ class Monitor:
         elif not self._entries:
             self.record(residual, "start")
 
-    def record(self, residual: Tensor, phase: str) -> None:
+    def record(self, residual: Tensor | float, phase: str) -> None:
         counts = self.work.evaluations, self.work.products
-        self._entries.append((residual.reshape(self.batch), phase, *counts))
+        entry = residual if isinstance(residual, float) else residual.reshape(self.batch)
+        self._entries.append((entry, phase, *counts))
 
-    def step(self, x: Callable[[], Tensor], residual: Tensor, phase: str) -> None:
+    def step(self, x: Callable[[], Tensor], residual: Tensor | float, phase: str) -> None:
         """Note a step. `x` is called only if a callback wants the point."""
         self.steps += 1
         self.record(residual, phase)
@@ -87,8 +90,8 @@ class Monitor:
             return
         # Whatever the callback does on one rank, the others must hear of it or they would wait.
         try:
-            with on_its_own():
-                stop = self._show(x, residual, phase)
+            with on_its_own(), np.errstate(**self._users_errors):
+                stop = self._show(x, torch.as_tensor(residual, dtype=self.dtype), phase)
         except Exception as error:
             if ranks is None:
                 raise
@@ -117,6 +120,10 @@ class Monitor:
 
     def history(self, final: Tensor, converged: Tensor) -> History:
         residuals, phases, evaluations, products = zip(*self._entries)
-        last = torch.where(converged, final, residuals[-1])
-        stacked = torch.stack([*residuals[:-1], last]).to(final.dtype)
+        runs = [
+            final.new_tensor(list(run)).view(-1, *self.batch) if kind else torch.stack(list(run))
+            for kind, run in itertools.groupby(residuals, lambda entry: isinstance(entry, float))
+        ]
+        stacked = (torch.cat(runs) if runs[1:] else runs[0]).to(final.dtype)
+        stacked[-1] = torch.where(converged, final, stacked[-1])
         return History(stacked, phases, evaluations, products)

@@ -58,7 +58,7 @@ class Relaxation:
                 point, history = first.where(turned, point), deque(maxlen=self.memory)
             best = point.where(point.norm < best.norm, best)
             if target.tolerance is None:
-                target.follow(best)
+                target.follow(best.space)
             if search.trail is not None:
                 search.trail.note(best.x, best.norm)
             excess = best.norm / target.goal

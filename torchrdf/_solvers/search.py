@@ -137,7 +137,7 @@ class Search:
             monitor.step(lambda: step.point.x, point.norm * field.unit, step.phase)  # noqa: B023
 
             if point.space.flat and target.tolerance is None:
-                target.follow(point)
+                target.follow(point.space)
                 goal = target.goal / field.unit
             best.update(point, steps)
             if self.trail is not None:
@@ -150,7 +150,7 @@ class Search:
     def _stagnates(self, point: Point, best: BestPoint, steps: Tensor, active: Tensor) -> Tensor:
         """Before the residual is taken to have stopped far from rounding, that is measured."""
         target, unit = self.target, self.field.unit
-        target.follow(point)
+        target.follow(point.space)
         suspect = active & best.pauses_above(steps, target.floor / unit)
         suspect &= point.norm * unit <= target.noisy
         if bool(suspect.any()):

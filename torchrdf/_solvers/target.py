@@ -8,6 +8,7 @@ from torch import Tensor
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.probes import rough_slope
 from .._verdict.tolerances import LEVELS, MARGIN
+from ..manifolds._space import Space
 
 
 class Target:
@@ -32,11 +33,11 @@ class Target:
             self.measure(point)
         else:
             self.scale, self.is_rough = rough_slope(field, point) if slope is None else slope, True
-            self.follow(point)
+            self.follow(point.space)
 
     def measure(self, point: Point) -> None:
         self.scale, self.is_rough = self.field.sensitivity(point), False
-        self.follow(point)
+        self.follow(point.space)
         if self.tolerance is None:
             self.share = self.field.rounding_share(point, self.size)
         self.field.require_tangent(point, self.scale)
@@ -49,8 +50,8 @@ class Target:
             self.is_rough = True
         return stays
 
-    def follow(self, point: Point) -> None:
-        self.length = self.field.length(point.space)
+    def follow(self, space: Space) -> None:
+        self.length = self.field.length(space)
         self.size = self.scale * self.length
 
     def estimate_noise(self, point: Point, mask: Tensor) -> None:

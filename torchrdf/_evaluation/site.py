@@ -1,0 +1,136 @@
+"""A point of a descent, whose vectors are whitened rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..manifolds._charts import Chart, chart_of
+from ..manifolds._space import Space
+from .cost import Cost
+from .evaluator import Evaluator, Point
+from .host import Host, OnArrays, Rows
+
+# Beyond this, NumPy's BLAS starts threads, which would compete with torch's.
+_MOST_ENTRIES = 4096
+
+
+class Site:
+    """The caller silences NumPy's floating-point warnings.
+
+    Attributes:
+        gradient, norm: in the field's unit.
+        cost: the norm stands in if the field has none.
+    """
+
+    def __init__(self, field: Evaluator, point: Point, host: Host) -> None:
+        self.field, self.point, self.space, self.host = field, point, point.space, host
+        self.gradient, self.norm = self._flat(point.space.dual(point.value)), point.norm
+        self.cost = point.carry[0] if isinstance(field, Cost) else point.norm
+
+    @property
+    def residual(self) -> Tensor | float:
+        return self.norm * self.field.unit
+
+    def row(self, vector: Tensor) -> Rows:
+        return self._flat(self.space.whiten(vector))
+
+    def vector(self, row: Rows) -> Tensor:
+        return self.space.color(self.host.tensor(row).reshape(self.space.x.shape))
+
+    def lowered(self, rows: Rows) -> Rows:
+        """Those whose plain dot products with rows are the metric's."""
+        if self.space.embedded:
+            return rows
+        duals = [self.space.dual(self.vector(row)) for row in rows.unbind(1)]
+        return self.host.joined([self._flat(dual) for dual in duals])
+
+    def after(self, row: Rows) -> tuple[Site, Rows]:
+        """The site that a step leads to, and the tangent part of that step."""
+        tangent = self.space.project(self.vector(row))
+        with np.errstate(**self.host.users_errors):
+            trial = self.field.evaluate(self.space.retract(self.space.bent(tangent))[0])
+        return Site(self.field, trial, self.host), self.row(tangent)
+
+    def difference(self, row: Rows, step: Tensor) -> Rows:
+        """The gradient's slope along a unit row, by a step too short to need a retraction."""
+        x = torch.addcmul(self.space.x, step, self.vector(row))
+        moved = self.field.call(x) / self.field.unit
+        return self.row(self.space.project(moved.sub_(self.point.value).div_(step)))
+
+    def where(self, mask: Tensor, other: Site) -> Site:
+        return Site(self.field, self.point.where(mask, other.point), self.host)
+
+    def _flat(self, vector: Tensor) -> Rows:
+        return self.host.rows(vector.reshape(self.host.count, 1, -1))
+
+
+class _ChartSite(Site):
+    """Only the cost runs in torch. Its `Space` and `Point` are made if they are asked for."""
+
+    field: Cost
+    norm: Any
+
+    def __init__(
+        self, field: Cost, host: Host, like: Space, chart: Chart, unit: float, known: Point | None
+    ) -> None:
+        self.field, self.host, self.like, self.chart, self.unit = field, host, like, chart, unit
+        if known is not None:
+            super().__init__(field, known, host)
+            return
+        self._x = torch.from_numpy(chart.x.reshape(like.x.shape))
+        self.cost, slope = field.with_slope(like, self._x)
+        # A Function may return the same memory each time.
+        self._slope = slope.numpy(force=True).copy()
+        self.gradient = chart.sharp(self._slope.reshape(chart.x.shape)).reshape(1, -1) / unit
+        self.norm = np.vdot(self.gradient, self.gradient) ** 0.5
+
+    @cached_property
+    def space(self) -> Space:  # type: ignore[override]
+        return self.like.at(self._x.clone())
+
+    @cached_property
+    def point(self) -> Point:  # type: ignore[override]
+        return self.field.assembled(self.space, self.cost, torch.from_numpy(self._slope))
+
+    @property
+    def residual(self) -> Tensor | float:
+        return float(self.norm) * self.unit
+
+    def lowered(self, rows: Rows) -> Rows:
+        return rows
+
+    def after(self, row: Rows) -> tuple[Site, Rows]:
+        step = self.chart.project(row.reshape(self.chart.x.shape))
+        return self._moved(self.chart.after, step), step.reshape(1, -1)
+
+    def difference(self, row: Rows, step: Tensor) -> Rows:
+        chart, length = self.chart, step.item()
+        moved = self._moved(chart.beside, length * row.reshape(chart.x.shape))
+        change = (moved.gradient - self.gradient).reshape(chart.x.shape)
+        return chart.project(change).reshape(1, -1) / length
+
+    def _moved(self, move: Callable[[Rows], Chart], step: Rows) -> _ChartSite:
+        """Where a step is not valid, x stays."""
+        try:
+            chart = move(step)
+        except np.linalg.LinAlgError:
+            chart = self.chart
+        if not (math.isfinite(np.vdot(chart.x, chart.x)) or np.isfinite(chart.x).all()):
+            chart = self.chart
+        return _ChartSite(self.field, self.host, self.like, chart, self.unit, None)
+
+
+def quickest_site(field: Evaluator, point: Point) -> Site:
+    """In NumPy for one small cost on the CPU, where torch's overhead would outweigh the cost."""
+    space = point.space
+    is_small = space.x.is_cpu and space.x.numel() == space.size <= _MOST_ENTRIES
+    if not (is_small and isinstance(field, Cost) and (chart := chart_of(space))):
+        return Site(field, point, Host.of(space))
+    return _ChartSite(field, OnArrays(space), space, chart, float(field.unit), point)
