@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._base.modes import may_track, plain, untracked
+from .._base.modes import is_tracked, may_track, plain, untracked
 from .dense import eps_of, identity_like, sym
 from .eigh import batched_eigh
 
@@ -109,13 +109,18 @@ def divided_differences(
     The rule serves wherever the two agree to within the quotient's rounding.
     """
     gaps = values[..., :, None] - values[..., None, :]
-    rises = levels[..., :, None] - levels[..., None, :]
     half, twelfth = 0.5 * first, second.nan_to_num(0.0, 0.0, 0.0) / 12
     bends = twelfth[..., :, None] - twelfth[..., None, :]
     rule = torch.addcmul(half[..., :, None] + half[..., None, :], bends, gaps, value=-1)
-    noise = rounding[..., :, None] + rounding[..., None, :]
-    apart = ~(torch.addcmul(rises, rule, gaps, value=-1).abs() <= noise) & (gaps != 0)
-    return torch.where(apart, rises / gaps.where(apart, 1.0), rule)
+    rises = levels[..., :, None] - levels[..., None, :]
+    with untracked():
+        quotient = plain(rises) / gaps
+        # At a tie this is NaN, and so no larger than the rounding.
+        error = (quotient - plain(rule)).mul_(gaps).abs_().sub_(rounding[..., None])
+        apart = error > rounding[..., None, :]
+    return torch.where(
+        apart, rises / gaps.where(apart, 1.0) if is_tracked(rises) else quotient, rule
+    )
 
 
 def matrix_function(matrix: Tensor, spectrum: Spectrum) -> Tensor:
