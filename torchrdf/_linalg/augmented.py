@@ -74,8 +74,13 @@ class DenseAugmented(_Stored):
         super().__init__(matrix, self._take_shape(matrix.shape))
 
     def times(self, x: Tensor, transposed: bool) -> Tensor:
-        # The BLAS is faster with the thin factor on the left.
-        return (x.mT @ self.values).mT if transposed else self.values @ x
+        # The BLAS is faster with the thin factor on the left; or in float32 on the right, where a
+        # very thin one must be stored by columns.
+        if transposed:
+            return (x.mT @ self.values).mT
+        if x.is_cpu and x.dtype == torch.float64:
+            return (x.mT.contiguous() @ self.values.mT).mT
+        return self.values @ (x.mT.contiguous().mT if x.is_cpu and 1 < x.shape[-1] < 12 else x)
 
     def sampled(self, u: Tensor, v: Tensor) -> Tensor:
         return (u @ v.mT).sum_to_size(self.weights.shape)
@@ -328,7 +333,8 @@ class Squared(Operator):
 
     def multiply(self, x: Tensor) -> Tensor:
         width = max(self.chunk_entries // (self.whole.size * math.prod(self.batch)), 16)
-        parts = [self.whole.squared(part, self.is_wide, self.unit) for part in x.split(width, -1)]
+        blocks = x.split(width, -1) if x.shape[-1] > width else [x]
+        parts = [self.whole.squared(block, self.is_wide, self.unit) for block in blocks]
         return torch.cat(parts, -1) if parts[1:] else parts[0]
 
     def __matmul__(self, x: Tensor) -> Tensor:
