@@ -60,9 +60,12 @@ def test_lanczos_reads_about_once_for_a_product(totals, device):
     assert found.method == "lanczos" and np.median(waits) == 1 and waits.mean() < 1.3
 
 
-def test_lobpcg_reads_twice_and_checks_its_preconditioner(totals, device):
+def test_lobpcg_reads_once_after_its_first_steps(totals, device):
     found = rdf.principal_subspace(decaying(600).to(device), 4, preconditioner=lambda v: v)
-    assert found.method == "block" and np.diff(totals, axis=0)[:, 0].max() == 3
+    waits = np.diff(totals, axis=0)[:, 0]
+    # The preconditioner's value is checked in its fourth call, its eighth, and so on.
+    assert found.method == "block" and np.median(waits) == 1 and waits[2:].max() == 2
+    assert (waits[2:] > 1).sum() <= np.log2(len(waits))
 
 
 SPECTRA = {

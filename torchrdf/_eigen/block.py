@@ -33,6 +33,9 @@ from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 # The steps from which the rate is judged, and the span without progress that shows rounding.
 _TRIAL_STEPS, _IDLE_STEPS = 8, 15
 
+# Orthonormal columns outside the basis, their product, and the matrix on them and the basis.
+Extension = tuple[Tensor, Tensor, Tensor]
+
 
 class Block:
     """The basis `[X, P]`, its product with the scaled operator, and their inner products."""
@@ -41,6 +44,7 @@ class Block:
         self.task, self.operator, self.width = task, operator, start.shape[-1]
         self.unit = power_of_two(task.operator.magnitude).to(operator.dtype)
         self.basis = start.to(operator.dtype)
+        self.reads_once = not (start.is_cpu or task.batch or task.mass)
         self.refresh()
 
     def multiply(self, block: Tensor) -> Tensor:
@@ -72,9 +76,9 @@ class Block:
         x = x if metric is None else metric(x)
         return torch.addcmul(self.image[..., : self.width], x, self.values, value=-1)
 
-    def step(self, search: Tensor, locked: int) -> None:
-        """Minimise over the basis and `search`. The first `locked` columns keep no momentum."""
-        search, image, projected = self._extension(search)
+    def step(self, extension: Extension, locked: int) -> None:
+        """Minimise over the longer basis. The first `locked` columns keep no momentum."""
+        search, image, projected = extension
         rotation = small_eigh(projected)[1]
         kept, rest = rotation[..., : self.width], rotation[..., self.width :]
         # The last step that the budget allows has no use for any.
@@ -87,25 +91,24 @@ class Block:
         self.basis = _combine(self.basis, old, search, new)
         self.image = _combine(self.image, old, image, new)
 
-    def _extension(self, search: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Orthonormal columns, their product, and the matrix on them and the basis.
-
-        That of a single problem goes to the host, in the read that shows the columns sound.
-        """
-        if not (search.is_cpu or self.task.batch or self.task.mass):
+    def extension(self, search: Tensor, passenger: Tensor) -> tuple[Extension, Tensor]:
+        """If it `reads_once`, the matrix comes to the host, with a `passenger`, in the read that
+        shows the columns sound."""
+        if self.reads_once:
             columns, is_sound = orthonormal_unread(search, self.basis)
-            image, projected = self._projected_with(columns)
-            table = torch.cat([projected.flatten(), is_sound[None]]).cpu()
-            if table[-1]:
-                return columns, image, table[:-1].view_as(projected)
+            _, image, projected = self._extended_by(columns)
+            parts = projected.flatten(), is_sound[None], passenger
+            entries, is_sound, passenger = torch.cat(parts).cpu().split(list(map(len, parts)))
+            if is_sound:
+                return (columns, image, entries.view_as(projected)), passenger
         columns = _orthonormal_outside(self.basis, search, self.task.metric)
-        return columns, *self._projected_with(columns)
+        return self._extended_by(columns), passenger
 
-    def _projected_with(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def _extended_by(self, columns: Tensor) -> Extension:
         image = self.multiply(columns)
         across = gram(self.basis, image)
         rows = [self.projected, across], [across.mT, sym(gram(columns, image))]
-        return image, torch.cat([torch.cat(row, -1) for row in rows], -2)
+        return columns, image, torch.cat([torch.cat(row, -1) for row in rows], -2)
 
 
 def block_method(
@@ -155,12 +158,19 @@ class _Run:
         """Until the residual meets the goal, or rounding in the dtype of `operator` stops it."""
         task, block = self.task, Block(self.task, operator, start)
         levels: list[float] = []
-        reported = 0
+        reported = locked = 0
         while True:
             residuals, steps = block.residuals(), len(levels)
             sizes = column_norms(residuals)
             settled, summary = self._test(block, sizes, levels)
-            done, locked, level, excess = summary.tolist()
+            extension = None
+            # Once a wasted product would be a small share, a device need not be waited for first.
+            if block.reads_once and steps >= 2 and task.budget.remaining > 1:
+                extension, summary = block.extension(
+                    self._search(residuals, sizes, locked), summary
+                )
+            done, converged, level, excess = summary.tolist()
+            locked = int(converged)
             if steps > reported:
                 reported, self.taken = steps, self.taken + 1
                 task.budget.spend(lambda: block.basis[..., : task.p], self.residual, "block")
@@ -175,7 +185,9 @@ class _Run:
             levels.append(max(level, 1e-30))
             if not may_step or self._gives_up(levels, excess):
                 return Declined(start=block.basis[..., : block.width].to(task.operator.dtype))
-            block.step(self._search(residuals, sizes, int(locked)), int(locked))
+            if extension is None:
+                extension, _ = block.extension(self._search(residuals, sizes, locked), summary)
+            block.step(extension, locked)
             if steps % self.refresh_every == self.refresh_every - 1:
                 block.refresh()
         return self._pairs(block, settled, steps)

@@ -46,10 +46,10 @@ def as_product(preconditioner: Any, matrix: Operator) -> Product | None:
             )
         multiply, dtype = operator.multiply, operator.dtype
 
-    is_first = True
+    calls = 0
 
     def product(block: Tensor) -> Tensor:
-        nonlocal is_first
+        nonlocal calls
         value = multiply(block.to(dtype))
         shape = tuple(to_any_tensor(value, "The value of preconditioner").shape)
         if shape != block.shape:
@@ -58,10 +58,12 @@ def as_product(preconditioner: Any, matrix: Operator) -> Product | None:
                 "It must act on each column and keep the shape; the number of columns varies."
             )
         result = as_vector(value, block, "preconditioner")
-        checks.require_finite(result, "The value of preconditioner", 2)
-        if is_first:
+        calls += 1
+        # A device is asked ever less often. What slips through only spoils a direction of search.
+        if result.is_cpu or calls.bit_count() == 1:
+            checks.require_finite(result, "The value of preconditioner", 2)
+        if calls == 1:
             # Later residuals may be small enough to underflow.
-            is_first = False
             lost = (result == 0).flatten(-2).all(-1) & (block != 0).flatten(-2).any(-1)
             checks.refuse(lost, "preconditioner returned only zeros", _DEFINITE)
         return result
