@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from .._autograd.adjoint import Adjoint
-from .._autograd.implicit import beyond_first_order
 from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
-from .._base.modes import in_forward_mode, is_tracked, plain, under_transform, untracked
+from .._base.modes import in_forward_mode, plain, under_transform, untracked
 from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of
 from .._eigen.deflation import Deflation, tie_width
 from .._eigen.floor import left_by
@@ -35,13 +34,21 @@ from .._options import Options
 from .._settle import conclude, settle
 from .._solve import empty_solution
 from .._solvers.monitor import Monitor
-from .._verdict.subspace import RitzPairs, SubspaceVerdict, judge_subspace
+from .._verdict.subspace import SubspaceVerdict
 from .._verdict.tolerances import LEVELS, MARGIN
 from ..manifolds._adapter import checked_space
 from .adapters import MonitoredBudget, as_product
 from .basis import BasisRule
 from .lean import Optimum, lean_solution
-from .ritz import Ties, follow_ritz, ritz_values
+from .ritz import Ties
+from .subspace_answer import (
+    Subspace,
+    field_of,
+    rayleigh_at,
+    verdict_on,
+    warn_of_vanishing_gap,
+    with_derivatives,
+)
 
 
 @dataclass(frozen=True)
@@ -53,20 +60,6 @@ class Found:
     method: str
     pairs: Eigenpairs | None
     is_ritz: bool = False
-
-
-@dataclass(frozen=True)
-class Subspace(Candidate):
-    """A candidate with its eigenpairs and their verdict, if it has any."""
-
-    pairs: Eigenpairs | None = None
-    verdict: SubspaceVerdict | None = None
-    # The gap across which the subspace has no derivative.
-    edge_width: Tensor | None = None
-
-    def except_for(self, items: Tensor, earlier: Subspace) -> Subspace:
-        # One method has found the pairs of the whole batch, and the gradient needs them.
-        return self
 
 
 class SubspaceProblem(abc.ABC):
@@ -213,7 +206,7 @@ class SubspaceProblem(abc.ABC):
     def _solve_in_full(self) -> Solution:
         with self.options.monitor(self.field, self.batch, self.given_in) as monitor:
             best = settle(self._with(monitor=monitor), monitor)
-        field, point, values = _field_of(best), best.point, None
+        field, point, values = field_of(best), best.point, None
         if self.has_values:
             with untracked():
                 rayleigh = field.rayleigh(point.x, point.carry).nan_to_num(0.0, 0.0, 0.0)
@@ -294,27 +287,6 @@ class SubspaceProblem(abc.ABC):
         solution = empty_solution(self.field.space(x), *stored)
         return replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
 
-    def _verdict(self, found: Candidate, pairs: Eigenpairs) -> SubspaceVerdict:
-        point, field = found.point, _field_of(found)
-        x, space, rayleigh = point.x, point.space, field.rayleigh(point.x, point.carry)
-        residual = space.lower(space.project(point.value)).mul_(field.unit)
-        if not self.rule.wants_ritz_vectors:
-            values, rotation = batched_eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0))
-            x, residual, rayleigh = x @ rotation, residual @ rotation, values.diag_embed()
-        # Against an ill-conditioned B, x is long and so are the terms of its eigenvalue.
-        scale = found.scale if field.mass is None else found.scale * space.length.square()
-        answer = RitzPairs(
-            rayleigh,
-            residual,
-            field.lengths(residual),
-            pairs.vectors[..., self.p :],
-            pairs.values[..., self.p :],
-            pairs.error,
-            scale.maximum(pairs.values.abs().amax(-1, keepdim=True)),
-            lambda: field.term_sizes(point, x),
-        )
-        return judge_subspace(answer, self.given_in, pairs.is_direct, self.tracked)
-
     def _judged(self, found: Candidate, pairs: Eigenpairs | None) -> Subspace:
         status, converged = found.status, found.status == Status.CONVERGED
         doubt = torch.where(status == Status.UNRESOLVED, Doubt.ERROR, Doubt.LOST * ~converged)
@@ -325,14 +297,14 @@ class SubspaceProblem(abc.ABC):
         if not self.tracked and (self.options.tolerance or not (may_go_on or converged.any())):
             # No verdict would change anything, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
-        verdict, ritz = self._verdict(found, pairs), self.rule.wants_ritz_vectors
-        width = verdict.edge_width
+        verdict = verdict_on(found, pairs, self.rule, self.given_in, self.tracked)
+        width, ritz = verdict.edge_width, self.rule.wants_ritz_vectors
         if self.options.tolerance is None:
             status = status.masked_fill(converged & ~verdict.resolved, Status.UNRESOLVED)
             answer = replace(answer, status=status, doubt=self._doubt(status, verdict))
         else:
             width = width.maximum(found.residual)
-        field = _field_of(found).knowing(Deflation(pairs, ritz, width))
+        field = field_of(found).knowing(Deflation(pairs, ritz, width))
         return replace(answer, field=field, pairs=pairs, verdict=verdict, edge_width=width)
 
     def _doubt(self, status: Tensor, verdict: SubspaceVerdict) -> Tensor:
@@ -424,15 +396,12 @@ class SubspaceProblem(abc.ABC):
         return Found(x, wanted.settled & ~cut_short, wanted.method, pairs)
 
     def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
-        return self.rule.choose(x, None if is_ritz else lambda: _rayleigh(self.field, x))
+        return self.rule.choose(x, None if is_ritz else lambda: rayleigh_at(self.field, x))
 
     def _follow_basis(self, best: Subspace, solution: Solution) -> Solution:
-        """Give x the derivative of the rule for its basis, and add the values."""
-        field, rule, x, verdict = _field_of(best), self.rule, solution.x, best.verdict
-        if rule.any_basis:
+        field, verdict = field_of(best), best.verdict
+        if self.rule.any_basis:
             return solution
-        if self.tracked and not self.expect_ties and best.pairs and best.edge_width is not None:
-            self._warn_of_vanishing_gap(best.pairs, best.edge_width)
         width = verdict.column_width if verdict else LEVELS[self.given_in].tie * best.scale
         ties = Ties(
             width,
@@ -441,29 +410,13 @@ class SubspaceProblem(abc.ABC):
             field.ranks is not None,
             self._breadth(solution),
         )
-        if self.has_values and is_tracked(x):
-            rayleigh = _rayleigh(field, field.normalized(beyond_first_order(x)))
-            rounding = verdict.rounding_width if verdict else torch.zeros_like(width)
-            values = field.sign * ritz_values(rayleigh, ties, rounding, rule.wants_ritz_vectors)
-            solution = replace(solution, values=values)
-        if self.tracked:
-            x = field.normalized(x)
-            if rule.wants_ritz_vectors and self.p > 1:
-                x, passed = follow_ritz(x, solution.values, _rayleigh(field, x), ties)
-                solution = replace(solution, values=passed)
-        return replace(solution, x=rule.follow_reference(x))
+        if self.tracked and not self.expect_ties and best.pairs and best.edge_width is not None:
+            warn_of_vanishing_gap(best.pairs, self.p, best.edge_width, ties.warn)
+        return with_derivatives(best, solution, self.rule, ties, self.tracked)
 
     def _breadth(self, solution: Solution) -> Tensor | None:
         """A bound on the distance between any two eigenvalues, if the wanted ones give one."""
         return None
-
-    def _warn_of_vanishing_gap(self, pairs: Eigenpairs, width: Tensor) -> None:
-        with untracked():
-            values = pairs.values[..., : self.p]
-            vanishing = (pairs.gap(self.p) + (values[..., -1:] - values) <= width).any(-1)
-            if bool(vanishing.any()):
-                where = checks.locate(vanishing.reshape(self.batch))
-                caution(self.options.on_failure, _VANISHING_GAP.format(where=where, **self.words))
 
     def _checked_start(self, x0: Tensor, rounding: float) -> Tensor:
         if self.field.mass is None and self.is_given:
@@ -485,25 +438,11 @@ class SubspaceProblem(abc.ABC):
         return frame
 
 
-def _field_of(found: Candidate) -> SubspaceEvaluator:
-    assert isinstance(found.field, SubspaceEvaluator)
-    return found.field
-
-
 def _warn(on_failure: str, words: dict[str, str], place: Place | None, message: str) -> None:
     caution(on_failure, message.format(**words), place)
-
-
-def _rayleigh(field: SubspaceEvaluator, x: Tensor) -> Tensor:
-    return field.rayleigh(x, field.products(x))
 
 
 _NO_FLOAT64 = (
     "Matrix-free input in float32 kept this solve from going on in float64: pass {names} as a "
     "dense or sparse matrix, or as an operator that computes in float64."
-)
-_VANISHING_GAP = (
-    "The {value} gap at the edge of the subspace vanishes at this accuracy{where}, so the "
-    "subspace is not unique. The gradient leaves out the directions across it. "
-    "Choose another {count}, or use float64 if the gap is real but small beside the largest."
 )
