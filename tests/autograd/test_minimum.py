@@ -317,3 +317,25 @@ def test_differences_fit_their_step_to_data_that_are_not_centred(dtype):
         return torch.autograd.grad(x, points, weights.to(dtype))[0]
 
     close(gradient(torch.cdist), gradient(lengths), 1e-2 if dtype == torch.float32 else 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-5}], ids=str)
+def test_a_compiled_cost_has_two_derivatives(options, dtype):
+    w = torch.rand(3, dtype=dtype, requires_grad=True)
+    target = w**3
+    cost = torch.compile(lambda x: (x - target).cosh().sum(), backend="aot_eager", fullgraph=True)
+    x = rdf.minimize(cost, torch.zeros_like(w), FLAT, **options).x
+    (slope,) = torch.autograd.grad(x.sum(), w, create_graph=True)
+    close(slope, 3 * w**2, 1e-4)
+    close(torch.autograd.grad(slope.sum(), w)[0], 6 * w, 1e-3)
+
+
+def test_a_cost_with_a_sparse_gradient():
+    target, order = torch.randn(3, requires_grad=True), torch.tensor([2, 0, 1])
+
+    def cost(x):
+        return (x.gather(0, order, sparse_grad=True) - target).cosh().sum()
+
+    x = rdf.minimize(cost, torch.zeros(3), FLAT).x
+    close(x[order], target)
+    close(torch.autograd.grad(x[2], target)[0], torch.eye(3)[0], 1e-6)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import threadpoolctl
+import torch
 
 Undo = Callable[[], Any]
 
@@ -39,3 +41,12 @@ def _openblas() -> Any:
 # SuperLU gains little from SciPy's BLAS threads, and they go on spinning afterwards, which slows
 # the torch operations between its solves threefold.
 serial_scipy = SharedSwitch(lambda: _openblas().limit(limits=1).restore_original_limits)
+
+
+def _force_eager() -> Undo:
+    stance = contextlib.ExitStack()
+    stance.enter_context(torch.compiler.set_stance("force_eager"))
+    return stance.close
+
+
+compiling_off = SharedSwitch(_force_eager)

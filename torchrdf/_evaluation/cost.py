@@ -19,6 +19,7 @@ from .._base.modes import (
     untracked,
 )
 from .._base.private import PRIVATE
+from .._base.switches import compiling_off
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap, Product
 from ..manifolds._space import Space
@@ -26,7 +27,7 @@ from .black_box import BlackBox
 from .evaluator import Evaluator, Point
 from .jacobian import Differences, Graph, agrees_entrywise, refusal
 from .mixed import MixedDerivative
-from .sources import Promoting, fails_at_ties, is_custom, nodes_since
+from .sources import Promoting, fails_at_ties, is_compiled, is_custom, nodes_since
 
 
 class Cost(BlackBox):
@@ -47,6 +48,7 @@ class Cost(BlackBox):
         self.cost, self.space, self.by_item, self.is_summed = cost, space, by_item, False
         self.has_potential = self.is_tangent = self._may_be_wrong = True
         self.stretch: Tensor | float = 1.0
+        self._is_compiled: bool | None = None
 
     def widening(self, narrow: Evaluator) -> Cost:
         """A cost is torch's throughout, so its own float32 tensors can follow x to float64."""
@@ -56,12 +58,18 @@ class Cost(BlackBox):
             with Promoting():
                 return cost(*arguments)
 
-        self.cost = promoted
+        self.cost, self._is_compiled = promoted, isinstance(narrow, Cost) and narrow._is_compiled
         return super().widening(narrow)
 
-    def costs(self, space: Space, x: Tensor) -> Tensor:
+    def costs(self, space: Space, x: Tensor, for_search: bool = False) -> Tensor:
         """`(*batch,)`, or else the sum over the batch."""
-        before, value, batch = mutation_count(x), self.call_user(self.cost, x), space.batch
+        before, batch = mutation_count(x), space.batch
+        # Compiled, it would have no double backward, and be compiled again for float64.
+        if self._is_compiled and (self.is_widened or not for_search):
+            with compiling_off:
+                value = self.call_user(self.cost, x)
+        else:
+            value = self.call_user(self.cost, x)
         if mutation_count(x) != before:
             raise ValueError("cost changed x in place. Let it work on a copy.")
         require_tensor(value)
@@ -94,7 +102,11 @@ class Cost(BlackBox):
     def with_slope(self, like: Space, x: Tensor) -> tuple[Tensor, Tensor]:
         """The costs at x, and their Euclidean gradient."""
         self.count(evaluations=1)
-        return self.around_cudnn(with_gradient, partial(self.costs, like), x)
+        first = PRIVATE.next_node_number() if self._is_compiled is None else None
+        found = self.around_cudnn(with_gradient, partial(self.costs, like, for_search=True), x)
+        if first is not None:
+            self._is_compiled = any(map(is_compiled, nodes_since(first, found[0])))
+        return found
 
     def assembled(self, space: Space, costs: Tensor, gradient: Tensor) -> Point:
         costs = costs.detach().expand(space.batch) if self.is_summed else costs.detach()
@@ -213,6 +225,7 @@ def _by_autograd(costs: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, 
             return values, torch.full_like(x, torch.nan)
         total = values.sum() if values.ndim else values
         (gradient,) = torch.autograd.grad(total, point, create_graph=tracked, allow_unused=True)
-    gradient = torch.zeros_like(x) if gradient is None else gradient
+    if gradient is None or gradient.is_sparse:
+        gradient = torch.zeros_like(x) if gradient is None else gradient.to_dense()
     # Without a double backward the gradient passes for a constant, and nobody would check it.
     return values, gradient + 0 * point if tracked and not gradient.requires_grad else gradient

@@ -91,6 +91,10 @@ def is_custom(node: Any) -> bool:
     return isinstance(node, torch.autograd.function.BackwardCFunction)
 
 
+def is_compiled(node: Any) -> bool:
+    return type(node).__name__.startswith("CompiledFunction")
+
+
 def fails_at_ties(node: Any) -> bool:
     return type(node).__name__.startswith(("LinalgEig", "LinalgSvd"))
 
