@@ -81,8 +81,30 @@ def test_a_field_and_a_callback_keep_the_users_numpy_errors():
     with np.errstate(all="raise"):
         start = SPHERE.projx(torch.randn(5))
         rdf.solve(lambda x: note() or SPHERE.proju(x, A @ x), start, SPHERE)
-        rdf.minimize(lambda x: x @ A @ x, start, SPHERE, callback=note)
+        rdf.minimize(lambda x: note() or x @ A @ x, start, SPHERE, callback=note)
         steep = rdf.minimize(
             lambda x: -x.exp().sum(), start, geoopt.Euclidean(), on_failure="ignore"
         )
     assert seen == {"raise"} and steep.status == rdf.Status.UNBOUNDED
+
+
+def test_a_stack_of_products_is_minimised():
+    pair = geoopt.ProductManifold((SPHERE, 3), (geoopt.Euclidean(), 2))
+    found = rdf.minimize(lambda x: (x - 1).square().sum(), torch.eye(5)[:2], Power(pair))
+    close(found.x, torch.tensor([3**-0.5] * 3 + [1, 1]).expand(2, 5))
+
+
+def test_numpy_leaves_no_mark_on_the_result_or_the_progress():
+    start, seen = torch.zeros(3), []
+    with torch.device("meta"):
+        found = rdf.minimize(
+            lambda x: (x - 1).cosh().sum(), start, geoopt.Euclidean(), callback=seen.append
+        )
+    assert seen and all(progress.residual.is_cpu for progress in seen)
+    assert found.x.resize_(9).shape == (9,)
+
+
+def test_a_gradient_that_overflows_only_in_torch_is_no_zero():
+    for _ in range(4):
+        found = rdf.minimize(lambda x: -1e30 * x.trace(), spd(4).float(), SPD, on_failure="ignore")
+        assert found.status == rdf.Status.UNBOUNDED

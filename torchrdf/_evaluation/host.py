@@ -32,7 +32,7 @@ class Host:
 
     def __init__(self, space: Space) -> None:
         self.shape, self.like = space.batch + (1,) * space.ndim, space.x
-        self.users_errors = np.geterr()
+        self._users_errors = np.geterr()
         self.count, self.largest = space.x.numel() // space.size, torch.finfo(space.x.dtype).max
 
     @staticmethod
@@ -47,6 +47,10 @@ class Host:
     def factors(self, *rows: Row) -> list[Any]:
         """To multiply `(problems, k, n)` by."""
         return list(self._send(np.stack(rows), self.like.dtype)[..., None, None])
+
+    def as_user(self) -> np.errstate:
+        """For calls of the field, while the caller has silenced NumPy's floating-point warnings."""
+        return np.errstate(**self._users_errors)
 
     def rows(self, tensor: Tensor) -> Rows:
         return tensor

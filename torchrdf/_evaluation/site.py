@@ -54,14 +54,15 @@ class Site:
     def after(self, row: Rows) -> tuple[Site, Rows]:
         """The site that a step leads to, and the tangent part of that step."""
         tangent = self.space.project(self.vector(row))
-        with np.errstate(**self.host.users_errors):
+        with self.host.as_user():
             trial = self.field.evaluate(self.space.retract(self.space.bent(tangent))[0])
         return Site(self.field, trial, self.host), self.row(tangent)
 
     def difference(self, row: Rows, step: Tensor) -> Rows:
         """The gradient's slope along a unit row, by a step too short to need a retraction."""
         x = torch.addcmul(self.space.x, step, self.vector(row))
-        moved = self.field.call(x) / self.field.unit
+        with self.host.as_user():
+            moved = self.field.call(x) / self.field.unit
         return self.row(self.space.project(moved.sub_(self.point.value).div_(step)))
 
     def where(self, mask: Tensor, other: Site) -> Site:
@@ -85,7 +86,8 @@ class _ChartSite(Site):
             super().__init__(field, known, host)
             return
         self._x = torch.from_numpy(chart.x.reshape(like.x.shape))
-        self.cost, slope = field.with_slope(like, self._x)
+        with host.as_user():
+            self.cost, slope = field.with_slope(like, self._x)
         # A Function may return the same memory each time.
         self._slope = slope.numpy(force=True).copy()
         self.gradient = chart.sharp(self._slope.reshape(chart.x.shape)).reshape(1, -1) / unit

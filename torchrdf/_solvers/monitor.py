@@ -88,10 +88,12 @@ class Monitor:
         ranks, stop, fault = self.ranks, False, None
         if ranks is None and self.callback is None and self._bar is None:
             return
+        if isinstance(residual, float):
+            residual = torch.tensor(residual, dtype=self.dtype, device="cpu")
         # Whatever the callback does on one rank, the others must hear of it or they would wait.
         try:
             with on_its_own(), np.errstate(**self._users_errors):
-                stop = self._show(x, torch.as_tensor(residual, dtype=self.dtype), phase)
+                stop = self._show(x, residual, phase)
         except Exception as error:
             if ranks is None:
                 raise

@@ -73,7 +73,9 @@ class _SPD(Chart):
         return _sym(u)
 
     def sharp(self, gradient: Array) -> Array:
-        return _sym(_times(_times(_t(self.factor), gradient), self.factor))
+        white = _sym(_times(_times(_t(self.factor), gradient), self.factor))
+        # NaN where the vector itself would overflow, as `Space.sharp` does.
+        return white + 0 * (abs(white).max() * self.x.max() * (4 * self.x.shape[-1]))
 
     def after(self, u: Array) -> Chart:
         half = u + 0.25 * _times(u, u)
@@ -113,11 +115,12 @@ def chart_of(space: Space) -> Chart | None:
         return chart_of(space.base)
     if isinstance(space, ProductSpace):
         parts = [part for part in map(chart_of, space.parts) if part is not None]
-        return _Product(parts, space.manifold.slices) if len(parts) == len(space.parts) else None
+        is_whole = len(parts) == len(space.parts) and space.x.numel() == space.size
+        return _Product(parts, space.manifold.slices) if is_whole else None
     is_sphere = isinstance(space, SphereSpace) and space.manifold.projector is None
     kind = _Sphere if is_sphere else _CHARTS.get(type(space))
     try:
-        return None if kind is None else kind(np.atleast_1d(space.x.numpy()))
+        return None if kind is None else kind(np.atleast_1d(space.x.clone().numpy()))
     except np.linalg.LinAlgError:
         # At the cone's edge, two factorisations may disagree.
         return None
