@@ -21,6 +21,7 @@ from .._base.modes import (
     in_forward_mode,
     map_by_loop,
     require_unbatched_gradient,
+    uncompiled,
     under_transform,
 )
 from ..manifolds._space import Space
@@ -99,6 +100,7 @@ class _Implicit(torch.autograd.Function):
     """
 
     @staticmethod
+    @uncompiled("The steps of torchrdf's backward solve depend on its input.")
     def forward(vector: Tensor, witness: Tensor | None, use: _Use) -> Tensor:
         if use.order == 0:
             return torch.zeros_like(vector)
