@@ -142,9 +142,8 @@ def _as_returned(best: Candidate, x: Tensor) -> Candidate:
     """The residual is that of the rounded `x`, and a given tolerance must hold for it."""
     field, status = best.field, best.status
     residual = field.residual(field.evaluate(best.point.space.at(x.to(best.point.x.dtype))))
-    if best.limit is not None:
-        lost = (status == Status.CONVERGED) & ~(residual <= best.limit)
-        status = status.masked_fill(lost, Status.PRECISION_LIMIT)
+    holds = residual.isfinite() if best.limit is None else residual <= best.limit
+    status = status.masked_fill((status == Status.CONVERGED) & ~holds, Status.PRECISION_LIMIT)
     return replace(best, residual=residual, status=status)
 
 

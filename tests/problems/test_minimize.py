@@ -276,3 +276,29 @@ def test_float32_classifies_by_features_that_are_not_centred(seed):
         return rdf.minimize(lambda w, X, y: loss(X @ w, y), start, FLAT, args=(X, labels)).cost
 
     close(*(least(torch.cat([spread + mean, ones], 1)) for mean in (2000, 0)), 1e-3)
+
+
+AT_THE_EDGE = {
+    "covariance": lambda x, X: (X.T * torch.linalg.solve_ex(x, X.T)[0]).sum() + x.logdet(),
+    "precision": lambda x, X: (X @ x * X).sum() - x.logdet(),
+    "volume": lambda x, X: -x.logdet(),
+}
+
+
+@pytest.mark.parametrize("name", AT_THE_EDGE)
+def test_rounding_at_the_edge_of_the_cone_is_no_minimum(name, dtype):
+    start, options = spd(4).to(dtype), {"on_failure": "ignore", "max_steps": 600}
+    found = rdf.minimize(
+        AT_THE_EDGE[name], start, SPD, args=(torch.randn(2, 4).to(dtype),), **options
+    )
+    assert found.status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("decades", [6, 10, 13])
+def test_an_ill_conditioned_minimum_is_right_or_flagged(decades):
+    B = with_spectrum(torch.logspace(0, decades, 4))
+    found = rdf.minimize(
+        lambda x: (B * x).sum() - x.logdet(), torch.eye(4), SPD, on_failure="ignore"
+    )
+    assert found.converged == (decades < 13)
+    assert decades == 13 or (torch.linalg.eigvals(found.x @ B) - 1).abs().max() < 3e-3

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Point
-from .._linalg.dense import any_of, eps_of
+from .._linalg.dense import any_of, eps_of, noise
 from .._verdict.saddle import Curvature
 from .._verdict.tolerances import ACCURACY, MARGIN
 from ..manifolds._space import Space
@@ -48,7 +48,7 @@ def leave_saddles(
     flat = negative | (curvature.least <= slight) | (first.norm == 0)
     flat &= among & (not curvature.is_scaled)
     any_negative, any_flat = any_of(negative, flat)
-    lower, left, noise = space, torch.zeros_like(among), _rounding(point, None)
+    lower, left, rounding = space, torch.zeros_like(among), _rounding(point, None)
     ray, white = field.ray(point, curvature.direction), space.whiten(curvature.direction)
     is_summed = getattr(field, "is_summed", False) and among.numel() > 1
 
@@ -56,18 +56,18 @@ def leave_saddles(
         return space.total(at.space.dual(at.value) * white) * field.unit
 
     # The unit of a direction in which x is 0 is unknown, so the fall must also be visible.
-    step = length.maximum((_FAR * noise / -curvature.along).sqrt()).clamp(max=space.max_step)
+    step = length.maximum((_FAR * rounding / -curvature.along).sqrt()).clamp(max=space.max_step)
     slope = slope_at(point)
     step = torch.where(negative, step.copysign(-slope), 0.0)
     while any_negative:
         trial = ray(step)
         actual = trial.carry[0] - point.carry[0]
         estimated = 0.5 * step * (slope + slope_at(trial))
-        hidden = ((actual - estimated).abs() <= noise) & (not curvature.is_scaled)
-        hidden = ~(actual > noise) if is_summed else hidden
+        hidden = ((actual - estimated).abs() <= rounding) & (not curvature.is_scaled)
+        hidden = ~(actual > rounding) if is_summed else hidden
         change = torch.where(hidden, estimated, actual)
         fell = negative & (MARGIN**2 * change < curvature.along * step**2) & trial.norm.isfinite()
-        fell &= hidden | (change < -noise)
+        fell &= hidden | (change < -rounding)
         lower, left, step = trial.space.where(fell, lower), left | fell, step / MARGIN
         negative = (negative > fell) & (-curvature.along * step.abs() > found.residual)
         negative &= step.abs() > eps_of(step) * length
@@ -82,28 +82,48 @@ def leave_saddles(
     return lower if bool(left.any()) else None, left
 
 
-def has_run_off(found: Candidate) -> Candidate:
-    """With the status `UNBOUNDED` for the items whose cost seems to have no minimum."""
+def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
+    """With the status `UNBOUNDED` for the items whose cost seems to have no minimum, and a doubt
+    for those so near the manifold's edge that rounding hides their error."""
     field, point, first, space = found.field, found.point, found.first, found.point.space
     assert first is not None
     now, then = space.largest(point.x), space.largest(first.x)
     far = now > _FAR * then.clamp(min=1)
-    if not space.flat:
-        far |= _FAR * now < then
+    is_open = not (space.flat or space.bounded)
+    if is_open:
+        # Toward the edge of a cone or a ball, it is the rounding of x that grows.
+        blur = _blur(space)
+        far |= (_FAR * now < then) | ~(blur <= _FAR * _blur(first.space))
     failed = (found.doubt == Doubt.STALLED) | (found.doubt == Doubt.EQUATIONS)
     # Beside so large an x, a gradient that has not fallen at all passes for rounding.
     failed |= (found.status == Status.PRECISION_LIMIT) & (_FAR * found.residual > first.norm)
-    usual = first.norm + (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
-    unbounded = failed & (far | (found.residual > _FAR * usual))
+    slope = (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
+    unbounded = failed & (far | (found.residual > _FAR * (first.norm + slope)))
     # A gradient that fades meets any tolerance.
     far &= found.status == Status.CONVERGED
     nearer, stretch = point, 1.0
     while space.flat and bool(far.any()) and (stretch := _FAR * stretch) * eps_of(now) < _FAR:
         beyond = field.evaluate(space.at(torch.where(far, stretch * point.x, point.x)))
         far, nearer = far & is_higher(nearer, beyond, first), beyond
-    unbounded |= far & space.flat
+    status, doubt = found.status, found.doubt
+    if space.flat:
+        unbounded |= far
+    elif is_open and is_judged:
+        # There, any gradient passes for rounding.
+        unbounded |= far & ~(found.residual <= ACCURACY * (first.norm + slope / _FAR))
+        blurred = (status == Status.CONVERGED) & (MARGIN**3 * blur > ACCURACY)
+        doubt = doubt.maximum(Doubt.DIGITS * blurred)
+        if point.x.dtype == torch.float64:
+            status = status.masked_fill(blurred, Status.UNRESOLVED)
     return replace(
         found,
-        status=found.status.masked_fill(unbounded, Status.UNBOUNDED),
-        doubt=found.doubt.masked_fill(unbounded > failed, Doubt.LOST),
+        status=status.masked_fill(unbounded, Status.UNBOUNDED),
+        doubt=doubt.masked_fill(unbounded > failed, Doubt.LOST),
     )
+
+
+def _blur(space: Space) -> Tensor:
+    """The length in the metric of the rounding of x, over that of x."""
+    x = space.x
+    rounding = space.project(eps_of(x) * x * noise(space.point_shape, x.dtype, x.device))
+    return space.safe_norm(rounding) / space.length

@@ -141,7 +141,7 @@ class MinimumProblem(ZeroProblem):
                 )
                 found = _merged(checked, among, new)
             among = among | (unfinished > is_sound)
-        return has_run_off(found)
+        return has_run_off(found, self.is_judged)
 
 
 def _merged(new: Candidate, items: Tensor, old: Candidate) -> Candidate:
