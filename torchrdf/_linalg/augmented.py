@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -101,28 +100,23 @@ class Band:
     """Some rows of a pattern. A product with their transpose finds its input in the cache."""
 
     rows: slice
-    entries: slice
-    pattern: Pattern
-    turned: Pattern
-    order: Tensor
+    matrix: Tensor
+    turned: Tensor
 
     least_rows = 2**16
 
     @classmethod
-    def all_of(cls, whole: Pattern) -> list[Band]:
+    def all_of(cls, whole: Pattern, values: Tensor) -> list[Band]:
         height = max(cls.least_rows, whole.width if whole.starts.is_cpu else whole.order)
         bands = []
         for first in range(0, max(whole.order, 1), height):
             starts = whole.starts[first : first + height + 1]
             entries = slice(int(starts[0]), int(starts[-1]))
             own = Pattern(starts - starts[0], whole.columns[entries], whole.width)
-            bands.append(cls(slice(first, first + height), entries, own, *own.transposed()))
+            turned, moved = own.transposed(values[entries])
+            rows = slice(first, first + height)
+            bands.append(cls(rows, own.matrix(values[entries]), turned.matrix(moved)))
         return bands
-
-    def matrices(self, values: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
-        own = values[self.entries]
-        turned = torch.index_select(own, 0, self.order, out=room[self.entries])
-        return self.pattern.matrix(own), self.turned.matrix(turned)
 
 
 class SparseAugmented(_Stored):
@@ -131,14 +125,10 @@ class SparseAugmented(_Stored):
     chunk_entries = 2**22
     is_dear, cheap_columns = True, 4
 
-    def __init__(
-        self, pattern: Pattern, values: Tensor, shape: tuple[int, ...], bands: Sequence[Band] = ()
-    ) -> None:
+    def __init__(self, pattern: Pattern, values: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__(values, self._take_shape(shape))
         with untracked():
-            self.pattern, self.bands = pattern, bands or Band.all_of(pattern)
-            room = blank(self.values, len(self.values))
-            self.matrices = [band.matrices(self.values, room) for band in self.bands]
+            self.pattern, self.bands = pattern, Band.all_of(pattern, self.values)
 
     @classmethod
     def of(cls, matrix: Any, name: str, device: torch.device | str) -> SparseAugmented:
@@ -170,15 +160,16 @@ class SparseAugmented(_Stored):
             return super().squared(x, transposed, unit)
         # Each band's product goes back while it is in the cache.
         x, image = (x / unit).contiguous(), x.new_zeros(x.shape)
-        room = x.new_empty(self.bands[0].pattern.order, x.shape[1])
-        for matrix, turned in self.matrices:
-            _add_product(image, turned, _add_product(room[: len(matrix)].zero_(), matrix, x))
+        room = x.new_empty(len(self.bands[0].matrix), x.shape[1])
+        for band in self.bands:
+            part = _add_product(room[: len(band.matrix)].zero_(), band.matrix, x)
+            _add_product(image, band.turned, part)
         return image.div_(unit)
 
     def _add_to(self, image: Tensor, x: Tensor, transposed: bool) -> None:
-        for band, matrices in zip(self.bands, self.matrices):
+        for band in self.bands:
             source, total = (x[band.rows], image) if transposed else (x, image[band.rows])
-            _add_product(total, matrices[transposed], source)
+            _add_product(total, band.turned if transposed else band.matrix, source)
 
     def sampled(self, u: Tensor, v: Tensor) -> Tensor:
         u, v, pattern = u.flatten(0, -2), v.flatten(0, -2), self.pattern
@@ -199,7 +190,7 @@ class SparseAugmented(_Stored):
         if dtype == self.dtype:
             return self
         shape = *self.batch, self.rows, self.columns
-        return SparseAugmented(self.pattern, self.weights.to(dtype), shape, self.bands)
+        return SparseAugmented(self.pattern, self.weights.to(dtype), shape)
 
 
 def _add_product(total: Tensor, matrix: Tensor, x: Tensor) -> Tensor:

@@ -60,17 +60,16 @@ class Pattern:
             starts, columns, values = (to_any_tensor(part, name).to(device) for part in parts)
             return cls(starts, columns, rows.shape[1]), values
 
-    def transposed(self) -> tuple[Pattern, Tensor]:
-        """Also the position here of each of its entries."""
+    def transposed(self, values: Tensor) -> tuple[Pattern, Tensor]:
         if not self.columns.is_cpu:
             columns, order = self.columns.sort(stable=True)
-            return Pattern.of_entries(columns, self.rows[order], self.width, self.order), order
+            pattern = Pattern.of_entries(columns, self.rows[order], self.width, self.order)
+            return pattern, values[order]
         # SciPy sorts by counting.
-        positions = torch.arange(len(self.columns), dtype=self.columns.dtype, device="cpu")
-        parts = (t.numpy() for t in (positions, self.columns, self.starts))
+        parts = (t.numpy() for t in (values, self.columns, self.starts))
         turned = scipy.sparse.csr_array(tuple(parts), (self.order, self.width)).tocsc()
-        starts, rows, order = map(torch.from_numpy, (turned.indptr, turned.indices, turned.data))
-        return Pattern(starts, rows, self.order), order
+        starts, rows, entries = map(torch.from_numpy, (turned.indptr, turned.indices, turned.data))
+        return Pattern(starts, rows, self.order), entries
 
     @cached_property
     def rows(self) -> Tensor:
