@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Point
-from .._linalg.dense import any_of, eps_of, noise
+from .._linalg.dense import any_of, eps_of
 from .._verdict.saddle import Curvature
 from .._verdict.tolerances import ACCURACY, MARGIN
 from ..manifolds._space import Space
@@ -92,8 +92,7 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
     is_open = not (space.flat or space.bounded)
     if is_open:
         # Toward the edge of a cone or a ball, it is the rounding of x that grows.
-        blur = _blur(space)
-        far |= (_FAR * now < then) | ~(blur <= _FAR * _blur(first.space))
+        far |= (_FAR * now < then) | ~(space.blur <= _FAR * first.space.blur)
     failed = (found.doubt == Doubt.STALLED) | (found.doubt == Doubt.EQUATIONS)
     # Beside so large an x, a gradient that has not fallen at all passes for rounding.
     failed |= (found.status == Status.PRECISION_LIMIT) & (_FAR * found.residual > first.norm)
@@ -111,7 +110,7 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
     elif is_open and is_judged:
         # There, any gradient passes for rounding.
         unbounded |= far & ~(found.residual <= ACCURACY * (first.norm + slope / _FAR))
-        blurred = (status == Status.CONVERGED) & (MARGIN**3 * blur > ACCURACY)
+        blurred = (status == Status.CONVERGED) & (MARGIN**3 * space.blur > ACCURACY)
         doubt = doubt.maximum(Doubt.DIGITS * blurred)
         if point.x.dtype == torch.float64:
             status = status.masked_fill(blurred, Status.UNRESOLVED)
@@ -120,10 +119,3 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
         status=status.masked_fill(unbounded, Status.UNBOUNDED),
         doubt=doubt.masked_fill(unbounded > failed, Doubt.LOST),
     )
-
-
-def _blur(space: Space) -> Tensor:
-    """The length in the metric of the rounding of x, over that of x."""
-    x = space.x
-    rounding = space.project(eps_of(x) * x * noise(space.point_shape, x.dtype, x.device))
-    return space.safe_norm(rounding) / space.length

@@ -10,7 +10,15 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._linalg.dense import divide, is_huge_on_host, is_long_on_host, noise, power_of_two, select
+from .._linalg.dense import (
+    divide,
+    eps_of,
+    is_huge_on_host,
+    is_long_on_host,
+    noise,
+    power_of_two,
+    select,
+)
 
 AnySpace = TypeVar("AnySpace", bound="Space")
 
@@ -150,6 +158,11 @@ class Space:
     def max_step(self) -> Tensor | float:
         """The longest step that the retraction follows well."""
         return math.inf
+
+    @cached_property
+    def blur(self) -> Tensor:
+        """The length in the metric of the rounding of x, over that of x. It grows near an edge."""
+        return self.safe_norm(self.project(eps_of(self.x) * self.x * self._noise(0))) / self.length
 
     def random_direction(self, seed: int = 0) -> Tensor:
         """A unit tangent vector that does not depend on the rest of the batch."""
