@@ -66,6 +66,11 @@ def test_eigenvalue_methods(order, storage, facts, expected):
         (10**5, {}, "LeanPRP Secant Newton Newton PRP Newton"),
         (500, {"batched": True, "iterates": True}, "Relaxation Secant Newton PRP"),
         (500, {"flat": False, "black_box": True}, "Descent Secant Newton Newton PRP Newton"),
+        (
+            500,
+            {"flat": False, "black_box": True, "may_have_edge": True},
+            "Secant Newton Newton PRP Newton",
+        ),
         (10**5, {"flat": False}, "Secant Newton Newton PRP Newton"),
     ],
 )

@@ -8,7 +8,7 @@ import torch
 from benchmarks import equilibria, solvers, systems
 
 import torchrdf as rdf
-from tests.helpers import VECTORS, close, spd
+from tests.helpers import VECTORS, close, spd, with_spectrum
 
 SMALL = [case for case in systems.minpack() if len(case[2]) <= 4 or case[0].startswith("Brown 10")]
 
@@ -147,3 +147,14 @@ def test_a_field_that_turns_is_taken_from_the_descent_early():
 
     found = rdf.solve(field, sphere.projx(torch.tensor([1.0, 0, 2])), sphere)
     assert found.x[2].abs() > 1 - 1e-12 and found.evaluations < 80
+
+
+@pytest.mark.parametrize("function", [torch.log, torch.sqrt], ids=["log", "sqrt"])
+@pytest.mark.parametrize("order", [2, 3, 6])
+def test_a_field_on_the_cone_whose_norm_fades_far_away(function, order, dtype):
+    for truth in with_spectrum(torch.logspace(-1.5, 1, order) * (0.5 + torch.rand(3, order))):
+        goal = rdf.matrix_function(truth, function).to(dtype)
+        field = lambda x, goal: rdf.matrix_function(x, function) - goal  # noqa: E731
+        start = torch.eye(order, dtype=dtype)
+        found = rdf.solve(field, start, rdf.manifolds.SPD(), args=(goal,))
+        close(found.x, truth, 1e-3 if dtype == torch.float32 else 1e-9)

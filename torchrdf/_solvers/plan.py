@@ -76,6 +76,7 @@ class Traits:
         cheap_products: whether Newton's equation is cheap to solve, beside a call of the field.
         iterates: whether a batch of flat fields has the size of `x - g(x)` for a contraction g.
         black_box: whether each point takes a call of the user's field.
+        may_have_edge: see `Space`.
     """
 
     size: int
@@ -85,6 +86,7 @@ class Traits:
     cheap_products: bool = False
     iterates: bool = False
     black_box: bool = False
+    may_have_edge: bool = False
 
     @classmethod
     def of(cls, field: Evaluator, point: Point, newton: Newton) -> Traits:
@@ -98,6 +100,7 @@ class Traits:
             field.prefers_newton or newton.preconditioner is not None,
             may_iterate and bool(((point.space.scalar(1.0) * field.unit).log2().abs() <= 1).all()),
             field.is_untrusted,
+            point.space.may_have_edge,
         )
 
 
@@ -122,7 +125,8 @@ def default_stages(problem: Traits, newton: Newton, prp: PRP) -> list[Stage]:
 def _lean_methods(problem: Traits, prp: PRP) -> list[Method]:
     """A secant step costs more than a simple field. Each of these serves one kind for less."""
     if not problem.flat:
-        return [Descent((WhileSymmetric,))] * problem.black_box
+        # With no cost to look at, it would follow any field whose norm fades with the metric.
+        return [Descent((WhileSymmetric,))] * (problem.black_box and not problem.may_have_edge)
     if problem.iterates:
         return [Relaxation()]
     # From this size, the secant pairs cost more than a simple field. PRP keeps few vectors.

@@ -159,6 +159,11 @@ class Space:
         """The longest step that the retraction follows well."""
         return math.inf
 
+    @property
+    def may_have_edge(self) -> bool:
+        """Whether the metric can grow or fade without bound, as on a cone or in a ball."""
+        return not (self.embedded or self.bounded)
+
     @cached_property
     def blur(self) -> Tensor:
         """The length in the metric of the rounding of x, over that of x. It grows near an edge."""
