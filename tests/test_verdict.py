@@ -14,7 +14,7 @@ from cases.matrices import MatrixFree
 import torchrdf as rdf
 from tests.helpers import STIEFEL, VECTORS, close, frame, laplacian, projector, spd, with_spectrum
 
-FLAT = geoopt.Euclidean()
+FLAT, CONE = geoopt.Euclidean(), geoopt.SymmetricPositiveDefinite()
 
 
 def test_a_sample_of_the_campaign():
@@ -386,3 +386,22 @@ def test_a_loose_solve_tells_a_null_space_from_singular_values_that_run_on(rank)
         loss.backward()
         truth = vectors / values @ (vectors.T @ weights.double())
         assert (b.grad - truth).norm() < 0.01 * truth.norm()
+
+
+@pytest.mark.parametrize("in_tuple", [False, True])
+@pytest.mark.parametrize("spectrum", [[-0.5, 1], [-0.01, 1, 2], [-0.1, 0, 2, 3]], ids=str)
+def test_a_field_that_vanishes_on_the_edge_of_the_cone_has_no_zero_there(spectrum, in_tuple, dtype):
+    def field(x, N):
+        return (field(x[0], N), x[1] - 2) if isinstance(x, tuple) else x @ (x - N) @ x
+
+    N, start = with_spectrum(spectrum).to(dtype), torch.eye(len(spectrum), dtype=dtype)
+    where = ((start, start[0]), (CONE, VECTORS)) if in_tuple else (start, CONE)
+    assert not rdf.solve(field, *where, args=(N,), on_failure="ignore", max_steps=100).converged
+
+
+def test_a_zero_near_the_edge_of_the_cone_stands(dtype, device):
+    values = torch.logspace(-3 if dtype == torch.float32 else -9, 0, 4)
+    truth, A = with_spectrum(values), 0.5 * frame(4, 4)
+    A, Q, start = (t.to(device, dtype) for t in (A, truth - A @ truth @ A.T, torch.eye(4)))
+    x = rdf.solve(lambda x: x - A @ x @ A.T - Q, start, CONE).x
+    close(torch.linalg.eigvalsh(x.cpu().double()) / values, torch.ones(4), 1e-2)

@@ -85,8 +85,9 @@ _MESSAGES = {
     ),
     Status.UNRESOLVED: (
         "The residual is small, but rounding may hide a large error: the system is "
-        "ill-conditioned, or the eigenvalue gap is small. Give the input in float64, remove a huge "
-        "penalty or rescale the features. For a subspace, also try a preconditioner or another p."
+        "ill-conditioned, x is at the manifold's edge, or the eigenvalue gap is small. Give the "
+        "input in float64, remove a huge penalty or rescale the features. For a subspace, also try "
+        "a preconditioner or another p; at an edge, another start."
     ),
     Status.STOPPED: "The callback stopped the solve. Restart from solution.x to go on.",
 }

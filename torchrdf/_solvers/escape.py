@@ -99,7 +99,7 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
     slope = (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
     unbounded = failed & (far | (found.residual > _FAR * (first.norm + slope)))
     # A gradient that fades meets any tolerance.
-    far &= found.status == Status.CONVERGED
+    far &= (found.status == Status.CONVERGED) | ((found.status == Status.UNRESOLVED) & is_open)
     nearer, stretch = point, 1.0
     while space.flat and bool(far.any()) and (stretch := _FAR * stretch) * eps_of(now) < _FAR:
         beyond = field.evaluate(space.at(torch.where(far, stretch * point.x, point.x)))

@@ -14,6 +14,7 @@ from .._linalg.dense import divide
 from .._linalg.dense_model import DenseOrder, fits_dense
 from .._linalg.scaling import has_one_size
 from .._verdict.cancellation import Terms
+from .._verdict.edge import fades_at_edge
 from .._verdict.tolerances import ACCURACY
 from .._verdict.zero import ZeroVerdict, judge_zero
 from ..manifolds._space import Space
@@ -86,6 +87,10 @@ class Polish:
         if any_zero and point.space.flat:
             point, failure, error = self._with_small_error(point, zero)
             status, doubt = torch.where(zero, failure, status), torch.where(zero, error, doubt)
+        elif any_zero and point.space.may_have_edge:
+            fading = fades_at_edge(field, point, self.start, zero)
+            status = status.masked_fill(fading, Status.UNRESOLVED)
+            doubt = doubt.masked_fill(fading, Doubt.ERROR)
         return replace(
             found,
             point=point,
