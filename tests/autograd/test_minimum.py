@@ -1,5 +1,6 @@
 """Derivatives of a minimum and of its cost."""
 
+import functools
 import math
 
 import geoopt
@@ -203,14 +204,22 @@ def test_a_tie_in_the_fields_other_inputs_alone_warns(options):
 def test_a_sharp_cost_with_no_double_backward_far_from_the_origin(options, shift, dtype):
     shift *= 1 if dtype == torch.float32 else 1000
 
-    def gradient(distances, points, **options):
-        cost = lambda x: (30 * distances(x, points)).logsumexp((0, -1))  # noqa: E731
-        x = rdf.minimize(cost, points.requires_grad_().mean(0, True), FLAT, **options).x
-        return torch.autograd.grad(x.sum(), points)[0]
+    def cost(x, points, distances=lambda x, points: lengths(x, points)[None]):
+        return (30 * distances(x, points)).logsumexp((0, -1))
 
     for points in (torch.randn(3, 20, 3) + shift).to(dtype):
-        truth = gradient(lambda x, points: lengths(x, points)[None], points.double() - shift)
-        ours = gradient(torch.cdist, points.clone(), **options)
+        centred, points = points.double() - shift, points.requires_grad_()
+        closure = functools.partial(cost, points=points, distances=torch.cdist)
+        x = rdf.minimize(closure, points.mean(0, True), FLAT, **options).x
+        found = x.detach().double() - shift
+        exact = rdf.minimize(cost, centred.mean(0, True), FLAT, args=(centred,)).x
+        assert (found - exact).abs().max() < (1e-3 if options or dtype == torch.float32 else 1e-6)
+        # So sharp a cost magnifies the last digits of x, so the truth is taken where x is.
+        (curvature, mixed), _ = torch.autograd.functional.hessian(
+            lambda x, points: cost(x[None], points), (found[0], centred)
+        )
+        truth = -torch.tensordot(curvature.inverse().sum(0), mixed, 1)
+        ours = torch.autograd.grad(x.sum(), points)[0]
         close(ours, truth, 3e-3 if options or dtype == torch.float32 else 1e-4)
 
 
