@@ -405,3 +405,10 @@ def test_a_zero_near_the_edge_of_the_cone_stands(dtype, device):
     A, Q, start = (t.to(device, dtype) for t in (A, truth - A @ truth @ A.T, torch.eye(4)))
     x = rdf.solve(lambda x: x - A @ x @ A.T - Q, start, CONE).x
     close(torch.linalg.eigvalsh(x.cpu().double()) / values, torch.ones(4), 1e-2)
+
+
+def test_a_factor_that_starts_near_the_edge_and_is_left_free_stands(dtype):
+    for free in with_spectrum(torch.logspace(-3, 0, 4).expand(5, 4)).to(dtype):
+        b = 1 + torch.rand(3, dtype=dtype)
+        found = rdf.solve(lambda x: (0 * x[0], x[1] ** 3 - b), (free, b), (CONE, VECTORS))  # noqa: B023
+        close(found.x[1], b ** (1 / 3), 1e-5)

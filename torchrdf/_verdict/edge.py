@@ -21,6 +21,7 @@ _STEPS = -0.09, -0.06, -0.03, 0.03, 0.06, 0.09
 def fades_at_edge(field: Evaluator, point: Point, start: Space, among: Tensor) -> Tensor:
     """Of the zeros `among`, those far nearer to an edge than `start`, with no change of sign."""
     space = point.space
+    # A part of x that the field leaves free may lie near an edge from the start.
     inside = space.blur <= MARGIN**2 * start.blur.clamp(min=eps_of(point.x))
     among = among & ~inside & (space.largest(point.value) > 0)
     if not bool(among.any()):
