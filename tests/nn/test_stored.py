@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import torchrdf as rdf
-from tests.helpers import close
+from tests.helpers import close, projector
 
 STORED = {
     version: torch.load(Path(__file__).parent.parent / "stored" / f"format_{version}.pt")
-    for version in (1, 2)
+    for version in (1, 2, 3)
 }
 CASES = STORED[1]
 TRAINED = [(n, v) for v in STORED for n, case in STORED[v].items() if case["output"] is not None]
@@ -37,7 +37,9 @@ def built(name, version):
 @pytest.mark.parametrize(("name", "version"), TRAINED)
 def test_a_whole_layer(name, version):
     layer, case = unpickled(name, version), STORED[version][name]
-    close(layer(*case["inputs"]), case["output"], 1e-4)
+    # A point of the Grassmannian is a subspace, in any basis.
+    point = projector if name.startswith("implicit") and version > 1 else lambda x: x
+    close(point(layer(*case["inputs"])), point(case["output"]), 1e-4)
     assert name in ("untrained", "norm", "norm_scaled") or layer.last_solution.converged.all()
 
 
@@ -56,7 +58,10 @@ def test_a_state_also_when_saved_again(name, version):
 
 @pytest.mark.parametrize(
     ("name", "version"),
-    [("default", 1), ("chosen", 1), ("untrained", 1), ("drifted", 2), ("untrained", 2)],
+    [
+        *((name, 1) for name in ("default", "chosen", "untrained")),
+        *(("drifted", 2), ("untrained", 2), ("drifted", 3)),
+    ],
 )
 def test_a_stored_head_trains_on(name, version):
     case, loaded = STORED[version][name], built(name, version)
@@ -78,3 +83,11 @@ def test_an_implicit_layer_of_format_1_keeps_its_steps_until_it_is_trained():
         state = layer.state_dict()
     layer.train()(*case["inputs"])
     assert layer.state_dict()["format_version"] == 2
+
+
+@pytest.mark.parametrize("name", ["solution", "eigenpairs", "triplets"])
+def test_a_whole_result(name):
+    result = unpickled(name, 3)
+    x, solution = (result.U, result.solution) if name == "triplets" else (result.x, result)
+    assert x.equal(STORED[3][name]["x"]) and solution.converged.all()
+    assert solution.method and solution.message == rdf.Status.CONVERGED.message
