@@ -8,6 +8,8 @@ import torch
 
 import torchrdf as rdf
 from tests.helpers import Counting, close, frame, laplacian, projector, spd, sym, with_spectrum
+from torchrdf._linalg.matrices import as_operator
+from torchrdf._linalg.scaling import estimated_diagonal
 
 FORMS = {"dense": lambda A: A, "sparse": torch.Tensor.to_sparse, "matrix-free": Counting}
 
@@ -156,3 +158,9 @@ def test_an_unbounded_ratio_says_so(p, form, dtype):
     A, B = (FORMS[form](matrix.to(dtype)) for matrix in scatters(30, 28))
     with pytest.raises(ValueError, match="The ratio is unbounded"):
         rdf.trace_ratio(A, B, p)
+
+
+def test_the_estimated_diagonal_of_singular_blocks_is_not_lost_in_cancellation():
+    matrix = torch.kron((1 + torch.rand(270)).diag(), torch.ones(2, 2))
+    ratios = estimated_diagonal(as_operator(matrix, "B"))[:, 0] / matrix.diagonal()
+    assert ratios.min() > 0.2 and ratios.max() < 5

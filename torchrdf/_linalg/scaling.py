@@ -128,7 +128,9 @@ def estimated_diagonal(operator: Operator) -> Tensor:
     shape = (*operator.shape[:-1], _PROBES)
     scale = operator.magnitude.rsqrt().expand(*shape[:-1], 1)
     for sweep, power in enumerate((1.0,) * _SYMMETRIC_SWEEPS + _POWERS):
-        signs = noise(shape[-2:], scale.dtype, scale.device, sweep).sign()
+        # Of uneven size, or the equal entries of a singular block would cancel to rounding.
+        gaussian = noise(shape[-2:], scale.dtype, scale.device, sweep)
+        signs = 0.5 * gaussian.sign() + 0.9 * gaussian.tanh()
         sizes = (scale * operator.multiply(scale * signs)).abs().mean(-1, keepdim=True)
         scale = scale * _usable(sizes) ** (-power / 2)
     return scale**-2
