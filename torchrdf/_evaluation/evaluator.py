@@ -6,13 +6,14 @@ import abc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._base.agreement import Ranks
-from .._linalg.dense import eps_of, power_of_two, room_for, select
+from .._linalg.dense import Factor, eps_of, power_of_two, room_for, select
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 
@@ -23,29 +24,44 @@ AnyEvaluator = TypeVar("AnyEvaluator", bound="Evaluator")
 class Point:
     """A field at one point, with `value` and `norm` in the evaluator's `unit`.
 
-    `carry` is what the evaluator keeps for reuse. A point that is not `fresh` was reached by
-    updating that, and has gathered rounding.
+    Attributes:
+        carry: what the evaluator keeps for reuse.
+        age: the steps over which that has been updated, and so has gathered rounding.
+        valid: where the step to this point was one, if that may not be everywhere.
     """
 
     space: Space
     value: Tensor
-    norm: Tensor
     carry: tuple[Tensor, ...] = ()
-    fresh: bool = True
+    age: int = 0
+    valid: Tensor | None = None
 
     @property
     def x(self) -> Tensor:
         return self.space.x
+
+    @cached_property
+    def norm(self) -> Tensor:
+        """NaN where the point is not valid. A probe never asks for it."""
+        norm = self.space.norm(self.value)
+        return norm if self.valid is None else torch.where(self.valid, norm, torch.nan)
+
+    def with_norm(self, norm: Tensor) -> Point:
+        point = Point(self.space, self.value, self.carry, self.age)
+        vars(point)["norm"] = norm
+        return point
+
+    def valid_at(self, valid: Tensor | None) -> Point:
+        return self if valid is None else Point(self.space, self.value, self.carry, self.age, valid)
 
     def where(self, mask: Tensor, other: Point) -> Point:
         """This point where `mask` holds, and `other` elsewhere."""
         return Point(
             self.space.where(mask, other.space),
             select(mask, self.value, other.value),
-            torch.where(mask, self.norm, other.norm),
             tuple(torch.where(mask, a, b) for a, b in zip(self.carry, other.carry)),
-            self.fresh and other.fresh,
-        )
+            max(self.age, other.age),
+        ).with_norm(torch.where(mask, self.norm, other.norm))
 
 
 @dataclass
@@ -75,7 +91,7 @@ class Work:
 
 
 class Ray(Protocol):
-    def __call__(self, step: Tensor, short: bool = False) -> Point:
+    def __call__(self, step: Factor, short: bool = False) -> Point:
         """The field after `step`. A `short` one is a probe, which need hold only to first order."""
 
 
@@ -179,11 +195,12 @@ class Evaluator(abc.ABC):
         """Take a unit near `scale` from now on, and give `point` in it."""
         # A problem that is not finite shows that in its norm, and keeps NaN out of the steps.
         if scale is self._scale:
-            return replace(point, value=point.value.nan_to_num(0.0, 0.0, 0.0))
+            return replace(point, value=point.value.nan_to_num(0.0, 0.0, 0.0)).with_norm(point.norm)
         unit, self._scale = power_of_two(scale), scale
         value = torch.mul(point.value, self.unit / unit, out=room_for(point.value))
         self.unit = unit
-        return replace(point, norm=point.space.norm(value), value=value.nan_to_num_(0.0, 0.0, 0.0))
+        norm = point.space.norm(value)
+        return replace(point, value=value.nan_to_num_(0.0, 0.0, 0.0)).with_norm(norm)
 
     def residual(self, point: Point) -> Tensor:
         """The norm of the field in its own units."""
@@ -197,19 +214,19 @@ class Evaluator(abc.ABC):
         return self.point(space, self.call(space.x))
 
     def point(
-        self, space: Space, value: Tensor, carry: tuple[Tensor, ...] = (), fresh: bool = True
+        self, space: Space, value: Tensor, carry: tuple[Tensor, ...] = (), age: int = 0
     ) -> Point:
         # A user's field may write to the tensor that it returned, so that is always copied.
         if self.is_untrusted or isinstance(self.unit, Tensor):
             value = value / self.unit
-        return Point(space, value, space.norm(value), carry, fresh)
+        return Point(space, value, carry, age)
 
     def ray(self, point: Point, direction: Tensor) -> Ray:
         """The field along `step * direction`. Its norm is NaN where the step is not valid."""
 
-        def trial(step: Tensor, short: bool = False) -> Point:
+        def trial(step: Factor, short: bool = False) -> Point:
             space, valid = point.space.along(direction, step)
-            return invalidate(self.evaluate(space), valid)
+            return self.evaluate(space).valid_at(valid)
 
         return trial
 
@@ -254,8 +271,3 @@ class Evaluator(abc.ABC):
         ray = self.ray(point, space.random_direction())
         bend = space.safe_norm(ray(step).value + ray(-step).value - 2 * point.value)
         return bend.nan_to_num(0.0, 0.0) * self.unit
-
-
-def invalidate(point: Point, valid: Tensor) -> Point:
-    norm = torch.where(valid, point.norm, torch.nan)
-    return Point(point.space, point.value, norm, point.carry, point.fresh)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from .._base.modes import plain
-from .._linalg.dense import eps_of, identity_like, sym
+from .._linalg.dense import Factor, eps_of, identity_like, sym
 from .._linalg.linear_map import LinearMap
 from .._linalg.logarithms import Logarithms
 from .._linalg.spectral import Spectrum, matrix_function
 from ..manifolds._adapter import space_at
 from ..manifolds._matrix_spaces import SPDSpace
 from ..manifolds._space import Space
-from .evaluator import Evaluator, Point, Ray, invalidate
+from .evaluator import Evaluator, Point, Ray
 
 
 class Karcher:
@@ -72,10 +72,10 @@ class SPDKarcher(Evaluator):
         assert isinstance(start, SPDSpace)
         white = sym(start.whiten(direction)).nan_to_num(0.0, 0.0, 0.0)
 
-        def trial(step: Tensor, short: bool = False) -> Point:
+        def trial(step: Factor, short: bool = False) -> Point:
             move = start.color(torch.matrix_exp(step * white) - identity_like(white))
             space, valid = start.retract(move)
-            return invalidate(self.evaluate(space), valid)
+            return self.evaluate(space).valid_at(valid)
 
         return trial
 

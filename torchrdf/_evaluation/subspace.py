@@ -14,12 +14,14 @@ from torch import Tensor
 from .._base import checks
 from .._linalg.definite import Mass
 from .._linalg.dense import (
+    Factor,
     column_norms,
     gram,
     in_fast_layout,
     minus_times,
     noise,
     orthonormalize,
+    plus_scaled,
     power_of_two,
     sym,
     times,
@@ -30,7 +32,7 @@ from .._linalg.operators import Operator, root_mean_square
 from ..manifolds import Grassmann
 from ..manifolds._matrix_spaces import GrassmannSpace, StiefelSpace
 from ..manifolds._space import Space
-from .evaluator import Evaluator, Point, Ray, invalidate
+from .evaluator import Evaluator, Point, Ray
 
 GRASSMANN = Grassmann()
 
@@ -62,6 +64,8 @@ class SubspaceEvaluator(Evaluator):
     decouples = False
     # The B of `E x = λ B x`.
     mass: Mass | None = None
+    # The steps after which the carried products are computed afresh.
+    refresh_every = 50
 
     def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
         super().__init__()
@@ -182,16 +186,17 @@ class SubspaceEvaluator(Evaluator):
         images = [_multiply_in(operator, direction) for operator in self._stepping]
         assert isinstance(start, StiefelSpace)
 
-        def trial(step: Tensor, short: bool = False) -> Point:
+        def trial(step: Factor, short: bool = False) -> Point:
+            space, valid = start.at(plus_scaled(start.x, step, direction)), None
+            products = tuple(plus_scaled(a, step, b) for a, b in zip(point.carry, images))
+            if not short:
+                space, valid, mix = start.orthonormalized(space.x)
+                if point.age + 1 >= self.refresh_every:
+                    return self.evaluate(space).valid_at(valid)
+                products = tuple(times(product, mix) for product in products)
             self.count(evaluations=1)
-            products = tuple(torch.addcmul(a, step, b) for a, b in zip(point.carry, images))
-            moved = torch.addcmul(start.x, step, direction)
-            if short:
-                return self.point(start.at(moved), self.value(moved, products), fresh=False)
-            space, valid, mix = start.orthonormalized(moved)
-            products = tuple(times(product, mix) for product in products)
             value = self.value(space.x, products)
-            return invalidate(self.point(space, value, products, fresh=False), valid)
+            return self.point(space, value, products, point.age + 1).valid_at(valid)
 
         return trial
 

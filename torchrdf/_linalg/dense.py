@@ -13,6 +13,9 @@ from .._base.modes import is_tracked, plain
 
 _HUGE = 2**20
 
+# A scalar for each problem, or one number for all.
+Factor = Tensor | float
+
 
 def eps_of(tensor: Tensor) -> float:
     return torch.finfo(tensor.dtype).eps
@@ -60,7 +63,7 @@ def gram(x: Tensor, y: Tensor) -> Tensor:
         return x.mT @ y
     whole = length - length % piece
     xs, ys = (t[..., :whole, :].unflatten(-2, (-1, piece)) for t in (x, y))
-    return (xs.mT @ ys).sum(-3) + x[..., whole:, :].mT @ y[..., whole:, :]
+    return minus_times((xs.mT @ ys).sum(-3), x[..., whole:, :].mT, y[..., whole:, :], -1.0)
 
 
 def times(block: Tensor, small: Tensor) -> Tensor:
@@ -84,14 +87,17 @@ def subtract_times(first: Tensor, block: Tensor, small: Tensor) -> Tensor:
     return first - times(block, small)
 
 
+def plus_scaled(first: Tensor, factor: Factor, second: Tensor) -> Tensor:
+    if isinstance(factor, Tensor):
+        return torch.addcmul(first, factor, second)
+    return torch.add(first, second, alpha=factor)
+
+
 def weighted_sum(weights: Sequence[Tensor | float], terms: Sequence[Tensor]) -> Tensor:
     first = weights[0]
     total = terms[0] if isinstance(first, float) and first == 1 else first * terms[0]
     for weight, term in zip(weights[1:], terms[1:]):
-        if isinstance(weight, Tensor):
-            total = torch.addcmul(total, weight, term)
-        else:
-            total = torch.add(total, term, alpha=weight)
+        total = plus_scaled(total, weight, term)
     return total
 
 

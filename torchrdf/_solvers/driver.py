@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -91,7 +91,7 @@ class Driver:
             None if floored else limit,
             target.is_rough,
             None if self.trail is None else self.trail.drift(point.space, residual),
-            first=replace(first, norm=began),
+            first=first.with_norm(began),
         )
 
     def _run_stages(self, point: Point, status: Tensor, target: Target) -> tuple[Point, Tensor]:

@@ -42,7 +42,7 @@ class Relaxation:
     def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
         field, target, steps, unit = search.field, search.target, start.steps, search.field.unit
         # In the field's own units, so that a step need not scale its value.
-        first = Point(start.point.space, start.point.value * unit, start.point.norm * unit)
+        first = Point(start.point.space, start.point.value * unit)
         point, direction, earlier = first, -torch.ones_like(first.norm), steps.to(first.x.dtype)
         best, taken, count, worst, halved, deadline = first, 0, 1, 1.0, 0.5, 0.0
         history: deque[tuple[Tensor, Tensor]] = deque(maxlen=self.memory)
@@ -92,7 +92,7 @@ def _iterate(
         value, count = search.field.call(x), count + 1
         monitor.step(lambda: x, norm := space.norm(value), "secant")  # noqa: B023
     # The field may write to the tensor that it has returned.
-    return Point(space.at(x), value.clone(), norm), count
+    return Point(space.at(x), value.clone()).with_norm(norm), count
 
 
 def _extrapolation(history: Sequence[tuple[Tensor, Tensor]], batch_dims: int) -> Tensor:

@@ -70,7 +70,7 @@ def scaled_newton_step(
         shrink=0.25,
         max_trials=effort.backtracks,
     )
-    return new if new.fresh else field.evaluate(new.space), found
+    return field.evaluate(new.space) if new.age else new, found
 
 
 def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | None, Tensor]:

@@ -16,8 +16,6 @@ from .base import RUNNING, Solver
 from .monitor import Monitor
 from .target import Target
 
-_REFRESH_EVERY = 50
-
 
 @dataclass(frozen=True)
 class Reached:
@@ -62,7 +60,7 @@ class BestPoint:
         return (steps - self._marked_at == self.idle_at_floor - 1) & (self.norm > floor)
 
     def evaluated(self, field: Evaluator, last: Point) -> Point:
-        current = last.fresh and torch.equal(self.x, last.x)
+        current = not last.age and torch.equal(self.x, last.x)
         return last if current else field.evaluate(last.space.at(self.x))
 
 
@@ -115,7 +113,7 @@ class Search:
             # A goal that follows x may rise in this step.
             return torch.where(last, torch.inf, goal * (MARGIN if point.space.flat else 1))
 
-        for iteration in range(1, self.max_steps + 1):
+        for _ in range(self.max_steps):
             any_active, any_paused, plan = True, False, list[bool]()
             if not goes_on:
                 needed = active & (best.norm > goal) if self.lingers else active
@@ -127,8 +125,6 @@ class Search:
                 any_active = bool((active := active & ~stagnant).any())
             if not any_active or monitor.stopped:
                 break
-            if iteration % _REFRESH_EVERY == 0 and not point.fresh:
-                point = field.evaluate(point.space)
 
             solver._receive(state, plan)
             solver._watch(state, bar)

@@ -59,7 +59,7 @@ class _LogDetEvaluator(Evaluator):
         assert isinstance(space, SPDSpace)
         self.count(evaluations=1)
         factor = 2 * _log_det(space) / self.unit
-        return Point(space, factor * space.x, factor.abs() * space.length)
+        return Point(space, factor * space.x).with_norm(factor.abs() * space.length)
 
     def sensitivity(self, point: Point) -> Tensor:
         return point.space.scalar(2.0 * point.x.shape[-1])

@@ -13,7 +13,6 @@ from .._linalg.dense import (
     gram,
     identity_like,
     inverse_cholesky_factor,
-    is_huge_on_host,
     is_long_on_host,
     minus_times,
     sym,
@@ -36,7 +35,7 @@ class StiefelSpace(Space):
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         if u.ndim == v.ndim == 2 and u.mT.is_contiguous() and v.mT.is_contiguous():
             return torch.dot(u.mT.flatten(), v.mT.flatten()).view(1, 1)
-        if u.ndim == v.ndim == 2 and is_huge_on_host(u) and u.is_contiguous() and v.is_contiguous():
+        if u.ndim == v.ndim == 2 and u.is_contiguous() and v.is_contiguous():
             return torch.dot(u.flatten(), v.flatten()).view(1, 1)
         return super().inner(u, v)
 

@@ -11,11 +11,13 @@ import torch
 from torch import Tensor
 
 from .._linalg.dense import (
+    Factor,
     divide,
     eps_of,
     is_huge_on_host,
     is_long_on_host,
     noise,
+    plus_scaled,
     power_of_two,
     select,
 )
@@ -130,8 +132,10 @@ class Space:
         """The step that `retract` must take to follow the geodesic along `u` well."""
         return u
 
-    def along(self: AnySpace, direction: Tensor, step: Tensor) -> tuple[AnySpace, Tensor]:
-        return self.retract(step * direction)
+    def along(self: AnySpace, direction: Tensor, step: Factor) -> tuple[AnySpace, Tensor | None]:
+        """`retract`, with None if the step needs no test."""
+        is_whole = not isinstance(step, Tensor) and step == 1
+        return self.retract(direction if is_whole else step * direction)
 
     def _accept(self: AnySpace, y: Tensor, valid: Tensor | None = None) -> tuple[AnySpace, Tensor]:
         valid = self.is_finite(y) if valid is None else valid
@@ -210,11 +214,12 @@ class FlatSpace(Space):
 
     periods = 4099, 4111, 4127
 
-    def along(self, direction: Tensor, step: Tensor) -> tuple[FlatSpace, Tensor]:
-        if not is_long_on_host(self.x):
-            return self.retract(step * direction)
-        moved = torch.addcmul(self.x, step, direction)
-        return self._accept(moved, self.total(moved).isfinite())
+    def along(self, direction: Tensor, step: Factor) -> tuple[FlatSpace, Tensor | None]:
+        moved = plus_scaled(self.x, step, direction)
+        if not isinstance(step, Tensor):
+            # A plain number comes from the host, which has seen that the step is finite.
+            return self.at(moved), None
+        return self._accept(moved, self.total(moved) * 0 == 0)
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         if is_long_on_host(u) and u.shape == v.shape == self.point_shape:
