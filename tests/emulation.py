@@ -44,9 +44,15 @@ class Costs(TorchDispatchMode):
     def of(cls, step):
         """Of a step that has been taken before."""
         step(), step()
-        costs, read = cls(), torch.Tensor.tolist
+        costs = cls()
         costs.counts = collections.Counter()
-        listed = lambda tensor: costs.counts.update(["waits"]) or read(tensor)  # noqa: E731
-        with costs, mock.patch.object(torch.Tensor, "tolist", listed):
+
+        def counted(name):
+            read = getattr(torch.Tensor, name)
+            return mock.patch.object(
+                torch.Tensor, name, lambda tensor: costs.counts.update(["waits"]) or read(tensor)
+            )
+
+        with costs, counted("tolist"), counted("cpu"):
             step()
         return costs.counts

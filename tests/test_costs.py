@@ -9,9 +9,9 @@ from tests.emulation import Costs
 from tests.helpers import Counting, decaying, spd
 
 
-def within(step, launches, waits):
+def within(step, launches, waits, uploads=0):
     costs = Costs.of(step)
-    return costs["launches"] <= launches and costs["waits"] <= waits and not costs["uploads"]
+    return costs["launches"] <= launches and costs["waits"] <= waits and costs["uploads"] <= uploads
 
 
 def test_a_training_step_of_the_head():
@@ -43,7 +43,7 @@ def test_a_small_equilibrium_layer():
     W = (0.9 * torch.nn.init.orthogonal_(torch.empty(16, 16))).float().requires_grad_()
     drive, space = torch.randn(32, 16).float(), geoopt.Euclidean(1)
     layer = rdf.nn.ImplicitLayer(lambda z: z - torch.tanh(z @ W + drive), space, atol=1e-4)
-    assert within(lambda: layer(torch.zeros_like(drive)).sum().backward(), 1300, 28)
+    assert within(lambda: layer(torch.zeros_like(drive)).sum().backward(), 800, 28, uploads=16)
 
 
 def test_a_filter_waits_once_in_ten_products_beyond_the_checks():

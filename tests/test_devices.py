@@ -17,7 +17,6 @@ from tests.helpers import (
     spd,
 )
 from torchrdf._evaluation.black_box import BlackBox
-from torchrdf._solvers.secant import SecantState
 from torchrdf.manifolds._adapter import space_at
 
 
@@ -31,7 +30,7 @@ def test_steps_that_read_no_values_run_on_fake_tensors(manifold):
         with torch.no_grad():
             field = BlackBox(lambda x: x)
             point = field.evaluate(space_at(manifold, x.detach()))
-            point = SecantState(field, point).step(field, point, valid).point
+            point = field.ray(point, point.value)(valid * 0.5).where(valid, point)
     assert {x.grad.device.type, point.x.device.type} == {"meta"}
 
 

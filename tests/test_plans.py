@@ -2,7 +2,6 @@
 
 import pytest
 
-import torchrdf as rdf
 from torchrdf._eigen import plan as eigen
 from torchrdf._eigen.plan import Storage
 from torchrdf._evaluation.attempt import Doubt
@@ -56,30 +55,6 @@ def test_eigenvalue_methods(order, storage, facts, expected):
     assert [method.name for method in methods] == expected.split()
 
 
-@pytest.mark.parametrize(
-    ("size", "facts", "expected"),
-    [
-        (1, {"fits_dense": True}, "Secant TrustRegion PRP TrustRegion"),
-        (500, {"cheap_products": True}, "Newton Secant Newton"),
-        (500, {"batched": True}, "Secant Newton PRP"),
-        (500, {}, "Secant Newton Newton PRP Newton"),
-        (10**5, {}, "LeanPRP Secant Newton Newton PRP Newton"),
-        (500, {"batched": True, "iterates": True}, "Relaxation Secant Newton PRP"),
-        (500, {"flat": False, "black_box": True}, "Descent Secant Newton Newton PRP Newton"),
-        (
-            500,
-            {"flat": False, "black_box": True, "may_have_edge": True},
-            "Secant Newton Newton PRP Newton",
-        ),
-        (10**5, {"flat": False}, "Secant Newton Newton PRP Newton"),
-    ],
-)
-def test_stages_of_the_default_solver(size, facts, expected):
-    stages = zeros.default_stages(zeros.Traits(size, **facts), rdf.Newton(), rdf.PRP())
-    methods = (getattr(stage.method, "method", stage.method) for stage in stages)
-    assert [type(method).__name__ for method in methods] == expected.split()
-
-
 def attempts(plan, doubt, *facts):
     """Those that are made while `doubt` stays."""
     tried = []
@@ -96,7 +71,7 @@ def attempts(plan, doubt, *facts):
         (zeros, Doubt.ERROR, [True], "SEARCH float64"),
         (zeros, Doubt.EQUATIONS, [False], "SEARCH POLISH"),
         (zeros, Doubt.STALLED, [False], "SEARCH"),
-        (zeros, Doubt.STALLED, [True], "SEARCH RESCUE RESTART"),
+        (zeros, Doubt.STALLED, [True], "SEARCH RESCUE"),
         (eigen, None, [900, True], "QUICKEST"),
         (eigen, Doubt.DIGITS, [900, True], "QUICKEST float64"),
         (eigen, Doubt.ERROR, [900, True], "QUICKEST float64 FACTOR JACOBI"),

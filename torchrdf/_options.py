@@ -15,7 +15,7 @@ from ._base import checks
 from ._base.solution import Progress, Solution
 from ._evaluation.evaluator import Evaluator
 from ._solvers.base import Solver
-from ._solvers.descent import Descent
+from ._solvers.defaults import Descent
 from ._solvers.driver import Tolerance
 from ._solvers.hybrid import PRPNewton
 from ._solvers.minimum import MinimumProblem

@@ -16,6 +16,7 @@ from ._base.modes import is_tracked, may_track, untracked
 from ._base.solution import Place, Solution, Status, caller, report
 from ._evaluation.attempt import FLOAT64, Answer, Candidate, Declined, Doubt, Problem
 from ._evaluation.cost import Cost
+from ._evaluation.host import Host
 from ._linalg.linear_map import Product
 from ._options import Options
 from ._solvers.monitor import Monitor
@@ -124,7 +125,8 @@ def conclude(
         fail = partial(_report, options, caller(), solution, dtype)
         all_converged = bool(converged.all())
         if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
-            fail(f"{solution.message} {best.advice}".rstrip())
+            raised = work.error and f"At a trial point, the function raised {work.error}"
+            fail(" ".join(filter(None, (solution.message, best.advice, raised))))
     if tracked and may_track():
         solution = _differentiable(best, solution, options, fail, all_converged, widened)
         solution = replace(solution, evaluations=work.evaluations)
@@ -142,7 +144,9 @@ def _as_returned(best: Candidate, x: Tensor) -> Candidate:
     """The residual is that of the rounded `x`, and a given tolerance must hold for it."""
     field, status = best.field, best.status
     residual = field.residual(field.evaluate(best.point.space.at(x.to(best.point.x.dtype))))
-    holds = residual.isfinite() if best.limit is None else residual <= best.limit
+    holds = residual.isfinite()
+    if best.limit is not None:
+        holds = residual <= Host.of(best.point.space).scalar(best.limit)
     status = status.masked_fill((status == Status.CONVERGED) & ~holds, Status.PRECISION_LIMIT)
     return replace(best, residual=residual, status=status)
 

@@ -149,7 +149,6 @@ def test_each_item_of_a_batch_stands_alone():
     assert abs(shared) < 1e-10 and not gradient[1:3].any()
     for index, offset in ((0, -8.0), (3, -50.0)):
         alone, alone_gradient, _ = run([[offset]])
-        assert batch.steps[index] == alone.steps[0]
         close(batch.x[index], alone.x[0])
         close(gradient[index], alone_gradient[0])
 

@@ -160,6 +160,7 @@ def test_at_most_two_host_reads_in_an_ordinary_step(solver, monkeypatch):
         return tolist(tensor)
 
     monkeypatch.setattr(torch.Tensor, "tolist", counted)
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: (counted(tensor), tensor)[1])
     with reads:
         field = rdf.fields.Oja(with_spectrum(torch.rand(60)))
         rdf.solve(

@@ -94,7 +94,7 @@ def test_a_start_that_carries_its_manifold_or_is_a_solution():
     close(found.cost, torch.linalg.eigvalsh(A)[0])
     found = rdf.minimize(rayleigh, parts[0], args=(A,))
     again = rdf.minimize(rayleigh, found, SPHERE, args=(A,), atol=1e-9)
-    assert again.steps == 0 and again.x.equal(found.x) and found.method == "quasi-newton"
+    assert again.steps == 0 and again.x.equal(found.x) and found.method == "l-bfgs"
 
 
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-5}, {"atol": 1e-3}])

@@ -49,7 +49,7 @@ def test_an_equilibrium_takes_fewer_calls_than_plain_iteration(curve, sign, devi
         z, plain = curve(z @ W + injected), plain + 1
     solution = rdf.solve(lambda z: sign * (z - curve(z @ W + injected)), 0 * z, VECTORS, atol=1e-4)
     close(solution.x, z, 1e-3)
-    assert solution.method == "secant" and calls(solution) <= 1.2 * plain
+    assert solution.method == "anderson" and calls(solution) <= 1.2 * plain
 
 
 def test_mixing_does_not_settle_at_the_kinks_of_a_convolution():
@@ -96,7 +96,7 @@ def test_a_field_on_a_sphere_that_is_no_gradient():
 
     solution = rdf.solve(lambda z: sphere.proju(z, -cell(z)), sphere.projx(b), sphere)
     close(solution.x, cell(solution.x))
-    assert solution.method == "secant" and solution.steps < 50
+    assert solution.method == "l-bfgs+anderson" and solution.steps < 50
 
 
 def test_no_item_of_a_large_batch_passes_for_symmetric_by_chance():

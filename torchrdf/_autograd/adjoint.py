@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +14,8 @@ from torch import Tensor
 from .._base import checks
 from .._base.agreement import agreeing
 from .._base.modes import full_precision, untracked
-from .._evaluation.black_box import with_preconditioner
 from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.preconditioner import Preconditioner
 from .._linalg.linear_map import Goal, LinearMap
 from .inverse import Fault, Inverse
 
@@ -73,7 +74,8 @@ class ImplicitEquation:
         self.converged, self.usable, self.fail = converged, usable, fail
         usual = 1e-10 if point.x.dtype == torch.float64 else 1e-5
         self.rtol = options.rtol or max(usual, field.least_rtol)
-        own = with_preconditioner(jacobian, options.preconditioner, field, point.x).precondition
+        given = options.preconditioner
+        own = given and partial(Preconditioner(given, field.is_widened).apply, self.space)
         may_assemble = replace(options, rtol=None) == Adjoint()
         self._inverse = Inverse(field, point, jacobian, own, self.rtol, may_assemble)
         self._accuracies: defaultdict[Any, deque[Tensor]] = defaultdict(deque)

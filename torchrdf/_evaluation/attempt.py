@@ -14,6 +14,7 @@ from .._linalg.dense import power_of_two
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 from .evaluator import Evaluator, Point
+from .host import Row
 
 # The one attempt that the loop makes itself: the whole problem again, from the best point.
 FLOAT64 = "float64"
@@ -60,8 +61,7 @@ class Candidate:
         point: freshly evaluated by `field`.
         status: what the item gets if nothing more is tried.
         scale: the size of the Jacobian.
-        limit: the residual that the user has allowed, if any.
-        drift: the relative error that the last moves of the search suggest, if they were watched.
+        limit: the residual that the user has allowed, if any, on the host.
         onward: where steps have led that did not reach a zero, and can go on.
         advice: why an attempt that might have helped was not made.
         first: where the search began, in the field's own units.
@@ -74,9 +74,8 @@ class Candidate:
     residual: Tensor
     steps: Tensor
     scale: Tensor
-    limit: Tensor | None = None
+    limit: Row | None = None
     scale_is_rough: bool = False
-    drift: Tensor | None = None
     onward: Space | None = None
     advice: str = ""
     first: Point | None = None

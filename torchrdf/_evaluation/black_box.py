@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +36,9 @@ from .probes import entrywise_change, measure_slope
 from .sources import fails_at_ties, is_right_in_sources, nodes_since
 
 Result = TypeVar("Result")
+
+# What a factorisation or a distribution raises for input that it cannot take.
+DOMAIN_ERRORS = torch.linalg.LinAlgError, ValueError  # type: ignore[attr-defined]
 
 _WRONG_AUTOGRAD = (
     "At the zero, autograd's derivatives of field disagree with finite differences, so the "
@@ -79,7 +82,7 @@ class BlackBox(Evaluator):
         self.has_potential = getattr(field, "_has_potential", False)
         self.norm_is_conclusive = getattr(field, "_is_isotropic", False)
         self.is_untrusted = not self.norm_is_conclusive
-        self._blocks_autograd = self._is_checked = self._avoids_cudnn = False
+        self._blocks_autograd = self._is_checked = self._avoids_cudnn = self._has_begun = False
         self._twice_differentiable: bool | None = None
 
     def compute(self, x: Tensor) -> Tensor:
@@ -89,11 +92,29 @@ class BlackBox(Evaluator):
             raise ValueError("field changed x in place. Let it work on a copy.")
         return as_vector(value, x, "field")
 
+    def begin(self, space: Space) -> Point:
+        first, self._has_begun = super().begin(space), True
+        return first
+
+    def evaluate(self, space: Space) -> Point:
+        try:
+            return super().evaluate(space)
+        except DOMAIN_ERRORS as error:
+            return Point(space, self.outside_domain(error, space.x))
+
+    def outside_domain(self, error: Exception, x: Tensor) -> Tensor:
+        """NaN for a trial point at which the field has raised. At the start, that is an error."""
+        if not self._has_begun:
+            raise error
+        self.work.note(error)
+        return torch.full_like(x, torch.nan)
+
     def call_user(self, function: Callable[..., Any], x: Tensor) -> Any:
-        if not (self._avoids_cudnn and torch.is_grad_enabled()):
-            return EXACT_CUDNN.call(function, x, *self.args)
-        with without_cudnn:
-            return EXACT_CUDNN.call(function, x, *self.args)
+        with np.errstate(**self.numpy_errors):
+            if not (self._avoids_cudnn and torch.is_grad_enabled()):
+                return EXACT_CUDNN.call(function, x, *self.args)
+            with without_cudnn:
+                return EXACT_CUDNN.call(function, x, *self.args)
 
     def around_cudnn(self, work: Callable[..., Result], *args: Any) -> Result:
         """Only a field whose backward pass cuDNN has refused is recorded without it."""
@@ -254,23 +275,6 @@ class BlackBox(Evaluator):
                 raise
             self.differentiable, self._blocks_autograd = False, True
             return None
-
-
-def with_preconditioner(
-    jacobian: LinearMap,
-    preconditioner: Callable[[Tensor, Tensor], Any] | None,
-    field: Evaluator,
-    x: Tensor,
-) -> LinearMap:
-    if preconditioner is None:
-        return jacobian
-
-    def precondition(v: Tensor) -> Tensor:
-        # It need only be rough, so it keeps the dtype that it was written for.
-        given = (x.float(), v.float()) if field.is_widened else (x, v)
-        return as_vector(preconditioner(*given), v, "preconditioner")
-
-    return replace(jacobian, precondition=precondition, solve=None)
 
 
 def normal_share(point: Point, scale: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from .._base.switches import compiling_off
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap, Product
 from ..manifolds._space import Space
-from .black_box import BlackBox
+from .black_box import DOMAIN_ERRORS, BlackBox
 from .evaluator import Evaluator, Point
 from .jacobian import Differences, Graph, agrees_entrywise, refusal
 from .mixed import MixedDerivative
@@ -103,7 +103,10 @@ class Cost(BlackBox):
         """The costs at x, and their Euclidean gradient."""
         self.count(evaluations=1)
         first = PRIVATE.next_node_number() if self._is_compiled is None else None
-        found = self.around_cudnn(with_gradient, partial(self.costs, like, for_search=True), x)
+        try:
+            found = self.around_cudnn(with_gradient, partial(self.costs, like, for_search=True), x)
+        except DOMAIN_ERRORS as error:
+            return x.new_full(like.batch, torch.nan), self.outside_domain(error, x)
         if first is not None:
             self._is_compiled = any(map(is_compiled, nodes_since(first, found[0])))
         return found

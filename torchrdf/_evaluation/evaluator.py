@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, TypeVar
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,6 +17,9 @@ from .._base.agreement import Ranks
 from .._linalg.dense import Factor, eps_of, power_of_two, room_for, select
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
+
+if TYPE_CHECKING:
+    from .preconditioner import Preconditioner
 
 AnyEvaluator = TypeVar("AnyEvaluator", bound="Evaluator")
 
@@ -71,6 +75,8 @@ class Work:
     evaluations: int = 0
     products: int = 0
     _merged: bool = False
+    # The last error that the field raised at a trial point.
+    error: str = ""
 
     @property
     def total(self) -> int:
@@ -79,6 +85,9 @@ class Work:
     def add(self, evaluations: int, products: int) -> None:
         self.evaluations += evaluations + products * self._merged
         self.products += products * (not self._merged)
+
+    def note(self, error: Exception) -> None:
+        self.error = f"{type(error).__name__}: {error}"
 
     @contextmanager
     def as_evaluations(self) -> Iterator[None]:
@@ -119,6 +128,8 @@ class Evaluator(abc.ABC):
     is_widened = False
     # Those that must evaluate the field together.
     ranks: Ranks | None = None
+    # The user's, for every method, the test for a saddle and the backward solve.
+    preconditioner: Preconditioner | None = None
     # The least relative residual that the products of `jacobian_at_zero` allow.
     least_rtol = 0.0
     # The items whose derivatives must be right.
@@ -126,6 +137,8 @@ class Evaluator(abc.ABC):
 
     def __init__(self, extent: Tensor | float = 0.0) -> None:
         self.work = Work()
+        # The loop silences NumPy for its own scalars. The user's code must not notice.
+        self.numpy_errors = np.geterr()
         self.unit: Tensor | float = 1.0
         # In a flat space: a length that the field is known to have beside that of x, and the
         # share of x's length over which the field is still smooth.
@@ -152,7 +165,7 @@ class Evaluator(abc.ABC):
     def measured_scale(self, point: Point) -> Tensor:
         return power_of_two(self.sensitivity(point))
 
-    def aim_for(self, accuracy: Tensor) -> None:
+    def aim_for(self, accuracy: float) -> None:
         """Hear the tolerance, relative to the field's scale, in case it allows a cheaper way."""
         return
 
@@ -184,6 +197,7 @@ class Evaluator(abc.ABC):
     def widening(self: AnyEvaluator, narrow: Evaluator) -> AnyEvaluator:
         """This evaluator, which goes on in float64 with the work of a `narrow` one."""
         self.work, self.is_widened = narrow.work, True
+        self.preconditioner = narrow.preconditioner and narrow.preconditioner.widened()
         return self
 
     def begin(self, space: Space) -> Point:

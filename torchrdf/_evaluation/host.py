@@ -5,12 +5,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._linalg.dense import Factor
 from ..manifolds._space import Space
 
 # Float64 or bool: an array with an entry for each problem, or a NumPy scalar if there is one.
@@ -19,38 +20,65 @@ Row = Any
 Rows = Any
 
 
+class ByItem(Protocol):
+    def where(self, mask: Tensor, other: Self) -> Self: ...
+
+
+Batch = TypeVar("Batch", bound=ByItem)
+
+
 class Host:
     """Each transfer is one table. `lesser` and `greater` pass over a NaN in their second row."""
 
     where: Callable[[Row, Row, Row], Row] = staticmethod(np.where)
     lesser: Callable[[Row, Row], Row] = staticmethod(np.fmin)
     greater: Callable[[Row, Row], Row] = staticmethod(np.fmax)
-    any: Callable[[Row], Any] = staticmethod(np.ndarray.any)
-    all: Callable[[Row], Any] = staticmethod(np.ndarray.all)
+    any: Callable[[Row], Any] = staticmethod(np.count_nonzero)
+    all: Callable[[Row], Any] = staticmethod(lambda row: np.count_nonzero(row) == row.size)
     products: Callable[[Rows, Rows], Rows] = staticmethod(lambda a, b: torch.bmm(a, b.mT))
     joined: Callable[[Any], Rows] = staticmethod(lambda rows: torch.cat(rows, 1))
 
     def __init__(self, space: Space) -> None:
         self.shape, self.like = space.batch + (1,) * space.ndim, space.x
-        self._users_errors = np.geterr()
         self.count, self.largest = space.x.numel() // space.size, torch.finfo(space.x.dtype).max
 
     @staticmethod
     def of(space: Space) -> Host:
         return _Single(space) if space.x.numel() == space.size else Host(space)
 
+    def table(self, *tensors: Tensor) -> np.ndarray:
+        """`(problems, entries)`, with the entries of all the tensors side by side."""
+        parts = [tensor.reshape(self.count, -1) for tensor in tensors]
+        return (torch.cat(parts, 1) if parts[1:] else parts[0]).cpu().numpy().astype(np.float64)
+
     def read(self, *scalars: Tensor) -> list[Row]:
         """A tensor may hold several scalars for each problem."""
-        table = torch.cat([scalar.reshape(self.count, -1) for scalar in scalars], 1)
-        return list(np.array(table.T.tolist(), dtype=np.float64))
+        return list(self.table(*scalars).T)
+
+    def read_any(self, *scalars: Factor) -> list[Row]:
+        """One row for each, of which only the tensors need reading."""
+        rows = iter(self.read(*(scalar for scalar in scalars if isinstance(scalar, Tensor))))
+        return [
+            next(rows) if isinstance(s, Tensor) else self.row(np.full(self.count, s))
+            for s in scalars
+        ]
+
+    def row(self, entries: np.ndarray) -> Row:
+        """From an array with an entry for each problem."""
+        return entries
+
+    def factor(self, row: Row) -> Factor:
+        """To multiply a vector of the space by."""
+        return self.scalar(row)
 
     def factors(self, *rows: Row) -> list[Any]:
         """To multiply `(problems, k, n)` by."""
-        return list(self._send(np.stack(rows), self.like.dtype)[..., None, None])
+        return list(self.send(np.array(rows)[..., None, None]))
 
-    def as_user(self) -> np.errstate:
-        """For calls of the field, while the caller has silenced NumPy's floating-point warnings."""
-        return np.errstate(**self._users_errors)
+    def chosen(self, items: Row, new: Batch, old: Batch) -> Batch:
+        if self.all(items):
+            return new
+        return new.where(self.scalar(items), old) if self.any(items) else old
 
     def rows(self, tensor: Tensor) -> Rows:
         return tensor
@@ -80,11 +108,14 @@ class Host:
         return torch.where(self.scalar(items).view(-1, 1, 1), chosen, other)
 
     def scalar(self, row: Row, dtype: torch.dtype | None = None) -> Tensor:
-        dtype = dtype or (torch.bool if row.dtype == bool else self.like.dtype)
-        return self._send(row, dtype).reshape(self.shape)
+        dtype = dtype or (torch.bool if row.dtype == bool else None)
+        return self.send(row.reshape(self.shape), dtype)
 
-    def _send(self, table: Row, dtype: torch.dtype) -> Tensor:
-        return torch.as_tensor(table, dtype=dtype, device=self.like.device)
+    def scalars(self, *rows: Row, dtype: torch.dtype | None = None) -> list[Tensor]:
+        return list(self.send(np.array(rows).reshape(-1, *self.shape), dtype))
+
+    def send(self, table: np.ndarray, dtype: torch.dtype | None = None) -> Tensor:
+        return torch.from_numpy(table).to(self.like.device, dtype or self.like.dtype, copy=True)
 
 
 class _Single(Host):
@@ -96,8 +127,17 @@ class _Single(Host):
     any = all = staticmethod(bool)
 
     def read(self, *scalars: Tensor) -> list[Row]:
-        table = torch.cat([scalar.flatten() for scalar in scalars]) if scalars[1:] else scalars[0]
+        if not (self.shape and all(scalar.shape == self.shape for scalar in scalars)):
+            scalars = tuple(scalar.flatten() for scalar in scalars)
+        table = torch.cat(scalars) if scalars[1:] else scalars[0]
         return list(np.array(table.tolist(), dtype=np.float64).flat)
+
+    def row(self, entries: np.ndarray) -> Row:
+        return entries[0]
+
+    def factor(self, row: Row) -> float:
+        # Torch refuses a finite number that its dtype cannot hold.
+        return float(row if abs(row) <= self.largest else row * np.inf)
 
     def factors(self, *rows: Row) -> list[Any]:
         return [float(row) for row in rows]
@@ -110,11 +150,13 @@ class _Single(Host):
     def choose(self, items: Row, chosen: Rows, other: Rows) -> Rows:
         return chosen if items else other
 
-    def _send(self, table: Row, dtype: torch.dtype) -> Tensor:
-        value = table.item()
-        if dtype.is_floating_point and abs(value) > torch.finfo(dtype).max:
-            value *= np.inf
-        return self.like.new_full((), value, dtype=dtype)
+    def scalar(self, row: Row, dtype: torch.dtype | None = None) -> Tensor:
+        dtype = dtype or (torch.bool if row.dtype == bool else self.like.dtype)
+        value = self.factor(row) if dtype.is_floating_point else int(row)
+        return self.like.new_full(self.shape, value, dtype=dtype)
+
+    def scalars(self, *rows: Row, dtype: torch.dtype | None = None) -> list[Tensor]:
+        return [self.scalar(row, dtype or self.like.dtype) for row in rows]
 
 
 class OnArrays(_Single):

@@ -34,10 +34,6 @@ class Site:
         self.gradient, self.norm = self._flat(point.space.dual(point.value)), point.norm
         self.cost = point.carry[0] if isinstance(field, Cost) else point.norm
 
-    @property
-    def residual(self) -> Tensor | float:
-        return self.norm * self.field.unit
-
     def row(self, vector: Tensor) -> Rows:
         return self._flat(self.space.whiten(vector))
 
@@ -54,16 +50,16 @@ class Site:
     def after(self, row: Rows) -> tuple[Site, Rows]:
         """The site that a step leads to, and the tangent part of that step."""
         tangent = self.space.project(self.vector(row))
-        with self.host.as_user():
-            trial = self.field.evaluate(self.space.retract(self.space.bent(tangent))[0])
+        # With no cost to look at, a geodesic would leap to where the field fades with the metric.
+        step = self.space.bent(tangent) if isinstance(self.field, Cost) else tangent
+        trial = self.field.ray(self.point, step)(1.0)
         return Site(self.field, trial, self.host), self.row(tangent)
 
     def difference(self, row: Rows, step: Tensor) -> Rows:
         """The gradient's slope along a unit row, by a step too short to need a retraction."""
         x = torch.addcmul(self.space.x, step, self.vector(row))
-        with self.host.as_user():
-            moved = self.field.call(x) / self.field.unit
-        return self.row(self.space.project(moved.sub_(self.point.value).div_(step)))
+        change = self.field.evaluate(self.space.at(x)).value - self.point.value
+        return self.row(self.space.project(change.div_(step)))
 
     def where(self, mask: Tensor, other: Site) -> Site:
         return Site(self.field, self.point.where(mask, other.point), self.host)
@@ -86,12 +82,11 @@ class _ChartSite(Site):
             super().__init__(field, known, host)
             return
         self._x = torch.from_numpy(chart.x.reshape(like.x.shape))
-        with host.as_user():
-            self.cost, slope = field.with_slope(like, self._x)
+        self.cost, slope = field.with_slope(like, self._x)
         # A Function may return the same memory each time.
         self._slope = slope.numpy(force=True).copy()
         self.gradient = chart.sharp(self._slope.reshape(chart.x.shape)).reshape(1, -1) / unit
-        self.norm = np.vdot(self.gradient, self.gradient) ** 0.5
+        self.norm = np.float64(np.vdot(self.gradient, self.gradient)) ** 0.5
 
     @cached_property
     def space(self) -> Space:  # type: ignore[override]
@@ -100,10 +95,6 @@ class _ChartSite(Site):
     @cached_property
     def point(self) -> Point:  # type: ignore[override]
         return self.field.assembled(self.space, self.cost, torch.from_numpy(self._slope))
-
-    @property
-    def residual(self) -> Tensor | float:
-        return float(self.norm) * self.unit
 
     def lowered(self, rows: Rows) -> Rows:
         return rows

@@ -175,10 +175,10 @@ class SubspaceEvaluator(Evaluator):
             operator.remember(space.x, product)
         return self.point(space, self.value(space.x, products), products)
 
-    def aim_for(self, accuracy: Tensor) -> None:
+    def aim_for(self, accuracy: float) -> None:
         # Rounding in a step's product is a share of that step, and each refresh clears it.
         large = all(op.stored() is not None and op.size >= 1024 for op in self.operators)
-        if large and self._stepping is self.operators and bool((accuracy >= 1e-5).all()):
+        if large and self._stepping is self.operators and accuracy >= 1e-5:
             self._stepping = [operator.narrowed() or operator for operator in self.operators]
 
     def ray(self, point: Point, direction: Tensor) -> Ray:

@@ -179,7 +179,7 @@ def inverse_cholesky_factor(y: Tensor, image: Tensor | None = None) -> tuple[Ten
     """
     lower, info = torch.linalg.cholesky_ex(gram(y, y if image is None else image))
     inverse = torch.linalg.solve_triangular(lower.mT, identity_like(lower), upper=True)
-    return inverse, (info == 0)[..., None, None]
+    return inverse, info.view(*info.shape, 1, 1) == 0
 
 
 def orthonormalize(y: Tensor) -> Tensor:

@@ -1,66 +1,93 @@
-"""What the driver asks of a method."""
+"""What the loop asks of a method."""
 
 from __future__ import annotations
 
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.host import Row
+from ..manifolds._space import Space
 
 if TYPE_CHECKING:
-    from .search import Reached, Search
+    from .loop import Search
 
 # The status of a problem that has not stopped.
 RUNNING = -1
+# As plain numbers, since NumPy takes longer over an enum than over a step's arithmetic.
+CONVERGED, NO_ZERO_FOUND, LINE_SEARCH_FAILED, UNBOUNDED = (
+    Status[name].value for name in ("CONVERGED", "NO_ZERO_FOUND", "LINE_SEARCH_FAILED", "UNBOUNDED")
+)
 
 
-@dataclass(frozen=True)
-class Step:
-    """The new point, and for each problem RUNNING or the `Status` with which the method gives up.
+class Step(NamedTuple):
+    """What a step has shown, for each problem.
 
-    Problems that were not active keep their point. If it is known that each of the others
-    `goes_on`, the loop need not ask the device.
+    Attributes:
+        stuck: where the method gives up.
+        distance: about how far x has moved.
+        progress: where it has gained, even if the residual has not fallen.
+        settled: where a small residual is reason to stop.
+        steps: how many steps it stands for.
     """
 
+    stuck: Row
+    distance: Row
+    progress: Row = np.False_
+    settled: Row = np.True_
+    steps: int = 1
+
+
+class Patience(NamedTuple):
+    """The residual must `fall` to this share within so many `steps`, and `earned` times as many as
+    it had taken when it last did."""
+
+    steps: float
+    fall: float = 0.5
+    earned: float = 0.5
+
+
+# For a method that the user has chosen, since none comes after it.
+PATIENT = Patience(300, fall=0.9, earned=1.0)
+
+
+class Method(abc.ABC):
+    """The state of a method in one search. Its scalars are on the host.
+
+    Attributes:
+        name: the published one, which the history reports.
+        point: where it is. A problem that is not active keeps its point.
+        norm: that of the field there, in the field's unit.
+        descends: whether its last point is its best, whatever the residual.
+    """
+
+    name: str
     point: Point
-    status: Tensor
-    phase: str
-    goes_on: bool = False
+    descends = False
 
+    def __init__(self, search: Search, point: Point, norm: Row) -> None:
+        self.search, self.field, self.host = search, search.field, search.host
+        self.point, self.norm = point, norm
+        self.has_moved: Row = np.False_
 
-def give_up(stuck: Tensor, moved: Tensor) -> Tensor:
-    """The status of a method that is stuck, after some progress or from the outset."""
-    failure = torch.where(moved, Status.NO_ZERO_FOUND, Status.LINE_SEARCH_FAILED)
-    return torch.where(stuck, failure, RUNNING)
+    @abc.abstractmethod
+    def step(self, active: Row) -> Step: ...
 
+    @property
+    def recorded_norm(self) -> Tensor | float:
+        """`norm` for the history, from where it is at hand."""
+        return self.point.norm
 
-class Patience:
-    """Counts the steps since the residual last halved. The steps before that earn half as many."""
-
-    earned = 1.5
-
-    def __init__(self, point: Point) -> None:
-        self.steps, self._goal = 0, 0.5 * point.norm
-        self._deadline = torch.zeros_like(point.norm)
-
-    def ends(self, norm: Tensor, allowed: Tensor | int, steps: int = 1) -> Tensor:
-        """After more `steps`, of which `allowed` may go by without a halving at the least."""
-        self.steps += steps
-        halved = norm <= self._goal
-        self._goal = torch.where(halved, 0.5 * norm, self._goal)
-        self._deadline = self._deadline.masked_fill(halved, self.earned * self.steps)
-        return self._deadline <= self.steps - allowed
-
-
-class Method(Protocol):
-    def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
-        """Move the `active` problems until they meet the target, or it gives up on them."""
+    @property
+    def failure(self) -> Row:
+        """The status of a problem that is stuck, after some progress or from the outset."""
+        return self.host.where(self.has_moved, NO_ZERO_FOUND, LINE_SEARCH_FAILED)
 
 
 @dataclass(frozen=True)
@@ -70,21 +97,22 @@ class Stage:
     Attributes:
         scales: whether the method is blind to the units of equations and unknowns.
         tentative: whether it gives up so readily that this says nothing of the problem.
-        lingers: see `Search`.
+        preconditioned: whether it gets the user's preconditioner.
     """
 
-    method: Method
+    method: Callable[[Search, Point, Row], Method]
+    patience: Patience = PATIENT
     from_start: bool = False
     scales: bool = False
     tentative: bool = False
-    lingers: bool = False
+    preconditioned: bool = False
 
 
 class Strategy(Protocol):
     @property
     def _needs_scale(self) -> bool: ...
 
-    def _stages(self, field: Evaluator, point: Point) -> list[Stage]: ...
+    def _stages(self, field: Evaluator, space: Space) -> list[Stage]: ...
 
 
 class Solver(abc.ABC):
@@ -94,25 +122,16 @@ class Solver(abc.ABC):
     _needs_scale = False
 
     @abc.abstractmethod
-    def _init(self, field: Evaluator, point: Point, target: Tensor) -> Any:
-        """`target` is the norm at which the driver stops, in the field's `unit`."""
+    def _init(self, search: Search, point: Point, norm: Row) -> Method: ...
 
-    @abc.abstractmethod
-    def _step(self, field: Evaluator, point: Point, state: Any, active: Tensor) -> Step: ...
+    def _stages(self, field: Evaluator, space: Space) -> list[Stage]:
+        return preconditioned_first(field, [Stage(self._init)], [Stage(self._init)])
 
-    def _search(self, search: Search, start: Reached, active: Tensor) -> Reached:
-        return search.by_steps(self, start, active)
 
-    def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
-        return [Stage(self)]
-
-    def _plan(self, state: Any, active: Tensor) -> list[Tensor]:
-        """Masks of which the next step must know on the host whether any is set."""
-        return []
-
-    def _watch(self, state: Any, bar: Callable[[], Tensor]) -> None:
-        """For a step that reads from the device anyway: above this norm, a problem `goes_on`."""
-        return
-
-    def _receive(self, state: Any, flags: list[bool]) -> None:
-        return
+def preconditioned_first(field: Evaluator, helped: list[Stage], plain: list[Stage]) -> list[Stage]:
+    """A poor preconditioner must not cost the answer, so the `plain` stages follow without it."""
+    if field.preconditioner is None:
+        return plain
+    return [
+        Stage(s.method, s.patience, tentative=True, preconditioned=True) for s in helped
+    ] + plain

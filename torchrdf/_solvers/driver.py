@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense_model import DenseOrder
+from .._evaluation.host import Host, Row
 from .._verdict.independence import require_independent
 from ..manifolds._space import Space
-from .base import RUNNING, Stage, Strategy
+from .base import CONVERGED, LINE_SEARCH_FAILED, NO_ZERO_FOUND, RUNNING, UNBOUNDED, Stage, Strategy
+from .loop import Search
 from .monitor import Monitor
-from .search import Reached, Search, Trail
 from .target import Target
 
 
@@ -37,145 +38,160 @@ class Tolerance:
 
 
 class Driver:
-    """One run of a solver on one field."""
+    """One run of a solver on one field.
 
-    # Meeting the target again and again to no effect means drift, or a field that only fades.
+    Attributes:
+        point, status: where each problem is, and RUNNING or how it has ended.
+        residual, norm: that of `point` in the field's own units, on the host and as a tensor.
+        fading: where the target was met again and again, to no effect.
+    """
+
+    point: Point
+    norm: Tensor
+    residual: Row
+
+    # Meeting the target so often to no effect means drift, or a field that only fades.
     max_idle_restarts = 3
 
     def __init__(
         self, field: Evaluator, solver: Strategy, max_steps: int, monitor: Monitor
     ) -> None:
         self.field, self.solver, self.max_steps, self.monitor = field, solver, max_steps, monitor
-        self.trail: Trail | None = None
 
     def run(
         self, space: Space, tolerance: Tolerance | None, earlier: Candidate | None
     ) -> Candidate:
         """Of an `earlier` answer, only the items that lack digits move."""
-        field, first = self.field, self.field.begin(space)
-        residual = began = field.residual(first)
-        limit = None if tolerance is None else tolerance.resolve(residual)
-        floored = tolerance is not None and tolerance.floored
+        with np.errstate(all="ignore"):
+            return self._run(space, tolerance, earlier)
+
+    def _run(
+        self, space: Space, tolerance: Tolerance | None, earlier: Candidate | None
+    ) -> Candidate:
+        field, host = self.field, Host.of(space)
+        self.host, self.start, self.fading = host, space, np.False_
+        self._go_to(first := field.begin(space))
+        began, is_finite = self.norm, self.residual < np.inf
         slope = require_independent(field, first) if field.is_untrusted else None
-        target = Target(field, first, limit, floored, slope)
+        self.target = target = Target(field, host, first, self.residual, tolerance, slope)
         if self.solver._needs_scale and target.is_rough:
             target.measure(first)
-        self.monitor.begin(first.x, residual)
-        self.start, self.steps = space, space.scalar(self.monitor.steps, torch.int64)
-        self.fading = space.scalar(False, torch.bool)
-        status = self._status(
-            target, residual, torch.where(residual.isfinite(), RUNNING, Status.NON_FINITE)
-        )
+        self.monitor.begin(first.x, began)
+        steps = self.monitor.steps + 0.0 * is_finite
         if earlier is not None:
-            closed = (earlier.doubt == Doubt.NONE) | (earlier.doubt > Doubt.ERROR)
-            ended = earlier.status.masked_fill(earlier.doubt != Doubt.LOST, Status.STOPPED)
-            self.steps, status = earlier.steps, torch.where(closed, ended, status)
-        rounds = space.flat and space.x.dtype == torch.float32 and space.size > DenseOrder.CHECK
-        if rounds and tolerance is None:
-            self.trail = Trail(first.x, residual)
+            steps, doubt, status = host.read(earlier.steps, earlier.doubt, earlier.status)
+        self.search = Search(field, host, target, self.monitor, steps, self.max_steps)
+        self.allowed = target.allowed(~is_finite)
+        self.status = self._status(host.where(is_finite, RUNNING, Status.NON_FINITE.value))
+        if earlier is not None:
+            self.status = host.where(
+                (doubt == Doubt.NONE.value) | (doubt > Doubt.ERROR.value),
+                host.where(doubt == Doubt.LOST.value, status, Status.STOPPED.value),
+                self.status,
+            )
+        if host.any(self.status == RUNNING):
+            self._run_stages()
         # A built-in problem mostly comes with its answer, whose value then needs no copy.
-        point = first if field.norm_is_conclusive else field.rescale(first, target.scale)
-        point, status = self._run_stages(point, status, target)
-        if tolerance is None and not field.norm_is_conclusive:
-            point = field.rescale(point, target.scale)
-        residual = torch.where(began.isfinite(), field.residual(point), began)
-        doubt = torch.where(_gave_up(status), Doubt.STALLED, Doubt.LOST)
+        if not field.norm_is_conclusive and (tolerance is None or self.point is first):
+            self.point = field.rescale(self.point, target.scale)
+        doubt = host.where(_gave_up(self.status), Doubt.STALLED.value, Doubt.LOST.value)
+        doubt = doubt * (self.status != CONVERGED)
+        status, doubt, steps = host.scalars(self.status, doubt, self.search.steps, dtype=torch.long)
+        is_limited = tolerance is not None and not tolerance.floored
         return Candidate(
             field,
-            point,
+            self.point,
             status,
-            doubt * (status != Status.CONVERGED),
-            residual,
-            self.steps,
+            doubt,
+            self.norm if host.all(is_finite) else self.norm.where(began.isfinite(), began),
+            steps,
             target.scale,
-            None if floored else limit,
+            self.allowed if is_limited else None,
             target.is_rough,
-            None if self.trail is None else self.trail.drift(point.space, residual),
             first=first.with_norm(began),
         )
 
-    def _run_stages(self, point: Point, status: Tensor, target: Target) -> tuple[Point, Tensor]:
+    def _go_to(self, point: Point) -> None:
+        self.point, self.norm = point, self.field.residual(point)
+        (self.residual,) = self.host.read(self.norm)
+
+    def _run_stages(self) -> None:
         """Each method in turn takes the problems that the earlier ones gave up on."""
-        first, *others = self.solver._stages(self.field, point)
-        point, status = self._search(first, point, status, target)
-        if not others or bool((status == Status.CONVERGED).all()):
-            return point, status
-        first_status = status
-        for stage in others:
+        host, failure = self.host, None
+        for stage in self.solver._stages(self.field, self.start):
+            is_blind = self.start.flat and stage.scales
             # In uneven units, what looks like rounding may only be a method's limit.
-            unsure = (status == Status.PRECISION_LIMIT) & (point.space.flat and stage.scales)
-            open_ = (_gave_up(status) | unsure) & (self.steps < self.max_steps) & ~self.fading
-            if self.monitor.stopped or not bool(open_.any()):
+            unsure = (self.status == Status.PRECISION_LIMIT.value) & is_blind
+            open_ = (_gave_up(self.status) | unsure) & (self.search.steps < self.max_steps)
+            open_ = (self.status == RUNNING) | (open_ > self.fading)
+            if self.monitor.stopped or not host.any(open_):
                 break
-            running = status.masked_fill(open_, RUNNING)
-            if stage.from_start:
-                point, status = self._search_afresh(stage, point, status, running, target)
-            else:
-                point, status = self._search(stage, point, running, target)
-            if first.tentative and stage is others[0]:
-                first_status = status
-        return point, torch.where(_gave_up(status) & _gave_up(first_status), first_status, status)
+            (self._search_afresh if stage.from_start else self._search)(stage, open_)
+            if host.all(self.status == CONVERGED):
+                return
+            if failure is None and not stage.tentative:
+                failure = self.status
+        if failure is not None:
+            # The later stages only confirm what the first thorough one has found.
+            self.status = host.where(
+                _gave_up(self.status) & _gave_up(failure), failure, self.status
+            )
 
-    def _search_afresh(
-        self, stage: Stage, best: Point, before: Tensor, status: Tensor, target: Target
-    ) -> tuple[Point, Tensor]:
+    def _search_afresh(self, stage: Stage, items: Row) -> None:
         """From the start. A problem that ends no better gets its point and status back."""
-        field, open_, residual = self.field, status == RUNNING, self.field.residual(best)
-        point = field.evaluate(best.space.where(~open_, self.start))
-        target.measure(point)
-        point, status = self._search(stage, point, status, target)
-        worse = open_ & (status != Status.CONVERGED) & ~(field.residual(point) <= residual)
-        if bool(worse.any()):
-            point = field.evaluate(best.space.where(worse, point.space))
-            target.measure(point)
-        return point, torch.where(worse & (status != Status.MAX_STEPS), before, status)
+        host, best, residual, before = self.host, self.point.space, self.residual, self.status
+        self._restart(self.start.where(host.scalar(items), best))
+        self._search(stage, items)
+        worse = items & (self.status != CONVERGED) & ~(self.residual <= residual)
+        if host.any(worse):
+            self._restart(best.where(host.scalar(worse), self.point.space))
+        worse &= self.status != Status.MAX_STEPS.value
+        self.status = host.where(worse, before, self.status)
 
-    def _search(
-        self, stage: Stage, point: Point, status: Tensor, target: Target
-    ) -> tuple[Point, Tensor]:
+    def _restart(self, space: Space) -> None:
+        self._go_to(self.field.evaluate(space))
+        self.target.measure(self.point)
+
+    def _search(self, stage: Stage, running: Row) -> None:
         """Search again from where a problem is, for as long as it misses the target afresh."""
-        field, residual, restarts = self.field, self.field.residual(point), torch.zeros_like(status)
-        lingers = stage.lingers and target.tolerance is not None
-        search = Search(field, target, self.max_steps, self.monitor, self.trail, lingers)
-        while bool((running := status == RUNNING).any()):
-            field.aim_for(target.goal / target.size)
-            relative, length = residual / target.size, target.length
-            start = Reached(field.rescale(point, target.scale), status, self.steps)
-            end = stage.method._search(search, start, running)
-            point, self.steps, residual = end.point, end.steps, field.residual(end.point)
-            missed = ~(residual <= target.goal)
-            if target.stays(point, missed | (end.reason == Status.UNBOUNDED)):
-                return point, status.masked_fill(running, Status.CONVERGED)
-            reason, excused = end.reason, torch.zeros_like(running)
-            if stage.tentative:
-                excused = running & (reason != RUNNING) & self.monitor.allows(self.steps)
-                reason = reason.masked_fill(running > excused, RUNNING)
+        field, host, target, restarts = self.field, self.host, self.target, 0
+        while host.any(running):
+            field.aim_for(float(np.min(target.goal / target.size)))
+            relative, length = self.residual / target.size, target.length
+            point, reason = self.search.run(stage, field.rescale(self.point, target.scale), running)
+            self._go_to(point)
+            missed = running & ~(self.residual <= target.goal)
+            if target.stays(point, missed | (reason == UNBOUNDED)):
+                self.status = host.where(running, CONVERGED, self.status)
+                return
+            # The next method must try, even where this one has stopped near rounding.
+            excused = _gave_up(reason) & (self.search.steps < self.max_steps)
+            excused &= stage.tentative and not self.monitor.stopped
             if not (stage.tentative and target.stays(point, missed > excused)):
                 target.measure(point)
-            restarts += ~(residual / target.size < 0.5 * relative) & (
-                target.length >= 0.99 * length
-            )
-            idle = (reason == RUNNING) & (restarts >= self.max_idle_restarts)
-            reason = torch.where(idle, Status.NO_ZERO_FOUND, reason)
-            self.fading = self.fading | idle
-            unexplained = running & (reason != RUNNING) & (residual <= target.noisy) & ~excused
-            if bool((unexplained & (residual > target.floor)).any()):
+            gained = self.residual / target.size < 0.5 * relative
+            restarts += ~gained & (target.length >= 0.99 * length)
+            idle = running & (reason == RUNNING) & (restarts >= self.max_idle_restarts)
+            reason, self.fading = host.where(idle, NO_ZERO_FOUND, reason), self.fading | idle
+            unexplained = (reason != RUNNING) & (self.residual <= target.noisy) & ~excused
+            if host.any(unexplained & (self.residual > target.floor)):
                 target.estimate_noise(point, unexplained)
-            settled = self._status(target, residual, reason)
-            # The next method must try, even where this one has stopped near rounding.
-            settled = torch.where(excused & (residual > target.goal), reason, settled)
-            status = torch.where(running, settled, status)
-        return point, status
+            self.allowed = host.where(running, target.allowed(reason != RUNNING), self.allowed)
+            excused &= self.residual > target.goal
+            status = host.where(excused, reason, self._status(reason))
+            self.status = host.where(running, status, self.status)
+            running = self.status == RUNNING
 
-    def _status(self, target: Target, residual: Tensor, reason: Tensor) -> Tensor:
-        stalled = reason != RUNNING
-        status = torch.where(stalled & (residual <= target.floor), Status.PRECISION_LIMIT, reason)
-        status = torch.where(~stalled & (self.steps >= self.max_steps), Status.MAX_STEPS, status)
-        if self.monitor.stopped:
-            status = torch.where(stalled, status, Status.STOPPED)
-        met = target.is_met(residual, stalled) & (reason != Status.UNBOUNDED)
-        return torch.where(met, Status.CONVERGED, status)
+    def _status(self, reason: Row) -> Row:
+        where, stalled = self.host.where, reason != RUNNING
+        met = (self.residual <= self.allowed) & (reason != UNBOUNDED)
+        if self.host.all(met):
+            return CONVERGED * 1.0 * met
+        status = where(self.search.steps >= self.max_steps, Status.MAX_STEPS.value, RUNNING)
+        failure = where(self.residual <= self.target.floor, Status.PRECISION_LIMIT.value, reason)
+        status = where(stalled, failure, Status.STOPPED.value if self.monitor.stopped else status)
+        return where(met, CONVERGED, status)
 
 
-def _gave_up(status: Tensor) -> Tensor:
-    return (status == Status.NO_ZERO_FOUND) | (status == Status.LINE_SEARCH_FAILED)
+def _gave_up(status: Row) -> Row:
+    return (status == NO_ZERO_FOUND) | (status == LINE_SEARCH_FAILED)

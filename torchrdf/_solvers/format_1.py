@@ -8,16 +8,19 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.host import Row
 from .._linalg.dense import divide
-from .base import Stage
-from .hybrid import HybridState, PRPNewton, patience_of
+from ..manifolds._space import Space
+from .base import Method, Stage
+from .hybrid import Hybrid, PRPNewton
+from .loop import Search
 
 
 class _Secant:
@@ -33,7 +36,7 @@ class _Secant:
         self.pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=self.memory)
         self.scale = torch.ones_like(point.norm)
         self.damping = torch.ones_like(point.norm)
-        self.level = self.halved_at = point.norm
+        self.level = point.norm
 
     def restart(self, mask: Tensor, point: Point) -> None:
         for _ in range(len(self.pairs)):
@@ -66,9 +69,6 @@ class _Secant:
         self.level = torch.where(accepted, torch.lerp(new.norm, self.level, 0.6), self.level)
         return new
 
-    def note_halving(self, mask: Tensor, norm: Tensor) -> None:
-        self.halved_at = torch.where(mask, norm, self.halved_at)
-
     def _direction(self, point: Point) -> Tensor:
         space = point.space
         q, shares = space.lower(point.value), []
@@ -87,35 +87,36 @@ class Format1Solver(PRPNewton):
 
     _needs_scale = True
 
-    def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
-        return [Stage(self)]
+    def _stages(self, field: Evaluator, space: Space) -> list[Stage]:
+        return [Stage(self._init)]
 
-    def _init(self, field: Evaluator, point: Point, target: Tensor) -> HybridState:
-        state: Any = PRPNewton(1.0, newton=self.newton)._init(field, point, target)
-        at_once = field.prefers_newton or self.newton.preconditioner is not None
-        started: HybridState = replace(
-            state, free=_Secant(point), in_newton=state.entering | at_once
+    def _init(self, search: Search, point: Point, norm: Row) -> Method:
+        return _SecantNewton(self, search, point, norm)
+
+
+class _SecantNewton(Hybrid):
+    def _begin_free(self, solver: PRPNewton) -> None:
+        self.secant, self.halved_at = _Secant(self.point), self.norm
+        self.in_newton |= self.field.prefers_newton or solver.newton.preconditioner is not None
+
+    def _restart_free(self, items: Row) -> None:
+        self.secant.restart(self.host.scalar(items), self.point)
+
+    def _free_step(self, active: Row) -> tuple[str, Row]:
+        self.point = self.secant.step(self.field, self.point, self.host.scalar(active))
+        (self.norm,), where = self.search.read(self.point.norm), self.host.where
+        halved = active & (self.norm <= 0.5 * self.halved_at)
+        self.halved_at = where(halved, self.norm, self.halved_at)
+        self.waited, self.earned = (
+            where(halved, 0.0, self.waited),
+            where(halved, self.spent, self.earned),
         )
-        return started
+        return "l-bfgs", self._has_waited
 
-    def _free_move(
-        self, field: Evaluator, point: Point, state: Any, active: Tensor
-    ) -> tuple[Point, Tensor]:
-        point = state.free.step(field, point, active)
-        halved = active & (point.norm <= 0.5 * state.free.halved_at)
-        state.free.note_halving(halved, point.norm)
-        state.waited = torch.where(halved, 0.0, state.waited)
-        state.earned = torch.where(halved, state.spent, state.earned)
-        return point, state.waited >= patience_of(state)
+    def _newton_pays(self, before: Row, cost: int) -> Row:
+        rate = np.maximum(np.log(self.halved_at / self.handed_over), 0) / np.maximum(self.waited, 1)
+        return np.log(before / self.norm) >= np.clip(rate * cost, 0.002, math.log(2))
 
-    def _newton_pays(self, before: Point, after: Point, state: Any, cost: int) -> Tensor:
-        rate = (state.free.halved_at / state.handed_over).log().clamp(min=0) / state.waited.clamp(
-            min=1
-        )
-        pays: Tensor = (before.norm / after.norm).log() >= (rate * cost).clamp(0.002, math.log(2))
-        return pays
-
-    def _newton_step(self, field: Evaluator, point: Point, state: Any, active: Tensor) -> Point:
-        point = super()._newton_step(field, point, state, active)
-        state.free.note_halving(state.leaving, state.best)
-        return point
+    def _newton_step(self, active: Row) -> None:
+        super()._newton_step(active)
+        self.halved_at = self.host.where(self.leaving, self.best.norm, self.halved_at)

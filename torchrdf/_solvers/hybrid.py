@@ -2,45 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from dataclasses import field as dataclass_field
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from .._base import checks
 from .._evaluation.evaluator import Evaluator, Point
-from .base import RUNNING, Solver, Stage, Step, give_up
-from .newton import Newton, NewtonState
-from .plan import Traits, default_stages
-from .prp import PRP, PRPState
-
-_PATIENCE = 10
-_LONGEST_PATIENCE = 60
-
-
-@dataclass
-class HybridState:
-    """A round is a stretch of derivative-free steps and the Newton steps that follow it."""
-
-    free: PRPState
-    newton: NewtonState
-    in_newton: Tensor
-    entering: Tensor
-    leaving: Tensor
-    best_x: Tensor
-    best: Tensor
-    # Where the derivative-free steps stopped, and the best residual at that time.
-    resume_x: Tensor
-    handed_over: Tensor
-    round_best: Tensor
-    waited: Tensor
-    spent: Tensor
-    earned: Tensor
-    fruitless: Tensor
-    rounds: Tensor
-    moved: Tensor
-    flags: list[bool] = dataclass_field(default_factory=list)
+from .._evaluation.host import Row
+from ..manifolds._space import Space
+from .base import Method, Solver, Stage, Step
+from .defaults import default_stages
+from .loop import BestPoint, Search
+from .newton import Newton
+from .prp import PRP
 
 
 @dataclass(frozen=True)
@@ -49,9 +24,9 @@ class PRPNewton(Solver):
 
     Args:
         switch: ζ1. With a number this is Algorithm 5.1: PRP until `‖F‖ < switch`, then Newton.
-            With None, secant steps go first, and what they leave unsolved passes to a dense
-            trust region (few unknowns) or to Newton, and at last to PRP. On a long flat vector
-            PRP also goes first.
+            With None, a flat system starts with PRP, a batch of them with Anderson mixing, and
+            a curved space with L-BFGS. What those leave unsolved passes to Levenberg-Marquardt
+            (few unknowns) or to Newton.
         prp: the PRP steps.
         newton: the Newton steps. With a preconditioner and no `switch`, they come first.
 
@@ -69,11 +44,6 @@ class PRPNewton(Solver):
     prp: PRP = dataclass_field(default=PRP(), kw_only=True)
     newton: Newton = dataclass_field(default=Newton(), kw_only=True)
 
-    # After so many rounds on end that gain under 10%, neither method is getting anywhere.
-    _max_fruitless_rounds = 3
-    # Newton hands back if a step leaves more than this share of the residual.
-    _of_no_use = 0.998
-
     def __post_init__(self) -> None:
         if self.switch is not None:
             checks.number(self.switch, "switch", strict=True)
@@ -81,124 +51,112 @@ class PRPNewton(Solver):
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, got {getattr(self, name)!r}.")
 
-    def _stages(self, field: Evaluator, point: Point) -> list[Stage]:
+    def _stages(self, field: Evaluator, space: Space) -> list[Stage]:
         if self.switch is None:
-            return default_stages(Traits.of(field, point, self.newton), self.newton, self.prp)
-        return [Stage(self)]
+            return default_stages(field, space, self.newton, self.prp)
+        return super()._stages(field, space)
 
-    def _init(self, field: Evaluator, point: Point, target: Tensor) -> HybridState:
-        no, zero, norm = point.space.scalar(False, torch.bool), point.space.scalar(0), point.norm
+    def _init(self, search: Search, point: Point, norm: Row) -> Method:
         assert self.switch is not None
-        return HybridState(
-            free=self.prp._init(field, point, target),
-            newton=self.newton._init(field, point, target),
-            in_newton=norm * field.unit < self.switch,
-            entering=no,
-            leaving=no,
-            best_x=point.x,
-            best=norm,
-            resume_x=point.x,
-            handed_over=norm,
-            round_best=norm,
-            waited=zero,
-            spent=zero,
-            earned=zero,
-            fruitless=zero,
-            rounds=zero,
-            moved=no,
+        return Hybrid(self, search, point, norm)
+
+
+class Hybrid(Method):
+    """A round is a stretch of derivative-free steps and the Newton steps that follow it.
+
+    Attributes:
+        resume, handed_over: where the derivative-free steps stopped, and the best residual then.
+        waited, spent, earned: those steps in this round, in all, and until they last did well.
+        fruitless: the rounds on end that have gained under 10%.
+    """
+
+    # After so many of those, neither method is getting anywhere.
+    max_fruitless_rounds = 3
+    # Newton hands back if a step leaves more than this share of the residual.
+    of_no_use = 0.998
+    # The derivative-free steps before Newton gets another turn, at the least and once earned.
+    least_wait, most_wait = 10, 60
+
+    def __init__(self, solver: PRPNewton, search: Search, point: Point, norm: Row) -> None:
+        super().__init__(search, point, norm)
+        self.switch, self.best = (
+            (solver.switch or 0) / search.unit,
+            BestPoint(self.host, point, norm),
         )
+        self.newton, self.in_newton = solver.newton._init(search, point, norm), norm < self.switch
+        self.resume, self.handed_over, self.round_best = point.space, norm, norm
+        self.waited = self.spent = self.earned = self.fruitless = self.rounds = 0 * search.steps
+        self.entering = self.leaving = self.waited > 0
+        self._begin_free(solver)
 
-    def _plan(self, state: HybridState, active: Tensor) -> list[Tensor]:
-        masks = state.entering, state.leaving, state.in_newton, ~state.in_newton
-        return [mask & active for mask in masks]
+    def _begin_free(self, solver: PRPNewton) -> None:
+        self.prp = solver.prp._init(self.search, self.point, self.norm)
 
-    def _receive(self, state: HybridState, flags: list[bool]) -> None:
-        state.flags = flags
+    def _restart_free(self, items: Row) -> None:
+        self.prp.begin_again(items, self.point, self.norm)
 
-    def _step(self, field: Evaluator, point: Point, state: HybridState, active: Tensor) -> Step:
-        any_entering, any_leaving, any_newton, any_free = state.flags
-        if any_entering or any_leaving:
-            point = self._change_method(field, point, state, active)
-        by_newton, by_free = active & state.in_newton, active & ~state.in_newton
-        before, phases = point, []
-        if any_free:
-            point = self._free_step(field, point, state, by_free)
-            phases.append("prp" if self.switch else "secant")
-        if any_newton:
-            point = self._newton_step(field, point, state, by_newton)
-            phases.append("newton")
-        state.moved = state.moved | (point.space.largest(point.x - before.x) > 0)
-        status = give_up(state.fruitless >= self._max_fruitless_rounds, state.moved)
-        return Step(point, status, "+".join(phases))
+    def step(self, active: Row) -> Step:
+        host, names = self.host, []
+        if host.any(active & (self.entering | self.leaving)):
+            self._change_method(active & self.entering, active & self.leaving)
+        by_newton, by_free, before = active & self.in_newton, active > self.in_newton, self.norm
+        if host.any(by_free):
+            self.spent, self.waited = self.spent + by_free, self.waited + by_free
+            name, switch = self._free_step(by_free)
+            self.best.update(self.point, self.norm, by_free)
+            self.entering = by_free & switch
+            self.in_newton = self.in_newton | self.entering
+            names.append(name)
+        if host.any(by_newton):
+            self._newton_step(by_newton)
+            names.append(self.newton.name)
+        self.name, self.has_moved = "+".join(names), self.has_moved | (self.norm != before)
+        return Step(self.fruitless >= self.max_fruitless_rounds, np.inf)
 
-    def _change_method(
-        self, field: Evaluator, point: Point, state: HybridState, active: Tensor
-    ) -> Point:
+    def _change_method(self, entering: Row, leaving: Row) -> None:
         """Newton starts from the best point. If it gained little, the old path is resumed."""
-        entering, leaving = state.entering & active, state.leaving & active
-        state.resume_x = torch.where(entering, point.x, state.resume_x)
-        state.handed_over = torch.where(entering, state.best, state.handed_over)
-        resuming = leaving & (state.best > 0.5 * state.handed_over) & (state.fruitless < 2)
-        x = torch.where(resuming, state.resume_x, state.best_x)
-        jumping = entering | leaving
-        if not torch.equal(torch.where(jumping, x, point.x), point.x):
-            point = field.evaluate(point.space.at(x)).where(jumping, point)
-        state.free.restart(leaving, point)
-        state.entering = state.leaving = torch.zeros_like(active)
-        return point
+        host, space, least = self.host, self.point.space, self.best.norm
+        self.resume = host.chosen(entering, space, self.resume)
+        self.handed_over = host.where(entering, least, self.handed_over)
+        resuming = leaving & (least > 0.5 * self.handed_over) & (self.fruitless < 2)
+        if host.any(jumping := resuming | ((entering | leaving) & (self.norm != least))):
+            to = host.chosen(resuming, self.resume, space.at(self.best.x))
+            self.point = host.chosen(jumping, self.field.evaluate(to), self.point)
+            (self.norm,) = host.read(self.point.norm)
+        if host.any(leaving):
+            self._restart_free(leaving)
+        self.entering = self.leaving = leaving & False
 
-    def _free_step(
-        self, field: Evaluator, point: Point, state: HybridState, active: Tensor
-    ) -> Point:
-        state.spent, state.waited = state.spent + active, state.waited + active
-        point, switch = self._free_move(field, point, state, active)
-        _note_best(state, point)
-        state.entering = active & switch
-        state.in_newton = state.in_newton | state.entering
-        return point
+    def _free_step(self, active: Row) -> tuple[str, Row]:
+        """The name of the method, and where it is Newton's turn."""
+        state = self.prp
+        state.point, state.norm = self.point, self.norm
+        stuck = state.step(active).stuck
+        self.point, self.norm = state.point, state.norm
+        self.earned = self.host.where(self.rounds == 0, self.spent, self.earned)
+        rested = (self.rounds == 0) | self._has_waited
+        return state.name, rested & (self.norm < self.switch) | stuck
 
-    def _free_move(
-        self, field: Evaluator, point: Point, state: HybridState, active: Tensor
-    ) -> tuple[Point, Tensor]:
-        """The new point, and where it is Newton's turn."""
-        assert self.switch is not None
-        step = self.prp._step(field, point, state.free, active)
-        state.earned = torch.where(state.rounds == 0, state.spent, state.earned)
-        rested = (state.rounds == 0) | (state.waited >= patience_of(state))
-        return step.point, rested & (step.point.norm * field.unit < self.switch) | (
-            step.status != RUNNING
-        )
+    @property
+    def _has_waited(self) -> Row:
+        wait = np.clip(0.5 * self.earned, self.least_wait, self.most_wait)
+        return self.waited >= wait * 2**self.fruitless
 
-    def _newton_pays(self, before: Point, after: Point, state: HybridState, cost: int) -> Tensor:
-        return after.norm <= self._of_no_use * before.norm
+    def _newton_pays(self, before: Row, cost: int) -> Row:
+        return self.norm <= self.of_no_use * before
 
-    def _newton_step(
-        self, field: Evaluator, point: Point, state: HybridState, active: Tensor
-    ) -> Point:
+    def _newton_step(self, active: Row) -> None:
+        state, where, before, spent = self.newton, self.host.where, self.norm, self.field.work.total
         # Through an indefinite Jacobian, Newton heads for a saddle that the other steps would
         # pass. So that is allowed only once they have had another turn.
-        turns = state.fruitless if field.has_potential else state.rounds
-        state.newton = replace(state.newton, allow_indefinite=turns >= 1)
-        spent = field.work.total
-        new = self.newton._step(field, point, state.newton, active).point
-        cost = field.work.total - spent
-        leaving = active & ~self._newton_pays(point, new, state, cost)
-        _note_best(state, new)
-        fruitless = torch.where(state.best <= 0.9 * state.round_best, 0.0, state.fruitless + 1)
-        state.fruitless = torch.where(leaving, fruitless, state.fruitless)
-        state.round_best = torch.where(leaving, state.best, state.round_best)
-        state.waited = torch.where(leaving, 0.0, state.waited)
-        state.rounds = state.rounds + leaving
-        state.leaving, state.in_newton = leaving, state.in_newton & ~leaving
-        return new
-
-
-def patience_of(state: HybridState) -> Tensor:
-    """The PRP steps before Newton gets another turn: more once the method has earned them."""
-    return (0.5 * state.earned).clamp(_PATIENCE, _LONGEST_PATIENCE) * state.fruitless.exp2()
-
-
-def _note_best(state: HybridState, point: Point) -> None:
-    better = point.norm < state.best
-    state.best_x = torch.where(better, point.x, state.best_x)
-    state.best = torch.where(better, point.norm, state.best)
+        turns = self.fruitless if self.field.has_potential else self.rounds
+        state.point, state.norm, state.allow_indefinite = self.point, self.norm, turns >= 1
+        state.step(active)
+        self.point, self.norm = state.point, state.norm
+        self.leaving = leaving = active > self._newton_pays(before, self.field.work.total - spent)
+        self.best.update(self.point, self.norm, active)
+        fruitless = where(self.best.norm <= 0.9 * self.round_best, 0.0, self.fruitless + 1)
+        self.fruitless = where(leaving, fruitless, self.fruitless)
+        self.round_best = where(leaving, self.best.norm, self.round_best)
+        self.waited, self.rounds = where(leaving, 0.0, self.waited), self.rounds + leaving
+        self.in_newton = self.in_newton > leaving

@@ -4,48 +4,39 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
-import torch
-from torch import Tensor
-
 from .._evaluation.evaluator import Point, Ray
+from .._evaluation.host import Host, Row
 
 
 def backtrack(
+    host: Host,
     ray: Ray,
     start: Point,
-    step: Tensor,
-    acceptable: Callable[[Point, Tensor], Tensor],
-    active: Tensor,
+    step: Row,
+    acceptable: Callable[[Point, Row], Row],
+    active: Row,
     *,
-    shortest: Tensor,
+    shortest: Row,
     shrink: float,
     max_trials: int,
-    signs: Sequence[float] = (1.0,),
-    bar: Tensor | None = None,
-) -> tuple[Point, Tensor, Tensor, bool]:
+    signs: Sequence[Row] = (1.0,),
+) -> tuple[Point, Row, Row]:
     """Try `±step`, `±shrink * step`, ... and take the first acceptable point.
 
-    Returns the point, the signed step, where one was found, and whether that is so for all the
-    `active` with a norm above the `bar`. A trial that is not finite fails every comparison, and
-    so is rejected.
+    Returns the point, the signed step, and where one was found. A problem repeats its step while
+    others still search, so the last trial that `acceptable` saw holds for all. A trial that is not
+    finite fails every comparison, and so is rejected.
     """
-    point, pending, found = start, active, torch.zeros_like(active)
-    taken, low = torch.zeros_like(step), active
+    pending, found, taken, trial = active, active & ~active, 0.0 * active, start
     for attempt in range(max_trials * len(signs)):
         if attempt and attempt % len(signs) == 0:
-            step = torch.where(pending, shrink * step, step)
+            step = shrink * step
             pending = pending & (step >= shortest)
-        signed = torch.where(pending, signs[attempt % len(signs)] * step, 0.0)
-        trial = ray(signed)
+        if not host.any(pending):
+            break
+        signed = host.where(pending, signs[attempt % len(signs)] * step, taken)
+        trial = ray(host.factor(signed))
         accepted = pending & acceptable(trial, step)
         found, pending = found | accepted, pending & ~accepted
-        taken = torch.where(accepted, signed, taken)
-        flags = [accepted.all(), pending.any()]
-        if bar is not None:
-            low = low ^ (accepted & (trial.norm > bar))
-            flags.append(low.any())
-        everywhere, unfinished, *any_low = torch.stack(flags).tolist()
-        point = trial if everywhere else trial.where(accepted, point)
-        if not unfinished:
-            break
-    return point, taken, found, any_low == [False]
+        taken = host.where(accepted, signed, taken)
+    return host.chosen(found, trial, start), taken, found

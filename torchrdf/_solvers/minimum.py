@@ -15,10 +15,9 @@ from .._verdict.saddle import weakest_curvatures
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from ..manifolds._space import Space
 from .base import Strategy
-from .descent import Descent
+from .defaults import Descent
 from .driver import Driver, Tolerance
 from .escape import has_run_off, is_higher, leave_saddles
-from .models import Steihaug
 from .plan import Attempt, next_descent
 from .polish import Polish
 from .problem import ZeroProblem
@@ -84,7 +83,7 @@ class MinimumProblem(ZeroProblem):
         """Steps that no unit affects: in a trust region while they gain, and then Newton's."""
         uneven = best.doubt == Doubt.EQUATIONS
         earlier, among = replace(best, doubt=Doubt.ERROR * uneven), best.doubt == Doubt.STALLED
-        deep = self._search(Descent((Steihaug,)), best.point.space, Tolerance(0, 0), earlier)
+        deep = self._search(Descent(from_stage=1), best.point.space, Tolerance(0, 0), earlier)
         point = self.field.rescale(deep.point, deep.scale)
         best = replace(
             best,
@@ -92,7 +91,6 @@ class MinimumProblem(ZeroProblem):
             residual=deep.residual,
             steps=deep.steps,
             scale=deep.scale,
-            drift=None,
         )
         polish = Polish(best, self.start, self.max_steps, self.monitor)
         return self._no_higher(polish.rescue(point.space, among | uneven), best)

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from .._base.agreement import any_rank, on_its_own
 from .._base.solution import History, Progress, Status
 from .._evaluation.evaluator import Evaluator
+from .._linalg.dense import Factor
 
 
 class Monitor:
@@ -32,7 +33,7 @@ class Monitor:
         self.work, self.ranks, self.batch, self.dtype = field.work, field.ranks, batch, dtype
         self.max_steps, self.callback = max_steps, callback
         self.steps, self.stopped = 0, False
-        self._entries: list[tuple[Tensor | float, str, int, int]] = []
+        self._entries: list[tuple[Factor, Factor, str, int, int]] = []
         self._announced: str | None = None
         self._bar = tqdm(desc="solve", unit="step") if progress else None
         self._shown, self._users_errors = "", np.geterr()
@@ -76,20 +77,20 @@ class Monitor:
         elif not self._entries:
             self.record(residual, "start")
 
-    def record(self, residual: Tensor | float, phase: str) -> None:
-        counts = self.work.evaluations, self.work.products
-        entry = residual if isinstance(residual, float) else residual.reshape(self.batch)
-        self._entries.append((entry, phase, *counts))
+    def record(self, residual: Factor, phase: str, unit: Factor = 1.0) -> None:
+        self._entries.append((residual, unit, phase, self.work.evaluations, self.work.products))
 
-    def step(self, x: Callable[[], Tensor], residual: Tensor | float, phase: str) -> None:
-        """Note a step. `x` is called only if a callback wants the point."""
+    def step(
+        self, x: Callable[[], Tensor], residual: Factor, phase: str, unit: Factor = 1.0
+    ) -> None:
+        """Note a step, whose residual is in `unit`. `x` is called only if a callback wants it."""
         self.steps += 1
-        self.record(residual, phase)
+        self.record(residual, phase, unit)
         ranks, stop, fault = self.ranks, False, None
         if ranks is None and self.callback is None and self._bar is None:
             return
-        if isinstance(residual, float):
-            residual = torch.tensor(residual, dtype=self.dtype, device="cpu")
+        residual = residual * unit
+        assert isinstance(residual, Tensor)
         # Whatever the callback does on one rank, the others must hear of it or they would wait.
         try:
             with on_its_own(), np.errstate(**self._users_errors):
@@ -121,11 +122,16 @@ class Monitor:
             )
 
     def history(self, final: Tensor, converged: Tensor) -> History:
-        residuals, phases, evaluations, products = zip(*self._entries)
-        runs = [
-            final.new_tensor(list(run)).view(-1, *self.batch) if kind else torch.stack(list(run))
-            for kind, run in itertools.groupby(residuals, lambda entry: isinstance(entry, float))
-        ]
+        _, _, phases, evaluations, products = zip(*self._entries)
+        runs = []
+        for _, entries in itertools.groupby(self._entries, lambda at: (type(at[0]), id(at[1]))):
+            residuals: Any
+            residuals, (unit, *_), *_ = zip(*entries)
+            if isinstance(residuals[0], Tensor):
+                run = torch.stack(residuals)
+            else:
+                run = final.new_tensor(residuals, dtype=torch.float64)
+            runs.append((run if isinstance(unit, float) else run * unit).reshape(-1, *self.batch))
         stacked = (torch.cat(runs) if runs[1:] else runs[0]).to(final.dtype)
         stacked[-1] = torch.where(converged, final, stacked[-1])
         return History(stacked, phases, evaluations, products)

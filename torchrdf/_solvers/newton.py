@@ -7,32 +7,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base import checks
-from .._evaluation.black_box import with_preconditioner
-from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense import divide, eps_of
+from .._evaluation.evaluator import Point
+from .._evaluation.host import Row
+from .._evaluation.preconditioner import Preconditioner
+from .._linalg.dense import eps_of
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import newton_direction
-from .base import Solver, Step, give_up
+from .base import Method, Solver, Step
 from .line_search import backtrack
+from .loop import Search
 
 # A failed step is tried again with this many times the patience. In a batch, where all problems
 # would pay for one, that happens only once.
 _FIRST_PATIENCE, _MORE_PATIENCE = 30, 4
-
-
-@dataclass
-class NewtonState:
-    target: Tensor
-    # The distance over which the linear model is trusted.
-    radius: Tensor
-    allow_indefinite: Tensor
-    moved: Tensor
-    # The Krylov steps in which the linear residual must halve.
-    patience: int = _FIRST_PATIENCE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,72 +65,87 @@ class Newton(Solver):
         checks.integer(self.max_backtracks, "max_backtracks", 1)
         checks.function(self.preconditioner, "preconditioner", optional=True)
 
-    def _init(self, field: Evaluator, point: Point, target: Tensor) -> NewtonState:
-        space = point.space
-        radius = space.scalar(math.inf) if space.flat else space.length
-        everywhere = space.scalar(True, torch.bool)
-        return NewtonState(target, radius, everywhere, ~everywhere)
+    def _init(self, search: Search, point: Point, norm: Row) -> NewtonState:
+        return NewtonState(self, search, point, norm)
 
-    def _step(self, field: Evaluator, point: Point, state: NewtonState, active: Tensor) -> Step:
-        space, length = point.space, field.probe_length(point.space)
-        unit = space.scalar(1.0) * field.unit
+
+class NewtonState(Method):
+    """Newton's method in one search.
+
+    Attributes:
+        radius: the distance over which the linear model is trusted.
+        patience: the Krylov steps in which the linear residual must halve.
+    """
+
+    name = "newton"
+
+    def __init__(self, solver: Newton, search: Search, point: Point, norm: Row) -> None:
+        super().__init__(search, point, norm)
+        self.solver, self.patience, self.allow_indefinite = (
+            solver,
+            _FIRST_PATIENCE,
+            search.steps >= 0,
+        )
+        self.radius = math.inf if point.space.flat else search.target.length
+        self.most_steps = min(
+            solver.max_inner_steps, solver._steps_per_unknown * point.space.size + 2
+        )
+        self.preconditioner = search.preconditioner
+        if solver.preconditioner is not None:
+            self.preconditioner = Preconditioner(solver.preconditioner, self.field.is_widened)
+
+    def step(self, active: Row) -> Step:
+        field, host, point, norm, search = self.field, self.host, self.point, self.norm, self.search
+        space, unit = point.space, point.space.scalar(1.0) * field.unit
         jacobian = field.jacobian(point, unit)
-        jacobian = with_preconditioner(jacobian, self.preconditioner, field, point.x)
-        # Where products are much cheaper than evaluations, a closer solve saves a whole step.
-        care = 0.02 if field.prefers_newton else 1.0
-        direction = self._direction(jacobian, point, state, active, length, care)
-        size = space.norm(direction)
-        first = (space.max_step / size).clamp(max=1)
-        new, step, found, _ = backtrack(
+        if self.preconditioner is not None:
+            jacobian = self.preconditioner.attached(jacobian, space)
+        (length,) = search.read(field.probe_length(space))
+        direction = self._direction(jacobian, active, length)
+        (size,) = host.read(space.norm(direction))
+
+        def lowers(trial: Point, step: Row) -> Row:
+            (self.norm,) = host.read(trial.norm)
+            return self.norm < (1 - 1e-4 * step) * norm
+
+        self.point, step, found = backtrack(
+            host,
             field.ray(point, direction),
             point,
-            first,
-            lambda trial, step: trial.norm < (1 - 1e-4 * step) * point.norm,
-            active & (size > 0),
-            shortest=4 * eps_of(size) * length / size,
+            host.lesser(1.0, search.longest / size),
+            lowers,
+            active & (size > 0) & (size < np.inf),
+            shortest=4 * eps_of(direction) * length / size,
             shrink=0.5,
-            max_trials=self.max_backtracks,
+            max_trials=self.solver.max_backtracks,
         )
-        predicted = point.value + step * jacobian.apply(direction) / unit
-        error = space.norm(space.project(new.value - predicted))
-        radius = torch.maximum(point.norm / error, torch.ones_like(error)) * step * size
-        radius = radius if space.flat else radius.minimum(space.length)
-        state.radius = torch.where(found, radius, state.radius)
-        state.moved = state.moved | found
-        stuck, alone = active & ~found, found.numel() == 1
-        most = self._most_steps(point) if alone else _FIRST_PATIENCE * _MORE_PATIENCE
-        if state.patience < min(most, space.size) and bool(
-            (active & ~(new.norm < 0.9 * point.norm)).any()
-        ):
-            state.patience, stuck = _MORE_PATIENCE * state.patience, torch.zeros_like(stuck)
-        return Step(new, give_up(stuck, state.moved), "newton")
+        self.norm, self.has_moved = host.where(found, self.norm, norm), self.has_moved | found
+        predicted = point.value + host.factor(step) * jacobian.apply(direction) / unit
+        (error,) = host.read(space.norm(space.project(self.point.value - predicted)))
+        radius = host.greater(1.0, norm / error) * step * size
+        radius = radius if space.flat else host.lesser(radius, search.target.length)
+        self.radius, stuck = host.where(found, radius, self.radius), active > found
+        most = self.most_steps if host.count == 1 else _FIRST_PATIENCE * _MORE_PATIENCE
+        if self.patience < min(most, space.size) and host.any(active > (self.norm < 0.9 * norm)):
+            self.patience, stuck = _MORE_PATIENCE * self.patience, stuck & False
+        return Step(stuck, host.where(found, step * size, 0.0))
 
-    def _most_steps(self, point: Point) -> int:
-        return min(self.max_inner_steps, self._steps_per_unknown * point.space.size + 2)
-
-    def _direction(
-        self,
-        jacobian: LinearMap,
-        point: Point,
-        state: NewtonState,
-        active: Tensor,
-        length: Tensor,
-        care: float,
-    ) -> Tensor:
+    def _direction(self, jacobian: LinearMap, active: Row, length: Row) -> Tensor:
         """Solve the Newton equation no better than the linear model holds.
 
         That bound keeps the solve out of the nearly null directions beside a zero that is not
         isolated, so the user need not name the symmetry.
         """
-        unit, eps = jacobian.scale, eps_of(point.x)
-        slack = care * point.norm / state.radius
-        relative = care * divide(point.norm, length)
-        forcing = relative.clamp(max=self.forcing).clamp(min=min(eps**0.5, self.forcing))
-        tolerance = torch.maximum(forcing * point.norm, 0.3 * state.target)
-        tolerance = tolerance.minimum(0.5 * point.norm) * unit
-        goal = Goal(tolerance, (slack + eps) * unit, self._most_steps(point), state.patience)
-        rhs = torch.where(active, -unit * point.value, 0.0)
-        direction = newton_direction(
-            replace(jacobian, uncertainty=slack * unit), rhs, goal, state.allow_indefinite
+        host, norm, unit, eps = self.host, self.norm, self.search.unit, eps_of(self.point.x)
+        # Where products are much cheaper than evaluations, a closer solve saves a whole step.
+        care, most = 0.02 if self.field.prefers_newton else 1.0, self.solver.forcing
+        slack = care * norm / self.radius
+        forcing = host.lesser(most, host.greater(eps**0.5, care * norm / length))
+        tolerance = host.lesser(0.5 * norm, host.greater(forcing * norm, 0.3 * self.search.goal))
+        tolerance, slack, moving, allowed = host.scalars(
+            tolerance * unit, slack * unit, active, self.allow_indefinite
         )
-        return torch.where(active, direction.nan_to_num(0.0, 0.0, 0.0), 0.0)
+        goal = Goal(tolerance, slack + eps * jacobian.scale, self.most_steps, self.patience)
+        rhs = torch.where(moving > 0, -jacobian.scale * self.point.value, 0.0)
+        direction = newton_direction(replace(jacobian, uncertainty=slack), rhs, goal, allowed > 0)
+        return torch.where(moving > 0, direction.nan_to_num(0.0, 0.0, 0.0), 0.0)

@@ -12,10 +12,8 @@ from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Point
 from .._linalg.dense import divide
 from .._linalg.dense_model import DenseOrder, fits_dense
-from .._linalg.scaling import has_one_size
 from .._verdict.cancellation import Terms
 from .._verdict.edge import fades_at_edge
-from .._verdict.tolerances import ACCURACY
 from .._verdict.zero import ZeroVerdict, judge_zero
 from ..manifolds._space import Space
 from .monitor import Monitor
@@ -104,28 +102,21 @@ class Polish:
     def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
         """Correct the zeros whose small residual hides an error. Also their status and doubt."""
         field, unmended = self.field, torch.zeros_like(zero)
-        closer, doubt, drifting = None, Doubt.NONE * zero, unmended
-        if point.x.dtype == torch.float32:
-            # The products of a dense Jacobian must be few, or few beside those of the search.
-            order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.DOUBT)
-            if fits_dense(point.space, order):
-                closer, doubt = corrected(field, point, zero)
-            elif (drift := self.found.drift) is not None:
-                # It is measured by a norm, which says nothing in uneven units.
-                drifting = zero & (drift > ACCURACY) & has_one_size(point.space)
+        closer, doubt = None, Doubt.NONE * zero
+        # The products of a dense Jacobian must be few, or few beside those of the search.
+        order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.DOUBT)
+        if point.x.dtype == torch.float32 and fits_dense(point.space, order):
+            closer, doubt = corrected(field, point, zero)
         if closer is not None:
             holds = judge_zero(field, closer, zero, stalled=False).holds
             # In a curved valley one correction is not enough.
             unmended = zero & ~holds & (point.space.largest(closer.x - point.x) > 0)
             point = closer.where(holds, point)
         terms, status = Terms.of(field, point, zero), Status.UNRESOLVED * (doubt == Doubt.ERROR)
-        if not bool((suspect := terms.doubtful | unmended | drifting).any()):
+        if not bool((suspect := terms.doubtful | unmended).any()):
             return point, status, doubt
-        closer, shown, coarse = confirmed(
-            field, replace(terms, doubtful=suspect), drifting & ~terms.doubtful, self.effort
-        )
+        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect), self.effort)
         closer, verdict = self._judged(closer, shown, stalled=True)
-        status = status.masked_fill(drifting & ~verdict.holds, Status.UNRESOLVED)
         status = status.masked_fill(terms.doubtful & ~verdict.holds, Status.NO_ZERO_FOUND)
         doubt = doubt.maximum(Doubt.DIGITS * coarse)
         doubt = doubt.masked_fill(status != Status.CONVERGED, Doubt.ERROR)

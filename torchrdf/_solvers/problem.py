@@ -62,9 +62,8 @@ class ZeroProblem:
         among = best.doubt == Doubt.EQUATIONS
         if attempt is not Attempt.POLISH:
             among |= best.doubt == Doubt.STALLED
-        start = self.start if attempt is Attempt.RESTART else best.onward
-        assert start is not None
-        return Polish(best, self.start, self.max_steps, self.monitor).rescue(start, among)
+        assert best.onward is not None
+        return Polish(best, self.start, self.max_steps, self.monitor).rescue(best.onward, among)
 
     def widened(self, best: Candidate) -> Candidate | None:
         """Only a cost is known to be torch's throughout, and so to follow x to float64."""

@@ -3,37 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.solution import Status
-from .._evaluation.evaluator import Evaluator, Point, Ray
-from .._linalg.dense import divide, eps_of
-from .base import RUNNING, Solver, Step
+from .._evaluation.evaluator import Point, Ray
+from .._evaluation.host import Row
+from .._linalg.dense import eps_of
+from .base import Method, Solver, Step
 from .line_search import backtrack
-
-
-@dataclass
-class PRPState:
-    k: Tensor
-    direction: Tensor
-    previous_value: Tensor
-    previous_square: Tensor
-    gamma: Tensor
-    phi: Tensor
-    allowance: Tensor
-    reversals: Tensor
-    bar: Tensor | None = None
-
-    def restart(self, mask: Tensor, point: Point) -> None:
-        """Begin again at `point`, for the problems in `mask`."""
-        self.direction = torch.where(mask, 0.0, self.direction)
-        self.gamma = torch.where(mask, 0.5 * point.norm**2, self.gamma)
-        self.phi = torch.where(mask, 1.0, self.phi)
+from .loop import Search
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,76 +73,189 @@ class PRP(Solver):
             checks.number(self.probe, "probe", 0, 1, strict=True)
         checks.integer(self.max_backtracks, "max_backtracks", 1)
 
-    def _init(self, field: Evaluator, point: Point, target: Tensor) -> PRPState:
-        square, zero = point.norm**2, torch.zeros_like(point.value)
-        k, phi = torch.zeros_like(square), torch.ones_like(square)
-        return PRPState(k, zero, zero, square, 0.5 * square, phi, square, k)
+    def _init(self, search: Search, point: Point, norm: Row) -> PRPState:
+        return PRPState(self, search, point, norm)
 
-    def _step(self, field: Evaluator, point: Point, state: PRPState, active: Tensor) -> Step:
-        space, F, square = point.space, point.value, point.norm**2
+    def _step(self, state: PRPState, active: Row) -> Step:
+        """With a preconditioner, z is its image of F. Without one, z is F."""
+        host, point, energy = state.host, state.point, state.energy
 
-        # Step 2: the direction.
-        beta = divide(
-            square - space.inner_projected(F, state.previous_value), state.previous_square
-        )
-        transported = space.project(state.direction)
-        overlap = space.inner(transported, F)
-        beta = torch.where(beta * overlap - square <= -self.restart * square, beta, 0.0)
-        d, slope = (beta * transported).sub_(F), beta * overlap - square
-        size, ray = space.norm(d), field.ray(point, d)
+        # Step 2: the direction, d = -z + β T d.
+        beta = (energy - state.agreement) / state.previous_energy
+        descends = active & (beta * state.overlap / energy <= 1 - state.restart)
+        d, slope = state.turn(host.where(descends, beta, 0.0))
+        ray = state.field.ray(point, d)
 
         # Step 3: the two-sided, non-monotone line search.
-        delta = self.delta * state.allowance / ((2 + state.k) * torch.log(2 + state.k) ** 2)
-        ceiling, penalty = state.gamma + delta, self.t1 * size**2 + self.t2 * 0.5 * square
-        new, alpha, found, goes_on = backtrack(
+        sigma = state.first_trial(ray, slope, active)
+        k, size, f = state.k, state.size, state.merit
+        ceiling = state.gamma + self.delta * state.allowance / ((2 + k) * np.log(2 + k) ** 2)
+        penalty = self.t1 * size * size + self.t2 * f
+        new, alpha, found = backtrack(
+            host,
             ray,
             point,
-            self._first_trial(field, point, ray, d, size, slope, active),
-            lambda trial, alpha: 0.5 * trial.norm**2 <= ceiling - alpha**2 * penalty,
-            active,
-            shortest=4 * eps_of(F) * field.probe_length(space) / size,
+            host.lesser(sigma, state.search.longest / size),
+            lambda trial, alpha: state.merit_at(trial) <= ceiling - alpha * alpha * penalty,
+            active & (sigma > 0) & (sigma * size < state.huge),
+            shortest=4 * state.eps * state.probe_length / size,
             shrink=self.rho,
-            max_trials=self.max_backtracks,
-            signs=(1.0, -1.0),
-            bar=state.bar,
+            max_trials=state.max_trials,
+            signs=state.signs,
         )
+        state.move(new, alpha, found)
 
         # Step 4: the reference value.
         weight = self.lam * state.phi
-        state.gamma, state.phi = (weight * ceiling + 0.5 * new.norm**2) / (weight + 1), weight + 1
-        state.k, state.reversals = state.k + active, state.reversals + (alpha < 0)
-        # Beside a saddle, the allowance feeds a cycle of steps away and one step back.
-        cycling = (alpha < 0) & (state.reversals > self._free_reversals)
-        state.allowance = torch.where(
-            cycling, 0.01 * state.allowance.minimum(square), state.allowance
-        )
-        state.direction, state.previous_value, state.previous_square = d, F, square
-        status = torch.where(active & ~found, Status.LINE_SEARCH_FAILED, RUNNING)
-        return Step(new, status, "prp", goes_on)
+        state.gamma, state.phi = (weight * ceiling + state.merit) / (weight + 1), weight + 1
+        state.k = k + active
+        if host.any(backward := alpha * state.signs[0] < 0):
+            # Beside a saddle, the allowance feeds a cycle of steps away and one step back.
+            state.reversals = state.reversals + backward
+            cycling = backward & (state.reversals > self._free_reversals)
+            cut = 0.01 * host.lesser(state.allowance, 2 * f)
+            state.allowance = host.where(cycling, cut, state.allowance)
+        return Step(~found, abs(alpha) * size)
 
-    def _watch(self, state: PRPState, bar: Callable[[], Tensor]) -> None:
-        state.bar = None if state.k.is_cpu else bar()
 
-    def _first_trial(
-        self,
-        field: Evaluator,
-        point: Point,
-        ray: Ray,
-        d: Tensor,
-        size: Tensor,
-        slope: Tensor,
-        active: Tensor,
-    ) -> Tensor:
-        """σ, where `slope` is `<F, d>`; no longer than the retraction can follow."""
-        length = field.probe_length(point.space)
-        reach = (self.probe or math.sqrt(eps_of(d))) * length
-        epsilon = divide(reach.maximum(16 * eps_of(d) * point.space.length), size)
-        near = ray(epsilon * active, short=True)
-        change = point.space.inner_projected(d, near.value - point.value) / epsilon
-        sigma = (slope / change).abs()
+class PRPState(Method):
+    """The vectors of `PRP`, and their inner products.
+
+    The projection that transports a vector leaves its product with a tangent one unchanged, so the
+    read that judges a trial also gives all that the next direction needs.
+
+    Attributes:
+        merit: `‖F‖ ‖z‖ / 2`, which is the paper's f without a preconditioner.
+        energy, agreement, overlap: `<z, F>`, `<z, F_old>` and `<d, F>`.
+        size: the length of d, or a bound on it.
+    """
+
+    name = "prp"
+
+    def __init__(self, solver: PRP, search: Search, point: Point, norm: Row) -> None:
+        super().__init__(search, point, norm)
+        self.solver, self.eps = solver, eps_of(point.x)
+        self.restart, self.max_trials = solver.restart, solver.max_backtracks
+        self.signs: tuple[Row, ...] = (1.0, -1.0)
+        # The square of a longer step would overflow.
+        self.huge = self.host.largest**0.5
+        self.direction: Tensor | None = None
+        self.k = self.reversals = self.size = self.gamma = self.phi = 0 * search.steps
+        self.overlap = self.agreement = self.previous_energy = self.k
+        self.begin_again(search.steps >= 0, point, norm)
+        self.allowance = 2 * self.merit
+
+    def begin_again(self, items: Row, point: Point, norm: Row) -> None:
+        """At `point`, where the other problems have not moved."""
+        where, space = self.host.where, point.space
+        self.point, self.norm, self.z = point, norm, self._preconditioned(point)
+        self.z_norm, self.energy = norm, norm * norm
+        if self.z is not point.value:
+            scalars = space.norm(self.z), space.inner(self.z, point.value)
+            self.z_norm, self.energy = self.search.read(*scalars)
+        self.merit = 0.5 * norm * self.z_norm
+        self.previous_energy = where(items, np.inf, self.previous_energy)
+        self.gamma, self.phi = where(items, self.merit, self.gamma), where(items, 1.0, self.phi)
+
+    def step(self, active: Row) -> Step:
+        return self.solver._step(self, active)
+
+    @property
+    def probe_length(self) -> Row:
+        search = self.search
+        return self.host.greater(search.shrink * search.target.length, 0.01 * search.span)
+
+    def turn(self, beta: Row) -> tuple[Tensor, Row]:
+        """The new direction, and its product with F."""
+        host, old = self.host, self.direction
+        if old is None or not host.any(beta != 0):
+            self.direction = torch.neg(self.z, out=old)
+            self.beta, self.size = beta, self.z_norm
+            return self.direction, -self.energy
+        self.direction = self.point.space.project(old).mul_(host.factor(beta)).sub_(self.z)
+        self.beta, self.size = beta, abs(beta) * self.size + self.z_norm
+        return self.direction, host.where(beta != 0, beta * self.overlap, 0.0) - self.energy
+
+    def first_trial(self, ray: Ray, slope: Row, active: Row) -> Row:
+        """σ, where `slope` is `<F, d>`."""
+        host, solver = self.host, self.solver
+        sigma = abs(slope / self._curvature(ray, active))
         # Where the field does not change along d, σ says nothing; go the size of x.
-        sigma = torch.where(
-            sigma.isfinite() & (sigma > 0), sigma, divide(field.probe_length(point.space, 1), size)
-        )
-        sigma = sigma.clamp(self.alpha_min, self.alpha_max)
-        return torch.minimum(sigma, point.space.max_step / size)
+        far = host.greater(self.search.span, self.search.target.length) / self.size
+        sigma = host.where((sigma > 0) & (sigma < np.inf), sigma, far)
+        return host.lesser(host.greater(solver.alpha_min, sigma), solver.alpha_max)
+
+    def _curvature(self, ray: Ray, active: Row, least: float = 0.0) -> Row:
+        """`<Z, d>` from a probe, whose ε is the `least` at least. It also measures d."""
+        host, space, d = self.host, self.point.space, self.direction
+        assert d is not None
+        reach = (self.solver.probe or math.sqrt(self.eps)) * self.probe_length
+        epsilon = host.greater(reach, 16 * self.eps * self.search.target.length) / self.size
+        epsilon = host.where(active & (epsilon < np.inf), host.greater(epsilon, least), 0.0)
+        change = ray(host.factor(epsilon), short=True).value - self.point.value
+        change, self.size = self.search.read(space.inner_projected(d, change), space.norm(d))
+        return change / epsilon
+
+    def merit_at(self, trial: Point) -> Row:
+        assert self.direction is not None
+        F, inner, z = trial.value, trial.space.inner_projected, self._preconditioned(trial)
+        scalars = [trial.norm, inner(z, self.point.value), inner(F, self.direction)]
+        if z is F:
+            norm, *products = self.search.read(*scalars)
+            self._trial = z, norm, *products, norm, norm * norm
+        else:
+            self._trial = z, *self.search.read(*scalars, trial.space.norm(z), inner(z, F))
+        return 0.5 * self._trial[1] * self._trial[4]
+
+    def move(self, point: Point, alpha: Row, found: Row) -> None:
+        """To the last trial, where one was `found`."""
+        if point is not self.point:
+            self.point, self.previous_energy = point, self.energy
+            z, norm, self.agreement, self.overlap, self.z_norm, self.energy = self._trial
+            self.z = point.value if self.search.preconditioner is None else z
+            self.norm, self.merit = (
+                self.host.where(found, norm, self.norm),
+                0.5 * norm * self.z_norm,
+            )
+
+    def _preconditioned(self, point: Point) -> Tensor:
+        own = self.search.preconditioner
+        return point.value if own is None else own.step(point.space, point.value, self.field.unit)
+
+
+class SpectralPRP(PRPState):
+    """RDF-PRP on a flat space, at one evaluation and one read a step.
+
+    Algorithm 2.1 allows any first trial step. Here it is the shorter one of Barzilai and Borwein
+    (IMA J. Numer. Anal. 8, 1988), from the last step instead of a probe. The method gives up where
+    the field is not monotone, since it would head for a saddle as gladly.
+    """
+
+    def __init__(self, solver: PRP, search: Search, point: Point, norm: Row) -> None:
+        super().__init__(solver, search, point, norm)
+        # The steps are no exact minima, so β is kept only where it steepens the descent.
+        self.restart, self.max_trials = 1.0, 8
+        self.alpha: Row | None = None
+        self.slope: Row = 0.0
+
+    def first_trial(self, ray: Ray, slope: Row, active: Row) -> Row:
+        host, energy, beta, before = self.host, self.energy, self.beta, self.previous_energy
+        if self.alpha is None:
+            # Spread over many entries, the usual probe can drown in the rounding of F.
+            sigma = -slope / self._curvature(ray, active, self.eps ** (1 / 3))
+            self.signs = (self.search.orient(self.point, ray, sigma, active),)
+            self.square = energy
+        else:
+            # Lengths are in the norm that the preconditioner gives, if there is one.
+            inverse = (
+                self.alpha * (self.overlap - self.slope) / (energy - 2 * self.agreement + before)
+            )
+            self.square = host.where(beta != 0, beta * (beta * self.square - 2 * self.overlap), 0.0)
+            self.square += energy
+            sigma = -inverse * slope / self.square
+        self.slope = slope
+        return self.signs[0] * sigma
+
+    def move(self, point: Point, alpha: Row, found: Row) -> None:
+        super().move(point, alpha, found)
+        self.alpha = alpha

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._evaluation.attempt import Doubt
 from .._evaluation.evaluator import Evaluator, Point
+from .._evaluation.host import Host, Row
 from .._evaluation.jacobian import for_axes
 from .._linalg.dense import eps_of
 from .._linalg.dense_model import DenseModel, DenseOrder, fits_dense
@@ -57,20 +58,27 @@ def scaled_newton_step(
         return space.project(at.value * (at.value.abs() > allowed / MARGIN)) * field.unit
 
     direction = torch.where(active, -solve(excess(point)), 0.0).nan_to_num(0.0, 0.0, 0.0)
-    before = distance(excess(point))
-    new, _, found, _ = backtrack(
+    before, host = distance(excess(point)), Host.of(space)
+
+    def lowers(trial: Point, step: Row) -> Row:
+        norm, left = host.read(trial.norm, (distance(excess(trial)) / before).nan_to_num(1).amin(0))
+        return (norm < math.inf) & (left < 1 - step / MARGIN)
+
+    first, moving = host.read(
+        (space.max_step / space.safe_norm(direction)).clamp(max=1), space.largest(direction)
+    )
+    new, _, found = backtrack(
+        host,
         field.ray(point, direction),
         point,
-        (space.max_step / space.safe_norm(direction)).clamp(max=1),
-        lambda trial, step: (
-            trial.norm.isfinite() & (distance(excess(trial)) < (1 - step / MARGIN) * before).any(0)
-        ),
-        active & (space.largest(direction) > 0),
-        shortest=space.scalar(0.0),
+        first,
+        lowers,
+        moving > 0,
+        shortest=0.0,
         shrink=0.25,
         max_trials=effort.backtracks,
     )
-    return field.evaluate(new.space) if new.age else new, found
+    return field.evaluate(new.space) if new.age else new, host.scalar(found)
 
 
 def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | None, Tensor]:
@@ -105,21 +113,15 @@ def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | No
     return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), doubt
 
 
-def confirmed(
-    field: Evaluator, terms: Terms, drifting: Tensor, effort: Effort
-) -> tuple[Point, Tensor, Tensor]:
+def confirmed(field: Evaluator, terms: Terms, effort: Effort) -> tuple[Point, Tensor, Tensor]:
     """Newton steps on the doubtful zeros, until a correction shows that the error is small.
 
-    Where x was still `drifting`, the error lies in the weakest directions, so only a correction
-    that explains nearly all of the residual counts.
     Returns the point, where that was shown, and where float32 is too coarse for the field.
     """
     point, open_ = terms.point, terms.doubtful
     rounding, shown = terms.rounding(field), torch.zeros_like(open_)
     for taken in range(effort.corrections):
-        correction, small = _judged_correction(
-            field, point, open_, terms, rounding, drifting, effort
-        )
+        correction, small = _judged_correction(field, point, open_, terms, rounding, effort)
         moved = field.evaluate(point.space.retract(-correction)[0])
         finite = moved.norm.isfinite()
         point = moved.where(open_ & finite, point)
@@ -140,13 +142,11 @@ def _judged_correction(
     among: Tensor,
     terms: Terms,
     rounding: Tensor,
-    drifting: Tensor,
     effort: Effort,
 ) -> tuple[Tensor, Tensor]:
     """Newton's correction, and where it is small and accounts for the residual."""
     jacobian, product = _linearised(field, point)
     negligible = terms.negligible(point, product, rounding)
-    negligible = torch.where(drifting, ACCURACY * terms.sum(point.value), negligible)
     best, least = torch.zeros_like(point.x), torch.full_like(rounding, math.inf)
     # Scaling would cost a stencil its symmetry, and with it the quickest method.
     ways = [

@@ -61,11 +61,7 @@ def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Itera
     site = quickest_site(field, point)
 
     def on_rows(product: Product) -> RowProduct:
-        def apply(row: Rows) -> Rows:
-            with site.host.as_user():
-                return site.row(product(site.vector(row)))
-
-        return apply
+        return lambda row: site.row(product(site.vector(row)))
 
     if thorough:
         hessian = field.jacobian(point, scale := power_of_two(found.scale)).normalized()

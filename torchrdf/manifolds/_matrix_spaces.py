@@ -33,9 +33,9 @@ class StiefelSpace(Space):
         return minus_times(u, self.x, inside + inside.mT, 0.5)
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
-        if u.ndim == v.ndim == 2 and u.mT.is_contiguous() and v.mT.is_contiguous():
-            return torch.dot(u.mT.flatten(), v.mT.flatten()).view(1, 1)
-        if u.ndim == v.ndim == 2 and u.is_contiguous() and v.is_contiguous():
+        if u.ndim == v.ndim == 2 and u.stride() == v.stride():
+            # In either layout, the entries then pair up as they lie in memory.
+            u, v = (u, v) if u.is_contiguous() else (u.mT, v.mT)
             return torch.dot(u.flatten(), v.flatten()).view(1, 1)
         return super().inner(u, v)
 

@@ -1,0 +1,154 @@
+"""Limited-memory BFGS (Liu and Nocedal, Math. Program. 45, 1989), on whitened rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from torch import Tensor
+
+from .._evaluation.evaluator import Point
+from .._evaluation.host import Row, Rows
+from .._evaluation.site import Site
+from .._linalg.scaling import balancing, spread
+from .._verdict.tolerances import MARGIN
+from .descent import TrustRegion
+from .loop import Search
+
+
+class LBFGS(TrustRegion):
+    """The inverse Hessian is `(I - TᵀY) scale M (I - YᵀT) + TᵀT`.
+
+    M is the preconditioner, Y holds the changes of the gradient, and T the steps made conjugate to
+    the later ones. Unlike the two-loop recursion, that takes four products whatever the memory.
+    """
+
+    name, idle_steps = "l-bfgs", 12
+    # The pairs that are kept: as many as have so many entries, within these bounds.
+    entries, fewest, most = 2**15, 10, 40
+    # Where the cost does not curve upward, the next step is this much longer.
+    growth = 4.0
+    # After so many steps on a flat space, it asks whether uneven units are what holds it up.
+    slow = 80
+
+    earlier: tuple[Rows, ...] = ()
+
+    def __init__(self, search: Search, point: Point, norm: Row) -> None:
+        super().__init__(search, point, norm)
+        size, self.count, self.scale = point.space.size, 0, np.float64(1)
+        self._scale: Tensor | float = -1.0
+        capacity = min(max(self.entries // size, self.fewest), self.most, 2 * size + 2)
+        self.memory = self.host.rows(point.x.new_zeros(self.host.count, 2, capacity, size))
+        self._use(0)
+
+    def gradient(self, site: Site) -> Rows:
+        return site.gradient
+
+    def propose(self, radius: Row) -> Rows:
+        host, step = self.host, self.gradient(self.site)
+        if self.count:
+            shares = host.products(step, self.steps)
+            rest = self._preconditioned(host.scaled_rest(self._scale, step, shares, self.changes))
+            shares = host.plus_product(shares, rest, self.changes_t)
+            step = host.plus_product(rest, shares, self.steps, -1)
+        else:
+            step = self._preconditioned(-step)
+        # Where the radius is far beyond the last step, one that exceeds it is just rejected.
+        is_ample = host.all(radius >= self.stride * self.size)
+        return host.finite(step) if is_ample else host.shortened(step, radius)
+
+    def _preconditioned(self, row: Rows) -> Rows:
+        own, site = self.search.preconditioner, self.site
+        if own is None:
+            return row
+        return site.row(own.step(site.space, site.space.project(site.vector(row)), self.field.unit))
+
+    def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
+        host, gradient = self.host, self.gradient(self.site)
+        change = self.gradient(trial) - gradient
+        self.rows = host.joined((step, change, gradient, *self.earlier))
+        products = host.products(self.rows, self.rows)
+        if self.search.preconditioner is None:
+            return (products,)
+        return products, host.products(change, self._preconditioned(change))
+
+    def learn(self, measures: Row, accepted: Row) -> Row:
+        host, width, is_plain = self.host, self.rows.shape[-2], self.search.preconditioner is None
+        curvature, slope = measures[1:3]
+        square = measures[width + 1 if is_plain else width * width]
+        pair, scale = self.rows[..., :2, :], curvature / square
+        step, change = pair[..., :1, :], pair[..., 1:, :]
+        if host.any(straight := accepted & ~((scale > 0) & (curvature > 0))):
+            change[:] = host.choose(straight, self.rows[..., 2:3, :] / -self.growth, change)
+            curvature = host.where(straight, slope / -self.growth, curvature)
+            longer = -slope / measures[2 * width + 2] if is_plain else self.scale
+            scale = host.where(straight, self.growth * longer, scale)
+        self.scale = host.where(accepted, scale, self.scale)
+        self._scale, weight = host.factors(-self.scale, host.where(accepted, curvature**-0.5, 0))
+        pair *= weight
+        if not host.all(accepted):
+            # A rejected step only ages the memory.
+            pair[:] = host.finite(pair)
+        if self.count:
+            host.subtract_outer(self.steps, host.products(self.steps, change), step)
+        capacity = self.memory.shape[-2]
+        self.memory[..., self.count % capacity, :] = pair
+        self.count += 1
+        if self.count > self.steps.shape[-2] < capacity:
+            self._use(min(2 * self.count + 2, capacity))
+        return self._has_uneven_units() if self.count == self.slow and self.descends else np.False_
+
+    def _has_uneven_units(self) -> Row:
+        field, space = self.field, self.site.space
+        if not space.flat or self.search.preconditioner is not None:
+            return np.False_
+        factors = balancing(field.jacobian(self.point, space.scalar(1.0) * field.unit))
+        return self.host.read(spread(space, factors))[0] > MARGIN**2
+
+    def _use(self, pairs: int) -> None:
+        self.steps, self.changes = (self.memory[..., part, :pairs, :] for part in (0, 1))
+        self.changes_t = self.changes.swapaxes(-2, -1)
+
+
+class WhileSymmetric(LBFGS):
+    """For a field that is a gradient as far as each two steps can tell, with no cost to look at."""
+
+    descends, idle_steps = False, 6
+    # The skew part of the Jacobian, relative to its size, from which BFGS is no longer safe.
+    most_skew = 0.05
+
+    def __init__(self, search: Search, point: Point, norm: Row) -> None:
+        super().__init__(search, point, norm)
+        self.skew, self.next_probe = 0 * search.steps, 0
+        self.sign = self.host.factors(search.sign)[0] if self.host.any(search.sign < 0) else None
+
+    def gradient(self, site: Site) -> Rows:
+        return site.gradient if self.sign is None else self.sign * site.gradient
+
+    def learn(self, measures: Row, accepted: Row) -> Row:
+        host, size, misfits = self.host, measures[0] ** 0.5, np.False_
+        if self.earlier:
+            # The step and the change come first, and the earlier pair last.
+            s, y, _, old_s, old_y = (measures[row : row + 5] for row in range(0, 25, 5))
+            skew = abs(s[4] - y[3]) / (s[0] * y[1] * old_s[3] * old_y[4]) ** 0.25
+            # Over steps that are long beside x, any field that is not linear looks skew.
+            skew = skew - (size + self.last_size) / self.search.target.length
+            weight = host.greater(0, 0.5 - 0.5 * s[3] ** 2 / (s[0] * old_s[3]))
+            self.skew = self.skew + weight * (host.lesser(1, host.greater(0, skew)) - self.skew)
+            if self.count >= self.next_probe and host.any(suspects := self.skew > self.most_skew):
+                misfits = suspects & ~(self._local_skew(s[0], old_s[3]) <= self.most_skew)
+                self.skew, self.next_probe = 0 * self.skew, 2 * self.count
+        super().learn(measures, accepted)
+        self.last_size: Row = size
+        self.earlier = () if self.field.has_potential else (self.rows[..., :2, :],)
+        return misfits
+
+    def _local_skew(self, square: Row, old_square: Row) -> Row:
+        """In the plane of the last two steps, from probes that no nonlinearity can fool."""
+        host, site = self.host, self.site
+        step, old = self.rows[..., :1, :], self.rows[..., 3:4, :]
+        factor, old_factor = host.factors(square**-0.5, old_square**-0.5)
+        units = host.finite(factor * step), host.finite(old_factor * old)
+        probe = self.eps**0.5 * self.field.probe_length(site.space)
+        rows = host.joined([*units, *(site.difference(unit, probe) for unit in units)])
+        table = host.read(host.products(rows, site.lowered(rows)))
+        u, v, of_u, of_v = (table[row : row + 4] for row in range(0, 16, 4))
+        return abs(u[3] - v[2]) / ((of_u[2] * of_v[3]) ** 0.25 * (1 - u[1] ** 2) ** 0.5)
