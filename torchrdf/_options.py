@@ -44,6 +44,7 @@ class Options:
     progress: bool
     # From the point that is solved for to the one that the user asked about.
     outward: Callable[[Tensor], Any] | None = None
+    preconditioner: Callable[[Any, Any], Any] | None = None
 
     @classmethod
     def check(
@@ -79,6 +80,14 @@ class Options:
             callback,
             checks.flag(progress, "progress"),
         )
+
+    def preconditioned(self, preconditioner: Any) -> Options:
+        checks.function(preconditioner, "preconditioner", optional=True)
+        return self if preconditioner is None else replace(self, preconditioner=preconditioner)
+
+    @property
+    def newtons_preconditioner(self) -> Callable[[Any, Any], Any] | None:
+        return getattr(getattr(self.solver, "newton", self.solver), "preconditioner", None)
 
     @property
     def are_default(self) -> bool:

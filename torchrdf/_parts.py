@@ -83,7 +83,7 @@ class Parts:
         return call
 
     def adapted(self, settings: Any) -> Any:
-        """A solver or an `Adjoint`, with its preconditioner made to take joined points."""
+        """Options, a solver or an `Adjoint`, with its preconditioner made to take joined points."""
         if getattr(settings, "newton", None) is not None:
             return replace(settings, newton=self.adapted(settings.newton))
         own = getattr(settings, "preconditioner", None)

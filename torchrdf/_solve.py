@@ -28,6 +28,7 @@ from ._evaluation.attempt import Candidate
 from ._evaluation.black_box import bind, ranks_of_field
 from ._evaluation.cost import Cost
 from ._evaluation.evaluator import Evaluator
+from ._evaluation.preconditioner import Preconditioner
 from ._options import AdjointLike, Callback, OnFailure, Options
 from ._parts import Parts, has_parts
 from ._settle import conclude, settle
@@ -53,6 +54,7 @@ def solve(
     on_failure: OnFailure = "raise",
     callback: Callback | None = None,
     progress: bool = False,
+    preconditioner: Callable[[Any, Any], Any] | None = None,
 ) -> Solution:
     """Find a zero of a tangent vector field, differentiably.
 
@@ -78,6 +80,9 @@ def solve(
         on_failure: "raise" a `ConvergenceError`, "warn" or "ignore", forward and backward.
         callback: called with a `Progress` after each step; a true result stops the solve.
         progress: show a progress bar.
+        preconditioner: `preconditioner(x, v)`, near the inverse Jacobian at `x` times `v`, and
+            linear in `v`. Every method takes it, and so does the backward solve. A poor one only
+            costs time.
 
     Returns:
         A `Solution` whose `x` has the shape of `x0`.
@@ -85,7 +90,8 @@ def solve(
     Raises:
         ConvergenceError: if a problem fails, or later its backward solve. `Status` has the causes.
         ValueError: if `x0` is not on the manifold, or an option is out of range; or if the field's
-            value has the wrong shape, is not tangent, or mixes the items of the batch.
+            value has the wrong shape, is not tangent, or mixes the items of the batch; or if the
+            preconditioner's has the wrong shape, or is not finite.
         TypeError: if an argument is of the wrong kind, or there is no manifold.
         NotImplementedError: under `vmap`, and for a third derivative.
 
@@ -103,14 +109,14 @@ def solve(
         (tensor([2.5000]), tensor([0.2000]))
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
-    return find_zero(field, point_of(x0), manifold, args, options)
+    return find_zero(field, point_of(x0), manifold, args, options.preconditioned(preconditioner))
 
 
 def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -> Solution:
     if has_parts(x0, manifold):
         parts = Parts(x0, manifold, "x0")
         options = replace(
-            options,
+            parts.adapted(options),
             outward=parts.split,
             solver=parts.adapted(options.solver),
             adjoint=parts.adapted(options.adjoint),
@@ -127,6 +133,9 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
         evaluator = bind(field, args, space)
         is_asked = isinstance(field, CostByItem)
         descends = is_asked or (isinstance(evaluator, Cost) and options.solver is None)
+        # Newton's own preconditioner also serves the descents and the test that follow its steps.
+        given = options.preconditioner or (options.newtons_preconditioner if descends else None)
+        evaluator.take(given and Preconditioner(given))
         with options.monitor(evaluator, space.batch, space.x.dtype) as monitor:
             problem = (options.minima if descends else options.zeros)(evaluator, space, monitor)
             problem = replace(problem, bind=functools.partial(_in_float64, field, args))
@@ -146,7 +155,8 @@ def _warn_of_saddles(best: Candidate, options: Options) -> None:
     if options.on_failure == "ignore":
         return
     space, found = best.point.space, best.status == Status.CONVERGED
-    saddles = next(weakest_curvatures(best, found, thorough=False)).is_negative
+    first, *others = weakest_curvatures(best, found, thorough=False)
+    saddles = functools.reduce(torch.logical_or, (c.is_negative for c in others), first.is_negative)
     if bool(saddles.any()):
         where = checks.locate(saddles.reshape(space.batch))
         caution(

@@ -28,7 +28,8 @@ class Adjoint:
         rtol: the relative residual to reach. None is 1e-10 in float64 and 1e-5 in float32, or
             more where the Jacobian itself is less accurate, as after a loose solve of a subspace.
         max_steps: the most steps of each Krylov method that is tried.
-        preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x)ᵀ u = v`.
+        preconditioner: `preconditioner(x, v)`, an approximate solution u of `J(x)ᵀ u = v`. By
+            default it is the adjoint of the solve's own.
 
     Raises:
         ValueError: if `rtol` is not between 0 and 1, or `max_steps` is below 1.

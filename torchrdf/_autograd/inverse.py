@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import torch
 from torch import Tensor
@@ -71,12 +71,11 @@ class Inverse:
 
     def solve(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:
         """`goal` has a tolerance above `rtol` times the size of `b` if `b` is mostly rounding."""
-        op = self._map(transposed)
-        if op.regular:
-            return self._refined(op, b, goal)
+        if self.jacobian.regular:
+            return self._refined(self._map(transposed), b, goal)
         if self.may_assemble and fits_dense(self.space, DenseOrder.ADJOINT):
             return self._dense(b, transposed, goal)
-        work, norm = self.field.work, self.space.safe_norm
+        op, work, norm = self._map(transposed), self.field.work, self.space.safe_norm
         if is_dense := self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT):
             # Beyond that, the dense way is the cheaper one.
             goal = replace(goal, max_steps=2 * self.space.size)
@@ -115,6 +114,11 @@ class Inverse:
 
     def _map(self, transposed: bool) -> LinearMap:
         op = self.jacobian.transposed() if transposed else self.jacobian
+        if self.precondition is None and (given := self.field.preconditioner) is not None:
+            if transposed:
+                return replace(op, precondition=self._adjoint_preconditioner)
+            # With it, conjugate gradients would not find the shortest solution by themselves.
+            return replace(given.attached(op, self.space), symmetric=False)
         own = self.precondition is self.jacobian.precondition
         return replace(op, precondition=self.precondition, solve=op.solve if own else None)
 
@@ -239,6 +243,17 @@ class Inverse:
         if bool(dropping.any()):
             fault = torch.where(dropping & self._isolated, Fault.SINGULAR, fault)
         return Solved(x, fault, goal.tolerance)
+
+    @cached_property
+    def _adjoint_preconditioner(self) -> Product:
+        given = self.field.preconditioner
+        assert given is not None
+        given.examine(self.point, self.space.is_finite(self.point.value) & self.field.heeded)
+        return (
+            partial(given.apply, self.space)
+            if self.jacobian.symmetric
+            else given.adjoint(self.space)
+        )
 
     @cached_property
     def _scalings(self) -> list[Callable[[], Scaled]]:

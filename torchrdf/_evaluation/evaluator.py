@@ -181,6 +181,9 @@ class Evaluator(abc.ABC):
         """The evaluation that gradients flow through. Other items' NaN must stay out of it."""
         return self.call(x)
 
+    def take(self, preconditioner: Preconditioner | None) -> None:
+        self.preconditioner = preconditioner
+
     def heed(self, items: Tensor) -> None:
         self.heeded = items
 

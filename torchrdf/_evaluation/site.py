@@ -16,6 +16,7 @@ from ..manifolds._space import Space
 from .cost import Cost
 from .evaluator import Evaluator, Point
 from .host import Host, OnArrays, Rows
+from .preconditioner import Preconditioner
 
 # Beyond this, NumPy's BLAS starts threads, which would compete with torch's.
 _MOST_ENTRIES = 4096
@@ -46,6 +47,12 @@ class Site:
             return rows
         duals = [self.space.dual(self.vector(row)) for row in rows.unbind(1)]
         return self.host.joined([self._flat(dual) for dual in duals])
+
+    def preconditioned(self, preconditioner: Preconditioner, row: Rows) -> Rows:
+        space = self.space
+        return self.row(
+            preconditioner.step(space, space.project(self.vector(row)), self.field.unit)
+        )
 
     def after(self, row: Rows) -> tuple[Site, Rows]:
         """The site that a step leads to, and the tangent part of that step."""

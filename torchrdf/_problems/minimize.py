@@ -32,6 +32,7 @@ def minimize(
     on_failure: OnFailure = "raise",
     callback: Callback | None = None,
     progress: bool = False,
+    preconditioner: Callable[[Any, Any], Any] | None = None,
 ) -> Solution:
     """Find a local minimum of a cost on a manifold, differentiably.
 
@@ -48,6 +49,8 @@ def minimize(
         args: further arguments of the cost.
         solver: a zero finder to try first. Its answer stands only if it is a minimum, and no
             higher than the start.
+        preconditioner: `preconditioner(x, v)`, near the inverse Hessian at `x` times `v`, for the
+            search, the test for a saddle and the backward solve.
 
     Returns:
         A `Solution` whose `x` has the shape of `x0`, with the `cost` there.
@@ -65,7 +68,7 @@ def minimize(
         (tensor([0.6000, 0.8000]), tensor(-2.5000))
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
-    x0 = point_of(x0)
+    options, x0 = options.preconditioned(preconditioner), point_of(x0)
     if not has_parts(x0, manifold):
         manifold = resolve_manifold(manifold, x0)
     elif manifold is None:

@@ -56,10 +56,8 @@ class LBFGS(TrustRegion):
         return host.finite(step) if is_ample else host.shortened(step, radius)
 
     def _preconditioned(self, row: Rows) -> Rows:
-        own, site = self.search.preconditioner, self.site
-        if own is None:
-            return row
-        return site.row(own.step(site.space, site.space.project(site.vector(row)), self.field.unit))
+        own = self.search.preconditioner
+        return row if own is None else self.site.preconditioned(own, row)
 
     def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
         host, gradient = self.host, self.gradient(self.site)

@@ -74,9 +74,14 @@ def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Itera
     # Along a curve of minima, the curvature at x is off by about the residual over the length.
     uncertainty = 10 * found.residual / (length * scale)
 
-    def curvature(product: RowProduct, among: Tensor, factors: Tensor | float) -> Curvature:
+    def curvature(
+        product: RowProduct,
+        among: Tensor,
+        factors: Tensor | float,
+        precondition: RowProduct | None = None,
+    ) -> Curvature:
         with np.errstate(all="ignore"):
-            end = _conjugate(site, product, among, uncertainty, noise, steps)
+            end = _conjugate(site, product, among, uncertainty, noise, steps, precondition)
         size = space.safe_norm(direction := factors * end.direction)
         return replace(
             end,
@@ -86,6 +91,14 @@ def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Itera
             most=end.most * scale,
         )
 
+    if field.preconditioner is not None:
+        field.preconditioner.examine(point, among)
+        helped = curvature(product, among, 1.0, partial(site.preconditioned, field.preconditioner))
+        if bool((among & (helped.is_negative | helped.is_definite)).any()):
+            yield helped
+        # A poor one decides nothing.
+        if not bool((among := among > helped.is_definite).any()):
+            return
     yield (plain := curvature(product, among, 1.0))
     # Weak curvature may be all that an unknown of a large unit has.
     weak = among > (plain.is_definite & (plain.least > ACCURACY * plain.most))
@@ -97,7 +110,13 @@ def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Itera
 
 
 def _conjugate(
-    site: Site, product: RowProduct, among: Tensor, uncertainty: Tensor, noise: float, steps: int
+    site: Site,
+    product: RowProduct,
+    among: Tensor,
+    uncertainty: Tensor,
+    noise: float,
+    steps: int,
+    precondition: RowProduct | None,
 ) -> Curvature:
     """On the map plus its `uncertainty`, and plus `noise` times its size.
 
@@ -109,30 +128,39 @@ def _conjugate(
     shift, wanted = host.read(uncertainty, among)
     running, negative = wanted > 0, wanted < 0
     most = along = overlap = 0 * wanted
+    if precondition is not None:
+        z = precondition(residual)
+        (zz,) = host.read(host.products(z, site.lowered(z)))
+        direction = host.finite(host.factors(zz**-0.5)[0] * z)
     for _ in range(steps):
         image = product(direction)
         rows = host.joined([direction, image, residual])
         pp, ph, pr, _, hh, hr, _, _, rr = host.read(host.products(rows, site.lowered(rows)))
         most = host.greater(most, (hh / pp) ** 0.5)
         lift = shift + MARGIN * noise * most
-        turned = running & (ph + lift * pp < 0)
+        curvature = ph + lift * pp
+        turned = running & (curvature < 0)
         negative, along = negative | turned, where(turned, ph, along)
-        running = running & (ph + lift * pp > 0)
-        alpha = where(running, pr / (ph + lift * pp), 0.0)
+        running = running & (curvature > 0)
+        alpha = where(running, pr / curvature, 0.0)
         fall = 2 * (hr + lift * pr) - alpha * (hh + lift * (2 * ph + lift * pp))
         energy, overlap = rr - alpha * fall, overlap + where(running, alpha * pr, 0.0)
         running = running & (energy * size > _CHANCE**2)
-        # The new direction is the residual plus this many of the old, to which it is normal.
-        beta = energy / pr
-        shrink = (energy + beta**2 * pp) ** -0.5
-        taken, lifted, fresh, kept = host.factors(
-            alpha, alpha * lift, where(running, shrink, 0.0), where(running, beta * shrink, 1.0)
-        )
+        taken, lifted = host.factors(alpha, alpha * lift)
         x = x + taken * direction
         residual = host.finite(residual - taken * image - lifted * direction)
-        direction = fresh * residual + kept * direction
         if not host.any(running):
             break
+        # The new direction is z plus this many of the old. The residual is normal to that.
+        z, zz, zp, beta = residual, energy, 0.0, energy / pr
+        if precondition is not None:
+            rows = host.joined([z := precondition(residual), direction, image])
+            zz, zp, zh = host.read(host.products(z, site.lowered(rows)))
+            beta = -(zh + lift * zp) / curvature
+        shrink = (zz + beta * (2 * zp + beta * pp)) ** -0.5
+        running = running & (shrink < np.inf)
+        fresh, kept = host.factors(where(running, shrink, 0.0), where(running, beta * shrink, 1.0))
+        direction = fresh * host.finite(z) + kept * direction
     x, negatives = site.vector(x), host.scalar(negative)
     least = divide(host.scalar(overlap), space.inner(x, x)) - host.scalar(lift)
     found = torch.where(negatives | (space.largest(x) == 0), site.vector(direction), x)

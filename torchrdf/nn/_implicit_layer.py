@@ -23,6 +23,7 @@ class ImplicitLayer(SolvingLayer):
     Args:
         field: any callable. The parameters of a module are registered and trained.
         manifold: any geoopt manifold, or a tuple of them. A learnable curvature is registered too.
+        preconditioner: as for `solve`. A module moves and is saved with the layer.
         options: those of `solve`, from `solver` on; `on_failure` defaults to "warn".
 
     Raises:
@@ -40,11 +41,20 @@ class ImplicitLayer(SolvingLayer):
     # Until it is trained again. Layers that were pickled with format 1 have no such attribute.
     _is_format_1 = True
 
-    def __init__(self, field: Callable[..., Any], manifold: Any, **options: Any) -> None:
+    def __init__(
+        self,
+        field: Callable[..., Any],
+        manifold: Any,
+        *,
+        preconditioner: Callable[[Any, Any], Any] | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__(options)
         self._is_format_1 = False
         checks.function(field, "field")
+        checks.function(preconditioner, "preconditioner", optional=True)
         self.field, self.manifold = field, resolve_manifolds(manifold)
+        self.preconditioner = preconditioner
 
     @eager
     def forward(self, x0: Any, *args: Any) -> Tensor:
@@ -56,7 +66,9 @@ class ImplicitLayer(SolvingLayer):
         Warns:
             ConvergenceWarning: if the solve fails, or later its backward solve.
         """
-        options, solver = self._options, self._options.solver or PRPNewton()
+        # Layers that were pickled by earlier releases have no such attribute.
+        options = self._options.preconditioned(getattr(self, "preconditioner", None))
+        solver = options.solver or PRPNewton()
         if (
             self._is_format_1
             and not self.training
