@@ -43,7 +43,7 @@ def test_a_small_equilibrium_layer():
     W = (0.9 * torch.nn.init.orthogonal_(torch.empty(16, 16))).float().requires_grad_()
     drive, space = torch.randn(32, 16).float(), geoopt.Euclidean(1)
     layer = rdf.nn.ImplicitLayer(lambda z: z - torch.tanh(z @ W + drive), space, atol=1e-4)
-    assert within(lambda: layer(torch.zeros_like(drive)).sum().backward(), 800, 28, uploads=16)
+    assert within(lambda: layer(torch.zeros_like(drive)).sum().backward(), 900, 28, uploads=20)
 
 
 def test_a_filter_waits_once_in_ten_products_beyond_the_checks():

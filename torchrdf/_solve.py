@@ -24,7 +24,7 @@ from ._base.modes import (
     unwrap,
 )
 from ._base.solution import History, Solution, Status, caution, point_of
-from ._evaluation.attempt import Candidate
+from ._evaluation.attempt import Candidate, Doubt
 from ._evaluation.black_box import bind, ranks_of_field
 from ._evaluation.cost import Cost
 from ._evaluation.evaluator import Evaluator
@@ -33,6 +33,8 @@ from ._options import AdjointLike, Callback, OnFailure, Options
 from ._parts import Parts, has_parts
 from ._settle import conclude, settle
 from ._solvers.base import Solver
+from ._solvers.hybrid import PRPNewton
+from ._solvers.problem import ZeroProblem
 from ._verdict.saddle import weakest_curvatures
 from .fields._gradient import CostByItem
 from .manifolds._adapter import checked_space, resolve_manifold
@@ -139,12 +141,32 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
         with options.monitor(evaluator, space.batch, space.x.dtype) as monitor:
             problem = (options.minima if descends else options.zeros)(evaluator, space, monitor)
             problem = replace(problem, bind=functools.partial(_in_float64, field, args))
-            best = settle(problem, monitor)
-        if not descends and getattr(field, "_seeks_minimum", False):
+            best, is_minimum = settle(problem, monitor), descends
+            if descends and not is_asked and (other := _any_zero(problem, best)) is not None:
+                best, is_minimum = other, False
+        if not is_minimum and getattr(field, "_seeks_minimum", False):
             with untracked():
                 _warn_of_saddles(best, options)
         cost = Cost.of(best.point) if is_asked else None
         return conclude(best, monitor, options, cost=cost, widened=problem.widened)
+
+
+def _any_zero(descent: ZeroProblem, best: Candidate) -> Candidate | None:
+    """Where a cost has no minimum, its gradient may still have a zero, as a concave one does."""
+    field, start, tolerance = descent.field, descent.start, descent.tolerance
+    failed = (best.status == Status.UNBOUNDED) | (best.doubt == Doubt.STALLED)
+    if descent.monitor.stopped or not bool(failed.any()):
+        return None
+    assert isinstance(field, Cost) and best.first is not None
+    with untracked():
+        start = start.at(torch.where(failed, start.x, best.point.x.to(start.x.dtype)))
+    tolerance = tolerance and replace(tolerance, start=best.first.norm)
+    limits = tolerance, descent.max_steps, descent.monitor, descent.bind
+    found = settle(ZeroProblem(field.without_potential(), start, PRPNewton(), *limits), limits[2])
+    is_zero = found.status == Status.CONVERGED
+    if not bool((failed & is_zero).any()):
+        return None
+    return replace(found, status=found.status.where(is_zero | ~failed, best.status))
 
 
 def _in_float64(field: Any, args: tuple[Any, ...], space: Space) -> Evaluator:

@@ -61,6 +61,16 @@ class Cost(BlackBox):
         self.cost, self._is_compiled = promoted, isinstance(narrow, Cost) and narrow._is_compiled
         return super().widening(narrow)
 
+    def without_potential(self) -> Cost:
+        """A fresh evaluator whose zeros are all of interest, and that goes on with this work."""
+        merged = Cost(self.cost, self.args, self.space, self.by_item)
+        merged.has_potential, merged.work, merged.preconditioner = (
+            False,
+            self.work,
+            self.preconditioner,
+        )
+        return merged
+
     def costs(self, space: Space, x: Tensor, for_search: bool = False) -> Tensor:
         """`(*batch,)`, or else the sum over the batch."""
         before, batch = mutation_count(x), space.batch

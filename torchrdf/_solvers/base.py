@@ -86,7 +86,12 @@ class Method(abc.ABC):
 
     @property
     def failure(self) -> Row:
-        """The status of a problem that is stuck, after some progress or from the outset."""
+        """The status of a problem that is stuck."""
+        return self.stalled
+
+    @property
+    def stalled(self) -> Row:
+        """The status of a problem that gets no further, after some steps or from the outset."""
         return self.host.where(self.has_moved, NO_ZERO_FOUND, LINE_SEARCH_FAILED)
 
 

@@ -115,7 +115,7 @@ class WhileSymmetric(LBFGS):
 
     def __init__(self, search: Search, point: Point, norm: Row) -> None:
         super().__init__(search, point, norm)
-        self.skew, self.next_probe = 0 * search.steps, 0
+        self.skew, self.next_probe, self.on_course = 0 * search.steps, 0, norm
         self.sign = self.host.factors(search.sign)[0] if self.host.any(search.sign < 0) else None
 
     def gradient(self, site: Site) -> Rows:
@@ -131,11 +131,14 @@ class WhileSymmetric(LBFGS):
             skew = skew - (size + self.last_size) / self.search.target.length
             weight = host.greater(0, 0.5 - 0.5 * s[3] ** 2 / (s[0] * old_s[3]))
             self.skew = self.skew + weight * (host.lesser(1, host.greater(0, skew)) - self.skew)
-            if self.count >= self.next_probe and host.any(suspects := self.skew > self.most_skew):
+            # While the residual halves in every two steps, a skew part does no harm.
+            suspects = (self.skew > self.most_skew) & (self.norm > self.on_course)
+            if self.count >= self.next_probe and host.any(suspects):
                 misfits = suspects & ~(self._local_skew(s[0], old_s[3]) <= self.most_skew)
                 self.skew, self.next_probe = 0 * self.skew, 2 * self.count
         super().learn(measures, accepted)
         self.last_size: Row = size
+        self.on_course = self.on_course / 2**0.5
         self.earlier = () if self.field.has_potential else (self.rows[..., :2, :],)
         return misfits
 

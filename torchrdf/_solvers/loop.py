@@ -13,7 +13,7 @@ from .._evaluation.evaluator import Evaluator, Point, Ray
 from .._evaluation.host import Host, Row
 from .._evaluation.preconditioner import Preconditioner
 from .._linalg.dense import select
-from .base import NO_ZERO_FOUND, RUNNING, Method, Patience, Stage
+from .base import RUNNING, Method, Patience, Stage
 from .monitor import Monitor
 from .target import Target
 
@@ -73,7 +73,7 @@ class Search:
             met, spent = (norm <= self.goal) & step.settled, self.steps >= budget
             if host.any(ended := running & (met | stalled | step.stuck | spent)):
                 stalled = stalled | (spent & (budget < self.max_steps))
-                status = host.where(stalled & ~met, NO_ZERO_FOUND, RUNNING)
+                status = host.where(stalled & ~met, method.stalled, RUNNING)
                 status = host.where(step.stuck & ~met, method.failure, status)
                 reason, running = host.where(ended, status, reason), running & ~ended
         point = method.point if method.descends else best.evaluated(field, method.point)

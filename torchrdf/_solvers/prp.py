@@ -13,7 +13,7 @@ from .._base import checks
 from .._evaluation.evaluator import Point, Ray
 from .._evaluation.host import Row
 from .._linalg.dense import eps_of
-from .base import Method, Solver, Step
+from .base import LINE_SEARCH_FAILED, Method, Solver, Step
 from .line_search import backtrack
 from .loop import Search
 
@@ -161,6 +161,10 @@ class PRPState(Method):
         return self.solver._step(self, active)
 
     @property
+    def failure(self) -> Row:
+        return LINE_SEARCH_FAILED
+
+    @property
     def probe_length(self) -> Row:
         search = self.search
         return self.host.greater(search.shrink * search.target.length, 0.01 * search.span)
@@ -211,6 +215,7 @@ class PRPState(Method):
         """To the last trial, where one was `found`."""
         if point is not self.point:
             self.point, self.previous_energy = point, self.energy
+            self.has_moved |= found
             z, norm, self.agreement, self.overlap, self.z_norm, self.energy = self._trial
             self.z = point.value if self.search.preconditioner is None else z
             self.norm, self.merit = (

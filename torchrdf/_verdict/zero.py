@@ -148,7 +148,10 @@ def _jitter(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> T
     """
     space = point.space
     normal = (point.value - space.project(point.value)).abs()
-    noise = MARGIN * field.is_tangent * normal
+    # A user's field may be off the tangent space by more than rounding.
+    noise = MARGIN * (
+        normal if field.is_tangent else normal.clamp(max=eps_of(normal) * space.bounded)
+    )
     for seed in range(_MAX_PROBES):
         ray, thirds = field.ray(point, space.relative_direction(seed)), []
         for step in (_NOISE_STRIDE * eps_of(noise), _NOISE_STRIDE**2 * eps_of(noise)):

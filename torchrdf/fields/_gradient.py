@@ -18,7 +18,8 @@ class Gradient(nn.Module):
     """The gradient of `cost` on `manifold`.
 
     With the default solver, `solve` and `ImplicitLayer` find a local minimum as `minimize` does.
-    Any other solver finds a zero, and warns if that is a saddle.
+    If there is none, as for a concave cost, or with any other solver, they find a zero, and warn if
+    that is a saddle or a maximum.
 
     Args:
         cost: `cost(x, *args)`, written in torch, returning one value for each problem of the
@@ -29,7 +30,7 @@ class Gradient(nn.Module):
         TypeError: if `cost` is not callable, or `manifold` is no manifold.
 
     Warns:
-        ConvergenceWarning: in a solve with a given `solver`, if the zero is a saddle or a maximum.
+        ConvergenceWarning: in a solve, if the zero that it returns is a saddle or a maximum.
 
     Example:
         On the circle, the gradient of a sum is the tangent part of `(1, 1)`:
