@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -135,53 +136,79 @@ def gmres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
 
 
 def _gmres_cycle(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, int, Tensor]:
+    """A step reads one column of the Hessenberg matrix. All else that is small is on the host."""
     size = op.metric.norm(b)
     basis = Basis(op.metric, b, size, goal.max_steps)
-    problems, capacity = basis.problems, basis.capacity
+
+    def read(*tensors: Tensor) -> np.ndarray:
+        table = torch.cat([tensor.reshape(basis.problems, -1) for tensor in tensors], 1)
+        return table.cpu().numpy().astype(np.float64)
 
     def lift(v: Tensor) -> Tensor:
         return v if op.precondition is None else op.project(op.precondition(v))
 
-    # The Givens rotations are kept multiplied out, so a step costs a fixed number of kernels.
-    rotations = torch.eye(capacity + 1, dtype=b.dtype, device=b.device).repeat(problems, 1, 1)
-    triangle = rotations[:, :-1, :-1].clone()
-    used = torch.zeros(problems, 1, 1, dtype=torch.int64, device=b.device)
-
-    def coordinates(k: int) -> Tensor:
-        wanted = torch.arange(k, device=b.device)[:, None] < used
-        rhs = rotations[:, :k, :1] * size.reshape(problems, 1, 1) * wanted
-        solved: Tensor = torch.linalg.solve_triangular(triangle[:, :k, :k], rhs, upper=True)
-        return solved
-
-    v, running, length = divide(b, size), size > goal.tolerance, torch.zeros_like(size)
-    headway = Headway(goal, size)
-    for k in range(capacity):
+    first, tolerance, slack = read(*torch.broadcast_tensors(size, goal.tolerance, goal.slack)).T
+    small, headway = _Hessenberg(first, basis.capacity, eps_of(b)), Headway(goal, first)
+    v, running = divide(b, size), first > tolerance
+    for _ in range(basis.capacity):
         basis.append(v)
         w, column = basis.orthogonalize(op.apply(lift(v)))
-        w = op.project(w)
-        below = op.metric.norm(w)
-        column = rotations[:, : k + 1, : k + 1] @ column
-        diagonal, under = column[:, k], below.reshape(problems, 1)
-        pivot = torch.hypot(diagonal, under)
-        running &= pivot.reshape(size.shape) > eps_of(b)
-        live = running.reshape(problems, 1)
-        cosine, sine = torch.where(live, diagonal / pivot, 1), torch.where(live, under / pivot, 0)
-        top, bottom = rotations[:, k], rotations[:, k + 1]
-        rotations[:, k], rotations[:, k + 1] = (
-            cosine * top + sine * bottom,
-            cosine * bottom - sine * top,
-        )
-        triangle[:, :k, k] = torch.where(live, column[:, :k, 0], 0)
-        triangle[:, k, k] = torch.where(live, pivot, 1)[:, 0]
-        used += live[..., None]
-        if k < 32 or k % 16 == 0:
-            length = torch.linalg.vector_norm(coordinates(k + 1), dim=1).reshape(size.shape)
-        left = rotations[:, k + 1, 0].abs().reshape(size.shape) * size
-        running &= (left > goal.allows(length)) & headway.of(left)
-        if not bool(running.any()):
+        below = op.metric.norm(w := op.project(w))
+        with np.errstate(all="ignore"):
+            running = small.append(read(column, below), running)
+            running &= (small.left > tolerance + slack * small.length) & headway.of(small.left)
+        if not running.any():
             break
-        v = divide(w, below) * running
-    return lift(basis.combine(coordinates(basis.size))), basis.size, running
+        v = divide(w, below)
+    sent = torch.from_numpy(np.concatenate([running[:, None], small.solution()], 1)).to(b)
+    return lift(basis.combine(sent[:, 1:, None])), basis.size, sent[:, 0].reshape(size.shape) > 0
+
+
+class _Hessenberg:
+    """The least-squares problems of GMRES, by Givens rotations that are kept multiplied out.
+
+    Attributes:
+        left, length: the norms of the residual and of the solution.
+    """
+
+    def __init__(self, size: np.ndarray, capacity: int, eps: float) -> None:
+        self.size, self.eps, self.count = size, eps, 0
+        self.rotations, self.triangle, self.inverse = np.zeros(
+            (3, len(size), capacity + 1, capacity + 1)
+        )
+        self.rotations[:, 0, 0] = 1
+        self.rhs, self.estimate = np.zeros((2, len(size), capacity))
+
+    def append(self, column: np.ndarray, running: np.ndarray) -> np.ndarray:
+        """Returns the `running` problems for which the column was new. The others ignore it."""
+        k, rotations = self.count, self.rotations
+        self.count, under = k + 1, column[:, -1]
+        column = (rotations[:, : k + 1, : k + 1] @ column[:, :-1, None])[..., 0]
+        pivot = np.hypot(column[:, k], under)
+        running = running & (pivot > self.eps) & (pivot < np.inf)
+        if not running.all():
+            column[~running] = 0
+            under = np.where(running, under, 0)
+            pivot = np.where(running, pivot, 1)
+        cosine, sine, top = column[:, k] / pivot, under / pivot, rotations[:, k, : k + 1]
+        rotations[:, k + 1, : k + 1], rotations[:, k + 1, k + 1] = -sine[:, None] * top, cosine
+        top *= cosine[:, None]
+        rotations[:, k, k + 1], self.rhs[:, k], column[:, k] = sine, top[:, 0] * self.size, pivot
+        self.triangle[:, : k + 1, k] = column
+        # The triangle's inverse is too rough for the solution, but does for its length.
+        inverse = self.inverse[:, : k + 1, : k + 1]
+        inverse[:, :k, k], inverse[:, k, k] = -(inverse[:, :k, :k] @ column[:, :k, None])[..., 0], 1
+        inverse[..., k] /= pivot[:, None]
+        self.estimate[:, : k + 1] += self.rhs[:, k, None] * inverse[..., k]
+        self.length = np.sqrt(np.einsum("bk,bk->b", self.estimate, self.estimate))
+        self.left = abs(rotations[:, k + 1, 0]) * self.size
+        return running
+
+    def solution(self) -> np.ndarray:
+        triangle = self.triangle[:, : self.count, : self.count]
+        rhs = self.rhs[:, : self.count, None]
+        solved = torch.linalg.solve_triangular(*map(torch.from_numpy, (triangle, rhs)), upper=True)
+        return solved.numpy()[..., 0]
 
 
 def lsqr(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:

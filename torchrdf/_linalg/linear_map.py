@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -110,10 +110,10 @@ class Goal:
 class Headway:
     """Ends a Krylov method's problems that have stopped gaining, if its goal has a patience."""
 
-    def __init__(self, goal: Goal, residual: Tensor) -> None:
+    def __init__(self, goal: Goal, residual: Any) -> None:
         self.patience, self.mark, self.steps, self.due = goal.patience, residual, 0, goal.patience
 
-    def of(self, residual: Tensor) -> Tensor | bool:
+    def of(self, residual: Any) -> Any:
         """After each step. The spans between two tests grow, so that steady progress passes."""
         self.steps += 1
         if self.steps != self.due:
@@ -148,8 +148,14 @@ class Basis:
 
     def orthogonalize(self, vector: Tensor) -> tuple[Tensor, Tensor]:
         """The part of `vector` outside the basis, and its `(problems, size, 1)` coordinates."""
-        rows, passes = self.rows[:, : self.size], []
+        rows, shape, passes = self.rows[:, : self.size], (self.problems, 1, -1), []
+        columns, rest = rows.mT, vector.reshape(shape)
         for _ in range(2):
-            passes.append((self.metric.lower(vector).reshape(self.problems, 1, -1) @ rows.mT).mT)
-            vector = vector - self.combine(passes[-1])
-        return vector, passes[0] + passes[1]
+            dual = (
+                rest
+                if self.metric.flat
+                else self.metric.lower(rest.reshape(self.shape)).reshape(shape)
+            )
+            passes.append(torch.bmm(dual, columns))
+            rest = torch.baddbmm(rest, passes[-1], rows, alpha=-1)
+        return rest.view(self.shape), (passes[0] + passes[1]).mT
