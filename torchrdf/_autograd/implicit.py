@@ -11,6 +11,7 @@ backward pass that builds no graph takes the first stage alone: one adjoint solv
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import torch
@@ -175,3 +176,8 @@ class _Route(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return tangents[1].clone()
+
+
+# Torch inspects `forward` in each call, which takes longer than a small field does.
+for _function in (_Implicit, _Stationary, _Route):
+    vars(_function.forward)["__signature__"] = inspect.signature(_function.forward)

@@ -2,78 +2,83 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._linalg.dense import divide, eps_of
-from .evaluator import Evaluator, Point, Ray
+from .._linalg.dense import Factor, eps_of
+from .evaluator import Evaluator, Point
+from .host import Host, Row
 
 _MAX_PROBES = 8
 
 
-def measure_slope(field: Evaluator, point: Point) -> tuple[Tensor, Tensor | float]:
+def measure_slope(field: Evaluator, point: Point) -> tuple[Tensor, Factor]:
     """The rate of change along a random direction, in the evaluator's unit.
 
     Also the share of the probe's length over which the field is smooth.
     """
-    ray = field.ray(point, point.space.random_direction())
-    slope, step = _first_slope(field, point, ray)
-    return _zoom(field, point, ray, slope, step) if point.space.flat else (slope, 1.0)
+    with np.errstate(all="ignore"):
+        probe = _Probe(field, point)
+        slope, step = probe.first_slope()
+        slope, shrink = probe.zoom(slope, step) if point.space.flat else (slope, np.float64(1))
+    return probe.host.scalar(slope), 1.0 if np.all(shrink == 1) else probe.host.scalar(shrink)
 
 
 def rough_slope(field: Evaluator, point: Point) -> Tensor:
     """In the field's own units, and mostly from one probe."""
-    ray = field.ray(point, point.space.random_direction())
-    return _first_slope(field, point, ray)[0] * field.unit
+    probe = _Probe(field, point)
+    return probe.host.scalar(probe.first_slope()[0]) * field.unit
 
 
-def _first_slope(field: Evaluator, point: Point, ray: Ray) -> tuple[Tensor, Tensor]:
-    """The slope over the first step that shows one, and that step if it was a short one."""
-    space, residual = point.space, point.space.safe_norm(point.value)
-    unresolved = space.scalar(True, torch.bool)
-    slope, used = divide(residual, field.probe_length(space)), torch.zeros_like(residual)
-    for attempt in range(_MAX_PROBES):
-        # A probe may leave the field's domain, or be too short to show through rounding.
-        stretch = (-1) ** attempt * 100.0 ** max(attempt - 1, 0)
-        step = stretch * eps_of(point.x) ** (1 / 3) * field.probe_length(space)
-        found, resolved = _slope(point, ray, step, unresolved & (step.abs() <= space.max_step))
-        slope = torch.where(resolved, found, slope)
-        used = torch.where(resolved & (attempt < 2), step, used)
-        unresolved = unresolved & ~resolved & residual.isfinite()
-        if not bool(unresolved.any()):
-            break
-        field.lengthen_probes(unresolved)
-    return slope, used
-
-
-def _slope(point: Point, ray: Ray, step: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
-    space, trial = point.space, ray(torch.where(mask, step, 0.0))
-    change = space.safe_norm(trial.value - point.value)
-    visible = change > 100 * eps_of(step) * space.safe_norm(point.value)
-    return change / step.abs(), mask & ~trial.norm.isnan() & visible
-
-
-def _zoom(
-    field: Evaluator, point: Point, ray: Ray, slope: Tensor, step: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Shorten the probe until two lengths agree: a large x says nothing of the field's features.
-
-    If none do, as at a jump, the least slope is the safe one.
-    """
-    shortest = 8 * eps_of(step) * point.space.length
-    searching, previous, shrink = step != 0, slope, torch.ones_like(step)
-    for level in range(1, _MAX_PROBES):
-        share = 6.0**-level
-        found, searching = _slope(
-            point, ray, share * step, searching & (share * step.abs() >= shortest)
+class _Probe:
+    def __init__(self, field: Evaluator, point: Point) -> None:
+        space, self.field, self.point, self.eps = point.space, field, point, eps_of(point.x)
+        self.host, self.ray = Host.of(space), field.ray(point, space.random_direction())
+        scalars = space.safe_norm(point.value), field.probe_length(space), space.length
+        self.residual, self.span, self.length, self.longest = self.host.read_any(
+            *scalars, space.max_step
         )
-        agreed = searching & (found < 1.5 * previous) & (previous < 1.5 * found)
-        slope = torch.where(agreed, found, torch.where(searching, slope.minimum(found), slope))
-        shrink = torch.where(agreed & (level > 1), share, shrink)
-        searching, previous = searching & ~agreed, found
-        if not bool(searching.any()):
-            break
-    return slope, shrink
+
+    def first_slope(self) -> tuple[Row, Row]:
+        """The slope over the first step that shows one, and that step if it was a short one."""
+        host, span, unresolved = self.host, self.span, self.residual < np.inf
+        slope, used = host.where(unresolved, self.residual / span, 0.0), 0 * span
+        for attempt in range(_MAX_PROBES):
+            # A probe may leave the field's domain, or be too short to show through rounding.
+            step = (-1) ** attempt * 100.0 ** max(attempt - 1, 0) * self.eps ** (1 / 3) * span
+            found, resolved = self._slope(step, unresolved & (abs(step) <= self.longest))
+            slope, unresolved = host.where(resolved, found, slope), unresolved & ~resolved
+            used = host.where(resolved, step, used) if attempt < 2 else used
+            if not host.any(unresolved):
+                break
+            self.field.lengthen_probes(host.scalar(unresolved))
+            (span,) = host.read(self.field.probe_length(self.point.space))
+        return slope, used
+
+    def zoom(self, slope: Row, step: Row) -> tuple[Row, Row]:
+        """Shorten the probe until two lengths agree, as a large x says nothing of the features.
+
+        If none do, as at a jump, the least slope is the safe one.
+        """
+        where, searching, previous, shrink = self.host.where, step != 0, slope, 1.0
+        for level in range(1, _MAX_PROBES):
+            share = 6.0**-level
+            searching = searching & (share * abs(step) >= 8 * self.eps * self.length)
+            found, searching = self._slope(share * step, searching)
+            agreed = searching & (found < 1.5 * previous) & (previous < 1.5 * found)
+            slope = where(agreed | (searching & (found < slope)), found, slope)
+            shrink = where(agreed & (level > 1), share, shrink)
+            searching, previous = searching & ~agreed, found
+            if not self.host.any(searching):
+                break
+        return slope, shrink
+
+    def _slope(self, step: Row, among: Row) -> tuple[Row, Row]:
+        host, point = self.host, self.point
+        trial = self.ray(host.factor(host.where(among, step, 0.0)))
+        change, norm = host.read(point.space.safe_norm(trial.value - point.value), trial.norm)
+        return change / abs(step), among & (norm >= 0) & (change > 100 * self.eps * self.residual)
 
 
 def entrywise_change(field: Evaluator, point: Point) -> Tensor:

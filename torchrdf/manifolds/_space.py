@@ -222,8 +222,8 @@ class FlatSpace(Space):
         return self._accept(moved, self.total(moved) * 0 == 0)
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
-        if is_long_on_host(u) and u.shape == v.shape == self.point_shape:
-            return torch.dot(u.flatten(), v.flatten()).reshape((1,) * self.ndim)
+        if u.shape == v.shape and u.ndim == self.ndim and u.dtype == v.dtype:
+            return torch.dot(u.flatten(), v.flatten()).view((1,) * self.ndim)
         return self.total(u * v)
 
     def norm(self, u: Tensor) -> Tensor:
