@@ -36,20 +36,16 @@ def test_steps_that_read_no_values_run_on_fake_tensors(manifold):
 
 def test_no_tensor_is_made_on_the_default_device():
     """With "meta" as the default, one that ignores its input's device fails when it is used."""
-    A, B, start, points = (
-        decaying(300).requires_grad_(),
-        spd(300),
-        frame(300, 2),
-        spd(3, 4).requires_grad_(),
-    )
+    A = decaying(300).requires_grad_()
+    B = spd(300)
+    start = frame(300, 2)
+    points = spd(3, 4).requires_grad_()
     features, labels = torch.randn(20, 4, requires_grad=True), torch.arange(20) % 3
     J, zeros = torch.randn(4, 4) + 3 * torch.eye(4), torch.zeros(20, 4)
-    head, subspace, ball, sparse = (
-        rdf.nn.LDAHead(4, 3),
-        rdf.nn.PrincipalSubspace(2),
-        geoopt.PoincareBall(),
-        A.to_sparse(),
-    )
+    head = rdf.nn.LDAHead(4, 3)
+    subspace = rdf.nn.PrincipalSubspace(2)
+    ball = geoopt.PoincareBall()
+    sparse = A.to_sparse()
     with torch.device("meta"):
         outputs = [
             rdf.principal_subspace(A, 2, rtol=1e-9).x,

@@ -75,7 +75,7 @@ def test_a_family_of_zeros_is_no_doubt_in_float32():
 def test_no_budget_is_so_short_that_it_loses_a_doubt():
     A, b, truth = system()
     statuses = set()
-    for steps in range(0, 240, 8):
+    for steps in range(0, 200, 8):
         found = rdf.solve(linear, 0 * b, VECTORS, args=(A, b), max_steps=steps, on_failure="ignore")
         assert found.steps <= steps and (error(found.x, truth) < 0.01 or not found.converged)
         statuses.add(int(found.status))

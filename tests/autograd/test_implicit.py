@@ -106,10 +106,8 @@ def test_nonsymmetric_and_singular_jacobians_match_the_pseudoinverse(rank):
 
 @pytest.mark.parametrize("atol", [None, 1e-4])
 def test_an_ill_conditioned_jacobian_is_not_taken_for_singular(atol):
-    J, b = (
-        frame(30, 30) @ with_spectrum(torch.logspace(0, -6, 30)),
-        torch.randn(30, requires_grad=True),
-    )
+    J = frame(30, 30) @ with_spectrum(torch.logspace(0, -6, 30))
+    b = torch.randn(30, requires_grad=True)
     rdf.solve(lambda x: J @ x - b, torch.zeros(30), VECTORS, atol=atol).x.sum().backward()
     close(b.grad, torch.linalg.solve(J.T, torch.ones(30)), 1e-6)
 
@@ -128,10 +126,8 @@ def test_a_field_that_hides_from_autograd_still_gets_the_right_gradient(through)
 
 def test_each_item_of_a_batch_stands_alone():
     def run(offsets):
-        shared, offsets = (
-            torch.tensor(2.0, requires_grad=True),
-            torch.tensor(offsets, requires_grad=True),
-        )
+        shared = torch.tensor(2.0, requires_grad=True)
+        offsets = torch.tensor(offsets, requires_grad=True)
         field = lambda x, offsets: shared * x**2 + shared * offsets / 2  # noqa: E731
         solution = rdf.solve(
             field, torch.ones(len(offsets), 1), VECTORS, args=(offsets,), on_failure="ignore"

@@ -64,11 +64,9 @@ class Cost(BlackBox):
     def without_potential(self) -> Cost:
         """A fresh evaluator whose zeros are all of interest, and that goes on with this work."""
         merged = Cost(self.cost, self.args, self.space, self.by_item)
-        merged.has_potential, merged.work, merged.preconditioner = (
-            False,
-            self.work,
-            self.preconditioner,
-        )
+        merged.has_potential = False
+        merged.work = self.work
+        merged.preconditioner = self.preconditioner
         return merged
 
     def costs(self, space: Space, x: Tensor, for_search: bool = False) -> Tensor:

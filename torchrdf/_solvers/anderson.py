@@ -43,8 +43,10 @@ class Anderson(Method):
     tilt = 0.1
     # The pairs from which the mixing factor is estimated.
     recent_pairs = 5
-    # The period once a longer one has failed to halve the residual.
-    least_period = 2
+    # The period once the residual no longer falls at this rate, which halves it in four steps.
+    least_period, quick = 2, math.log(2) / 4
+    # Until then, the last few pairs of a period are all that is kept.
+    quick_memory = 6
     # The longest step, over the length of x.
     reach = 10.0
 
@@ -63,59 +65,66 @@ class Anderson(Method):
         self.mixing, self.damping, self.level, self.rate = search.sign, 1.0, self.size, 0.0
 
     def step(self, active: Row) -> Step:
-        host, start, before, count = self.host, self.point, self.norm, self._steps_due(active)
+        host, start, before = self.host, self.point, self.norm
         move, length = self._extrapolation(active)
-        moves, values, point = [move], [self.g], self._after(start, move)
-        rate, monitor = (
-            host.factor(-self.mixing * active) if count > 1 else 0.0,
-            self.search.monitor,
-        )
-        values.append(self._residual(point))
-        while len(moves) < count:
-            monitor.step(point.x.detach, point.norm, self.name, self.field.unit)
-            if monitor.stopped:
-                break
-            moves.append(rate * values[-1])
-            point = self._after(point, moves[-1])
-            values.append(self._residual(point))
-        count = len(moves)
-
-        first = self._remember(moves, values)
+        point, moves, values = self._cycle(move, self._steps_due(active), active)
+        steps, is_quick = len(moves), self.period > self.least_period
+        count = min(steps, self.quick_memory, self.capacity)
+        self.slot *= not is_quick
+        first = self._remember(moves[-count:], values[-count - 1 :])
         norm, size = self._measure(first, count, point.norm)
+
         accepted = active & (size <= self.rise * self.level) & (norm < np.inf)
         self.point, self.g = point, values[-1]
-        if host.any(rejected := active > accepted):
+        if host.any(rejected := active & ~accepted):
             self._forget(host.scalar(rejected), first, count, values[0])
         if host.any(rejected) or not start.space.flat:
             self.point = host.chosen(accepted, point, start)
-        self.norm, self.size = (
-            host.where(accepted, norm, before),
-            host.where(accepted, size, self.size),
-        )
-        self.has_moved |= accepted
+        self.norm = host.where(accepted, norm, before)
+        self.size, self.has_moved = host.where(accepted, size, self.size), self.has_moved | accepted
         self.damping = host.lesser(1.0, host.where(accepted, 4.0, 0.25) * self.damping)
         self.level = 0.4 * self.size + 0.6 * self.level
-        self.rate = np.log(before / self.norm) / count
-        if self.inverses.shape[1] < self.recent_pairs or self.period == 1:
+        self.rate = np.log(before / self.norm) / steps
+
+        is_early = self.cycles == 1 if is_quick else self.inverses.shape[1] < self.recent_pairs
+        if is_early or self.period == 1:
             self._fit_mixing(first, count)
-        stuck = active & np.False_
+        stuck = np.False_
         if self.period > 1 and self.cycles == 1:
             # Plain steps would head for a saddle as gladly, so they need a monotone field.
             sign = self.search.orient(start, self.field.ray(start, move), self.mixing, active)
             stuck = sign * self.mixing < 0
-        elif self.period > self.least_period and host.any(active & (self.norm > 0.5 * before)):
-            self.period = self.least_period
-        return Step(stuck, count * length, steps=count)
+        if (steps == self.period or self.cycles == 1) and host.any(
+            active & (self.rate < self.quick)
+        ):
+            self.period = min(self.period, self.least_period)
+        return Step(stuck, steps * length, steps=steps)
+
+    def _cycle(
+        self, move: Tensor, count: int, active: Row
+    ) -> tuple[Point, list[Tensor], list[Tensor]]:
+        """`move`, then plain steps up to `count`. Returns the end, the steps, and g around each."""
+        field, monitor, point = self.field, self.search.monitor, self._after(self.point, move)
+        moves, values = [move], [self.g, self._residual(point)]
+        factor = self.host.factor(-self.mixing * active) if count > 1 else 0.0
+        while len(moves) < count:
+            monitor.step(point.x.detach, point.space.norm(point.value), self.name, field.unit)
+            if monitor.stopped:
+                break
+            moves.append(factor * values[-1])
+            point = field.evaluate(point.space.at(point.x + moves[-1]))
+            values.append(self._residual(point))
+        return point, moves, values
 
     def _steps_due(self, active: Row) -> int:
         """A period, unless the last one has shown that fewer steps will do."""
         search, host = self.search, self.host
         if self.period == 1 or not self.used:
             return 1
-        needed = np.log(self.norm / search.goal) / host.greater(self.rate, 0.02)
-        left = search.max_steps - np.max(search.steps * active)
-        needed = np.max(host.where(active, needed, 0.0)) + 0.5
-        return max(math.ceil(min(self.period, self.capacity, left, needed)), 1)
+        needed = np.log(self.norm / search.goal) / host.greater(0.0, self.rate)
+        left = search.max_steps - (search.steps * active).max()
+        needed = host.where(active, needed, 0.0).max() + 0.5
+        return max(math.ceil(min(self.period, left, needed)), 1)
 
     def _residual(self, point: Point) -> Tensor:
         own, space = self.search.preconditioner, point.space
@@ -128,20 +137,19 @@ class Anderson(Method):
 
     def _extrapolation(self, active: Row) -> tuple[Tensor, Row]:
         """The step `-mixing (g - Y p) - S p` and its length, where p leaves the least of g."""
-        host, search, width = self.host, self.search, 1 + 2 * self.used
-        gram, mixing = self.gram[:, :width, :width], np.reshape(self.mixing, (-1, 1))
-        weights = np.empty((host.count, width))
-        weights[:, :1] = -mixing
+        host, search, width, length = self.host, self.search, 1 + 2 * self.used, self.size
         if self.used:
+            gram, mixing = self.gram[:, :width, :width], self.mixing.reshape(-1, 1)
             p = self._least_squares(gram, self.tilt / mixing)
-            weights[:, 1::2], weights[:, 2::2] = -p, mixing * p
-        square = (weights[:, None] @ gram @ weights[..., None])[:, 0, 0]
-        length = host.row(abs(square)) ** 0.5 if self.used else self.size
+            weights = np.empty((host.count, 1, width))
+            weights[:, 0, :1], weights[:, 0, 1::2], weights[:, 0, 2::2] = -mixing, -p, mixing * p
+            length = host.row(abs(weights @ gram @ weights.swapaxes(1, 2)).ravel()) ** 0.5
         span = host.greater(1.0, host.greater(search.span, search.target.length))
         longest = host.lesser(search.longest, self.reach * span)
-        share = self.damping * host.lesser(1.0, longest / length)
-        weights = np.where(np.reshape(active & (length < np.inf), (-1, 1)), weights, 0.0)
-        sent = host.send((weights * np.reshape(share, (-1, 1)))[:, None])
+        share = host.where(active, self.damping * host.lesser(1.0, longest / length), 0.0)
+        if not self.used:
+            return host.factor(-self.mixing * share) * self.g, share * length
+        sent = host.send(np.where(np.isfinite(weights), weights, 0.0) * share.reshape(-1, 1, 1))
         return torch.bmm(sent, self.rows[:, :width]).view_as(self.g), share * length
 
     def _least_squares(self, gram: np.ndarray, tilt: np.ndarray) -> np.ndarray:
@@ -162,13 +170,7 @@ class Anderson(Method):
 
     def _remember(self, moves: list[Tensor], values: list[Tensor]) -> int:
         """Returns the slot of the first new pair."""
-        # Where long periods do, two of them are memory enough.
-        room = (
-            min(self.capacity, 2 * self.period)
-            if self.period > self.least_period
-            else self.capacity
-        )
-        first = self.slot if self.slot + len(moves) <= room else 0
+        first = self.slot if self.slot + len(moves) <= self.capacity else 0
         self.slot, self.cycles = first + len(moves), self.cycles + 1
         self.used = max(self.used, self.slot)
         self.born[first : self.slot] = self.cycles

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 # The status of a problem that has not stopped.
 RUNNING = -1
+# That of one which a method has found not to be of its kind. It never reaches the user.
+UNSUITED = -2
 # As plain numbers, since NumPy takes longer over an enum than over a step's arithmetic.
 CONVERGED, NO_ZERO_FOUND, LINE_SEARCH_FAILED, UNBOUNDED = (
     Status[name].value for name in ("CONVERGED", "NO_ZERO_FOUND", "LINE_SEARCH_FAILED", "UNBOUNDED")
@@ -102,6 +104,7 @@ class Stage:
     Attributes:
         scales: whether the method is blind to the units of equations and unknowns.
         tentative: whether it gives up so readily that this says nothing of the problem.
+        only_unsuited: whether it takes only the problems that the last method was not meant for.
         preconditioned: whether it gets the user's preconditioner.
     """
 
@@ -110,6 +113,7 @@ class Stage:
     from_start: bool = False
     scales: bool = False
     tentative: bool = False
+    only_unsuited: bool = False
     preconditioned: bool = False
 
 
@@ -137,6 +141,4 @@ def preconditioned_first(field: Evaluator, helped: list[Stage], plain: list[Stag
     """A poor preconditioner must not cost the answer, so the `plain` stages follow without it."""
     if field.preconditioner is None:
         return plain
-    return [
-        Stage(s.method, s.patience, tentative=True, preconditioned=True) for s in helped
-    ] + plain
+    return [replace(stage, tentative=True, preconditioned=True) for stage in helped] + plain

@@ -26,16 +26,16 @@ def default_stages(field: Evaluator, space: Space, newton: Newton, prp: PRP) -> 
     # A dense Jacobian is cheap for few unknowns, so there is less reason to wait.
     few = 4 + space.size if space.flat else 10 + 3 * space.size
     secant = [
-        Stage(WhileSymmetric, Patience(min(2 * few + 8, _plateau(space))), tentative=True),
-        Stage(Anderson, Patience(min(few, 80))),
+        Stage(WhileSymmetric, Patience(min(few, 150) if space.flat else _plateau(space))),
+        Stage(Anderson, Patience(min(few, 80)), only_unsuited=True),
     ]
     krylov = Stage(newton._init, Patience(4 if space.batch else 6))
     if field.prefers_newton or newton.preconditioner is not None:
         return preconditioned_first(field, [krylov], [krylov, *secant, krylov])
     if space.flat:
         # A batch waits for its slowest line search, and periodic mixing has none.
-        first = partial(Anderson, period=6) if space.batch else partial(SpectralPRP, prp)
-        secant.insert(0, Stage(first, Patience(10 if space.batch else 8), tentative=True))
+        first = partial(Anderson, period=10) if space.batch else partial(SpectralPRP, prp)
+        secant.insert(0, Stage(first, Patience(14 if space.batch else 8), tentative=True))
     afresh = Stage(prp._init, Patience(min(8 * space.size, 60)), from_start=True)
     if fits_dense(space, DenseOrder.SEARCH):
         plain, balanced = (
@@ -44,7 +44,7 @@ def default_stages(field: Evaluator, space: Space, newton: Newton, prp: PRP) -> 
         restarts = [replace(stage, from_start=True) for stage in (plain, balanced)]
         last = [balanced, *restarts * (space.size > 1), afresh, balanced]
         if space.size > 1:
-            last += [replace(secant[-1], from_start=True), balanced]
+            last += [replace(secant[-1], from_start=True, only_unsuited=False), balanced]
     elif space.x.numel() > space.size:
         # Every further stage would be paid for by the whole batch.
         last = [krylov, Stage(prp._init, Patience(20))]

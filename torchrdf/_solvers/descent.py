@@ -83,10 +83,8 @@ class TrustRegion(Method):
         cost, norm, *measures = self.search.read(*scalars, host=host)
         accepted, fell, unmoved = self._judge(active, cost, norm, *measures[:3])
         misfit = self.learn(measures, accepted)
-        self.site, self.norm = (
-            host.chosen(accepted, trial, site),
-            host.where(accepted, norm, self.norm),
-        )
+        self.site = host.chosen(accepted, trial, site)
+        self.norm = host.where(accepted, norm, self.norm)
         if self.is_summed and self.descends and host.any(accepted) and host.any(active > accepted):
             self.site = Site(self.field, self.field.evaluate(self.site.space), host)
             (self.cost,) = host.read(self.site.cost)

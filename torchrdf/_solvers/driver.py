@@ -14,7 +14,16 @@ from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host, Row
 from .._verdict.independence import require_independent
 from ..manifolds._space import Space
-from .base import CONVERGED, LINE_SEARCH_FAILED, NO_ZERO_FOUND, RUNNING, UNBOUNDED, Stage, Strategy
+from .base import (
+    CONVERGED,
+    LINE_SEARCH_FAILED,
+    NO_ZERO_FOUND,
+    RUNNING,
+    UNBOUNDED,
+    UNSUITED,
+    Stage,
+    Strategy,
+)
 from .loop import Search
 from .monitor import Monitor
 from .target import Target
@@ -117,25 +126,25 @@ class Driver:
 
     def _run_stages(self) -> None:
         """Each method in turn takes the problems that the earlier ones gave up on."""
-        host, failure = self.host, None
+        host, failure = self.host, UNSUITED + 0 * self.status
         for stage in self.solver._stages(self.field, self.start):
             is_blind = self.start.flat and stage.scales
             # In uneven units, what looks like rounding may only be a method's limit.
             unsure = (self.status == Status.PRECISION_LIMIT.value) & is_blind
             open_ = (_gave_up(self.status) | unsure) & (self.search.steps < self.max_steps)
-            open_ = (self.status == RUNNING) | (open_ > self.fading)
+            open_ = (self.status == RUNNING) | (open_ & ~self.fading)
             if self.monitor.stopped or not host.any(open_):
                 break
+            if stage.only_unsuited and not host.any(open_ := open_ & (self.status == UNSUITED)):
+                continue
             (self._search_afresh if stage.from_start else self._search)(stage, open_)
             if host.all(self.status == CONVERGED):
                 return
-            if failure is None and not stage.tentative:
-                failure = self.status
-        if failure is not None:
-            # The later stages only confirm what the first thorough one has found.
-            self.status = host.where(
-                _gave_up(self.status) & _gave_up(failure), failure, self.status
-            )
+            if not stage.tentative:
+                failure = host.where(failure == UNSUITED, self.status, failure)
+        # The later stages only confirm what the first thorough one has found.
+        failure = host.where(failure == LINE_SEARCH_FAILED, failure, NO_ZERO_FOUND)
+        self.status = host.where(_gave_up(self.status), failure, self.status)
 
     def _search_afresh(self, stage: Stage, items: Row) -> None:
         """From the start. A problem that ends no better gets its point and status back."""
@@ -165,9 +174,9 @@ class Driver:
                 self.status = host.where(running, CONVERGED, self.status)
                 return
             # The next method must try, even where this one has stopped near rounding.
-            excused = _gave_up(reason) & (self.search.steps < self.max_steps)
-            excused &= stage.tentative and not self.monitor.stopped
-            if not (stage.tentative and target.stays(point, missed > excused)):
+            excused = _gave_up(reason) if stage.tentative else reason == UNSUITED
+            excused &= (self.search.steps < self.max_steps) & (not self.monitor.stopped)
+            if not (host.any(excused) and target.stays(point, missed & ~excused)):
                 target.measure(point)
             gained = self.residual / target.size < 0.5 * relative
             restarts += ~gained & (target.length >= 0.99 * length)
@@ -194,4 +203,4 @@ class Driver:
 
 
 def _gave_up(status: Row) -> Row:
-    return (status == NO_ZERO_FOUND) | (status == LINE_SEARCH_FAILED)
+    return (status == NO_ZERO_FOUND) | (status == LINE_SEARCH_FAILED) | (status == UNSUITED)

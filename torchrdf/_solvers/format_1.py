@@ -107,10 +107,8 @@ class _SecantNewton(Hybrid):
         (self.norm,), where = self.search.read(self.point.norm), self.host.where
         halved = active & (self.norm <= 0.5 * self.halved_at)
         self.halved_at = where(halved, self.norm, self.halved_at)
-        self.waited, self.earned = (
-            where(halved, 0.0, self.waited),
-            where(halved, self.spent, self.earned),
-        )
+        self.waited = where(halved, 0.0, self.waited)
+        self.earned = where(halved, self.spent, self.earned)
         return "l-bfgs", self._has_waited
 
     def _newton_pays(self, before: Row, cost: int) -> Row:

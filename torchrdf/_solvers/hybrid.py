@@ -79,10 +79,8 @@ class Hybrid(Method):
 
     def __init__(self, solver: PRPNewton, search: Search, point: Point, norm: Row) -> None:
         super().__init__(search, point, norm)
-        self.switch, self.best = (
-            (solver.switch or 0) / search.unit,
-            BestPoint(self.host, point, norm),
-        )
+        self.switch = (solver.switch or 0) / search.unit
+        self.best = BestPoint(self.host, point, norm)
         self.newton, self.in_newton = solver.newton._init(search, point, norm), norm < self.switch
         self.resume, self.handed_over, self.round_best = point.space, norm, norm
         self.waited = self.spent = self.earned = self.fruitless = self.rounds = 0 * search.steps

@@ -10,6 +10,7 @@ from .._evaluation.host import Row, Rows
 from .._evaluation.site import Site
 from .._linalg.scaling import balancing, spread
 from .._verdict.tolerances import MARGIN
+from .base import UNSUITED, Step
 from .descent import TrustRegion
 from .loop import Search
 
@@ -74,7 +75,8 @@ class LBFGS(TrustRegion):
         square = measures[width + 1 if is_plain else width * width]
         pair, scale = self.rows[..., :2, :], curvature / square
         step, change = pair[..., :1, :], pair[..., 1:, :]
-        if host.any(straight := accepted & ~((scale > 0) & (curvature > 0))):
+        self.straight = straight = accepted & ~((scale > 0) & (curvature > 0))
+        if host.any(straight):
             change[:] = host.choose(straight, self.rows[..., 2:3, :] / -self.growth, change)
             curvature = host.where(straight, slope / -self.growth, curvature)
             longer = -slope / measures[2 * width + 2] if is_plain else self.scale
@@ -112,10 +114,13 @@ class WhileSymmetric(LBFGS):
     descends, idle_steps = False, 6
     # The skew part of the Jacobian, relative to its size, from which BFGS is no longer safe.
     most_skew = 0.05
+    # The first steps, in which downward curvature counts as progress.
+    escape_steps = 20
 
     def __init__(self, search: Search, point: Point, norm: Row) -> None:
         super().__init__(search, point, norm)
-        self.skew, self.next_probe, self.on_course = 0 * search.steps, 0, norm
+        self.skew, self.next_probe = 0 * search.steps, 0
+        self.on_course = self.highest = norm
         self.sign = self.host.factors(search.sign)[0] if self.host.any(search.sign < 0) else None
 
     def gradient(self, site: Site) -> Rows:
@@ -141,6 +146,19 @@ class WhileSymmetric(LBFGS):
         self.on_course = self.on_course / 2**0.5
         self.earlier = () if self.field.has_potential else (self.rows[..., :2, :],)
         return misfits
+
+    def step(self, active: Row) -> Step:
+        step = super().step(active)
+        if self.count > self.escape_steps:
+            return step
+        # The residual rises on the way out of a saddle.
+        escapes = self.straight & (self.norm > self.highest)
+        self.highest = self.host.greater(self.highest, self.norm)
+        return step._replace(progress=escapes)
+
+    @property
+    def failure(self) -> Row:
+        return UNSUITED
 
     def _local_skew(self, square: Row, old_square: Row) -> Row:
         """In the plane of the last two steps, from probes that no nonlinearity can fool."""

@@ -61,10 +61,8 @@ class LevenbergMarquardt(Method):
             growth = host.where(gain > self.good, 3.0, host.where(gain < self.poor, 0.5, 1.0))
             reach += step.nan_to_num(0.0, 0.0, 0.0) * host.factors(growth * accepted)[0]
             self.point = host.chosen(accepted, trial, self.point)
-            self.norm, left = (
-                host.where(accepted, norm, self.norm),
-                host.where(accepted, after, left),
-            )
+            self.norm = host.where(accepted, norm, self.norm)
+            left = host.where(accepted, after, left)
             distance = host.where(accepted, share * size, distance)
             pending = (pending > accepted) & (predicted > eps_of(point.x) ** 0.75)
             if not host.any(pending):

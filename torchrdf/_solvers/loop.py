@@ -71,11 +71,12 @@ class Search:
             if host.any(paused := running & idle.has_passed(norm, step.progress, taken)):
                 stalled = stalled | self._at_rounding(method, paused, idle.is_due(taken))
             met, spent = (norm <= self.goal) & step.settled, self.steps >= budget
-            if host.any(ended := running & (met | stalled | step.stuck | spent)):
+            ended = running & (met | stalled | step.stuck | spent)
+            running = running ^ ended
+            if host.any(failed := ended & ~met):
                 stalled = stalled | (spent & (budget < self.max_steps))
-                status = host.where(stalled & ~met, method.stalled, RUNNING)
-                status = host.where(step.stuck & ~met, method.failure, status)
-                reason, running = host.where(ended, status, reason), running & ~ended
+                status = host.where(stalled, method.stalled, RUNNING)
+                reason = host.where(failed, host.where(step.stuck, method.failure, status), reason)
         point = method.point if method.descends else best.evaluated(field, method.point)
         if self.preconditioner is not None and host.any(reason != RUNNING):
             self.preconditioner.examine(point, host.scalar(reason != RUNNING))
@@ -102,10 +103,8 @@ class Search:
         """
         host, rising = self.host, active & (sigma < 0) & (-sigma < np.inf)
         if host.any(rising) and not self.field.has_potential:
-            far, inner = (
-                ray(host.factor(host.where(rising, -self.far * sigma, 0.0))),
-                point.space.inner,
-            )
+            far = ray(host.factor(host.where(rising, -self.far * sigma, 0.0)))
+            inner = point.space.inner
             along, square = self.read(
                 inner(far.value, point.value), inner(point.value, point.value)
             )
@@ -127,7 +126,9 @@ class Search:
     def _follow(self, method: Method, distance: Row, running: Row) -> None:
         """The size of x takes no read of its own, unless it could decide this step."""
         self._moved, length = self._moved + distance, self.target.length
-        if self.host.any(stale := running & (self._moved > self.lag * length)):
+        # A given tolerance does not depend on it, and the methods need it only roughly.
+        slack = self.lag * length if self.target.limit is None else length + self.span
+        if self.host.any(stale := running & (self._moved > slack)):
             space = method.point.space
             longest = [] if space.flat else [space.scalar(1.0) * space.max_step]
             self._passengers = self.field.length(space), *longest
@@ -159,9 +160,9 @@ class Deadline:
 
     def has_passed(self, norm: Row, progress: Row, taken: int) -> Row:
         host, (steps, fall, earned) = self.host, self.patience
-        fallen = norm <= self.mark
-        self.mark = host.where(fallen, fall * norm, self.mark)
-        self.step = host.where(fallen | progress, (1 + earned) * taken + steps, self.step)
+        progress = progress | (norm <= self.mark)
+        self.mark = host.where(progress, fall * norm, self.mark)
+        self.step = host.where(progress, (1 + earned) * taken + steps, self.step)
         return self.step <= taken
 
     def is_due(self, taken: int) -> Row:

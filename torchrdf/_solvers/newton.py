@@ -81,11 +81,9 @@ class NewtonState(Method):
 
     def __init__(self, solver: Newton, search: Search, point: Point, norm: Row) -> None:
         super().__init__(search, point, norm)
-        self.solver, self.patience, self.allow_indefinite = (
-            solver,
-            _FIRST_PATIENCE,
-            search.steps >= 0,
-        )
+        self.solver = solver
+        self.patience = _FIRST_PATIENCE
+        self.allow_indefinite = search.steps >= 0
         self.radius = math.inf if point.space.flat else search.target.length
         self.most_steps = min(
             solver.max_inner_steps, solver._steps_per_unknown * point.space.size + 2

@@ -218,10 +218,8 @@ class PRPState(Method):
             self.has_moved |= found
             z, norm, self.agreement, self.overlap, self.z_norm, self.energy = self._trial
             self.z = point.value if self.search.preconditioner is None else z
-            self.norm, self.merit = (
-                self.host.where(found, norm, self.norm),
-                0.5 * norm * self.z_norm,
-            )
+            self.norm = self.host.where(found, norm, self.norm)
+            self.merit = 0.5 * norm * self.z_norm
 
     def _preconditioned(self, point: Point) -> Tensor:
         own = self.search.preconditioner

@@ -149,9 +149,8 @@ def _jitter(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> T
     space = point.space
     normal = (point.value - space.project(point.value)).abs()
     # A user's field may be off the tangent space by more than rounding.
-    noise = MARGIN * (
-        normal if field.is_tangent else normal.clamp(max=eps_of(normal) * space.bounded)
-    )
+    most = math.inf if field.is_tangent else eps_of(normal) * space.bounded
+    noise = MARGIN * normal.clamp(max=most)
     for seed in range(_MAX_PROBES):
         ray, thirds = field.ray(point, space.relative_direction(seed)), []
         for step in (_NOISE_STRIDE * eps_of(noise), _NOISE_STRIDE**2 * eps_of(noise)):
