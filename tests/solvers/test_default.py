@@ -8,7 +8,8 @@ import torch
 from benchmarks import equilibria, solvers, systems
 
 import torchrdf as rdf
-from tests.helpers import VECTORS, close, spd, with_spectrum
+from tests.emulation import Costs
+from tests.helpers import STIEFEL, VECTORS, close, frame, oja, spd, with_spectrum
 
 SMALL = [case for case in systems.minpack() if len(case[2]) <= 4 or case[0].startswith("Brown 10")]
 
@@ -96,7 +97,7 @@ def test_a_field_on_a_sphere_that_is_no_gradient():
 
     solution = rdf.solve(lambda z: sphere.proju(z, -cell(z)), sphere.projx(b), sphere)
     close(solution.x, cell(solution.x))
-    assert solution.method == "l-bfgs+anderson" and solution.steps < 50
+    assert solution.method == "l-bfgs" and solution.steps < 50
 
 
 def test_no_item_of_a_large_batch_passes_for_symmetric_by_chance():
@@ -158,3 +159,73 @@ def test_a_field_on_the_cone_whose_norm_fades_far_away(function, order, dtype):
         start = torch.eye(order, dtype=dtype)
         found = rdf.solve(field, start, rdf.manifolds.SPD(), args=(goal,))
         close(found.x, truth, 1e-3 if dtype == torch.float32 else 1e-9)
+
+
+@pytest.mark.parametrize("size", [1, 30, 40_000])
+def test_a_single_flat_system_begins_with_prp(size):
+    b = torch.randn(size)
+    found = rdf.solve(lambda x: 3 * x + x.roll(1).tanh() - b, 0 * b, VECTORS)
+    close(3 * found.x + found.x.roll(1).tanh(), b)
+    assert found.method == "prp"
+
+
+def test_nearly_the_same_equilibria_cost_about_the_same():
+    W, drive = 0.9 * torch.nn.init.orthogonal_(torch.empty(64, 64)), torch.randn(4, 64)
+
+    def launches(u, scale=1.0, space=VECTORS):
+        def step():
+            found = rdf.solve(lambda z: scale * (z - (z @ W + u).tanh()), 0 * u, space, rtol=1e-5)
+            assert found.method == ("anderson" if found.status.ndim else "prp")
+
+        return Costs.of(step)["launches"]
+
+    usual = launches(drive)
+    others = launches(drive[:1]), launches(drive[0]), launches(drive, space=geoopt.Euclidean())
+    assert max(*others, *(launches(drive, scale) for scale in (-1, 4, 1e-6, 1e6))) < 1.5 * usual
+
+
+def test_a_built_in_field_takes_the_steps_of_a_black_box():
+    A, start = spd(40), frame(40, 3)
+    own, plain = (
+        rdf.solve(f, start, STIEFEL, atol=1e-8) for f in (rdf.fields.Oja(A), lambda x: oja(x, A))
+    )
+    assert (
+        own.method == plain.method == "l-bfgs" and abs(own.steps - plain.steps) <= 0.2 * own.steps
+    )
+
+
+def test_the_methods_have_names_of_their_own():
+    turn = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
+    found = rdf.solve(
+        lambda x: x.square() + x @ turn + 2, torch.ones(2), VECTORS, on_failure="ignore"
+    )
+    assert set(found.method.split("+")) >= {"prp", "l-bfgs", "anderson", "levenberg-marquardt"}
+
+
+@pytest.mark.parametrize("find", [rdf.solve, rdf.minimize])
+def test_rtol_from_a_good_start_stops_at_rounding(find, dtype):
+    A, b, rtol = spd(30).to(dtype), torch.randn(30).to(dtype), 1e-4
+    function = (lambda x: A @ x - b) if find is rdf.solve else (lambda x: x @ (A @ x / 2 - b))
+    found = find(function, 0 * b, VECTORS)
+    for _ in range(3):
+        found = find(function, found, VECTORS, rtol=rtol)
+        assert found.steps <= 2
+    close(A @ found.x, b, 1000 * torch.finfo(dtype).eps)
+    beyond = find(function, 0 * b, VECTORS, rtol=1e-20, on_failure="ignore")
+    assert beyond.status == rdf.Status.PRECISION_LIMIT
+
+
+@pytest.mark.parametrize("options", [{}, {"rtol": 1e-8}])
+def test_the_gradient_of_a_concave_cost_has_its_maximum_for_a_zero(options):
+    top, signs = torch.tensor([2.0, 3.0], requires_grad=True), torch.tensor([1.0, -1.0])
+
+    def cost(x):
+        return signs * (x - top).cosh().sum(-1)
+
+    start = torch.zeros(2, 2)
+    with pytest.warns(rdf.ConvergenceWarning, match="maximum of cost at batch index 1"):
+        x = rdf.solve(rdf.fields.Gradient(cost, VECTORS), start, VECTORS, **options).x
+    close(x, top.expand(2, 2), 1e-6)
+    close(torch.autograd.grad(x.sum(), top)[0], [2, 2], 1e-6)
+    lowest = rdf.minimize(cost, start, VECTORS, on_failure="ignore", **options)
+    assert lowest.status.tolist() == [rdf.Status.CONVERGED, rdf.Status.UNBOUNDED]

@@ -28,7 +28,7 @@ class Preconditioner:
 
     def __init__(self, function: Callable[[Tensor, Tensor], Any], is_widened: bool = False) -> None:
         self.function, self.is_widened = function, is_widened
-        self.sign: Factor = 1.0
+        self.sign: Any = 1.0
 
     def widened(self) -> Preconditioner:
         return Preconditioner(self.function, is_widened=True)

@@ -141,4 +141,4 @@ def preconditioned_first(field: Evaluator, helped: list[Stage], plain: list[Stag
     """A poor preconditioner must not cost the answer, so the `plain` stages follow without it."""
     if field.preconditioner is None:
         return plain
-    return [replace(stage, tentative=True, preconditioned=True) for stage in helped] + plain
+    return [replace(stage, preconditioned=True) for stage in helped] + plain

@@ -140,7 +140,7 @@ class Driver:
             (self._search_afresh if stage.from_start else self._search)(stage, open_)
             if host.all(self.status == CONVERGED):
                 return
-            if not stage.tentative:
+            if not (stage.tentative or stage.preconditioned):
                 failure = host.where(failure == UNSUITED, self.status, failure)
         # The later stages only confirm what the first thorough one has found.
         failure = host.where(failure == LINE_SEARCH_FAILED, failure, NO_ZERO_FOUND)
@@ -174,7 +174,9 @@ class Driver:
                 self.status = host.where(running, CONVERGED, self.status)
                 return
             # The next method must try, even where this one has stopped near rounding.
-            excused = _gave_up(reason) if stage.tentative else reason == UNSUITED
+            # A poor preconditioner may stop it there, and no check follows a given tolerance.
+            is_tentative = stage.tentative or (stage.preconditioned and target.limit is not None)
+            excused = _gave_up(reason) if is_tentative else reason == UNSUITED
             excused &= (self.search.steps < self.max_steps) & (not self.monitor.stopped)
             if not (host.any(excused) and target.stays(point, missed & ~excused)):
                 target.measure(point)

@@ -10,7 +10,7 @@ from .._evaluation.host import Row, Rows
 from .._evaluation.site import Site
 from .._linalg.scaling import balancing, spread
 from .._verdict.tolerances import MARGIN
-from .base import UNSUITED, Step
+from .base import NO_ZERO_FOUND, UNSUITED, Step
 from .descent import TrustRegion
 from .loop import Search
 
@@ -114,6 +114,8 @@ class WhileSymmetric(LBFGS):
     descends, idle_steps = False, 6
     # The skew part of the Jacobian, relative to its size, from which BFGS is no longer safe.
     most_skew = 0.05
+    # Toward an edge all steps are long, so there a residual that has grown so much is the sign.
+    rise = 4.0
     # The first steps, in which downward curvature counts as progress.
     escape_steps = 20
 
@@ -138,8 +140,12 @@ class WhileSymmetric(LBFGS):
             self.skew = self.skew + weight * (host.lesser(1, host.greater(0, skew)) - self.skew)
             # While the residual halves in every two steps, a skew part does no harm.
             suspects = (self.skew > self.most_skew) & (self.norm > self.on_course)
+            if self.site.space.may_have_edge:
+                suspects |= self.norm > self.rise * self.least
+            # A rejected step has left no plane to measure in.
+            suspects &= old_s[3] > 0
             if self.count >= self.next_probe and host.any(suspects):
-                misfits = suspects & ~(self._local_skew(s[0], old_s[3]) <= self.most_skew)
+                misfits = suspects & (self._local_skew(s[0], old_s[3]) > self.most_skew)
                 self.skew, self.next_probe = 0 * self.skew, 2 * self.count
         super().learn(measures, accepted)
         self.last_size: Row = size
@@ -159,6 +165,10 @@ class WhileSymmetric(LBFGS):
     @property
     def failure(self) -> Row:
         return UNSUITED
+
+    @property
+    def stalled(self) -> Row:
+        return self.host.where(self.has_moved, NO_ZERO_FOUND, UNSUITED)
 
     def _local_skew(self, square: Row, old_square: Row) -> Row:
         """In the plane of the last two steps, from probes that no nonlinearity can fool."""

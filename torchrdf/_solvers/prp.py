@@ -83,6 +83,9 @@ class PRP(Solver):
         # Step 2: the direction, d = -z + β T d.
         beta = (energy - state.agreement) / state.previous_energy
         descends = active & (beta * state.overlap / energy <= 1 - state.restart)
+        if state.search.preconditioner is not None:
+            # Powell's restart, since β means nothing if the preconditioner is not symmetric.
+            descends &= abs(state.agreement) < abs(energy)
         d, slope = state.turn(host.where(descends, beta, 0.0))
         ray = state.field.ray(point, d)
 
@@ -137,6 +140,10 @@ class PRPState(Method):
         self.solver, self.eps = solver, eps_of(point.x)
         self.restart, self.max_trials = solver.restart, solver.max_backtracks
         self.signs: tuple[Row, ...] = (1.0, -1.0)
+        if search.preconditioner is not None and point.space.flat:
+            # A system need not be monotone, so the preconditioner's own direction goes first.
+            (sign,) = self.host.read(search.preconditioner.sign)
+            self.signs = sign, -sign
         # The square of a longer step would overflow.
         self.huge = self.host.largest**0.5
         self.direction: Tensor | None = None
@@ -187,7 +194,8 @@ class PRPState(Method):
         # Where the field does not change along d, σ says nothing; go the size of x.
         far = host.greater(self.search.span, self.search.target.length) / self.size
         sigma = host.where((sigma > 0) & (sigma < np.inf), sigma, far)
-        return host.lesser(host.greater(solver.alpha_min, sigma), solver.alpha_max)
+        unit = self.norm / self.z_norm
+        return host.lesser(host.greater(solver.alpha_min * unit, sigma), solver.alpha_max * unit)
 
     def _curvature(self, ray: Ray, active: Row, least: float = 0.0) -> Row:
         """`<Z, d>` from a probe, whose ε is the `least` at least. It also measures d."""
