@@ -7,7 +7,7 @@ import torch
 
 import torchrdf as rdf
 from tests.emulation import TF32, tf32_is_on
-from tests.helpers import VECTORS, decaying, spd
+from tests.helpers import VECTORS, close, decaying, spd
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +61,12 @@ def test_results_and_derivatives_are_those_of_full_precision(name, device):
                 results[-1] += torch.autograd.grad(slope.square().sum(), leaf)
         assert torch.get_float32_matmul_precision() == precision
     for others in results[1:]:
-        assert all(map(torch.equal, results[0], others))
+        if name == "sparse" and device.type == "cuda":
+            # cuSPARSE adds in an order that changes from call to call.
+            for first, other in zip(results[0], others):
+                close(other, first, 1e-4)
+        else:
+            assert all(map(torch.equal, results[0], others))
 
 
 def test_the_setting_survives_errors_forward_and_backward():
