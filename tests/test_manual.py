@@ -77,6 +77,7 @@ def run_script(path, *arguments, monkeypatch, capsys):
         ("deep_cca", r"(\S+) deep", 4, 6),
         ("equilibrium", r"(\S+)%", 80, 100),
         ("hyperbolic_field", r"virginica: (\S+)", 1, 5),
+        ("kohn_sham", r"L-BFGS, preconditioned: (\d+)", 5, 40),
     ],
 )
 def test_example(name, pattern, low, high, monkeypatch, capsys):
