@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 F64 = torch.float64
+Device = torch.device | str
 
 
-def _orthonormal(m: int, p: int, generator: torch.Generator) -> Tensor:
-    q: Tensor = torch.linalg.qr(torch.randn(m, p, generator=generator, dtype=F64)).Q
+def _orthonormal(m: int, p: int, generator: torch.Generator, device: Device = "cpu") -> Tensor:
+    q: Tensor = torch.linalg.qr(torch.randn(m, p, generator=generator, dtype=F64).to(device)).Q
     return q
 
 
@@ -21,15 +22,15 @@ def _sym(matrix: Tensor) -> Tensor:
 
 
 def with_spectrum(values: Tensor, generator: torch.Generator) -> Tensor:
-    q = _orthonormal(len(values), len(values), generator)
+    q = _orthonormal(len(values), len(values), generator, values.device)
     return _sym((q * values) @ q.T)
 
 
-def oja_problem(m: int, p: int, seed: int) -> tuple[Tensor, Tensor]:
+def oja_problem(m: int, p: int, seed: int, device: Device = "cpu") -> tuple[Tensor, Tensor]:
     """A and X0 of Example 4.1."""
     generator = torch.Generator().manual_seed(seed)
-    A = with_spectrum(torch.rand(m, generator=generator, dtype=F64), generator)
-    return A, _orthonormal(m, p, generator)
+    A = with_spectrum(torch.rand(m, generator=generator, dtype=F64).to(device), generator)
+    return A, _orthonormal(m, p, generator, device)
 
 
 def oja_spectrum(m: int, seed: int) -> Tensor:
@@ -37,13 +38,15 @@ def oja_spectrum(m: int, seed: int) -> Tensor:
     return torch.rand(m, generator=torch.Generator().manual_seed(seed), dtype=F64)
 
 
-def trace_ratio_problem(m: int, p: int, seed: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def trace_ratio_problem(
+    m: int, p: int, seed: int, device: Device = "cpu"
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A, B, C and X0 of Example 4.2."""
     generator = torch.Generator().manual_seed(seed)
     A = _sym(torch.rand(m, m, generator=generator, dtype=F64))
-    B = with_spectrum(40 + 20 * torch.rand(m, generator=generator, dtype=F64), generator)
+    B = with_spectrum(40 + 20 * torch.rand(m, generator=generator, dtype=F64).to(device), generator)
     C = _sym(torch.randn(m, m, generator=generator, dtype=F64))
-    return A, B, C, _orthonormal(m, p, generator)
+    return A.to(device), B, C.to(device), _orthonormal(m, p, generator, device)
 
 
 def log_det_start(m: int, seed: int) -> Tensor:
@@ -65,6 +68,18 @@ def oja_field(A: Tensor) -> Callable[[Tensor], Tensor]:
 
     def field(x: Tensor) -> Tensor:
         product = A @ x
+        return product - x @ (x.T @ product)
+
+    return field
+
+
+def trace_ratio_field(A: Tensor, B: Tensor, C: Tensor) -> Callable[[Tensor], Tensor]:
+    """The trace ratio's field as a black box."""
+
+    def field(x: Tensor) -> Tensor:
+        of_a, of_b = A @ x, B @ x
+        phi_a, phi_b = (x * of_a).sum(), (x * of_b).sum()
+        product = of_a / phi_b - of_b * (phi_a / phi_b**2) + C @ x
         return product - x @ (x.T @ product)
 
     return field

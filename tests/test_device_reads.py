@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from benchmarks.devices import JOBS, subspace, svd
+from benchmarks.devices import graph, head, means, minimum, oja, stiefel, subspace, svd, trace_ratio
 
 import torchrdf as rdf
 from tests.helpers import Counting, decaying, frame
@@ -32,7 +32,9 @@ def totals(counts, monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize("make", JOBS, ids=lambda make: make.__name__)
+@pytest.mark.parametrize(
+    "make", [subspace, stiefel, graph, svd, minimum], ids=lambda make: make.__name__
+)
 def test_a_step_reads_once_or_twice_and_no_block_crosses(make, counts, totals, device):
     job = make(1, device)
     counts.clear()
@@ -42,6 +44,27 @@ def test_a_step_reads_once_or_twice_and_no_block_crosses(make, counts, totals, d
     assert uploads.max() <= (make.__name__ not in ("stiefel", "minimum"))
     assert counts["largest"] < 300 < len(answer[0])
     assert job.error(answer) < job.limit
+
+
+@pytest.mark.parametrize(("make", "most"), [(oja, 45), (trace_ratio, 80), (stiefel, 60)])
+def test_a_step_of_prp_takes_few_launches_and_two_reads(make, most, counts, device, monkeypatch):
+    job, seen, step = make(1, device), [], Monitor.step
+
+    def noted(*arguments):
+        seen.append([counts[name] for name in ("launches", "waits", "uploads")])
+        step(*arguments)
+
+    monkeypatch.setattr(Monitor, "step", noted)
+    assert job.error(job.ours()) <= job.limit
+    launches, waits, uploads = np.median(np.diff(seen, axis=0), axis=0)
+    assert launches <= most and waits == 2 and uploads == 0
+
+
+@pytest.mark.parametrize("make", [head, means])
+def test_the_other_jobs_of_the_report_are_right(make, device):
+    torch.set_default_dtype(torch.float32)
+    job = make(1, device)
+    assert job.error(job.ours()) <= job.limit and job.error(job.theirs()) <= job.limit
 
 
 @pytest.mark.parametrize("make", [subspace, svd], ids=lambda make: make.__name__)

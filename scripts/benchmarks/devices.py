@@ -1,4 +1,4 @@
-"""Five jobs in float32 on any device, each with torch's own routine and a known answer."""
+"""Jobs on any device, each with a peer and a known answer. A scale of 12 is the size for a GPU."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any
 
 import geoopt
 import numpy as np
+import paper_problems as paper
 import scipy.sparse.linalg
 import torch
 from torch import Tensor
@@ -23,7 +24,10 @@ Answer = tuple[Tensor, ...]
 
 @dataclass(frozen=True)
 class Job:
-    """`ours` takes the shared options. `checks` has one for each part of an answer."""
+    """`ours` takes the shared options. `checks` has one for each part of an answer.
+
+    `products` repeats only the large products of `ours`, which no solver could save.
+    """
 
     title: str
     ours: Callable[..., Answer]
@@ -31,6 +35,7 @@ class Job:
     theirs: Callable[[], Answer]
     checks: tuple[Callable[[Tensor], Tensor], ...]
     limit: float = 1e-2
+    products: Callable[[], Answer] | None = None
 
     def error(self, answer: Answer) -> float:
         """That of the worst part, taken on the CPU in float64."""
@@ -174,4 +179,107 @@ def minimum(scale: int, device: torch.device) -> Job:
     )
 
 
-JOBS = subspace, stiefel, graph, svd, minimum
+def _by_prp(title: str, field: Any, as_printed: Any, start: Tensor, matrices: list[Tensor]) -> Job:
+    """In float64 and to the paper's tolerance, at which our steps multiply in float32."""
+    tolerance, steps = paper.paper_tolerance(paper.stiefel_dimension(*start.shape)), [1]
+    narrow, block = [matrix.float() for matrix in matrices], start.float()
+
+    def ours(**options: Any) -> Answer:
+        found = rdf.solve(
+            field, start, rdf.manifolds.Stiefel(), solver=rdf.PRP(), **tolerance | options
+        )
+        steps[0] = len(found.history)
+        return (found.x,)
+
+    def products() -> Answer:
+        for matrix in narrow * steps[0]:
+            image = matrix @ block
+        return (image,)
+
+    return Job(
+        f"RDF-PRP on {title}, {len(start):,} by {start.shape[1]}, in float64",
+        ours,
+        "As printed",
+        lambda: paper.printed_prp(as_printed, start, **tolerance, max_steps=1000)[:1],
+        (lambda x: as_printed(x.to(start.device)).norm().cpu(),),
+        tolerance["atol"] + tolerance["rtol"] * float(as_printed(start).norm()),
+        products,
+    )
+
+
+def oja(scale: int, device: torch.device) -> Job:
+    A, start = paper.oja_problem(max(10_000 * scale**2 // 144, 200), 30, 0, device)
+    return _by_prp("Oja's field", rdf.fields.Oja(A), paper.oja_field(A), start, [A])
+
+
+def trace_ratio(scale: int, device: torch.device) -> Job:
+    *matrices, start = paper.trace_ratio_problem(max(5000 * scale**2 // 144, 200), 30, 0, device)
+    fields = rdf.fields.TraceRatio(*matrices), paper.trace_ratio_field(*matrices)
+    return _by_prp("the trace ratio", *fields, start, matrices)
+
+
+def head(scale: int, device: torch.device) -> Job:
+    """The classes lie far apart, so the error is the share of wrong labels."""
+    width, classes = 64 * scale, 1000 * scale // 12
+    means, labels = 3 * torch.randn(classes, width), torch.arange(8 * classes) % classes
+    features, truth = (means[labels] + torch.randn(len(labels), width)).to(device), labels[:256]
+    lda, linear = rdf.nn.LDAHead(width, classes).to(device), torch.nn.Linear(width, classes)
+    linear.load_state_dict({"weight": means, "bias": -means.square().sum(1) / 2})
+    linear, labels = linear.to(device), labels.to(device)
+    lda(features, labels)
+
+    def step(logits_of: Callable[[Tensor], Tensor]) -> Answer:
+        # Features move while a body trains, and so never repeat.
+        batch = (features[:256] + 0.01 * torch.randn_like(features[:256])).requires_grad_()
+        logits = logits_of(batch)
+        torch.nn.functional.cross_entropy(logits, labels[:256]).backward()
+        return logits, batch.grad
+
+    return Job(
+        f"A training step of the LDA head, width {width}, {classes:,} classes",
+        lambda: step(lambda batch: lda(batch, labels[:256])),
+        "`nn.Linear`",
+        lambda: step(linear),
+        (
+            lambda logits: (logits.argmax(1) != truth).double().mean(),
+            lambda slope: 0 * slope.norm(),
+        ),
+    )
+
+
+def _function_of(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * function(values)[..., None, :] @ vectors.mT
+
+
+def means(scale: int, device: torch.device) -> Job:
+    """The logarithms of each set sum to zero at its mean."""
+    shape = 2 * scale**2, 16, 32, 32
+    logs = torch.randn(shape, dtype=torch.float64) / 16
+    logs = logs + logs.mT - (logs + logs.mT).mean(1, keepdim=True)
+    roots = torch.eye(32) + torch.randn(shape[0], 1, 32, 32, dtype=torch.float64) / 16
+    points = (roots @ _function_of(logs, torch.exp) @ roots.mT).float().to(device)
+
+    def by_fixed_point() -> Answer:
+        x = points.mean(1, keepdim=True)
+        for _ in range(30):
+            root = torch.linalg.cholesky(x)
+            inverse = torch.linalg.inv(root)
+            step = _function_of(inverse @ points @ inverse.mT, torch.log).mean(1, keepdim=True)
+            x = root @ _function_of(step, torch.exp) @ root.mT
+            if step.abs().max() < 1e-5:
+                break
+        return (x[:, 0],)
+
+    return Job(
+        f"{shape[0]} Karcher means of 16 matrices of 32 by 32",
+        lambda **options: (rdf.karcher_mean(points, **options).x,),
+        "Fixed point by `eigh`",
+        by_fixed_point,
+        (_relative_to((roots @ roots.mT)[:, 0]),),
+        1e-4,
+    )
+
+
+# The paper's own come first, in case time runs out.
+JOBS = oja, trace_ratio, head, means, subspace, stiefel, graph, svd, minimum
