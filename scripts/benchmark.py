@@ -18,6 +18,8 @@ from benchmarks import (
     loops,
     means,
     minima,
+    molecules,
+    neighbours,
     optimisers,
     scaling,
     singular,
@@ -29,6 +31,9 @@ from benchmarks.harness import Settings
 
 JOBS = {
     "prp": solvers.prp,
+    "prp-step": solvers.prp_step,
+    "near-problems": neighbours.near_problems,
+    "hartree-fock": molecules.hartree_fock,
     "products": solvers.products,
     "minpack": solvers.minpack,
     "large-systems": solvers.large_systems,

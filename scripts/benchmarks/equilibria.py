@@ -177,16 +177,21 @@ def _training_step(layer: Layer, settings: Settings) -> list[str]:
 
 
 def small_layer(settings: Settings) -> None:
+    for shape in (32, 16), (1, 16), (16,), (32, 128):
+        _small_layer(shape, settings)
+
+
+def _small_layer(shape: tuple[int, ...], settings: Settings) -> None:
     torch.manual_seed(settings.seed)
-    W = 0.9 * nn.init.orthogonal_(torch.empty(16, 16, dtype=torch.float32))
-    W, (drive, weights) = W.to(settings.device).requires_grad_(), torch.randn(2, 32, 16).to(W)
-    drive, weights, start = drive.to(W), weights.to(W), W.new_zeros(32, 16)
+    W = 0.9 * nn.init.orthogonal_(torch.empty(shape[-1], shape[-1], dtype=torch.float32))
+    W, (drive, weights) = W.to(settings.device).requires_grad_(), torch.randn(2, *shape).to(W)
+    drive, weights, start = drive.to(W), weights.to(W), W.new_zeros(shape)
 
     def cell(z: Tensor) -> Tensor:
         return torch.tanh(z @ W + drive)
 
     def settled(step: Callable[[Tensor], Tensor], z: Tensor, tolerance: Any) -> Tensor:
-        while ((new := step(z)) - z).norm(dim=1).gt(tolerance).any():
+        while ((new := step(z)) - z).norm(dim=-1).gt(tolerance).any():
             z = new
         return new
 
@@ -197,7 +202,7 @@ def small_layer(settings: Settings) -> None:
         adjoint = settled(
             lambda g: weights + torch.autograd.grad(image, z, g, retain_graph=True)[0],
             weights,
-            tolerance * weights.norm(dim=1),
+            tolerance * weights.norm(dim=-1),
         )
         return torch.autograd.grad(image, W, adjoint)[0]
 
@@ -209,7 +214,7 @@ def small_layer(settings: Settings) -> None:
     ]
     truth = by_iteration(2e-6)
     compare(
-        "Width 16, batch 32, forward and backward to 1e-4",
+        f"A layer on input of shape {shape}, forward and backward to 1e-4",
         methods,
         lambda found: verdict(gradient=(float((found - truth).norm() / truth.norm()), 1e-3)),
         settings,

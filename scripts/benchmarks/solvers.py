@@ -6,6 +6,7 @@ import math
 import statistics
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 import geoopt
@@ -18,7 +19,7 @@ from torch import Tensor
 import torchrdf as rdf
 
 from . import systems
-from .harness import Method, Settings, compare, print_table, verdict
+from .harness import Method, Settings, compare, print_table, race, verdict
 
 STIEFEL = rdf.manifolds.Stiefel()
 
@@ -39,6 +40,24 @@ def prp(settings: Settings) -> None:
     ]
     title = f"PRP on Oja's field, m = {m}, p = {p}, the paper's tolerance"
     compare(title, methods, lambda x: verdict(residual=(float(field(x).norm()), limit)), settings)
+
+
+def prp_step(settings: Settings) -> None:
+    rows = []
+    for m, p in (200, 10), (settings.size(1000), 30), (settings.size(3000), 30):
+        A, x0 = paper.oja_problem(m, p, settings.seed, settings.device)
+        *matrices, y0 = paper.trace_ratio_problem(m, p, settings.seed, settings.device)
+        tolerance, cells = paper.paper_tolerance(paper.stiefel_dimension(m, p)), []
+        fields = rdf.fields.Oja(A), rdf.fields.TraceRatio(*matrices), paper.oja_field(A)
+        for field, start in zip(fields, (x0, y0, x0)):
+            method = Method(
+                "", partial(rdf.solve, field, start, STIEFEL, solver=rdf.PRP(), **tolerance)
+            )
+            race([method], lambda found: str(int(found.steps)), settings)
+            cells.append(f"{1e3 * min(method.times) / int(method.verdict):.2f} ({method.verdict})")
+        rows.append([str(m), str(p), *cells])
+    header = ["m", "p", "Oja", "Trace ratio", "Oja as a black box"]
+    print_table("Milliseconds a step of `PRP()`, and the steps", header, rows)
 
 
 def products(settings: Settings) -> None:
