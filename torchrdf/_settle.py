@@ -72,8 +72,9 @@ def _in_float64(
 
 
 def _better_of(new: Answer, old: Answer) -> Answer:
-    worse = new.doubt > old.doubt
-    any_worse, any_better = torch.stack([worse.any(), (new.doubt < old.doubt).any()]).tolist()
+    worse = new.is_worse_than(old)
+    better = ~worse & (new.doubt != old.doubt)
+    any_worse, any_better = torch.stack([worse.any(), better.any()]).tolist()
     if not any_worse:
         return new
     return new.except_for(worse, old) if any_better else replace(old, steps=new.steps)
@@ -172,6 +173,9 @@ def _differentiable(
         return solution
     with untracked():
         jacobian = best.backward()
+    mend = partial(field.mended, point, anchor, value, healthy, options.on_failure)
+    mended = mend() if field.differentiable else None
+    # Differences in float32 are too noisy to overrule autograd, or to stand in for it.
     if not field.differentiable and (wide := widened(best)) is not None:
         solution = replace(solution, x=wide.point.x)
         return _differentiable(wide, solution, options, fail, all_converged, widened)
@@ -181,8 +185,7 @@ def _differentiable(
             require_independent_derivatives(field, point, jacobian)
         adjoint = options.adjoint
         equation = ImplicitEquation(field, point, jacobian, adjoint, converged, usable, fail)
-    value = field.mended(point, anchor, value, healthy, options.on_failure)
-    x = attach(equation, anchor, value, healthy)
+    x = attach(equation, anchor, mend() if mended is None else mended, healthy)
     if solution.cost is None or not isinstance(field, Cost):
         return replace(solution, x=x)
     stationary = anchor + beyond_first_order(x - anchor)

@@ -177,7 +177,7 @@ def _warn_of_saddles(best: Candidate, options: Options) -> None:
     if options.on_failure == "ignore":
         return
     space, found = best.point.space, best.status == Status.CONVERGED
-    first, *others = weakest_curvatures(best, found, thorough=False)
+    first, *others = weakest_curvatures(best, found, None)
     saddles = functools.reduce(torch.logical_or, (c.is_negative for c in others), first.is_negative)
     if bool(saddles.any()):
         where = checks.locate(saddles.reshape(space.batch))

@@ -85,6 +85,9 @@ class Candidate:
         scale = None if self.scale_is_rough else power_of_two(self.scale)
         return self.field.jacobian_at_zero(self.point, scale)
 
+    def is_worse_than(self, earlier: Candidate) -> Tensor:
+        return self.doubt > earlier.doubt
+
     def except_for(self: Answer, items: Tensor, earlier: Answer) -> Answer:
         """With some `items` as they were in an `earlier` answer, which may be in float32."""
         x = torch.where(items, earlier.point.x, self.point.x)

@@ -100,9 +100,10 @@ class Host:
         """With 0 for each entry that is not, perhaps in place."""
         return rows.nan_to_num_(0.0, 0.0, 0.0)
 
-    def shortened(self, rows: Rows, longest: Row) -> Rows:
-        lengths = torch.linalg.vector_norm(rows, dim=2, keepdim=True)
-        return self.finite(rows / lengths.div_(*self.factors(longest)).clamp_(min=1))
+    def shortened(self, row: Rows, lowered: Rows, longest: Row) -> Rows:
+        """To the `longest` length in the metric that has `lowered` the row."""
+        lengths = self.products(row, lowered).sqrt_().div_(*self.factors(longest))
+        return self.finite(row / lengths.clamp_(min=1))
 
     def choose(self, items: Row, chosen: Rows, other: Rows) -> Rows:
         return torch.where(self.scalar(items).view(-1, 1, 1), chosen, other)
@@ -192,5 +193,6 @@ class OnArrays(_Single):
     def finite(self, rows: Rows) -> Rows:
         return rows if math.isfinite(np.vdot(rows, rows)) else np.where(np.isfinite(rows), rows, 0)
 
-    def shortened(self, rows: Rows, longest: Row) -> Rows:
-        return self.finite(rows / max(float(np.vdot(rows, rows) ** 0.5 / longest), 1.0))
+    def shortened(self, row: Rows, lowered: Rows, longest: Row) -> Rows:
+        excess = float(np.vdot(row, lowered) ** 0.5 / longest)
+        return row if excess <= 1 else self.finite(row / excess)

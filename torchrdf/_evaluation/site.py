@@ -43,10 +43,15 @@ class Site:
 
     def lowered(self, rows: Rows) -> Rows:
         """Those whose plain dot products with rows are the metric's."""
-        if self.space.embedded:
+        if self.space.can_whiten:
             return rows
         duals = [self.space.dual(self.vector(row)) for row in rows.unbind(1)]
         return self.host.joined([self._flat(dual) for dual in duals])
+
+    def raised(self, row: Rows) -> Rows:
+        """The inverse of `lowered`."""
+        space = self.space
+        return row if space.can_whiten else self.row(space.from_dual(row.reshape(space.x.shape)))
 
     def preconditioned(self, preconditioner: Preconditioner, row: Rows) -> Rows:
         space = self.space
@@ -105,6 +110,9 @@ class _ChartSite(Site):
 
     def lowered(self, rows: Rows) -> Rows:
         return rows
+
+    def raised(self, row: Rows) -> Rows:
+        return row
 
     def after(self, row: Rows) -> tuple[Site, Rows]:
         step = self.chart.project(row.reshape(self.chart.x.shape))

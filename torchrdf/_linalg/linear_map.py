@@ -42,6 +42,8 @@ class Metric(Protocol):
 
     def random_signs(self, seed: int) -> Tensor: ...
 
+    def uneven_signs(self, seed: int) -> Tensor: ...
+
 
 @dataclass(frozen=True)
 class LinearMap:

@@ -23,6 +23,8 @@ _PROBES = 3
 _PATIENT_POWERS = (1.0,) * 40 + _POWERS
 # Each halves the decades by which the rows of a definite matrix differ.
 _SYMMETRIC_SWEEPS = 8
+# Rows within this ratio of the median are not worth scaling.
+_LEVEL = 12.0
 
 
 @dataclass(frozen=True)
@@ -86,10 +88,31 @@ def scalings(op: LinearMap) -> list[Callable[[], Scaled]]:
     ]
 
 
-def balancing(op: LinearMap) -> Tensor:
-    """The factors `between` which a symmetric map has rows of size about 1."""
-    scaled = scalings(op)[0]()
-    return scaled.rows.sqrt() * scaled.columns.sqrt()
+def is_level(space: Metric, sizes: Tensor) -> Tensor:
+    """Where the `sizes`, each a mean of two random sums, differ no more than chance explains."""
+    count, ratios = math.prod(space.point_shape), sizes / typical(space, sizes)
+    # An entry of 0 shows no unit.
+    ratios = torch.where(sizes > 0, ratios, 1.0)
+    strays = (ratios > _LEVEL) | (ratios < 1 / (_LEVEL * count**0.5))
+    return (space.total(strays) == 0) & (space.total(ratios < 1 / _LEVEL) <= count / _LEVEL)
+
+
+def balancing(op: LinearMap, factors: Tensor | None = None) -> Tensor:
+    """The factors `between` which a symmetric map has rows of size about 1, from earlier ones.
+
+    Ruiz's iteration (RAL-TR-2001-034, 2001), with norms from random probes. Each sweep at least
+    halves the decades by which the rows differ. Rows that are level already keep one factor.
+    """
+    space = op.metric
+    factors = torch.ones_like(space.x) if factors is None else factors
+    for sweep in range(_SYMMETRIC_SWEEPS):
+        first, second = (op.apply(factors * space.uneven_signs(2 * sweep + k)) for k in range(2))
+        sizes = (0.5 * factors * (first.abs() + second.abs())).nan_to_num(0.0, 0.0, 0.0)
+        level, usual = is_level(space, sizes), _usable(typical(space, sizes))
+        factors = factors * torch.where(level | (sizes == 0), usual, sizes).rsqrt()
+        if bool(level.all()):
+            break
+    return factors
 
 
 def spread(space: Metric, factors: Tensor) -> Tensor:

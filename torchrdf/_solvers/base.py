@@ -66,7 +66,8 @@ class Method(abc.ABC):
         name: the published one, which the history reports.
         point: where it is. A problem that is not active keeps its point.
         norm: that of the field there, in the field's unit.
-        descends: whether its last point is its best, whatever the residual.
+        descends: whether it lowers a cost. Then its last point is its best, and the residual says
+            nothing of rounding.
     """
 
     name: str

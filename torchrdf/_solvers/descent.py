@@ -12,7 +12,9 @@ from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
 from .._evaluation.site import Site, quickest_site
 from .._linalg.dense import eps_of
-from .._verdict.tolerances import ACCURACY, MARGIN
+from .._linalg.linear_map import LinearMap
+from .._linalg.scaling import balancing, spread
+from .._verdict.tolerances import MARGIN
 from .base import UNBOUNDED, Method, Step
 from .loop import Search
 
@@ -24,6 +26,8 @@ class TrustRegion(Method):
         descends: false if there is no cost, and its changes are only inferred from the field.
         idle_steps: the most on end that may lower neither the cost nor the gradient.
         fallen: how far the cost has fallen in all.
+        units: on a flat space, those in which the Hessian's rows are level, if its own are not.
+            The radius is measured in them, and else in the manifold's metric.
     """
 
     descends = True
@@ -32,8 +36,8 @@ class TrustRegion(Method):
     # The share of the fall that the slope promises which a step must achieve, and to earn a
     # longer radius. Newton's step on a quadratic achieves a half.
     enough, ample = 1e-4, 0.25
-    # The most by which a step changes the radius, either way.
-    stride = 10.0
+    # The most by which a step shortens the radius, and lengthens it.
+    stride, growth = 10.0, 3.0
 
     def __init__(self, search: Search, point: Point, norm: Row) -> None:
         super().__init__(search, point, norm)
@@ -44,11 +48,15 @@ class TrustRegion(Method):
         self.cost = self.host.read(self.site.cost)[0] if self.descends else 0.0
         # Where only slopes guide a problem, it must not leap over a hill.
         self.radius = self.size = search.span / (self.stride if self.is_summed else 1)
-        self.least, self.lowest, self.unbounded = norm, norm, np.False_
-        self.fallen = self.marked = self.idle = self.level = self.taken = 0 * search.steps
+        self.least, self.unbounded = norm, np.False_
+        self.fallen = self.idle = self.level = self.taken = 0 * search.steps
         self.first = abs(self.cost) + search.unit * self.radius * (self.radius + norm)
         # The square of a longer step would soon overflow.
         self.huge = self.host.largest**0.47
+        self.units: Tensor | None = None
+        self.largest: Row = 1.0
+        self.is_flat, self.is_euclidean = point.space.flat, point.space.can_whiten
+        self.has_units = self.descends and self.is_flat and search.preconditioner is None
 
     @property
     def point(self) -> Point:
@@ -62,9 +70,38 @@ class TrustRegion(Method):
     def recorded_norm(self) -> Tensor | float:
         return self.site.norm
 
+    def lowered(self, row: Rows) -> Rows:
+        """That whose plain dot product with a step is the one in which the radius is measured."""
+        return self.site.lowered(row) if self.units is None else row / self.squares
+
+    def raised(self, row: Rows) -> Rows:
+        return self.site.raised(row) if self.units is None else row * self.squares
+
+    def balance(self, hessian: LinearMap) -> None:
+        """Measure the `units` afresh, and keep the radius in the same ratio to the size of x."""
+        space, host, gradient = self.site.space, self.host, self.point.value
+        units = balancing(hessian.normalized(), self.units)
+        scalars = spread(space, units), space.largest(units), space.safe_norm(space.x / units)
+        ratio, largest, size, slope = host.read(*scalars, space.safe_norm(units * gradient))
+        if self.units is None and not host.any(ratio > 1):
+            return
+        # At the origin only Newton's step tells a length.
+        share, size = self.radius / self.length_or_span, host.where(size > 0, size, slope)
+        self.units, self.squares, self.is_euclidean = units, self.site.row(units * units), False
+        self.radius, self.span, self.largest, self.least = share * size, size, largest, slope
+
+    @property
+    def length_or_span(self) -> Row:
+        search = self.search
+        return (
+            self.host.greater(search.span, search.target.length)
+            if self.units is None
+            else self.span
+        )
+
     @abc.abstractmethod
     def propose(self, radius: Row) -> Rows:
-        """A step no longer than `radius` in the model's own norm."""
+        """A step no longer than `radius`."""
 
     @abc.abstractmethod
     def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
@@ -75,27 +112,43 @@ class TrustRegion(Method):
     def learn(self, measures: Row, accepted: Row) -> Row:
         """Returns where the model is of no use."""
 
+    def prepare(self) -> None:
+        """Before a step. A model may measure the `units` here."""
+        return
+
     def step(self, active: Row) -> Step:
-        host, site = self.host, self.site
-        self.radius = host.lesser(self.radius, self.search.longest)
+        host, site, search = self.host, self.site, self.search
+        self.prepare()
+        if not self.is_flat:
+            # On a cone, a longer step can take an eigenvalue so low that the metric hides it.
+            self.radius = host.lesser(
+                self.radius, host.lesser(search.longest, search.target.length)
+            )
         trial, step = site.after(self.propose(host.where(active, self.radius, 0.0)))
         scalars = trial.cost, trial.norm, *self.measure(step, trial)
-        cost, norm, *measures = self.search.read(*scalars, host=host)
-        accepted, fell, unmoved = self._judge(active, cost, norm, *measures[:3])
+        if not self.is_euclidean:
+            pairs = (step, self.lowered(step)), (trial.gradient, self.raised(trial.gradient))
+            scalars += tuple(host.products(*pair) for pair in pairs)
+        cost, norm, *measures = search.read(*scalars, host=host)
+        square, slope = (
+            (measures[0], norm) if self.is_euclidean else (measures[-2], measures[-1] ** 0.5)
+        )
+        accepted, fell, unmoved = self._judge(active, cost, norm, square, *measures[1:3])
         misfit = self.learn(measures, accepted)
         self.site = host.chosen(accepted, trial, site)
         self.norm = host.where(accepted, norm, self.norm)
         if self.is_summed and self.descends and host.any(accepted) and host.any(active > accepted):
             self.site = Site(self.field, self.field.evaluate(self.site.space), host)
             (self.cost,) = host.read(self.site.cost)
-        return self._outcome(accepted, fell, unmoved | misfit)
+        return self._outcome(accepted, fell, unmoved | misfit, slope)
 
     def _judge(
         self, active: Row, cost: Row, norm: Row, square: Row, bend: Row, slope: Row
     ) -> tuple[Row, Row, Row]:
         """Where the trial is accepted, where the cost visibly fell, and where x did not move."""
         where, lesser, greater = self.host.where, self.host.lesser, self.host.greater
-        unit, length = self.search.unit, self.search.target.length
+        unit = self.search.unit
+        length = self.search.target.length if self.units is None else self.span
         size, promised = square**0.5, slope * unit
         actual, estimated = cost - self.cost, promised + 0.5 * bend * unit
         if not self.descends:
@@ -108,10 +161,10 @@ class TrustRegion(Method):
         error = abs(actual - estimated)
         change = where(error <= noise, estimated, actual)
         accepted = active & (change < self.enough * promised) & (promised < 0)
-        accepted &= (error + norm < np.inf) & (size <= 2 * self.radius)
+        accepted &= error + norm < np.inf
 
         shorter = size * lesser(0.5, greater(1 / self.stride, 0.5 * promised / (promised - change)))
-        longer = greater(self.radius, size * where(change < self.ample * promised, self.stride, 1))
+        longer = greater(self.radius, size * where(change < self.ample * promised, self.growth, 1))
         self.radius = where(accepted, longer, lesser(0.5 * self.radius, shorter))
         self.size = greater(self.radius * self.eps, size)
         self.fallen = self.fallen - where(accepted, change, 0.0)
@@ -122,36 +175,40 @@ class TrustRegion(Method):
         unmoved = (actual == 0) & (bend == 0) & (size < self.eps**0.5 * length)
         return accepted, fell, unmoved & ~accepted
 
-    def _outcome(self, accepted: Row, fell: Row, stuck: Row) -> Step:
+    def _outcome(self, accepted: Row, fell: Row, stuck: Row, slope: Row) -> Step:
+        """`slope` is the length of the trial's gradient, in the `units`."""
         search, where, norm = self.search, self.host.where, self.norm
-        closer, self.has_moved = norm < 0.9 * self.least, self.fallen > 0
-        self.least, self.taken = where(closer, norm, self.least), self.taken + 1
+        closer, self.has_moved = accepted & (slope < 0.9 * self.least), self.fallen > 0
+        self.least, self.taken = where(closer, slope, self.least), self.taken + 1
         # A radius may be off by many decades, so a rejection counts for less.
         gained = (fell if self.descends else accepted) | closer
         self.idle = where(gained, 0.0, self.idle + where(accepted, 1, 1 / MARGIN))
         stuck = stuck | (self.idle >= self.idle_steps * (1 + self.taken / 100))
-        distance = where(accepted, self.size, 0.0)
+        distance = where(accepted, self.size * self.largest, 0.0)
         if not self.descends:
             # A step beyond the goal costs less than to check an equation that only just misses it.
             self.level = where(norm <= search.goal, self.level + 1, 0.0)
             settled = (self.level > 1) | (MARGIN * norm <= search.goal)
             return Step(stuck, distance, settled=settled | (search.target.limit is not None))
-        # Along a long valley the gradient keeps its size, while the cost falls steadily.
-        self.lowest = self.host.lesser(self.lowest, norm)
-        steady = ACCURACY * self.lowest * search.unit * search.target.length
-        strode = self.fallen - self.marked > steady
-        self.marked = where(strode, self.fallen, self.marked)
         self.unbounded |= (self.fallen * self.eps**2 > self.first) | (distance > self.huge)
         settled = ~self.unbounded
         if search.target.limit is None:
             # A cost that still falls shows an error in directions that the gradient hardly feels.
             self.level = where(fell, 0.0, self.level + 1)
-            settled &= (self.level > 1) | (norm <= search.goal * self.eps**0.25)
-        return Step(stuck | self.unbounded, distance, strode, settled)
+            if self.units is None:
+                settled &= (self.level > 1) | (norm <= search.goal * self.eps**0.25)
+            else:
+                is_small = self.least <= search.target.levels.aim * self.span
+                settled &= (self.level > 1) & (is_small | (self.idle > 2))
+        return Step(stuck | self.unbounded, distance, self.progress(fell), settled)
+
+    def progress(self, fell: Row) -> Row:
+        """The search goes on for as long as the cost falls."""
+        return fell
 
     @property
     def failure(self) -> Row:
-        return self.host.where(self.unbounded, UNBOUNDED, super().failure)
+        return self.host.where(self.unbounded, UNBOUNDED, super().stalled)
 
     def _shared_out(self, tried: Row, total: Row, estimated: Row, promised: Row) -> Row:
         """Each problem's part in the change of a sum: its estimate, and a share of the rest."""

@@ -8,8 +8,8 @@ from torch import Tensor
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
 from .._evaluation.site import Site
-from .._linalg.scaling import balancing, spread
-from .._verdict.tolerances import MARGIN
+from .._linalg.scaling import is_level
+from .._verdict.tolerances import ACCURACY
 from .base import NO_ZERO_FOUND, UNSUITED, Step
 from .descent import TrustRegion
 from .loop import Search
@@ -26,9 +26,9 @@ class LBFGS(TrustRegion):
     # The pairs that are kept: as many as have so many entries, within these bounds.
     entries, fewest, most = 2**15, 10, 40
     # Where the cost does not curve upward, the next step is this much longer.
-    growth = 4.0
-    # After so many steps on a flat space, it asks whether uneven units are what holds it up.
-    slow = 80
+    stretch = 4.0
+    # It asks whether the units are uneven at the start, at this step, and at each double of that.
+    first_look = 8
 
     earlier: tuple[Rows, ...] = ()
 
@@ -39,6 +39,7 @@ class LBFGS(TrustRegion):
         capacity = min(max(self.entries // size, self.fewest), self.most, 2 * size + 2)
         self.memory = self.host.rows(point.x.new_zeros(self.host.count, 2, capacity, size))
         self._use(0)
+        self.marked = self.fallen
 
     def gradient(self, site: Site) -> Rows:
         return site.gradient
@@ -52,35 +53,37 @@ class LBFGS(TrustRegion):
             step = host.plus_product(rest, shares, self.steps, -1)
         else:
             step = self._preconditioned(-step)
-        # Where the radius is far beyond the last step, one that exceeds it is just rejected.
-        is_ample = host.all(radius >= self.stride * self.size)
-        return host.finite(step) if is_ample else host.shortened(step, radius)
+        return host.shortened(step, self.lowered(step), radius)
 
     def _preconditioned(self, row: Rows) -> Rows:
         own = self.search.preconditioner
-        return row if own is None else self.site.preconditioned(own, row)
+        return self.raised(row) if own is None else self.site.preconditioned(own, self.raised(row))
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.is_euclidean and self.search.preconditioner is None
 
     def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
         host, gradient = self.host, self.gradient(self.site)
         change = self.gradient(trial) - gradient
         self.rows = host.joined((step, change, gradient, *self.earlier))
         products = host.products(self.rows, self.rows)
-        if self.search.preconditioner is None:
+        if self._is_plain:
             return (products,)
         return products, host.products(change, self._preconditioned(change))
 
     def learn(self, measures: Row, accepted: Row) -> Row:
-        host, width, is_plain = self.host, self.rows.shape[-2], self.search.preconditioner is None
+        host, width, is_plain = self.host, self.rows.shape[-2], self._is_plain
         curvature, slope = measures[1:3]
         square = measures[width + 1 if is_plain else width * width]
         pair, scale = self.rows[..., :2, :], curvature / square
         step, change = pair[..., :1, :], pair[..., 1:, :]
         self.straight = straight = accepted & ~((scale > 0) & (curvature > 0))
         if host.any(straight):
-            change[:] = host.choose(straight, self.rows[..., 2:3, :] / -self.growth, change)
-            curvature = host.where(straight, slope / -self.growth, curvature)
+            change[:] = host.choose(straight, self.rows[..., 2:3, :] / -self.stretch, change)
+            curvature = host.where(straight, slope / -self.stretch, curvature)
             longer = -slope / measures[2 * width + 2] if is_plain else self.scale
-            scale = host.where(straight, self.growth * longer, scale)
+            scale = host.where(straight, self.stretch * longer, scale)
         self.scale = host.where(accepted, scale, self.scale)
         self._scale, weight = host.factors(-self.scale, host.where(accepted, curvature**-0.5, 0))
         pair *= weight
@@ -94,14 +97,38 @@ class LBFGS(TrustRegion):
         self.count += 1
         if self.count > self.steps.shape[-2] < capacity:
             self._use(min(2 * self.count + 2, capacity))
-        return self._has_uneven_units() if self.count == self.slow and self.descends else np.False_
+        return np.False_
 
-    def _has_uneven_units(self) -> Row:
-        field, space = self.field, self.site.space
-        if not space.flat or self.search.preconditioner is not None:
-            return np.False_
-        factors = balancing(field.jacobian(self.point, space.scalar(1.0) * field.unit))
-        return self.host.read(spread(space, factors))[0] > MARGIN**2
+    def prepare(self) -> None:
+        """The changes of the gradient show uneven units for free. Only then are they measured."""
+        count = self.count
+        if not self.has_units or 0 < count < self.first_look or count.bit_count() > 1:
+            return
+        site, host = self.site, self.host
+        rows = self.changes if count else site.gradient
+        sizes = host.tensor((rows * rows).sum(-2)).sqrt().reshape(site.space.x.shape)
+        if not bool(
+            is_level(site.space, sizes if self.units is None else sizes * self.units).all()
+        ):
+            self.balance(self.field.jacobian(self.point, site.space.scalar(1.0) * self.field.unit))
+            if self.units is not None:
+                self.scale, self._scale = np.float64(1), -1.0
+
+    def progress(self, fell: Row) -> Row:
+        """Along a long valley the gradient keeps its size, while the cost falls steadily.
+
+        Where the cost only creeps, a method of second order does better.
+        """
+        strode = (
+            self.fallen - self.marked
+            > ACCURACY * self.least * self.search.unit * self.length_or_span
+        )
+        self.marked = self.host.where(strode, self.fallen, self.marked)
+        return strode
+
+    @property
+    def stalled(self) -> Row:
+        return UNSUITED
 
     def _use(self, pairs: int) -> None:
         self.steps, self.changes = (self.memory[..., part, :pairs, :] for part in (0, 1))

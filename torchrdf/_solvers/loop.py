@@ -62,14 +62,14 @@ class Search:
             self.steps = self.steps + (running if step.steps == 1 else step.steps * running)
             if not monitor.stopped:
                 monitor.step(lambda: method.point.x, method.recorded_norm, method.name, field.unit)
-            if not method.descends:
-                best.update(method.point, norm, running)
             if follows:
                 self._follow(method, step.distance, running)
 
             stalled = slow.has_passed(norm, step.progress, taken)
-            if host.any(paused := running & idle.has_passed(norm, step.progress, taken)):
-                stalled = stalled | self._at_rounding(method, paused, idle.is_due(taken))
+            if not method.descends:
+                best.update(method.point, norm, running)
+                if host.any(paused := running & idle.has_passed(norm, step.progress, taken)):
+                    stalled = stalled | self._at_rounding(method, paused, idle.is_due(taken))
             met, spent = (norm <= self.goal) & step.settled, self.steps >= budget
             ended = running & (met | stalled | step.stuck | spent)
             running = running ^ ended

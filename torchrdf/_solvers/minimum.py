@@ -23,6 +23,19 @@ from .polish import Polish
 from .problem import ZeroProblem
 
 
+class Minimum(Candidate):
+    def is_worse_than(self, earlier: Candidate) -> Tensor:
+        """A clearly lower cost stands, with whatever status it has earned."""
+        worse, old = super().is_worse_than(earlier), earlier.point
+        if not bool(worse.any()):
+            return worse
+        assert earlier.first is not None
+        # Float32's own cost would be off by as much as a small fall.
+        (before,) = self.field.evaluate(self.point.space.at(old.x.to(self.point.x.dtype))).carry
+        rounding, fall = MARGIN**2 * eps_of(old.x), (earlier.first.carry[0] - before).abs()
+        return worse & ~(before - self.point.carry[0] > rounding * (before.abs() + rounding * fall))
+
+
 @dataclass(frozen=True)
 class MinimumProblem(ZeroProblem):
     """A zero of the gradient stands if it is no higher than what led to it, and no saddle."""
@@ -53,7 +66,7 @@ class MinimumProblem(ZeroProblem):
         self, solver: Strategy, start: Space, tolerance: Tolerance | None, earlier: Candidate | None
     ) -> Candidate:
         driver = Driver(self.field, solver, self.max_steps, self.monitor)
-        found = driver.run(start, tolerance, earlier)
+        found = Minimum(**vars(driver.run(start, tolerance, earlier)))
         return found if earlier is None else replace(found, first=earlier.first)
 
     def _go_on(self, found: Candidate, start: Space, items: Tensor) -> Candidate:
@@ -107,11 +120,13 @@ class MinimumProblem(ZeroProblem):
 
     def _without_saddles(self, found: Candidate, among: Tensor) -> Candidate:
         """Each escape takes a step and lowers the cost, so the budget ends the loop."""
-        monitor = self.monitor
+        monitor, budget = self.monitor, self.max_steps if self.is_judged else None
         while bool((among := among & (found.status == Status.CONVERGED)).any()):
             lower, saddles, is_sound = None, among, torch.zeros_like(among)
+            undecided = among
             with monitor.checking():
-                for curvature in weakest_curvatures(found, among, self.is_judged):
+                for curvature in weakest_curvatures(found, among, budget):
+                    undecided = undecided & curvature.is_unfinished
                     # The error of x is its backward error times the Hessian's condition number.
                     rounding = MARGIN * LEVELS[torch.float32].aim * curvature.most
                     is_sound |= curvature.is_definite & (ACCURACY * curvature.least > rounding)
@@ -119,8 +134,14 @@ class MinimumProblem(ZeroProblem):
                     if lower is not None:
                         break
             if self.is_judged and found.point.x.dtype == torch.float32:
-                found = replace(found, doubt=found.doubt.maximum(Doubt.DIGITS * (among > is_sound)))
+                found = replace(found, doubt=found.doubt.maximum(Doubt.ERROR * (among > is_sound)))
             if lower is None:
+                if self.is_judged and found.point.x.dtype == torch.float64:
+                    # A test that has run out of its budget has not passed.
+                    status = found.status.masked_fill(undecided, Status.MAX_STEPS)
+                    found = replace(
+                        found, status=status, doubt=found.doubt.masked_fill(undecided, Doubt.LOST)
+                    )
                 break
             # Those that the test has not finished with are tested again.
             unfinished = (among > saddles) & self.is_judged & found.point.space.flat

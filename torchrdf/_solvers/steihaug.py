@@ -12,14 +12,12 @@ from .._evaluation.site import Site
 from .._linalg.dense import divide
 from .._linalg.krylov import cg
 from .._linalg.linear_map import Goal, LinearMap
-from .._linalg.scaling import balancing, between
+from .._linalg.scaling import between
 from .descent import TrustRegion
 from .loop import Search
 
 
 class Steihaug(TrustRegion):
-    """On a flat space the region is measured in the units that balance the Hessian."""
-
     name, idle_steps = "steihaug", 4
     # The most of Newton's equation that is left unsolved.
     forcing = 0.1
@@ -29,43 +27,40 @@ class Steihaug(TrustRegion):
     def __init__(self, search: Search, point: Point, norm: Row) -> None:
         super().__init__(search, point, norm)
         self.unit, self.products = point.space.scalar(1.0) * self.field.unit, self.first_products
-        self.factors, self.count = torch.ones_like(self.unit), 0
         self.hessian: LinearMap | None = None
+        self.count = 0
+
+    def prepare(self) -> None:
+        if self.hessian is not None:
+            return
+        self.count += 1
+        hessian, own = self.field.jacobian(self.point, self.unit), self.search.preconditioner
+        # The units change ever less, so they are measured ever less often.
+        if self.has_units and self.count.bit_count() == 1:
+            self.balance(hessian)
+        hessian = (hessian if own is None else own.attached(hessian, self.site.space)).normalized()
+        self.hessian = hessian if self.units is None else between(hessian, self.units)
 
     def propose(self, radius: Row) -> Rows:
-        point, space, radius = self.point, self.site.space, self.host.scalar(radius)
-        hessian = self._hessian(point)
-        b = torch.where(radius > 0, -self.factors * point.value, 0.0)
-        size = space.safe_norm(b)
-        forcing = (size / self.field.probe_length(space)).sqrt().clamp(self.eps**0.5, self.forcing)
+        assert self.hessian is not None
+        space, radius = self.site.space, self.host.scalar(radius)
+        factors = 1.0 if self.units is None else self.units
+        b = torch.where(radius > 0, -factors * self.point.value, 0.0)
+        size, length = space.safe_norm(b), self.host.scalar(self.length_or_span)
+        forcing = (size / length).sqrt().clamp(self.eps**0.5, self.forcing)
         goal = Goal(forcing, self.eps + 0 * size, min(self.products, 4 * space.size + 2))
-        end = cg(hessian, divide(b, size), goal, radius / size)
+        end = cg(self.hessian, divide(b, size), goal, radius / size)
         if bool(end.unfinished.any()):
             self.products = min(2 * self.products, self.most_products)
         inside, onward = end.x * size, divide(end.direction, space.norm(end.direction))
         along = space.inner(inside, onward)
         rest = (along**2 + (radius**2 - space.inner(inside, inside)).clamp(min=0)).sqrt() - along
         step = torch.where(end.blocked, torch.addcmul(inside, rest, onward), inside)
-        step = space.project(step).nan_to_num(0.0, 0.0, 0.0)
-        self.square = space.inner(step, step)
-        return self.site.row(self.factors * step)
-
-    def _hessian(self, point: Point) -> LinearMap:
-        if self.hessian is not None:
-            return self.hessian
-        self.count += 1
-        hessian, own = self.field.jacobian(point, self.unit), self.search.preconditioner
-        self.hessian = (hessian if own is None else own.attached(hessian, point.space)).normalized()
-        if point.space.flat and own is None:
-            # The units change ever less, so they are measured ever less often.
-            if self.count.bit_count() == 1:
-                self.factors = balancing(self.hessian)
-            self.hessian = between(self.hessian, self.factors)
-        return self.hessian
+        return self.site.row(factors * space.project(step).nan_to_num(0.0, 0.0, 0.0))
 
     def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
-        rows = self.host.joined([trial.gradient - self.site.gradient, self.site.gradient])
-        return self.square, self.host.products(step, rows)
+        rows = self.host.joined([step, trial.gradient - self.site.gradient, self.site.gradient])
+        return (self.host.products(step, rows),)
 
     def learn(self, measures: Row, accepted: Row) -> Row:
         if self.host.any(accepted):

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -29,6 +30,8 @@ RowProduct = Callable[[Rows], Rows]
 _CHANCE = 0.01
 # Enough to find an eigenvalue that lies 1% of the spectrum's width below the others.
 _LEAST_STEPS = 30
+# For each unknown. One would do in exact arithmetic, so what is left after these is rounding.
+_AMPLE_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -39,24 +42,28 @@ class Curvature:
         along: the second derivative, where it `is_negative` by more than its uncertainty.
         least, most: estimates of the Hessian's extreme eigenvalues.
         is_definite: where that was shown.
+        is_unfinished: where the steps ran out before either was.
         is_scaled: whether it was found in the units that balance the Hessian.
     """
 
     direction: Tensor
     is_negative: Tensor
     is_definite: Tensor
+    is_unfinished: Tensor
     along: Tensor
     least: Tensor
     most: Tensor
     is_scaled: bool = False
 
 
-def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Iterator[Curvature]:
-    """If `thorough`, it may cost as much as the search, and a second one is blind to units.
+def weakest_curvatures(found: Candidate, among: Tensor, budget: int | None) -> Iterator[Curvature]:
+    """Without a `budget` of products, one short test by differences.
 
-    That cannot be the only one: it magnifies the rounding along a curve of minima.
+    With one, each test may cost as much as the search, and those that stay undecided go on to the
+    budget. One is blind to units. That cannot be the only one, since it magnifies the rounding
+    along a curve of minima.
     """
-    field, point, space = found.field, found.point, found.point.space
+    field, point, space, thorough = found.field, found.point, found.point.space, budget is not None
     work, eps, length = field.work.total, eps_of(point.x), field.probe_length(space)
     site = quickest_site(field, point)
 
@@ -74,55 +81,66 @@ def weakest_curvatures(found: Candidate, among: Tensor, thorough: bool) -> Itera
     # Along a curve of minima, the curvature at x is off by about the residual over the length.
     uncertainty = 10 * found.residual / (length * scale)
 
-    def curvature(
-        product: RowProduct,
-        among: Tensor,
-        factors: Tensor | float,
-        precondition: RowProduct | None = None,
-    ) -> Curvature:
+    def curvature(test: _Test, among: Tensor, steps: int) -> Curvature:
         with np.errstate(all="ignore"):
-            end = _conjugate(site, product, among, uncertainty, noise, steps, precondition)
-        size = space.safe_norm(direction := factors * end.direction)
+            end = _conjugate(site, test, among, uncertainty, noise, steps)
+        size = space.safe_norm(direction := test.factors * end.direction)
         return replace(
             end,
             direction=divide(direction, size),
             along=end.along * scale / size / size,
             least=end.least * scale,
             most=end.most * scale,
+            is_scaled=isinstance(test.factors, Tensor),
         )
 
-    if field.preconditioner is not None:
-        field.preconditioner.examine(point, among)
-        helped = curvature(product, among, 1.0, partial(site.preconditioned, field.preconditioner))
-        if bool((among & (helped.is_negative | helped.is_definite)).any()):
-            yield helped
-        # A poor one decides nothing.
-        if not bool((among := among > helped.is_definite).any()):
-            return
-    yield (plain := curvature(product, among, 1.0))
+    tests, undecided = [_Test(product)], among
+    if (own := field.preconditioner) is not None:
+        own.examine(point, among)
+        tests.insert(0, _Test(product, precondition=partial(site.preconditioned, own)))
     # Weak curvature may be all that an unknown of a large unit has.
-    weak = among > (plain.is_definite & (plain.least > ACCURACY * plain.most))
-    if thorough and space.flat and bool(weak.any()):
+    weak = among
+    for test in tests:
+        yield (last := curvature(test, undecided, steps))
+        weak = weak > (last.is_definite & (last.least > ACCURACY * last.most))
+        if not bool((undecided := undecided & last.is_unfinished).any()):
+            break
+    if budget is None:
+        return
+    if space.flat and bool(weak.any()):
         factors = balancing(hessian)
         if bool((spread(space, factors) > MARGIN).any()):
-            balanced = on_rows(between(hessian, factors).apply)
-            yield replace(curvature(balanced, weak, factors), is_scaled=True)
+            tests[-1] = _Test(on_rows(between(hessian, factors).apply), factors)
+            yield (last := curvature(tests[-1], weak, steps))
+            undecided = undecided & last.is_unfinished
+    # In float32, a Hessian that takes so long sends the solve to float64 anyway.
+    for test in tests[::-1] * (point.x.dtype == torch.float64):
+        if not bool(undecided.any()):
+            break
+        ample = _AMPLE_STEPS * space.size + _LEAST_STEPS
+        last = curvature(test, undecided, max(min(ample, budget // len(tests)), steps))
+        if ample <= budget // len(tests) and test.precondition is None:
+            last = replace(last, is_unfinished=torch.zeros_like(among))
+        yield last
+        undecided = undecided & last.is_unfinished
+
+
+class _Test(NamedTuple):
+    """The Hessian's product, between the `factors`."""
+
+    product: RowProduct
+    factors: Tensor | float = 1.0
+    precondition: RowProduct | None = None
 
 
 def _conjugate(
-    site: Site,
-    product: RowProduct,
-    among: Tensor,
-    uncertainty: Tensor,
-    noise: float,
-    steps: int,
-    precondition: RowProduct | None,
+    site: Site, test: _Test, among: Tensor, uncertainty: Tensor, noise: float, steps: int
 ) -> Curvature:
     """On the map plus its `uncertainty`, and plus `noise` times its size.
 
     The search direction is kept at length 1, and the scalars on the host.
     """
-    host, space, where = site.host, site.space, site.host.where
+    host, space, where, (product, _, precondition) = site.host, site.space, site.host.where, test
     direction = site.row(space.random_direction() * among)
     residual, x, size = direction, 0 * direction, space.size
     shift, wanted = host.read(uncertainty, among)
@@ -164,5 +182,8 @@ def _conjugate(
     x, negatives = site.vector(x), host.scalar(negative)
     least = divide(host.scalar(overlap), space.inner(x, x)) - host.scalar(lift)
     found = torch.where(negatives | (space.largest(x) == 0), site.vector(direction), x)
-    definite = host.scalar(energy * size <= _CHANCE**2)
-    return Curvature(found, negatives, definite, host.scalar(along), least, host.scalar(most))
+    definite = energy * size <= _CHANCE**2
+    # A poor preconditioner can end the steps early, and so decide nothing.
+    unfinished = running if precondition is None else (wanted > 0) & ~(definite | negative)
+    definite, unfinished, along, most = map(host.scalar, (definite, unfinished, along, most))
+    return Curvature(found, negatives, definite, unfinished, along, least, most)

@@ -182,6 +182,7 @@ class ProductSpace(Space):
         self.parts = parts
         self.flat = all(part.flat for part in parts)
         self.embedded = all(part.embedded for part in parts)
+        self.can_whiten = all(part.can_whiten for part in parts)
 
     def _split(self, u: Tensor) -> list[Tensor]:
         return split_product(self.manifold, u)
@@ -221,6 +222,9 @@ class ProductSpace(Space):
 
     def color(self, u: Tensor) -> Tensor:
         return self._unless_embedded("color", u)
+
+    def from_dual(self, u: Tensor) -> Tensor:
+        return self._unless_embedded("from_dual", u)
 
     def bent(self, u: Tensor) -> Tensor:
         return self._unless_embedded("bent", u)
@@ -274,7 +278,7 @@ def split_product(manifold: Any, u: Tensor) -> list[Tensor]:
 class CustomSpace(Space):
     """Any other `geoopt.Manifold`, through its own methods."""
 
-    embedded = False
+    embedded = can_whiten = False
 
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
         product: Tensor = self.manifold.inner(self.x, u, v, keepdim=True)
@@ -290,7 +294,10 @@ class CustomSpace(Space):
             return torch.autograd.grad(self.inner(v, u).sum(), v)[0]
 
     def dual(self, u: Tensor) -> Tensor:
-        return self.project(self.lower(u))
+        return self.lower(u)
+
+    def from_dual(self, u: Tensor) -> Tensor:
+        return self.sharp(u)
 
     def sharp(self, gradient: Tensor) -> Tensor:
         # Some of these methods write to their argument.
@@ -309,10 +316,9 @@ class CustomSpace(Space):
         return torch.where(self._contains(self.x), self.manifold.projx(self.x), math.nan)
 
     def anchor(self) -> Tensor:
-        if not any(map(is_tracked, self.manifold.parameters())):
-            return self.x
-        on_surface: Tensor = self.manifold.projx(self.x)
-        return self.x + (on_surface - on_surface.detach())
+        # Its methods may reach a tensor in any way, so only their result shows whether one moves.
+        on_surface: Tensor = self.manifold.projx(self.x.clone())
+        return self.x + (on_surface - on_surface.detach()) if is_tracked(on_surface) else self.x
 
     def _contains(self, y: Tensor) -> Tensor:
         check: Callable[..., bool] = self.manifold.check_point_on_manifold

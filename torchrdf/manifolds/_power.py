@@ -106,7 +106,7 @@ class PowerSpace(Space):
     def __init__(self, manifold: Any, base: Space, ndim: int) -> None:
         super().__init__(manifold, base.x, ndim)
         self.base, self.flat = base, base.flat
-        self.embedded = base.embedded
+        self.embedded, self.can_whiten = base.embedded, base.can_whiten
 
     def at(self, x: Tensor) -> PowerSpace:
         return PowerSpace(self.manifold, self.base.at(x), self.ndim)
@@ -136,6 +136,9 @@ class PowerSpace(Space):
 
     def color(self, u: Tensor) -> Tensor:
         return self.base.color(u)
+
+    def from_dual(self, u: Tensor) -> Tensor:
+        return self.base.from_dual(u)
 
     def bent(self, u: Tensor) -> Tensor:
         return self.base.bent(u)

@@ -38,6 +38,8 @@ class Space:
     bounded = False
     # Whether the metric is exactly that of the entries, so that `whiten` and `bent` do nothing.
     embedded = True
+    # Whether `whiten` makes the metric Euclidean, so that it is also `dual`.
+    can_whiten = True
 
     def __init__(self, manifold: Any, x: Tensor, ndim: int) -> None:
         self.manifold, self.x, self.ndim = manifold, x, ndim
@@ -124,6 +126,10 @@ class Space:
         """The inverse of `whiten`, up to a projection."""
         return u
 
+    def from_dual(self, u: Tensor) -> Tensor:
+        """The inverse of `dual`, up to a projection."""
+        return self.color(u)
+
     def retract(self: AnySpace, u: Tensor) -> tuple[AnySpace, Tensor]:
         """The space after the step `u`, and where the step was valid. Elsewhere x stays."""
         return self._accept(self.x + u)
@@ -181,6 +187,10 @@ class Space:
     def random_signs(self, seed: int) -> Tensor:
         return self.random_direction(seed).sign()
 
+    def uneven_signs(self, seed: int) -> Tensor:
+        """Away from 0, so that no equation is missed; uneven, so that equal terms never cancel."""
+        return self._noise(seed, lambda gaussian: 0.5 * (gaussian.sign() + gaussian.tanh()))
+
     def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
         """A random tangent vector of the size of x: entry by entry where x has units.
 
@@ -203,8 +213,8 @@ class Space:
         """The entries of x that may take any value."""
         return torch.full_like(self.x, self.flat, dtype=torch.bool)
 
-    def _noise(self, seed: int) -> Tensor:
-        return noise(self.point_shape, self.x.dtype, self.x.device, seed).expand_as(self.x)
+    def _noise(self, seed: int, shaped: Callable[[Tensor], Tensor] = lambda g: g) -> Tensor:
+        return shaped(noise(self.point_shape, self.x.dtype, self.x.device, seed)).expand_as(self.x)
 
 
 class FlatSpace(Space):
@@ -232,10 +242,6 @@ class FlatSpace(Space):
     def relative_direction(self, seed: int, least: float = 0.0) -> Tensor:
         sizes = self.x.abs().clamp_(min=least) if least else self.x.abs()
         return sizes.mul_(self.uneven_signs(seed))
-
-    def uneven_signs(self, seed: int) -> Tensor:
-        """Away from 0, so that no equation is missed; uneven, so that equal terms never cancel."""
-        return self._noise(seed, lambda gaussian: 0.5 * (gaussian.sign() + gaussian.tanh()))
 
     def random_signs(self, seed: int) -> Tensor:
         return self._noise(seed, torch.sign)
