@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.interception import Promoting
 from .._base.modes import (
     in_forward_mode,
     is_tracked,
@@ -27,7 +28,7 @@ from .black_box import DOMAIN_ERRORS, BlackBox
 from .evaluator import Evaluator, Point
 from .jacobian import Differences, Graph, agrees_entrywise, refusal
 from .mixed import MixedDerivative
-from .sources import Promoting, fails_at_ties, is_compiled, is_custom, nodes_since
+from .sources import fails_at_ties, is_compiled, is_custom, nodes_since
 
 
 class Cost(BlackBox):

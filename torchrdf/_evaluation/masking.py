@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._base.interception import with_tensors, writes_in_place
 from .._base.modes import plain
-from .sources import with_tensors, writes_in_place
 
 
 def without_failed_items(
