@@ -10,7 +10,7 @@ import torch
 
 import torchrdf as rdf
 
-from . import doubts, matrices, minima, singular, systems
+from . import doubts, fits, matrices, minima, singular, systems
 
 # The relative error, of the answer and of its gradient, up to which a case is right.
 LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
@@ -35,6 +35,11 @@ KINDS = {
     "Fields with jumps": (doubts.jump, 5),
     "Minima in uneven units": (minima.convex, 12),
     "Minima of low rank, from saddles": (minima.from_saddle, 12),
+    "Likelihoods with a Cholesky factor": (fits.gaussian_process, 6),
+    "Likelihoods of `torch.distributions`": (fits.distribution, 6),
+    "Exponential and rational fits": (fits.curve, 8),
+    "Stiff energies": (fits.stiff_energy, 3),
+    "Costs on SPD, from the identity": (fits.on_spd, 8),
     "Truncated SVDs": (singular.triplets, 32),
 }
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base.solution import Status
 from .._evaluation.attempt import Candidate, Declined, Doubt
 from .._linalg.dense import eps_of
-from .._verdict.saddle import weakest_curvatures
+from .._verdict.saddle import Curvature, weakest_curvatures
 from .._verdict.tolerances import ACCURACY, LEVELS, MARGIN
 from ..manifolds._space import Space
 from .base import Strategy
@@ -127,9 +127,7 @@ class MinimumProblem(ZeroProblem):
             with monitor.checking():
                 for curvature in weakest_curvatures(found, among, budget):
                     undecided = undecided & curvature.is_unfinished
-                    # The error of x is its backward error times the Hessian's condition number.
-                    rounding = MARGIN * LEVELS[torch.float32].aim * curvature.most
-                    is_sound |= curvature.is_definite & (ACCURACY * curvature.least > rounding)
+                    is_sound |= _is_sound(found, curvature)
                     lower, saddles = leave_saddles(found, curvature, among)
                     if lower is not None:
                         break
@@ -161,6 +159,18 @@ class MinimumProblem(ZeroProblem):
                 found = _merged(checked, among, new)
             among = among | (unfinished > is_sound)
         return has_run_off(found, self.is_judged)
+
+
+def _is_sound(found: Candidate, curvature: Curvature) -> Tensor:
+    """Whether float32 will do. The error is the backward error times the condition number."""
+    space = found.point.space
+    # A noisy cost leaves a larger residual than the search aims for.
+    rounding = LEVELS[torch.float32].aim * curvature.most
+    rounding = MARGIN * rounding.maximum(found.residual / found.field.probe_length(space))
+    if space.may_have_edge:
+        # In the user's coordinates, an error in the metric is larger by the condition of that.
+        rounding = rounding * (space.blur / eps_of(space.x)).clamp(min=1)
+    return curvature.is_definite & (ACCURACY * curvature.least > rounding)
 
 
 def _merged(new: Candidate, items: Tensor, old: Candidate) -> Candidate:

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._base.interception import Promoting
 from .._base.modes import is_tracked
 from .._linalg.dense import divide, eps_of
 from ._series import arctan_ratio, arsinh_ratio
@@ -280,12 +281,22 @@ class CustomSpace(Space):
 
     embedded = can_whiten = False
 
+    def _call(self, method: str, *args: Any, **options: Any) -> Any:
+        """A manifold of float32 tensors follows a solve that has gone on in float64."""
+        try:
+            return getattr(self.manifold, method)(*args, **options)
+        except RuntimeError:
+            if self.x.dtype != torch.float64:
+                raise
+        with Promoting():
+            return getattr(self.manifold, method)(*args, **options)
+
     def inner(self, u: Tensor, v: Tensor) -> Tensor:
-        product: Tensor = self.manifold.inner(self.x, u, v, keepdim=True)
+        product: Tensor = self._call("inner", self.x, u, v, keepdim=True)
         return self.total(product)
 
     def project(self, u: Tensor) -> Tensor:
-        projected: Tensor = self.manifold.proju(self.x, u)
+        projected: Tensor = self._call("proju", self.x, u)
         return projected
 
     def lower(self, u: Tensor) -> Tensor:
@@ -301,27 +312,27 @@ class CustomSpace(Space):
 
     def sharp(self, gradient: Tensor) -> Tensor:
         # Some of these methods write to their argument.
-        raised: Tensor = self.manifold.egrad2rgrad(self.x, gradient.clone())
+        raised: Tensor = self._call("egrad2rgrad", self.x, gradient.clone())
         return raised
 
     def retract(self, u: Tensor) -> tuple[CustomSpace, Tensor]:
-        y = self.manifold.retr(self.x, u)
+        y = self._call("retr", self.x, u)
         return self._accept(y, self._contains(y))
 
     def log(self, y: Tensor) -> Tensor:
-        logarithm: Tensor = self.manifold.logmap(*torch.broadcast_tensors(self.x, y))
+        logarithm: Tensor = self._call("logmap", *torch.broadcast_tensors(self.x, y))
         return logarithm
 
     def snap(self) -> Tensor:
-        return torch.where(self._contains(self.x), self.manifold.projx(self.x), math.nan)
+        return torch.where(self._contains(self.x), self._call("projx", self.x), math.nan)
 
     def anchor(self) -> Tensor:
         # Its methods may reach a tensor in any way, so only their result shows whether one moves.
-        on_surface: Tensor = self.manifold.projx(self.x.clone())
+        on_surface: Tensor = self._call("projx", self.x.clone())
         return self.x + (on_surface - on_surface.detach()) if is_tracked(on_surface) else self.x
 
     def _contains(self, y: Tensor) -> Tensor:
-        check: Callable[..., bool] = self.manifold.check_point_on_manifold
+        check = partial(self._call, "check_point_on_manifold")
         valid = self.is_finite(y)
         y = torch.where(valid, y, self.x)
         if not check(y, atol=1e-3, rtol=1e-3):
