@@ -48,7 +48,7 @@ def typical(space: Metric, sizes: Tensor) -> Tensor:
     count = math.prod(space.point_shape)
     sample = sizes.reshape(-1, count)[:, :: math.isqrt(count) // 8 * 2 + 1].sort(1).values
     batch = sizes.shape[: sizes.ndim - len(space.point_shape)]
-    return sample[:, sample.shape[1] // 2].reshape(*batch, *[1] * len(space.point_shape))
+    return sample[:, sample.shape[1] // 2].reshape((*batch, *[1] * len(space.point_shape)))
 
 
 def has_one_size(space: Metric) -> Tensor:

@@ -121,18 +121,17 @@ class TrustRegion(Method):
         self.prepare()
         if not self.is_flat:
             # On a cone, a longer step can take an eigenvalue so low that the metric hides it.
-            self.radius = host.lesser(
-                self.radius, host.lesser(search.longest, search.target.length)
-            )
+            longest = host.lesser(search.longest, search.target.length)
+            self.radius = host.lesser(self.radius, longest)
         trial, step = site.after(self.propose(host.where(active, self.radius, 0.0)))
         scalars = trial.cost, trial.norm, *self.measure(step, trial)
         if not self.is_euclidean:
             pairs = (step, self.lowered(step)), (trial.gradient, self.raised(trial.gradient))
             scalars += tuple(host.products(*pair) for pair in pairs)
         cost, norm, *measures = search.read(*scalars, host=host)
-        square, slope = (
-            (measures[0], norm) if self.is_euclidean else (measures[-2], measures[-1] ** 0.5)
-        )
+        square, slope = measures[0], norm
+        if not self.is_euclidean:
+            square, slope = measures[-2], measures[-1] ** 0.5
         accepted, fell, unmoved = self._judge(active, cost, norm, square, *measures[1:3])
         misfit = self.learn(measures, accepted)
         self.site = host.chosen(accepted, trial, site)

@@ -100,6 +100,9 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
     unbounded = failed & (far | (found.residual > _FAR * (first.norm + slope)))
     # A gradient that fades meets any tolerance.
     far &= (found.status == Status.CONVERGED) | ((found.status == Status.UNRESOLVED) & is_open)
+    if is_judged and point.x.dtype == torch.float64:
+        # The rounding of so large an x can also excuse a slope that has never flattened.
+        unbounded |= far & (_FAR * found.residual > first.norm + slope) & space.flat
     nearer, stretch = point, 1.0
     while space.flat and bool(far.any()) and (stretch := _FAR * stretch) * eps_of(now) < _FAR:
         beyond = field.evaluate(space.at(torch.where(far, stretch * point.x, point.x)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -122,27 +123,19 @@ class MinimumProblem(ZeroProblem):
         """Each escape takes a step and lowers the cost, so the budget ends the loop."""
         monitor, budget = self.monitor, self.max_steps if self.is_judged else None
         while bool((among := among & (found.status == Status.CONVERGED)).any()):
-            lower, saddles, is_sound = None, among, torch.zeros_like(among)
-            undecided = among
+            lower, saddles, curvatures = None, among, []
             with monitor.checking():
                 for curvature in weakest_curvatures(found, among, budget):
-                    undecided = undecided & curvature.is_unfinished
-                    is_sound |= _is_sound(found, curvature)
+                    curvatures.append(curvature)
                     lower, saddles = leave_saddles(found, curvature, among)
                     if lower is not None:
                         break
-            if self.is_judged and found.point.x.dtype == torch.float32:
-                found = replace(found, doubt=found.doubt.maximum(Doubt.ERROR * (among > is_sound)))
+                if lower is None and self.is_judged:
+                    found = _with_doubts(found, among, curvatures)
             if lower is None:
-                if self.is_judged and found.point.x.dtype == torch.float64:
-                    # A test that has run out of its budget has not passed.
-                    status = found.status.masked_fill(undecided, Status.MAX_STEPS)
-                    found = replace(
-                        found, status=status, doubt=found.doubt.masked_fill(undecided, Doubt.LOST)
-                    )
                 break
             # Those that the test has not finished with are tested again.
-            unfinished = (among > saddles) & self.is_judged & found.point.space.flat
+            unfinished = (among > saddles) & self.is_judged
             among = saddles & monitor.allows(found.steps)
             found = replace(
                 found,
@@ -157,20 +150,31 @@ class MinimumProblem(ZeroProblem):
                     replace(new, status=new.status.masked_fill(~among, Status.STOPPED))
                 )
                 found = _merged(checked, among, new)
-            among = among | (unfinished > is_sound)
+            among = among | unfinished
         return has_run_off(found, self.is_judged)
 
 
-def _is_sound(found: Candidate, curvature: Curvature) -> Tensor:
-    """Whether float32 will do. The error is the backward error times the condition number."""
-    space = found.point.space
-    # A noisy cost leaves a larger residual than the search aims for.
-    rounding = LEVELS[torch.float32].aim * curvature.most
-    rounding = MARGIN * rounding.maximum(found.residual / found.field.probe_length(space))
-    if space.may_have_edge:
-        # In the user's coordinates, an error in the metric is larger by the condition of that.
-        rounding = rounding * (space.blur / eps_of(space.x)).clamp(min=1)
-    return curvature.is_definite & (ACCURACY * curvature.least > rounding)
+def _with_doubts(found: Candidate, among: Tensor, curvatures: list[Curvature]) -> Candidate:
+    """For zeros from which the tests have found no way down."""
+    field, point, space, first = found.field, found.point, found.point.space, found.first
+    if point.x.dtype == torch.float64:
+        # A test that has run out of its budget has not passed.
+        among = reduce(torch.logical_and, (test.is_unfinished for test in curvatures), among)
+        status = found.status.masked_fill(among, Status.MAX_STEPS)
+        return replace(found, status=status, doubt=found.doubt.masked_fill(among, Doubt.LOST))
+    assert first is not None
+    length = field.probe_length(space)
+    noise = found.residual.maximum(field.rounding_noise(point)) / length
+    # In the user's coordinates, an error in the metric is larger by the condition of that.
+    stretch = (space.blur / eps_of(point.x)).clamp(min=1) if space.may_have_edge else 1.0
+    drowned = among & (noise > ACCURACY * curvatures[0].most.maximum(first.norm / length))
+    for test in curvatures:
+        # The error is the backward error times the condition number. The derivatives of a noisy
+        # cost lose about a digit more than its minimum does.
+        rounding = MARGIN * (MARGIN**2 * noise).maximum(LEVELS[torch.float32].aim * test.most)
+        among = among > (test.is_definite & (ACCURACY * test.least > stretch * rounding))
+    status = found.status.masked_fill(among & drowned, Status.UNRESOLVED)
+    return replace(found, status=status, doubt=found.doubt.maximum(Doubt.ERROR * among))
 
 
 def _merged(new: Candidate, items: Tensor, old: Candidate) -> Candidate:

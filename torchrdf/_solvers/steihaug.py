@@ -13,6 +13,7 @@ from .._linalg.dense import divide
 from .._linalg.krylov import cg
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.scaling import between
+from .._verdict.tolerances import ACCURACY, MARGIN
 from .descent import TrustRegion
 from .loop import Search
 
@@ -28,7 +29,7 @@ class Steihaug(TrustRegion):
         super().__init__(search, point, norm)
         self.unit, self.products = point.space.scalar(1.0) * self.field.unit, self.first_products
         self.hessian: LinearMap | None = None
-        self.count = 0
+        self.count, self.marked = 0, self.fallen
 
     def prepare(self) -> None:
         if self.hessian is not None:
@@ -61,6 +62,18 @@ class Steihaug(TrustRegion):
     def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
         rows = self.host.joined([step, trial.gradient - self.site.gradient, self.site.gradient])
         return (self.host.products(step, rows),)
+
+    def progress(self, fell: Row) -> Row:
+        """A cost that only fades has nothing left to gain, and at an edge it falls by rounding."""
+        space, fall, self.marked = self.site.space, self.fallen - self.marked, self.fallen
+        fell = fell & (
+            fall > self.eps**2 * self.fallen + torch.finfo(space.x.dtype).tiny / self.eps
+        )
+        return (
+            fell & (self.host.read(space.blur)[0] < ACCURACY / MARGIN**3)
+            if space.may_have_edge
+            else fell
+        )
 
     def learn(self, measures: Row, accepted: Row) -> Row:
         if self.host.any(accepted):
