@@ -223,3 +223,14 @@ def test_the_gradient_passes_through_a_computed_constraint():
         return (found.x @ found.x.T * weights).sum() + found.cost
 
     check_slope(loss, sym(torch.randn(6, 6)), spd(6))
+
+
+@pytest.mark.parametrize("size", [1e-14, 1e-20, 1e-30])
+def test_a_descent_that_stalls_beside_a_saddle_leaves_it(size):
+    axes = torch.linalg.qr(torch.randn(60, 60)).Q
+    A = axes * 10 * 0.1 ** torch.arange(60.0) @ axes.T
+    for start in (torch.randn(60, 2), axes[:, 30:32]):
+        found = rdf.minimize(
+            lambda x: (x @ x.T - A).square().sum(), size * start, geoopt.Euclidean()
+        )
+        assert abs(found.cost - 0.01 / 0.99) < 1e-9

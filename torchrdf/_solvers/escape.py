@@ -98,6 +98,7 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
     failed |= (found.status == Status.PRECISION_LIMIT) & (_FAR * found.residual > first.norm)
     slope = (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
     unbounded = failed & (far | (found.residual > _FAR * (first.norm + slope)))
+    unbounded &= is_higher(first, point)
     # A gradient that fades meets any tolerance.
     far &= (found.status == Status.CONVERGED) | ((found.status == Status.UNRESOLVED) & is_open)
     if is_judged and point.x.dtype == torch.float64:

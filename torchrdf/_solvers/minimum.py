@@ -47,7 +47,10 @@ class MinimumProblem(ZeroProblem):
     def run(self, attempt: Attempt, best: Candidate | None) -> Candidate:
         if best is not None:
             rescued = self._rescued(best)
-            return self._without_saddles(rescued, best.doubt > rescued.doubt)
+            # Beside a saddle, the cost's rounding can hide every step of a descent.
+            stalled = (rescued.status == Status.NO_ZERO_FOUND) & (best.doubt != 0)
+            solved = (best.doubt > rescued.doubt) & (rescued.status == Status.CONVERGED)
+            return self._without_saddles(rescued, solved | stalled)
         found = self._search(self.solver, self.start, self.tolerance, self.earlier)
         assert found.first is not None
         if not isinstance(self.solver, Descent):
@@ -122,7 +125,7 @@ class MinimumProblem(ZeroProblem):
     def _without_saddles(self, found: Candidate, among: Tensor) -> Candidate:
         """Each escape takes a step and lowers the cost, so the budget ends the loop."""
         monitor, budget = self.monitor, self.max_steps if self.is_judged else None
-        while bool((among := among & (found.status == Status.CONVERGED)).any()):
+        while bool(among.any()):
             lower, saddles, curvatures = None, among, []
             with monitor.checking():
                 for curvature in weakest_curvatures(found, among, budget):
@@ -131,7 +134,9 @@ class MinimumProblem(ZeroProblem):
                     if lower is not None:
                         break
                 if lower is None and self.is_judged:
-                    found = _with_doubts(found, among, curvatures)
+                    found = _with_doubts(
+                        found, among & (found.status == Status.CONVERGED), curvatures
+                    )
             if lower is None:
                 break
             # Those that the test has not finished with are tested again.
@@ -150,7 +155,7 @@ class MinimumProblem(ZeroProblem):
                     replace(new, status=new.status.masked_fill(~among, Status.STOPPED))
                 )
                 found = _merged(checked, among, new)
-            among = among | unfinished
+            among = (among | unfinished) & (found.status == Status.CONVERGED)
         return has_run_off(found, self.is_judged)
 
 
