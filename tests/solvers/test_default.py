@@ -215,6 +215,16 @@ def test_rtol_from_a_good_start_stops_at_rounding(find, dtype):
     assert beyond.status == rdf.Status.PRECISION_LIMIT
 
 
+@pytest.mark.parametrize("find", [rdf.solve, rdf.minimize])
+def test_the_rounding_of_one_equation_does_not_excuse_another_from_rtol(find):
+    weights, zero, start = torch.tensor([[1, 1e6], [1, 1e3], [0, 1e3]]).float()
+
+    def function(x):
+        return weights * (x - zero) if find is rdf.solve else weights @ (x - zero) ** 2
+
+    close(find(function, start, VECTORS, rtol=1e-3).x[0], zero[0], 2e-3)
+
+
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-8}])
 def test_the_gradient_of_a_concave_cost_has_its_maximum_for_a_zero(options):
     top, signs = torch.tensor([2.0, 3.0], requires_grad=True), torch.tensor([1.0, -1.0])

@@ -13,6 +13,8 @@ from .._evaluation.attempt import Candidate, Doubt
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host, Row
 from .._verdict.independence import require_independent
+from .._verdict.tolerances import MARGIN
+from .._verdict.zero import judge_zero
 from ..manifolds._space import Space
 from .base import (
     CONVERGED,
@@ -100,6 +102,8 @@ class Driver:
             )
         if host.any(self.status == RUNNING):
             self._run_stages()
+        if tolerance is not None and tolerance.rtol and field.is_untrusted and space.flat:
+            self._hold_each_equation()
         # A built-in problem mostly comes with its answer, whose value then needs no copy.
         if not field.norm_is_conclusive and (tolerance is None or self.point is first):
             self.point = field.rescale(self.point, target.scale)
@@ -119,6 +123,26 @@ class Driver:
             target.is_rough,
             first=first.with_norm(began),
         )
+
+    def _hold_each_equation(self) -> None:
+        """Rounding may excuse a norm from `rtol` only if it excuses the equations of small unit."""
+        host, target, allowed = self.host, self.target, self.allowed
+        spared = (self.status == CONVERGED) & (self.residual > target.asked)
+        if host.any(unearned := spared & ~self._is_at_rounding(spared)):
+            target.insist(unearned)
+            self.status = host.where(unearned, RUNNING, self.status)
+            self._run_stages()
+            limited = unearned & (self.status == Status.PRECISION_LIMIT.value)
+            earned = self._is_at_rounding(limited & (self.residual <= MARGIN * allowed))
+            self.status = host.where(earned, CONVERGED, self.status)
+            self.allowed = host.where(earned, MARGIN * allowed, self.allowed)
+
+    def _is_at_rounding(self, items: Row) -> Row:
+        if not self.host.any(items):
+            return items
+        self.point = self.field.rescale(self.point, self.target.scale)
+        verdict = judge_zero(self.field, self.point, self.host.scalar(items), stalled=True)
+        return self.host.read(verdict.holds)[0] > 0
 
     def _go_to(self, point: Point) -> None:
         self.point, self.norm = point, self.field.residual(point)

@@ -26,7 +26,8 @@ class Target:
         scale: the size of the Jacobian.
         size: that times the `length` of x; the residual of a start that is far off.
         share: how much of `size` the rounding of x can reach.
-        limit: the residual that the user allows, if any.
+        asked: the residual that the user allows, if any.
+        limit: that, or rounding if `rtol` asks for less only because the start is good.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Target:
             self.measure(first)
             return
         start = residual if tolerance.start is None else host.read(tolerance.start)[0]
-        self.limit = tolerance.atol + tolerance.rtol * start
+        self.limit = self.asked = tolerance.atol + tolerance.rtol * start
         if field.is_untrusted and (first.space.flat or field.is_tangent):
             self.scale, self.is_rough = rough_slope(field, first) if slope is None else slope, True
             self._slope, length = host.read(self.scale, field.length(first.space))
@@ -63,6 +64,12 @@ class Target:
             self.measure(first)
         self.limit = host.greater(self.limit, least * self.share * self.size)
         self._from_afar = rtol * self.size
+        self.follow(self.length)
+
+    def insist(self, items: Row) -> None:
+        """Allow no more than was asked."""
+        self._from_afar = self._from_afar * ~items
+        self.limit = self.host.where(items, self.asked, self.limit)
         self.follow(self.length)
 
     def measure(self, point: Point) -> None:
