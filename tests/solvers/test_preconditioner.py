@@ -173,3 +173,28 @@ def test_forward_mode_still_gives_the_shortest_tangent():
         return rdf.solve(lambda x: (A @ x - b) @ A, torch.zeros(40), VECTORS, **options).x
 
     close(torch.func.jvp(zero, (b,), (tangent,))[1], A.pinverse() @ tangent, 1e-6)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("batch", [(), (2,)])
+def test_it_may_raise_outside_the_fields_domain(solver, batch):
+    target = torch.tensor([0.01, 3.0]).expand(*batch, 2)
+
+    def root(x):
+        return torch.linalg.cholesky(x.diag_embed()).diagonal(0, -2, -1)
+
+    found = rdf.solve(
+        lambda x: 2 * root(x).log() - target.log(),
+        torch.ones_like(target),
+        VECTORS,
+        solver=SOLVERS[solver],
+        preconditioner=lambda x, v: root(x) ** 2 * v,
+    )
+    close(found.x, target, 1e-10)
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-8, 1e8])
+def test_its_size_does_not_slow_prp(size):
+    cubes = torch.tensor([0.6, 1.4, 1.0, 0.8])
+    options = {"solver": rdf.PRP(), "preconditioner": lambda x, v: size * v}
+    assert rdf.solve(lambda x: x**3 - cubes, torch.ones(4), VECTORS, **options).steps < 20

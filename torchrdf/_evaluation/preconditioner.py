@@ -14,7 +14,7 @@ from .._base import checks
 from .._linalg.dense import Factor
 from .._linalg.linear_map import LinearMap, Product
 from ..manifolds._space import Space
-from .black_box import as_vector
+from .black_box import DOMAIN_ERRORS, as_vector
 from .evaluator import Point
 
 
@@ -41,8 +41,11 @@ class Preconditioner:
         return space.project(self.sign * as_vector(self.function(*given), v, "preconditioner"))
 
     def step(self, space: Space, value: Tensor, unit: Factor) -> Tensor:
-        """For a `value` of the field that is in `unit`."""
-        return self.apply(space, value * unit)
+        """For a `value` of the field in `unit`, at a point that may be outside its domain."""
+        try:
+            return self.apply(space, value * unit)
+        except DOMAIN_ERRORS:
+            return torch.full_like(value, torch.nan)
 
     def attached(self, jacobian: LinearMap, space: Space) -> LinearMap:
         return replace(jacobian, precondition=partial(self.apply, space), solve=None)

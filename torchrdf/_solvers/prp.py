@@ -93,7 +93,9 @@ class PRP(Solver):
         sigma = state.first_trial(ray, slope, active)
         k, size, f = state.k, state.size, state.merit
         ceiling = state.gamma + self.delta * state.allowance / ((2 + k) * np.log(2 + k) ** 2)
-        penalty = self.t1 * size * size + self.t2 * f
+        # A preconditioner that is too small makes α large, which must not count against the step.
+        gain = host.lesser(state.z_norm / state.norm, 1.0)
+        penalty = gain * (self.t1 * size * size + self.t2 * f * gain)
         new, alpha, found = backtrack(
             host,
             ray,
