@@ -239,3 +239,13 @@ def test_the_gradient_of_a_concave_cost_has_its_maximum_for_a_zero(options):
     close(torch.autograd.grad(x.sum(), top)[0], [2, 2], 1e-6)
     lowest = rdf.minimize(cost, start, VECTORS, on_failure="ignore", **options)
     assert lowest.status.tolist() == [rdf.Status.CONVERGED, rdf.Status.UNBOUNDED]
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("p", [1, 2, 4])
+def test_long_steps_on_a_curved_space_do_not_make_a_gradient_look_skew(p, batch):
+    values = 1 / torch.arange(1.0, 151)
+    A = with_spectrum(values)
+    found = rdf.solve(lambda x: oja(x, -A), frame(*batch, 150, p), STIEFEL, max_steps=150)
+    assert found.method == "l-bfgs"
+    close((found.x * (A @ found.x)).sum((-2, -1)), values[:p].sum().expand(batch))

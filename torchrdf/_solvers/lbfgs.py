@@ -202,9 +202,12 @@ class WhileSymmetric(LBFGS):
         host, site = self.host, self.site
         step, old = self.rows[..., :1, :], self.rows[..., 3:4, :]
         factor, old_factor = host.factors(square**-0.5, old_square**-0.5)
-        units = host.finite(factor * step), host.finite(old_factor * old)
+        # The earlier step was tangent elsewhere, and off the manifold any field may be skew.
+        old = site.row(site.space.project(site.vector(host.finite(old_factor * old))))
+        units = host.finite(factor * step), old
         probe = self.eps**0.5 * self.field.probe_length(site.space)
         rows = host.joined([*units, *(site.difference(unit, probe) for unit in units)])
         table = host.read(host.products(rows, site.lowered(rows)))
         u, v, of_u, of_v = (table[row : row + 4] for row in range(0, 16, 4))
-        return abs(u[3] - v[2]) / ((of_u[2] * of_v[3]) ** 0.25 * (1 - u[1] ** 2) ** 0.5)
+        sizes, sine = (of_u[2] * of_v[3] * v[1]) ** 0.25, (1 - u[1] ** 2 / v[1]) ** 0.5
+        return abs(u[3] - v[2]) / (sizes * sine)
