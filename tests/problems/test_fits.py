@@ -234,3 +234,22 @@ def test_a_descent_that_stalls_beside_a_saddle_leaves_it(size):
             lambda x: (x @ x.T - A).square().sum(), size * start, geoopt.Euclidean()
         )
         assert abs(found.cost - 0.01 / 0.99) < 1e-9
+
+
+def test_a_narrow_valley_that_still_slopes_is_followed():
+    """Two decays that nearly cancel can imitate one that is multiplied by t."""
+    t = torch.arange(0.0, 330, 10)
+
+    def curve(b):
+        return b[0] + b[1] * (-t * b[3]).exp() + b[2] * (-t * b[4]).exp()
+
+    truth = torch.tensor([0.4, 2.0, -1.5, 0.013, 0.022])
+    start = torch.tensor([0.4, 130.0, -129.5, 0.0166, 0.0167])
+    found = rdf.minimize(
+        lambda b: (curve(b) - curve(truth)).square().sum(),
+        start,
+        geoopt.Euclidean(),
+        on_failure="ignore",
+        max_steps=150,
+    )
+    assert found.cost < 1e-12 or found.status == rdf.Status.MAX_STEPS
