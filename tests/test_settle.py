@@ -23,17 +23,22 @@ def error(x, truth):
 
 
 @pytest.mark.parametrize(
-    "kind",
+    ("kind", "seeds"),
     [
-        "Ill-conditioned closures",
-        "Batches of unlike items",
-        "Budgets that run out",
-        "Fields with jumps",
+        ("Ill-conditioned closures", 8),
+        ("Batches of unlike items", 8),
+        ("Budgets that run out", 8),
+        ("Fields with jumps", 8),
+        ("Likelihoods with a Cholesky factor", 6),
+        ("Likelihoods of `torch.distributions`", 6),
+        ("Exponential and rational fits", 6),
+        ("Stiff energies", 6),
+        ("Costs on SPD, from the identity", 6),
     ],
 )
-def test_a_sample_of_the_campaign(kind):
+def test_a_sample_of_the_campaign(kind, seeds):
     torch.set_default_dtype(torch.float32)
-    for _, well_posed, outcome, detail in (classify(seed, kind) for seed in range(8)):
+    for _, well_posed, outcome, detail in (classify(seed, kind) for seed in range(seeds)):
         assert outcome == "right" or (outcome == "flagged" and not well_posed), detail
 
 

@@ -5,29 +5,12 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import torch
-from cases import classify
 
 import torchrdf as rdf
 from tests.helpers import GRASSMANN, SPD, VECTORS, check_slope, close, laplacian, spd, sym
 
 Status = rdf.Status
 HEAT, START = torch.linspace(40, 130, 16, dtype=torch.float64), [0.02, 4000.0, 250.0]
-
-
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "Likelihoods with a Cholesky factor",
-        "Likelihoods of `torch.distributions`",
-        "Exponential and rational fits",
-        "Stiff energies",
-        "Costs on SPD, from the identity",
-    ],
-)
-def test_a_sample_of_the_campaign(kind):
-    torch.set_default_dtype(torch.float32)
-    for _, well_posed, outcome, detail in (classify(seed, kind) for seed in range(6)):
-        assert outcome == "right" or (outcome == "flagged" and not well_posed), detail
 
 
 def misfit(b, heat, ohms):
