@@ -162,7 +162,8 @@ def _any_zero(descent: ZeroProblem, best: Candidate) -> Candidate | None:
         start = start.at(torch.where(failed, start.x, best.point.x.to(start.x.dtype)))
     tolerance = tolerance and replace(tolerance, start=best.first.norm)
     limits = tolerance, descent.max_steps, descent.monitor, descent.bind
-    found = settle(ZeroProblem(field.without_potential(), start, PRPNewton(), *limits), limits[2])
+    problem = ZeroProblem(field.without_potential(), start, PRPNewton(), *limits)
+    found = settle(problem, descent.monitor)
     is_zero = found.status == Status.CONVERGED
     if not bool((failed & is_zero).any()):
         return None
