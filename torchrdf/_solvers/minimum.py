@@ -165,25 +165,24 @@ class MinimumProblem(ZeroProblem):
         that valley may still slope, which only a trust region's long steps show."""
         x, (cost,) = found.point.x, found.point.carry
         balanced = [test for test in curvatures if test.is_scaled and x.dtype == torch.float64]
-        for test in balanced[-1:]:
-            among = among & (found.status == Status.CONVERGED)
-            among &= test.least < eps_of(x) ** 0.75 * test.most
-            if not bool(among.any()):
-                break
-            earlier = replace(found, doubt=Doubt.ERROR * among)
-            new = self._search(Descent(from_stage=1), found.point.space, Tolerance(0, 0), earlier)
-            fell = among & is_higher(found.point, new.point, found.first)
-            fell &= cost - new.point.carry[0] > eps_of(x) ** 0.5 * cost.abs()
-            ended = fell & (new.status != Status.MAX_STEPS)
-            ended &= not self.monitor.stopped
-            new = self._go_on(new, new.point.space, ended)
-            if bool(ended.any()):
-                checked = replace(new, status=new.status.masked_fill(~ended, Status.STOPPED))
-                new = _merged(self._verified(checked), ended, new)
-            # The search may have changed the field's unit, so the other items are evaluated anew.
-            found = replace(new, limit=None).except_for(~fell, found)
-            return self._without_saddles(found, fell & (found.status == Status.CONVERGED))
-        return has_run_off(found, self.is_judged)
+        if balanced:
+            singular = balanced[-1].least < eps_of(x) ** 0.75 * balanced[-1].most
+            among = among & singular & (found.status == Status.CONVERGED)
+        if not (balanced and bool(among.any())):
+            return has_run_off(found, self.is_judged)
+        earlier = replace(found, doubt=Doubt.ERROR * among)
+        new = self._search(Descent(from_stage=1), found.point.space, Tolerance(0, 0), earlier)
+        fell = among & is_higher(found.point, new.point, found.first)
+        fell &= cost - new.point.carry[0] > eps_of(x) ** 0.5 * cost.abs()
+        ended = fell & (new.status != Status.MAX_STEPS)
+        ended &= not self.monitor.stopped
+        new = self._go_on(new, new.point.space, ended)
+        if bool(ended.any()):
+            checked = replace(new, status=new.status.masked_fill(~ended, Status.STOPPED))
+            new = _merged(self._verified(checked), ended, new)
+        # The search may have changed the field's unit, so the other items are evaluated anew.
+        found = replace(new, limit=None).except_for(~fell, found)
+        return self._without_saddles(found, fell & (found.status == Status.CONVERGED))
 
 
 def _with_doubts(found: Candidate, among: Tensor, curvatures: list[Curvature]) -> Candidate:
