@@ -13,6 +13,7 @@ from benchmarks import (
     checks,
     eigenspaces,
     equilibria,
+    head_cases,
     head_cost,
     head_runs,
     loops,
@@ -72,6 +73,7 @@ JOBS = {
     "lda-scarce": training.lda_scarce,
     "lda-long": head_runs.lda_long,
     "lda-loss": head_runs.lda_loss,
+    "lda-hard": head_cases.lda_hard,
     "lda-cost": head_cost.lda_cost,
     "fisher": training.fisher,
 }

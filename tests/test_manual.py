@@ -69,6 +69,8 @@ def run_script(path, *arguments, monkeypatch, capsys):
         ("digits_subspace", r"LAPACK: +(\S+)", 0, 1e-9),
         ("digits_subspace", r"differences: +(\S+)", 0, 1e-6),
         ("lda_head", r"(\S+)%", 90, 100),
+        ("open_classes", r"(\S+)% of the unseen", 60, 100),
+        ("open_classes", r"accuracy is (\S+)%", 92, 100),
         ("large_solve", r"eigenvalues: (\S+),", 1, 1),
         ("covariance_pooling", r"(\S+)%", 50, 100),
         ("vibration", r"(\S+) in the end", 1.55, 3),

@@ -35,7 +35,7 @@ def members_of(owner):
         for base in reversed(ours)
         for name, member in vars(base).items()
         if isinstance(member, property) or inspect.isfunction(member)
-        if not name.startswith("_") and name not in ("train", "extra_repr")
+        if (not name.startswith("_") and not hasattr(torch.nn.Module, name)) or name == "forward"
     }
 
 
@@ -243,6 +243,10 @@ CAUSES = {
     "LDAHead.observe": {
         "RuntimeError": lambda: head().observe(LABELS),
         "ValueError": lambda: observe([0, 0, 1, 2]),
+    },
+    "LDAHead.mahalanobis": {
+        "RuntimeError": lambda: head().mahalanobis(ROWS),
+        "ValueError": lambda: head().fit(ROWS, LABELS).mahalanobis(EYE),
     },
     "LDAHead.transform": {
         "RuntimeError": lambda: head().transform(ROWS),

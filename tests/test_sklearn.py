@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from sklearn.datasets import load_digits, load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.feature_selection import RFE
 from sklearn.metrics import log_loss
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -62,3 +63,34 @@ def test_bad_input_leaves_the_estimator_as_it_was():
         with pytest.raises(ValueError, match=message):
             call()
     assert (model.predict_proba(X) == before).all()
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_its_attributes_are_scikit_learns(classes):
+    X, y = load_wine(return_X_y=True)
+    X, y = X[y < classes], y[y < classes]
+    ours, theirs = LDAClassifier(shrinkage=0), LinearDiscriminantAnalysis(solver="eigen").fit(X, y)
+    assert not hasattr(ours, "coef_")
+    ours.fit(X, y)
+    for name in ("means_", "priors_", "explained_variance_ratio_"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-8)
+    assert (ours.coef_.shape, ours.intercept_.shape) == (
+        theirs.coef_.shape,
+        theirs.intercept_.shape,
+    )
+    # A shift that all classes share changes no probability.
+    shift = (theirs.coef_ - ours.coef_)[0] * (classes > 2)
+    np.testing.assert_allclose(ours.coef_ + shift, theirs.coef_, rtol=1e-7)
+    np.testing.assert_allclose(
+        (X @ ours.coef_.T + ours.intercept_).squeeze(), ours.decision_function(X)
+    )
+
+
+def test_recursive_elimination_keeps_the_features_with_a_signal():
+    rng = np.random.default_rng(0)
+    y = np.arange(300) % 3
+    X = rng.normal(size=(300, 8)) + 2 * np.eye(3, 8)[y]
+    assert (
+        RFE(LDAClassifier(), n_features_to_select=3).fit(X, y).support_.tolist()
+        == [1] * 3 + [0] * 5
+    )

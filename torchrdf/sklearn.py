@@ -8,7 +8,9 @@ import numpy as np
 import scipy.special
 import torch
 from numpy.typing import NDArray
+from torch.nn.functional import pad
 
+from ._problems.lda.samples import nonzero
 from .nn import LDAHead
 
 try:
@@ -37,8 +39,9 @@ class LDAClassifier(
     The arguments are those of `torchrdf.nn.LDAHead`, and `priors` follows the order of `classes_`.
     `X` is `(n, d)`, and `y` and `sample_weight` are `(n,)`. Labels may be of any type.
 
-    After a fit, `classes_` holds the K labels, sorted, and `head_` is the fitted `LDAHead`, whose
-    class i is `classes_[i]`.
+    Attributes:
+        classes_: the K labels, sorted.
+        head_: the fitted `LDAHead`, whose class i is `classes_[i]`.
 
     Raises:
         NotFittedError: scikit-learn's, for a prediction or `transform` before a fit.
@@ -111,6 +114,44 @@ class LDAClassifier(
         features = self._features(X)
         return self.head_.transform(features).numpy(force=True)
 
+    @property
+    def coef_(self) -> NDArray[Any]:
+        """The weights of `decision_function`, `(K, d)`; for two classes, `(1, d)`."""
+        return self._decisive(self._fitted_head().to_linear().weight)
+
+    @property
+    def intercept_(self) -> NDArray[Any]:
+        """The offsets of `decision_function`, `(K,)`; for two classes, `(1,)`."""
+        return self._decisive(self._fitted_head().to_linear().bias)
+
+    @property
+    def means_(self) -> NDArray[Any]:
+        """Each class's mean, `(K, d)`."""
+        return self._fitted_head().class_means.numpy(force=True).copy()
+
+    @property
+    def priors_(self) -> NDArray[Any]:
+        """The given priors, or else the classes' shares of the data, `(K,)`."""
+        head = self._fitted_head()
+        weights = head.class_weights if head.priors is None else head.priors
+        return (weights / weights.sum()).numpy(force=True)
+
+    @property
+    def explained_variance_ratio_(self) -> NDArray[Any]:
+        """Each of Fisher's directions' share of the variance between classes, `(rank,)`."""
+        head = self._fitted_head()
+        variances = head._discriminant_of_data(torch.float64).explained_variance()
+        return pad(variances / nonzero(variances.sum()), (0, head.rank))[: head.rank].numpy(
+            force=True
+        )
+
+    def _fitted_head(self) -> LDAHead:
+        check_is_fitted(self)
+        return self.head_
+
+    def _decisive(self, rows: torch.Tensor) -> NDArray[Any]:
+        return (rows.diff(dim=0) if len(rows) == 2 else rows).numpy(force=True)
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "head_")
 
@@ -132,7 +173,12 @@ class LDAClassifier(
             if len(unknown := np.setdiff1d(y, self.classes_)):
                 raise ValueError(f"y has the label {unknown[0]!r}, which is not in classes.")
             update = self.head_.fit if anew else self.head_.partial_fit
-            update(X, np.searchsorted(self.classes_, y), weights)
+            # In evaluation mode the head would solve after each batch, not before a prediction.
+            self.head_.training = True
+            try:
+                update(X, np.searchsorted(self.classes_, y), weights)
+            finally:
+                self.head_.training = False
         except BaseException:
             # Bad input leaves the estimator as it was.
             self.__dict__ = before

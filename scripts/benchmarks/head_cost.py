@@ -55,6 +55,25 @@ def _row(width: int, classes: int, batch: int, settings: Settings) -> list[str]:
     return [str(width), str(classes), str(batch), *(f"{figure:.1f}" for figure in figures)]
 
 
+def _many_classes(classes: int, settings: Settings) -> list[str]:
+    """Eight samples a class, of width 64, and batches of 256."""
+    torch.manual_seed(settings.seed)
+    with settings.device:
+        labels = torch.randperm(8 * classes) % classes
+        features = torch.randn(classes, 64)[labels] + torch.randn(len(labels), 64)
+        # At a temperature of 1 the softmax has subnormal numbers, which would slow the peer.
+        heads = [rdf.nn.LDAHead(64, classes, temperature=t) for t in ("auto", 20.0)]
+
+    def step(head: nn.Module) -> None:
+        logits = head(features[:256].clone().requires_grad_(), labels[:256])
+        nn.functional.cross_entropy(logits, labels[:256]).backward()
+
+    fits = _medians([functools.partial(h.fit, features, labels) for h in heads], 1, settings)
+    steps = _medians([functools.partial(step, head) for head in heads], 4, settings)
+    figures = (f for ours, given in (fits, steps) for f in (1e3 * ours, ours / given))
+    return [str(classes), *(f"{figure:.1f}" for figure in figures)]
+
+
 def lda_cost(settings: Settings) -> None:
     print_table(
         "The head's own time in float32, median",
@@ -63,4 +82,9 @@ def lda_cost(settings: Settings) -> None:
             *("One prediction, µs", "Times `nn.Linear`'s"),
         ],
         [_row(*size, settings) for size in [(128, 10, 64), (512, 10, 64), (768, 1000, 32)]],
+    )
+    print_table(
+        "The automatic temperature against a given one, in float32",
+        ["Classes", "`fit`, ms", "Over the given", "Step, ms", "Over the given"],
+        [_many_classes(classes, settings) for classes in (1000, 5000)],
     )

@@ -44,7 +44,7 @@ RECIPES = {
 }
 
 
-def _digits() -> Data:
+def digits_data() -> Data:
     images, labels = map(torch.as_tensor, load_digits(return_X_y=True))
     return images.float() / 16, labels
 
@@ -56,7 +56,7 @@ def _scores(logits: Tensor, labels: Tensor) -> tuple[float, float]:
 
 def _run(recipe: Recipe, linear: bool, settings: Settings) -> tuple[float, ...]:
     """Accuracy, log-loss, dead units, steps without a finite gradient, and growth in MB."""
-    images, labels = (part.to(settings.device) for part in _digits())
+    images, labels = (part.to(settings.device) for part in digits_data())
     train, test = torch.randperm(len(labels)).tensor_split([1200])
     batches = train[torch.randint(len(train), (100 if settings.quick else 20_000, 64))]
     body = nn.Sequential(
@@ -65,11 +65,9 @@ def _run(recipe: Recipe, linear: bool, settings: Settings) -> tuple[float, ...]:
     )
     head = nn.Linear(WIDTH, 10) if linear else rdf.nn.LDAHead(WIDTH, 10)
     model = nn.Sequential(body, head).to(settings.device)
-    optimizer, faults, memory = (
-        recipe.optimizer(model.parameters()),
-        0,
-        psutil.Process().memory_info,
-    )
+    optimizer = recipe.optimizer(model.parameters())
+    faults = 0
+    memory = psutil.Process().memory_info
     for step, rows in enumerate(batches):
         if step == len(batches) // 10:
             early = memory().rss
@@ -159,7 +157,7 @@ def lda_loss(settings: Settings) -> None:
     torch.manual_seed(settings.seed)
     pixels, labels = mnist()[0].flatten(1), mnist()[1]
     sets = {
-        "Digits": (_digits(), 200, 1200),
+        "Digits": (digits_data(), 200, 1200),
         "MNIST, pixels": ((pixels, labels), 300, 3000),
         "MNIST, random layer": (((pixels @ torch.randn(196, 512)).relu(), labels), 300, 3000),
         "MNIST, trained CNN": (_learnt_features(), 150, 1500),

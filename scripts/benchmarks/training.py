@@ -58,7 +58,7 @@ def body_of(kind: str, pixels: int, width: int) -> nn.Module:
     )
 
 
-def _trained_accuracy(
+def trained_accuracy(
     name: str,
     body: nn.Module,
     size: tuple[int, int],
@@ -84,11 +84,11 @@ def _trained_accuracy(
         return 100 * float((model.eval()(test[0]).argmax(1) == test[1]).float().mean())
 
 
-def _draws(data: Data, batch: int, steps: int) -> list[Data]:
+def draws(data: Data, batch: int, steps: int) -> list[Data]:
     return [(data[0][r], data[1][r]) for r in torch.randint(len(data[1]), (steps, batch))]
 
 
-def _over_seeds(run: Callable[[], float], settings: Settings) -> list[float]:
+def over_seeds(run: Callable[[], float], settings: Settings) -> list[float]:
     results = []
     for seed in range(settings.seed, settings.seed + (1 if settings.quick else 3)):
         torch.manual_seed(seed)
@@ -96,23 +96,22 @@ def _over_seeds(run: Callable[[], float], settings: Settings) -> list[float]:
     return results
 
 
-def _cell(results: Sequence[float]) -> str:
+def cell(results: Sequence[float]) -> str:
     return f"{statistics.fmean(results):.1f} ± {statistics.pstdev(results):.1f}"
 
 
 def lda(settings: Settings) -> None:
     def run(name: str, kind: str, classes: int, batch: int, width: int) -> float:
         train, test = _split(classes, settings)
-        batches = _draws(train, batch, 20 if settings.quick else 600)
+        batches = draws(train, batch, 20 if settings.quick else 600)
         body = body_of(kind, train[0][0].numel(), width)
-        return _trained_accuracy(name, body, (width, classes), batches, test)
+        return trained_accuracy(name, body, (width, classes), batches, test)
 
     table = [
-        [_over_seeds(functools.partial(run, name, *row), settings) for name in HEADS]
-        for row in GRID
+        [over_seeds(functools.partial(run, name, *row), settings) for name in HEADS] for row in GRID
     ]
     means = [statistics.fmean(map(statistics.fmean, column)) for column in zip(*table)]
-    rows = [[*map(str, row), *map(_cell, results)] for row, results in zip(GRID, table)]
+    rows = [[*map(str, row), *map(cell, results)] for row, results in zip(GRID, table)]
     print_table(
         "Accuracy on MNIST after 600 Adam steps, three seeds",
         ["Body", "Classes", "Batch", "Width", *HEADS],
@@ -122,18 +121,18 @@ def lda(settings: Settings) -> None:
 
 def _few(train: Data, steps: int) -> list[Data]:
     rows = torch.cat([(train[1] == digit).nonzero()[:5, 0] for digit in range(10)])
-    return _draws((train[0][rows], train[1][rows]), 32, steps)
+    return draws((train[0][rows], train[1][rows]), 32, steps)
 
 
 def _imbalanced(train: Data, steps: int) -> list[Data]:
     counts = [round(350 * 0.01 ** (digit / 9)) for digit in range(10)]
     rows = torch.cat([(train[1] == digit).nonzero()[:n, 0] for digit, n in enumerate(counts)])
-    return _draws((train[0][rows], train[1][rows]), 32, steps)
+    return draws((train[0][rows], train[1][rows]), 32, steps)
 
 
 def _in_turn(train: Data, steps: int) -> list[Data]:
     tasks = [train[1] // 2 == pair for pair in range(5)]
-    return [b for rows in tasks for b in _draws((train[0][rows], train[1][rows]), 32, steps // 5)]
+    return [b for rows in tasks for b in draws((train[0][rows], train[1][rows]), 32, steps // 5)]
 
 
 def lda_scarce(settings: Settings) -> None:
@@ -144,13 +143,13 @@ def lda_scarce(settings: Settings) -> None:
         images, labels = map(torch.cat, zip(*batches))
         distinct = np.unique(images.flatten(1).numpy(force=True), axis=0, return_index=True)[1]
         refit = (images[distinct], labels[distinct]) if name == REFIT else None
-        return _trained_accuracy(name, body, (128, 10), batches, test, refit)
+        return trained_accuracy(name, body, (128, 10), batches, test, refit)
 
     streams = {"5 samples a class": _few, "Imbalance 100 : 1": _imbalanced, "In pairs": _in_turn}
     rows = [
         [title, "frozen, random" if frozen else "trained"]
         + [
-            _cell(_over_seeds(functools.partial(run, h, stream, frozen), settings))
+            cell(over_seeds(functools.partial(run, h, stream, frozen), settings))
             for h in (*HEADS[:2], REFIT)
         ]
         for title, stream in streams.items()
@@ -191,7 +190,7 @@ def fisher(settings: Settings) -> None:
     fits = theirs, ours, functools.partial(ours, criterion="trace_ratio")
     rows = [
         [title, str(int(data[1].max()) + 1), str(width), str(n)]
-        + [_cell(_over_seeds(functools.partial(run, f, data, n, width), settings)) for f in fits]
+        + [cell(over_seeds(functools.partial(run, f, data, n, width), settings)) for f in fits]
         for title, data, width, n in [
             ("Digits", digits, 64, 1000),
             ("Digits, random layer", digits, 128, 100),

@@ -202,10 +202,8 @@ def test_an_interrupt_leaves_the_state_as_it_was():
     def interrupt(_):
         raise KeyboardInterrupt
 
-    head, subspace = (
-        rdf.nn.LDAHead(6, 2, callback=interrupt),
-        rdf.nn.PrincipalSubspace(2, callback=interrupt),
-    )
+    head = rdf.nn.LDAHead(6, 2, callback=interrupt)
+    subspace = rdf.nn.PrincipalSubspace(2, callback=interrupt)
     for call in (lambda: head(batch(), torch.arange(30) % 2), lambda: subspace(batch())):
         with pytest.raises(KeyboardInterrupt):
             call()
@@ -285,3 +283,36 @@ def test_input_may_recur_in_separate_checkpoints(model, reentrant):
     batches = first, second, first
     outputs = [checkpoint(model, data, use_reentrant=reentrant) for data in batches]
     close(gradients(model, *outputs), gradients(twin, *map(twin, batches)), 1e-7)
+
+
+def _oja_layer():
+    field = rdf.fields.Oja(torch.diag(torch.arange(1.0, 5)))
+    return rdf.nn.ImplicitLayer(field, rdf.manifolds.Grassmann())
+
+
+@pytest.mark.parametrize("remade", [lambda x: x, copy.deepcopy, lambda x: x.float().double()])
+@pytest.mark.parametrize("kind", ["head", "subspace", "mean", "norm", "implicit"])
+def test_a_layer_is_built_copied_and_trained_in_inference_mode(kind, remade):
+    samples = torch.randn(12, 9, 4)
+    build, *inputs = {
+        "head": (
+            lambda: rdf.nn.LDAHead(4, 3, priors=[1, 1, 2]),
+            samples[:, 0],
+            torch.arange(12) % 3,
+        ),
+        "subspace": (lambda: rdf.nn.PrincipalSubspace(2), samples[0]),
+        "mean": (rdf.nn.KarcherMean, samples.mT @ samples),
+        "norm": (lambda: rdf.nn.SPDBatchNorm(4, scale=True), samples.mT @ samples),
+        "implicit": (_oja_layer, torch.linalg.qr(torch.eye(4, 2) + 0.1).Q),
+    }[kind]
+    results = []
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            layer = remade(build())
+            given = [value.clone() for value in inputs]
+            layer(*given)
+            layer.load_state_dict(copy.deepcopy(layer.state_dict()))
+            outputs = [remade(layer)(*given), layer.eval()(*given)]
+        results.append([*outputs, layer.train()(*inputs)])
+    for expected, found in zip(*results):
+        close(found, expected)

@@ -140,10 +140,10 @@ def test_an_untrained_head_is_uniform_and_an_absent_class_is_never_chosen():
         trained()(features * torch.nan)
 
 
-@pytest.mark.parametrize("version", [None, 1, 2, 3])
+@pytest.mark.parametrize("version", [None, 1, 2, 3, 4])
 def test_a_loader_that_sets_buffers_itself_and_leaves_the_rest_empty(version):
-    case = STORED[2]["drifted"] if version == 2 else CASES["default"]
-    stored = {None: {}, 3: unpickled("default").state_dict()}.get(version, case["state"])
+    case = STORED[version]["drifted"] if version in (2, 3) else CASES["default"]
+    stored = {None: {}, 4: unpickled("default").state_dict()}.get(version, case["state"])
     head = rdf.nn.LDAHead(6, 4, device="meta")
     for name, buffer in head.named_buffers():
         setattr(head, name, stored.get(name, torch.full_like(buffer, 77, device="cpu")).clone())

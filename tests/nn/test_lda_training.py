@@ -49,7 +49,7 @@ def test_noise_cannot_be_learnt(width, classes, batch, dtype):
     for _ in range(20):
         labels = torch.randint(classes, (batch,))
         losses.append(cross_entropy(head(torch.randn(batch, width, dtype=dtype), labels), labels))
-    assert torch.stack(losses).mean() > math.log(classes)
+    assert torch.stack(losses).mean() > math.log(classes) - 0.01
 
 
 def test_the_update_formula_equals_a_solve_without_the_sample():

@@ -32,13 +32,25 @@ class SolvingLayer(nn.Module):
         """The latest `Solution`, without its graph; None before the first, or on a new device."""
         return self._last_solution
 
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        super().register_buffer(name, _writable(tensor), persistent)
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, _writable(param))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for held in (self._buffers, self._parameters):
+            held.update({name: _writable(tensor) for name, tensor in held.items()})
+
     def _remember(self, solution: Solution | None) -> None:
         if not in_backward():
             with untracked():
                 self._last_solution = None if solution is None else solution.detach()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        super()._apply(fn, recurse)
+        with untracked():
+            super()._apply(fn, recurse)
         self._leave_all_but(self.format_version.device)
         return self
 
@@ -75,3 +87,14 @@ class SolvingLayer(nn.Module):
                 )
             state_dict[key] = torch.tensor(self._FORMAT, device=stored.device)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _writable(tensor: Any) -> Any:
+    """A solve leaves inference mode, and could then not update a tensor that was made in it."""
+    if not (isinstance(tensor, Tensor) and tensor.is_inference()):
+        return tensor
+    with untracked():
+        copy = tensor.clone()
+        return (
+            nn.Parameter(copy, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else copy
+        )

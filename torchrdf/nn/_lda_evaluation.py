@@ -30,7 +30,7 @@ from .._base.precision import exactly
 from .._problems.lda.discriminant import ABSENT_MARGIN, Discriminant
 from .._problems.lda.running import RunningState
 from ._layer import SolvingLayer
-from ._lda_formats import ENTRIES, added_entries
+from ._lda_formats import ENTRIES, added_entries, has_plausible_classes
 from ._lda_input import checked_features, require_width
 from ._lda_state import SOURCES, Solved, read_state
 
@@ -70,6 +70,7 @@ class AffineLayer(SolvingLayer):
     num_classes: int
     within: Tensor
     legacy: Tensor
+    class_count: Tensor
     _weight: Tensor
     _bias: Tensor
     _variances: Tensor
@@ -242,21 +243,28 @@ class AffineLayer(SolvingLayer):
     def _leave_meta(self) -> None:
         """Initialise a head from the meta device, as far as no loader has written its buffers.
 
-        Some loaders set them directly, and leave those that a checkpoint lacks as empty memory.
+        Some loaders set them directly, and leave as empty memory those that a checkpoint lacks, or
+        has in another size. The covariance is of no use without its classes, so then all goes.
         """
         if not self._from_meta or any(buffer.is_meta for buffer in self.buffers()):
             return
         self._from_meta, version = False, int(self.format_version)
-        if version in ENTRIES:
-            old = {name: getattr(self, name) for name in ENTRIES[version]}
-            for name, value in added_entries(old).items():
-                setattr(self, name, value)
-        elif version != self._FORMAT:
-            self.reset_parameters()
+        old = {name: getattr(self, name) for name in ENTRIES.get(version, ())}
+        with untracked():
+            if old and has_plausible_classes(old):
+                for name, value in added_entries(old).items():
+                    setattr(self, name, value)
+            elif version != self._FORMAT or int(self.class_count) != self.num_classes:
+                self.reset_parameters()
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         self._leave_meta()
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:
+            # An average of buffers may have rounded it down.
+            destination[prefix + "class_count"] = torch.full_like(
+                self.class_count, self.num_classes
+            )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self.within

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import working_dtype
-from .._problems.lda.running import WARM_UP, RunningState, empty_state
+from .._problems.lda.running import LARGEST_RESIDUAL, WARM_UP, RunningState, empty_state
 from .._problems.lda.shrinkage import oracle_level, squared_correlations
 from .._problems.lda.statistics import inverse_spread
 
@@ -18,26 +18,47 @@ _FORMAT_2 = (
     *(*_FORMAT_1, "class_memory", "within_memory", "class_trends"),
     *("sample_count", "moments", "drift", "legacy"),
 )
-ENTRIES = {1: _FORMAT_1, 2: _FORMAT_2}
+_FORMAT_3 = (*_FORMAT_2, "motion", "shrinkage_level", "ridges", "slopes", "seen")
+ENTRIES = {1: _FORMAT_1, 2: _FORMAT_2, 3: _FORMAT_3}
 # What a state of format 1 was made for, unless its head was told otherwise.
 FORMAT_1_CRITERION, FORMAT_1_SHRINKAGE = "trace_ratio", 0.1
 _FORMAT_2_LEVEL_AT_DRIFT = 0.15
+_LEAST_WEIGHT = 1e-20
 
 
 def added_entries(stored: Mapping[str, Any], prefix: str = "") -> dict[str, Tensor]:
     """Those that `stored` lacks if it is of an earlier format; none otherwise."""
-    names = _FORMAT_2 if prefix + "legacy" in stored else _FORMAT_1
-    if prefix + "slopes" in stored or not all(prefix + name in stored for name in names):
+    version = 3 if prefix + "slopes" in stored else 2 if prefix + "legacy" in stored else 1
+    names = ENTRIES[version]
+    if prefix + "sharpness" in stored or not all(prefix + name in stored for name in names):
         return {}
     dtype = stored[prefix + "within"].dtype
     old = {name: stored[prefix + name].detach().to(working_dtype(dtype)) for name in names}
     legacy = old.pop("legacy", old["class_weights"].any())
     classes, width = old["class_means"].shape
     state = empty_state(classes, width, old["within"])._replace(**old)
-    state = _with_shrinkage_of_format_2(_from_format_1(state) if names is _FORMAT_1 else state)
+    if version < 3:
+        state = _with_shrinkage_of_format_2(_from_format_1(state) if version < 2 else state)
+    state = state._replace(held_out=state.sample_count, recent_weights=state.class_weights)
     added = {name: value.to(dtype, copy=True) for name, value in state._asdict().items()}
     added |= {"seen": state.seen, "legacy": legacy.to(dtype)}
+    added["class_count"] = torch.tensor(classes, device=legacy.device)
     return {prefix + name: value for name, value in added.items() if name not in names}
+
+
+def has_plausible_classes(stored: Mapping[str, Tensor]) -> bool:
+    """Whether the tables of classes could have been stored with the rest, and are not bare memory.
+
+    The earlier formats do not say how many classes they had.
+    """
+    weights, means = stored["class_weights"].double(), stored["class_means"].double()
+    memory, is_empty = stored.get("class_memory", weights), not stored["within"].any()
+    signs = (weights >= 0) & (memory >= 0) & (memory <= 2 * weights)
+    finite = (weights.sum() + means.sum()).isfinite()
+    if "slopes" in stored:
+        finite &= stored["class_trends"].abs().max() <= 2 * LARGEST_RESIDUAL
+    # A weight that was read from random bits is often tiny, and no sum of true ones is.
+    return bool(signs.all() and finite and (is_empty or weights.sum() > _LEAST_WEIGHT))
 
 
 def _from_format_1(state: RunningState) -> RunningState:

@@ -8,6 +8,7 @@ from typing import Any, Literal, Self, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._base import checks
 from .._base.convert import require_room, working_dtype
@@ -23,7 +24,7 @@ from .._base.modes import (
 from .._base.solution import Solution, warn_at_caller
 from .._problems.lda.classifier import Classifier
 from .._problems.lda.discriminant import Criterion, Discriminant
-from .._problems.lda.running import RunningState, empty_state
+from .._problems.lda.running import CLASS_TABLES, RunningState, empty_state
 from .._problems.lda.samples import Rows
 from ._lda_evaluation import AffineLayer, Found, logits_of
 from ._lda_formats import FORMAT_1_CRITERION, FORMAT_1_SHRINKAGE, added_entries
@@ -54,13 +55,17 @@ class LDAHead(AffineLayer):
     labels can be passed, call `head(features)` and then `head.observe(labels)`. In evaluation
     the head is one affine map. Features are standardised first, so their scale does not matter.
 
+    All that the head learns is in buffers. To average weights, pass `use_buffers=True` to
+    `torch.optim.swa_utils.AveragedModel`, or `fit` the head to the averaged body.
+
     Args:
         in_features: the width d of the features.
         num_classes: K, at least 2.
         rank: the dimension of the projection; `min(K - 1, d)` by default.
         criterion: "fisher" or "trace_ratio". None is "fisher", except for a state of format 1.
         shrinkage: the share of the identity in the standardised covariance within classes, or
-            "auto" to estimate a share for each feature.
+            "auto" for the share that is estimated to classify best, which is 0.9 while the
+            features are being trained.
         momentum: the share of each batch in the running statistics; None for a plain average;
             "auto" to forget only while the features move.
         temperature: a number that divides the logits, or "auto" to fit it to held-out logits.
@@ -94,7 +99,7 @@ class LDAHead(AffineLayer):
         tensor([0, 1])
     """
 
-    _FORMAT = 3
+    _FORMAT = 4
     class_weights: Tensor
     class_means: Tensor
     warm_start: Tensor
@@ -126,6 +131,7 @@ class LDAHead(AffineLayer):
         super().__init__(options)
         d = self.in_features = checks.integer(in_features, "in_features", 1)
         classes = self.num_classes = checks.integer(num_classes, "num_classes", 2)
+        self._rank_is_given = rank is not None
         self.rank = min(classes - 1, d) if rank is None else checks.integer(rank, "rank", 1)
         if self.rank > d:
             raise ValueError(f"rank must be at most in_features = {d}, got {self.rank}.")
@@ -146,6 +152,7 @@ class LDAHead(AffineLayer):
         self.detach_projection = checks.flag(detach_projection, "detach_projection")
         legacy = torch.zeros((), device=device, dtype=dtype)
         others = {"warm_start": legacy.new_zeros(d, self.rank), "legacy": legacy}
+        others["class_count"] = torch.tensor(classes, device=legacy.device)
         for name, value in (empty_state(classes, d, legacy)._asdict() | others).items():
             self.register_buffer(name, value)
         self._given_priors = None if priors is None else checked_priors(priors, classes)
@@ -269,14 +276,77 @@ class LDAHead(AffineLayer):
         """
         with full_precision():
             features = self._finite_features(features)
+            discriminant = self._discriminant_of_data(features.dtype)
             with untracked():
-                if not plain(self.class_weights).any():
-                    raise RuntimeError(
-                        "LDAHead has seen no data. Train it on a batch, or call fit, first."
-                    )
-                discriminant = self._current(features.dtype).discriminant
                 self._remember(discriminant.projection.solution)
             return discriminant.transform(features).to(features.dtype)
+
+    @eager
+    def mahalanobis(self, features: Any) -> Tensor:
+        """From `features` `(..., d)` to the squared distance `(..., K)` to each class's mean.
+
+        The metric is that of the shrunk covariance within classes, whatever the `rank`. An input
+        whose least distance is unusually large is of no known class (Lee, Lee, Lee and Shin,
+        2018). The distance to a class without samples is infinite. The gradient goes to `features`.
+
+        Raises:
+            RuntimeError: if the head has seen no data.
+            ValueError: if the features have the wrong shape, or are not finite.
+
+        Example:
+            The means are 1 and 4, and the variance within each class is 1:
+
+            >>> head = rdf.nn.LDAHead(1, 2, shrinkage=0)
+            >>> head = head.fit(torch.tensor([[0.0], [2], [3], [5]]), [0, 0, 1, 1])
+            >>> head.mahalanobis(torch.tensor([7.0])).round()
+            tensor([36.,  9.])
+        """
+        with full_precision():
+            features = self._finite_features(features)
+            discriminant = self._discriminant_of_data(features.dtype)
+            distances = discriminant.distances(features.reshape(-1, self.in_features))
+            return distances.reshape(*features.shape[:-1], self.num_classes)
+
+    @eager
+    def add_classes(self, n: int) -> LDAHead:
+        """Append `n` classes that have no samples yet, and return the head.
+
+        The others keep their labels and statistics. A `rank` that was not given grows with the
+        classes. If `priors` were given, each new class gets their mean. To load the state later,
+        build the head with the new number of classes.
+
+        Example:
+            >>> head = rdf.nn.LDAHead(1, 2).fit(torch.tensor([[0.0], [1], [4], [5]]), [0, 0, 1, 1])
+            >>> head = head.add_classes(1).partial_fit(torch.tensor([[8.0], [9]]), [2, 2])
+            >>> head.eval()(torch.tensor([[0.0], [4], [9]])).argmax(1)
+            tensor([0, 1, 2])
+        """
+        n = checks.integer(n, "n", 0)
+        self._leave_meta()
+        with full_precision(), untracked():
+            for name in CLASS_TABLES:
+                table = plain(getattr(self, name))
+                setattr(self, name, torch.cat([table, table.new_zeros(n, *table.shape[1:])]))
+            known, self.num_classes = self.num_classes, self.num_classes + n
+            self.class_count = torch.full_like(self.class_count, self.num_classes)
+            if not self._rank_is_given and self.rank < min(self.num_classes - 1, self.in_features):
+                self.rank = min(self.num_classes - 1, self.in_features)
+                self.warm_start = self.warm_start.new_zeros(self.in_features, self.rank)
+            kept = known / self.num_classes
+            if self.priors is not None:
+                self.priors = pad(self.priors, (0, n), value=1 / known) * kept
+            if self._given_priors is not None:
+                self._given_priors = [p * kept for p in self._given_priors + [1 / known] * n]
+            self._last_solution = None
+            self._register_map()
+            if self._unlabelled is not None and self._unlabelled[2] is not None:
+                state = read_state(self._buffers, self._unlabelled[0].dtype)
+                self._unlabelled = (
+                    *self._unlabelled[:2],
+                    self._solve(state, self._is_legacy(), True)[0],
+                )
+        self._prepare()
+        return self
 
     @eager
     def discriminant_ratio(self, features: Any, labels: Any, weights: Any = None) -> Tensor:
@@ -335,6 +405,12 @@ class LDAHead(AffineLayer):
     def partial_fit(self, features: Any, labels: Any, weights: Any = None) -> LDAHead:
         """Add a batch to the running statistics, with no forgetting, and return the head.
 
+        Pieces give the statistics and the shrinkage that `fit` gives on the whole, with two
+        exceptions. An outlier is judged by the samples before it, and so can get another weight.
+        The automatic temperature rests on each piece's logits at its time, and so differs by a few
+        percent, or by more below some hundred samples. For a long stream of small pieces leave
+        the head in training mode, since in evaluation mode it solves after each.
+
         Raises:
             ValueError: for bad input, as in `forward`.
 
@@ -366,6 +442,7 @@ class LDAHead(AffineLayer):
             self.warm_start.zero_()
             self.legacy.zero_()
             self.format_version.fill_(self._FORMAT)
+            self.class_count.fill_(self.num_classes)
         self._was_legacy = False
         self._forget_passes()
         self._last_solution, self._from_meta = None, self.within.is_meta
@@ -396,6 +473,15 @@ class LDAHead(AffineLayer):
         self._leave_meta()
         return checked_rows(self, features, labels, weights, lenient)
 
+    def _discriminant_of_data(self, dtype: torch.dtype) -> Discriminant:
+        self._leave_meta()
+        with untracked():
+            if not plain(self.class_weights).any():
+                raise RuntimeError(
+                    "LDAHead has seen no data. Train it on a batch, or call fit, first."
+                )
+            return self._current(dtype).discriminant
+
     def _training_pass(self, features: Any, labels: Any, weights: Any) -> Tensor:
         if labels is None and weights is not None:
             raise ValueError("weights go with labels; pass both to head.observe.")
@@ -421,7 +507,7 @@ class LDAHead(AffineLayer):
                     self._unlabelled = plain(features).clone(), moving, fitted
             if repeatable and logits.requires_grad and not overflowed:
                 logits.register_hook(self._passes[-1].expire)
-        return logits.reshape(*features.shape[:-1], self.num_classes)
+        return logits.reshape(*features.shape[:-1], logits.shape[-1])
 
     _train = eager(_training_pass, "LDAHead in training mode")
 
@@ -497,6 +583,7 @@ class LDAHead(AffineLayer):
 
     def _solve(self, state: RunningState, legacy: bool, training: bool = False) -> Found:
         classifier, absent = self._classifier(state.within.dtype, legacy), state.class_weights == 0
+        state = state if training else classifier.reviewed(state)
         discriminant = classifier.discriminant(state)
         weight, bias = classifier.affine_map(state, discriminant, training)
         self._remember(None if absent.all() else discriminant.needed_solution)
@@ -532,8 +619,16 @@ class LDAHead(AffineLayer):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         state_dict.update(added_entries(state_dict, prefix))
+        count = state_dict.get(prefix + "class_count")
+        if count is not None and not count.is_meta and round(float(count)) != self.num_classes:
+            # Torch refuses the tables of classes, if they are there. The rest is of no use alone.
+            for name in self._buffers.keys() - {*CLASS_TABLES, "priors"}:
+                if prefix + name in state_dict:
+                    state_dict[prefix + name] = self._buffers[name]
+        elif prefix + "class_means" in state_dict:
+            self._from_meta = False
         super()._load_from_state_dict(state_dict, prefix, *args)
-        self._from_meta &= self.within.is_meta or prefix + "within" not in state_dict
+        self._from_meta |= self.within.is_meta
         self._is_legacy()
         self._register_map()
         self._prepare()
@@ -548,7 +643,10 @@ class LDAHead(AffineLayer):
             del state["_fitted"], state["criterion"]
             state |= {"_given_priors": None, "_from_meta": False}
         state["_buffers"].update(added_entries(state["_buffers"]))
-        super().__setstate__({"temperature": "auto", **state})
+        full_rank = min(state["num_classes"] - 1, state["in_features"])
+        super().__setstate__(
+            {"temperature": "auto", "_rank_is_given": state["rank"] != full_rank, **state}
+        )
         self._is_legacy()
         self._forget_passes()
         self._register_map()

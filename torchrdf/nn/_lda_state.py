@@ -18,6 +18,7 @@ STATE = RunningState._fields
 SOURCES = (
     *("within", "class_means", "class_weights", "priors"),
     *("sample_count", "shrinkage_level", "ridges", "slopes", "drift", "legacy"),
+    *("shrinkage_share", "sharpness", "unreviewed", "held_out"),
 )
 _WATCHED = 4
 
@@ -33,9 +34,11 @@ def cast(state: RunningState, dtype: torch.dtype) -> RunningState:
     factor = (room / state.class_weights.sum()).clamp(max=1)
     state = state._replace(
         class_weights=state.class_weights * factor,
+        recent_weights=state.recent_weights * factor,
         class_memory=state.class_memory * factor,
         within_memory=state.within_memory * factor,
         sample_count=state.sample_count.clamp(max=room),
+        held_out=state.held_out.clamp(max=room),
         ridges=state.ridges.clamp(max=room),
     )
     values = [value.to(dtype) for value in state[:-1]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,16 +13,30 @@ from .discriminant import Criterion, Discriminant
 from .held_out import cross_fitted, leave_one_out, taken_out
 from .outliers import trust
 from .repeats import distinct
-from .running import WARM_UP, Batch, RunningState, at_momentum, empty_state, joined
+from .risk import least_risk
+from .running import (
+    CALIBRATION_PERIOD,
+    WARM_UP,
+    Batch,
+    RunningState,
+    at_momentum,
+    empty_state,
+    joined,
+)
 from .samples import Rows, Samples, nonzero
 from .shrinkage import Shrinkage
-from .statistics import Spread
+from .statistics import ClassStatistics, Spread, excess_kurtosis
 from .temperature import fitted_factor, slopes_of
 
 # Each class starts with this much of a sample, so that one not yet seen has a mean and a prior.
 _PSEUDO_COUNT = 0.5
-# The most samples that `fit` holds out. The factor's error is then a few percent.
-_MOST_HELD_OUT = 4096
+# The most samples that `fit` holds out. The factor's error is then a few percent. With many classes
+# it takes as many as make this many logits, but not fewer than the least.
+_MOST_HELD_OUT, _HELD_OUT_LOGITS, _LEAST_HELD_OUT = 4096, 2**19, 256
+# A review costs a few factors of the covariance, so a stream has one when this share of it is new.
+_REVIEW_AFTER = 0.05
+# Classes pass for Gaussian up to this `excess_kurtosis`, given this many samples a feature.
+_GAUSSIAN_EXCESS, _AMPLE = 3.0, 20
 # The factor on the logits of a state of format 2 whose features had drifted.
 FORMAT_2_TEMPERING = 0.15
 
@@ -48,7 +62,13 @@ class Classifier(NamedTuple):
         """The weight and bias of the logits by `state` alone."""
         if not state.class_weights.any():
             return torch.zeros_like(state.class_means), state.class_weights
-        weight, bias = fitted.posteriors(self.priors, self._factor(state, training))
+        factor = self._factor(state, training, _caution(state))
+        weights = state.recent_weights if training else state.class_weights
+        shares = nonzero(weights / nonzero(weights.sum())).log()
+        prior = _training_prior(state, shares, factor) if training else factor * shares
+        if self.priors is not None:
+            prior = prior + (self.priors.log() - shares)
+        weight, bias = fitted.posteriors(factor, prior)
         given = self.temperature
         whole = FORMAT_2_TEMPERING ** state.drift[1] if isinstance(given, str) else 1 / given
         return whole * weight, whole * bias
@@ -62,17 +82,21 @@ class Classifier(NamedTuple):
 
     def admitted(self, rows: Rows, state: RunningState) -> Batch:
         with untracked():
-            known = torch.stack([state.sample_count, state.motion])
-            has_past, motion = (0.0, 0.0) if is_recording() else known.tolist()
+            known = torch.stack([state.sample_count, state.motion, state.held_out])
+            has_past, motion, held_out = (0.0, 0.0, 0.0) if is_recording() else known.tolist()
+        due = _calibrates(motion, held_out)
         weights, given = self._trust(rows, state, bool(has_past)), rows.weights
         total, count = rows.pool(torch.stack([given.sum(), given.count_nonzero()]))
         pseudo = least = _PSEUDO_COUNT * total / count.clamp(min=1)
+        shares = (state.recent_weights + pseudo).log().log_softmax(0)
         if not (self.momentum is None or isinstance(self.momentum, str)):
             share = torch.full_like(total, self.momentum).masked_fill(state.sample_count == 0, 1)
             state, least = at_momentum(state, total, self.momentum), pseudo * share
             rows = rows._replace(weights=given * share)
         samples = Samples(rows, weights)
-        return Batch(samples, state, state.share_of(samples), pseudo, least, bool(has_past), motion)
+        return Batch(
+            samples, state, state.share_of(samples), pseudo, least, shares, bool(has_past), due
+        )
 
     def held_out(
         self, batch: Batch, state: RunningState, start: Tensor
@@ -85,8 +109,9 @@ class Classifier(NamedTuple):
             found = leave_one_out(batch, features, spread, shrinkage, criterion.detached)
         else:
             found, solution = cross_fitted(samples, features, past, shrinkage, criterion, start)
-        shares = (state.class_weights + batch.pseudo_weight).log().log_softmax(0)
-        logits = (found + shares) * self._factor(state, training=True)
+        shares = batch.log_shares
+        factor = self._factor(state, training=True)
+        logits = found * factor + _training_prior(state, shares, factor)
         if self.priors is not None:
             logits = logits + (self.priors.log() - shares)
         if not isinstance(self.temperature, str):
@@ -120,27 +145,56 @@ class Classifier(NamedTuple):
         pull = (1 - _warmth(state)) * state.motion.sign() * (1 - samples.mean(samples.shares))
         return torch.addcmul(features, samples.mean(features) - spread.center, pull, value=-1)
 
-    def _factor(self, state: RunningState, training: bool) -> Tensor | float:
+    def _factor(
+        self, state: RunningState, training: bool, caution: Tensor | None = None
+    ) -> Tensor | float:
         """The inverse of the fitted temperature."""
         if not self._fits_temperature():
             return 1.0
-        count = state.sample_count
+        evidence, moved = (state.slopes, state.held_out), state.motion.sign()
         if not training:
-            return fitted_factor(state.slopes, count)
-        warm = _warmth(state) ** (state.motion + count.logical_not()).sign()
-        return fitted_factor(state.slopes, count, state.motion.sign()) * warm
+            return fitted_factor(*evidence, caution) * nonzero(state.sharpness)
+        warm = _warmth(state) ** state.sample_count.logical_not().logical_or(moved)
+        # On uneven classes, a loss that does not vanish is mostly that of the common ones.
+        weights = state.class_weights
+        evenness = weights.sum() / torch.linalg.vector_norm(weights)
+        softening = (moved * evenness.square() / weights.count_nonzero()).square().nan_to_num()
+        return fitted_factor(*evidence, caution, softening) * nonzero(state.sharpness) * warm
+
+    def reviewed(self, state: RunningState, after: float = 0.0) -> RunningState:
+        """`state` with a new shrinkage share and sharpness, if more than `after` of it is new."""
+        adjustable = isinstance(self.shrinkage, str)
+        if not (adjustable or (self._fits_temperature() and self.shrinkage != 0)):
+            return state._replace(sharpness=torch.ones_like(state.sharpness))
+        with untracked():
+            due = state.unreviewed > after * state.sharpness.sign()
+            kept = torch.stack([state.shrinkage_share, state.sharpness, state.unreviewed])
+            most = self._shrinkage(state._replace(shrinkage_share=torch.ones_like(kept[0])))
+            given = [kept.new_zeros(()) + part for part in most]
+            inputs = [due, kept, state.class_sizes(), *state.statistics(), *given]
+            review = _review_in_graph if is_recording() else _review
+            share, sharpness, unreviewed = review([*map(plain, inputs)], adjustable)
+        return state._replace(shrinkage_share=share, sharpness=sharpness, unreviewed=unreviewed)
 
     def stepped(self, batch: Batch, likelihoods: Tensor | None, moving: bool) -> RunningState:
         """The state after a step of training. `likelihoods` are held out, if there are any."""
         forgets, samples = isinstance(self.momentum, str), batch.samples
-        state, novelty = joined(batch, moving and self.adapts(), forgets)
+        moving = moving and self.adapts()
+        state, novelty = joined(batch, moving, forgets)
+        state = state if moving else self.reviewed(state, _REVIEW_AFTER)
         if not self._fits_temperature():
             return state
         if likelihoods is None:
             return self._calibrated(batch, state, novelty)
+        if moving and not batch.calibrates:
+            return state
         targets = samples.memberships if novelty is None else samples.memberships * novelty
-        slopes = samples.pool(slopes_of(likelihoods, targets, batch.past.class_weights))
-        return _with_slopes(batch, state, slopes, samples.pool(targets.sum()), novelty)
+        if moving:
+            # A past at rest gave these likelihoods quite another shrinkage.
+            past = batch.past
+            targets = targets * (_calibrates(past.motion, past.held_out) & (past.sharpness == 0))
+        slopes = slopes_of(likelihoods, targets, batch.past.class_weights, nonzero(state.sharpness))
+        return _with_slopes(batch, state, slopes, targets, samples, novelty)
 
     def fitted(self, rows: Rows, state: RunningState | None = None) -> RunningState:
         """`state` with `rows` added, every sample counting the same."""
@@ -150,13 +204,15 @@ class Classifier(NamedTuple):
         fitter = self._replace(momentum="auto" if self.adapts() and self.shrinkage != 0 else None)
         batch = fitter.admitted(rows, state)
         state, novelty = joined(batch)
+        state = fitter.reviewed(state, _REVIEW_AFTER)
         return self._calibrated(batch, state, novelty) if fitter._fits_temperature() else state
 
     def _calibrated(
         self, batch: Batch, state: RunningState, novelty: Tensor | None
     ) -> RunningState:
         """For a batch that is in `state` already, and has no held-out logits yet."""
-        some = distinct(batch.samples, _MOST_HELD_OUT)
+        most = max(_HELD_OUT_LOGITS // len(state.class_weights), _LEAST_HELD_OUT)
+        some = distinct(batch.samples, min(most, _MOST_HELD_OUT))
         if self.criterion.is_closed_form(*state.class_means.shape):
             likelihoods, targets = taken_out(some, state, self.discriminant(state))
         else:
@@ -165,16 +221,57 @@ class Classifier(NamedTuple):
                 some, some.features, batch.past, shrinkage, self.criterion, cold
             )
             targets = some.memberships
-        slopes = some.pool(slopes_of(likelihoods, targets, state.class_weights))
-        return _with_slopes(batch, state, slopes, some.total, novelty)
+        slopes = slopes_of(likelihoods, targets, state.class_weights, nonzero(state.sharpness))
+        return _with_slopes(batch, state, slopes, targets, some, novelty)
 
     def _fits_temperature(self) -> bool:
         return isinstance(self.temperature, str) and self.adapts()
 
     def _shrinkage(self, state: RunningState) -> Shrinkage:
         if isinstance(self.shrinkage, str):
-            return Shrinkage(state.shrinkage_level, state.ridges[0], state.ridges[1])
+            return Shrinkage(state.shrinkage_level, *state.ridges).times(state.shrinkage_share)
         return Shrinkage(self.shrinkage, 0.0, self.shrinkage)
+
+
+def _review(inputs: list[Tensor], adjustable: bool) -> Tensor:
+    due, kept, sizes, weights, means, within, *shrinkage = inputs
+    # A graph comes here with a bad batch too, and discards the result.
+    if not due or not (within.sum() + means.sum() + sizes.sum()).isfinite():
+        return kept.clone()
+    statistics = ClassStatistics(weights, means, within)
+    return kept.new_tensor([*least_risk(statistics, sizes, Shrinkage(*shrinkage), adjustable), 0])
+
+
+# As an operator it may branch on values, which the graph around it may not.
+_review_in_graph = torch.library.custom_op(
+    "torchrdf::review_shrinkage",
+    _review,
+    mutates_args=(),
+    schema="(Tensor[] inputs, bool adjustable) -> Tensor",
+)
+_review_in_graph.register_fake(lambda inputs, adjustable: torch.empty_like(inputs[1]))
+
+
+def _caution(state: RunningState) -> Tensor:
+    """1, or down to 0 where ample samples show Gaussian classes, whose posteriors are exact."""
+    count = state.sample_count
+    excess = excess_kurtosis(state.statistics(), state.moments[3], count) / _GAUSSIAN_EXCESS - 1
+    scarce = 1 - count / (_AMPLE * len(state.within))
+    return excess.nan_to_num(1).maximum(scarce).clamp(0, 1).maximum(state.sharpness == 0)
+
+
+def _training_prior(state: RunningState, log_shares: Tensor, factor: Tensor | float) -> Tensor:
+    """A body gets the whole prior of its batches, as in logit adjustment (Menon et al., 2021).
+
+    It would otherwise learn the prior, by pushing rare classes aside, or fall apart in trying to
+    get away from classes that no longer come.
+    """
+    return torch.where(state.motion > 0, log_shares, factor * log_shares)
+
+
+def _calibrates(motion: Any, held_out: Any) -> Any:
+    """Whether a batch in motion goes to the temperature. The arguments are numbers or tensors."""
+    return (motion % CALIBRATION_PERIOD // 1 == 1) | (held_out == 0)
 
 
 def _warmth(state: RunningState) -> Tensor:
@@ -182,11 +279,21 @@ def _warmth(state: RunningState) -> Tensor:
 
 
 def _with_slopes(
-    batch: Batch, state: RunningState, slopes: Tensor, total: Tensor, novelty: Tensor | None
+    batch: Batch,
+    state: RunningState,
+    slopes: Tensor,
+    targets: Tensor,
+    samples: Samples,
+    novelty: Tensor | None,
 ) -> RunningState:
-    """`slopes` are sums over a weight of `total`."""
-    # Later logits come from better statistics, so they count for thrice their share.
-    gain = (3 * batch.share).clamp(max=1)
-    if novelty is not None:
-        gain = gain * batch.samples.mean(novelty)
-    return state._replace(slopes=state.slopes.lerp(slopes / nonzero(total), gain))
+    """`slopes` are sums over `samples`, with the weights `targets`."""
+    weights = targets.sum(1)
+    total, squares = samples.pool(torch.stack([weights.sum(), weights.square().sum()]))
+    news = 1.0 if novelty is None else batch.samples.mean(novelty)[0]
+    count = news * total.square() / nonzero(squares)
+    # Later logits come from better statistics, so the earlier ones fade.
+    past = state.held_out * (1 - batch.share * news) ** (
+        CALIBRATION_PERIOD * count.sign() if novelty is None else 1
+    )
+    slopes = state.slopes.lerp(samples.pool(slopes) / nonzero(total), count / nonzero(past + count))
+    return state._replace(slopes=slopes, held_out=past + count)

@@ -10,14 +10,13 @@ from torch import Tensor
 
 from ..._base.modes import untracked
 from ..._base.solution import Solution
-from ..._linalg.cholesky import factor_with_ridge, solve_factored
-from ..._linalg.dense import eps_of, identity_like, orthonormalize, sym, trace_product
+from ..._linalg.cholesky import solve_factored
+from ..._linalg.dense import identity_like, orthonormalize, sym, trace_product
 from ..._linalg.operators import DenseOperator
 from ..._options import Options
 from ...fields._trace_ratio import TraceRatioEvaluator
 from ..trace_ratio import TraceRatioProblem
-from .samples import nonzero
-from .shrinkage import LEAST_RIDGE, Shrinkage
+from .shrinkage import Shrinkage, shrunk
 from .statistics import ClassStatistics, inverse_spread
 
 # How far the logit of a class without samples lies below the others.
@@ -65,10 +64,7 @@ class Discriminant:
         self.scale = inverse_spread(self.center, variance)
         self.offsets = offsets * self.scale
         within = statistics.within * self.scale * self.scale[:, None]
-        # A constant feature gets full variance within classes, so the ratio does not favour it.
-        ridge = shrinkage.ridge(within.diagonal()).clamp(min=LEAST_RIDGE * eps_of(within))
-        ridge = ridge.masked_fill(self.scale == 0, 1.0)
-        self.within, self.root = factor_with_ridge(within * (1 - shrinkage.level), ridge)
+        self.within, self.root = shrunk(within, self.scale, shrinkage)
 
     @cached_property
     def projection(self) -> Projection:
@@ -114,13 +110,30 @@ class Discriminant:
         weight = directions * self.scale
         return weight, -0.5 * (directions * self.offsets).sum(1) - weight @ self.center
 
-    def posteriors(self, priors: Tensor | None, factor: Tensor | float) -> tuple[Tensor, Tensor]:
-        """The weight and bias of the logits times `factor`, then moved to the given `priors`."""
-        weight, bias = self.likelihoods
-        present, shares = self.shares > 0, nonzero(self.shares).log()
-        weight, bias = factor * weight, factor * (bias + shares)
-        if priors is not None:
-            bias = bias + (priors.log() - shares)
+    def distances(self, features: Tensor) -> Tensor:
+        """The squared Mahalanobis distances `(n, K)`; infinite to a class without samples."""
+        root, absent = self.root.to(features.dtype), self.shares == 0
+        x, means = (
+            torch.linalg.solve_triangular(root.mT, rows.to(root.dtype), upper=True, left=False)
+            for rows in ((features - self.center) * self.scale, self.offsets)
+        )
+        partial = torch.addmm(means.square().sum(1), x, means.mT, alpha=-2)
+        least, nearest = partial.masked_fill(absent, torch.inf).min(1, keepdim=True)
+        # The expanded square loses the digits of a short distance, so that one is taken directly.
+        shortest = (x - means[nearest[:, 0]]).square().sum(1, keepdim=True)
+        return (partial - least + shortest).masked_fill(absent, torch.inf)
+
+    def explained_variance(self) -> Tensor:
+        """The variance between classes over that within them, along each of Fisher's directions."""
+        rows = self.offsets * self.shares.sqrt()[:, None]
+        whitened = torch.linalg.solve_triangular(self.root.mT, rows, upper=True, left=False)
+        values: Tensor = torch.linalg.svdvals(whitened)
+        return values.square()
+
+    def posteriors(self, factor: Tensor | float, log_prior: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and bias of the logits: `factor` times the likelihoods, and the prior."""
+        (weight, bias), present = self.likelihoods, self.shares > 0
+        weight, bias = factor * weight, factor * bias + log_prior
         # The mean of the other logits is affine, and never above their largest.
         below = self.shares @ bias - ABSENT_MARGIN * present.any()
         weight = torch.where(present[:, None], weight, self.shares @ weight)
@@ -128,10 +141,8 @@ class Discriminant:
 
 
 def _solve(A: Tensor, B: Tensor, rank: int, start: Tensor | None, options: Options) -> Solution:
-    field, any_basis = (
-        TraceRatioEvaluator([DenseOperator(sym(A)), DenseOperator(sym(B))], -1.0),
-        start is not None,
-    )
+    field = TraceRatioEvaluator([DenseOperator(sym(A)), DenseOperator(sym(B))], -1.0)
+    any_basis = start is not None
     with untracked():
         start = orthonormalize(start) if start is not None and start.any() else None
     # Absent classes and dead features close the gap in directions that no logit uses.

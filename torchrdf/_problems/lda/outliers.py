@@ -32,7 +32,17 @@ def trust(
     if not has_past:
         own = _radii_among(features, counted)
         own = _radii_among(features, counted & (own <= _edge_of_bulk(own, counted)))
-        radii = torch.where(count > 0, radii, own)
+        # Against the bulk alone, any row with a rare feature lies far out. Reweighting, as for
+        # other robust estimators, gives the spread that a stream would have for its past.
+        weights = _weights(own, counted, limit) * counted
+        shares = weights / nonzero(weights.sum())
+        center = (shares * features).sum(0)
+        variance = (shares * (features - center).square()).sum(0)
+        radii = torch.where(count > 0, radii, _radii(features, center, variance, weights.sum()))
+    return _weights(radii, counted, limit)
+
+
+def _weights(radii: Tensor, counted: Tensor, limit: float) -> Tensor:
     beyond = torch.cat([radii, radii / _edge_of_bulk(radii, counted).clamp(min=1)], 1) / limit
     halvings = beyond.clamp(min=1).log2().sum(1, keepdim=True).mul(2).floor()
     return torch.exp2(-halvings.clamp(max=100))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .repeats import FILTER_SIZE, news_of
 from .samples import Samples, nonzero
-from .shrinkage import estimated
+from .shrinkage import at_rest, in_motion
 from .statistics import ClassStatistics, inverse_spread, means_and_scatter, merged_moments
 from .temperature import GRID
 
@@ -20,11 +20,16 @@ _COVARIANCE_SHARE = 0.02
 # A new body's features hardly vary, so standardising them gives large gradients. The factor on
 # the training logits rises to its fitted value over this many steps.
 WARM_UP = 128
-# Features that are being trained have their shrinkage estimated once in this many steps.
-_REFRESH = 8
+# Features that are being trained give the temperature one batch in this many.
+CALIBRATION_PERIOD = 4
+# By chance, a batch's labels are less likely than expected by up to so many nats each, and by so
+# many more over the root of its size.
+_SURPRISE, _SURPRISE_BY_CHANCE = 0.5, 4.0
 # A control chart of the means: the share of the latest residual, the most that one counts, and
 # the mean square, in that of noise, from which the features move. Twice that is full motion.
-_TREND_SHARE, _LARGEST_RESIDUAL, _CONTROL_LIMIT = 0.2, 3.0, 4.0
+_TREND_SHARE, LARGEST_RESIDUAL, _CONTROL_LIMIT = 0.2, 3.0, 4.0
+# The parts of the state with a row for each class.
+CLASS_TABLES = "class_weights", "class_means", "class_memory", "class_trends", "recent_weights"
 
 
 class RunningState(NamedTuple):
@@ -37,8 +42,12 @@ class RunningState(NamedTuple):
         sample_count: the effective number of distinct samples.
         moments: `(4, d)`, each feature's mean, variance, skewness and kurtosis.
         motion: the steps in which the features were being trained. Past the warm-up it cycles.
-        shrinkage_level, ridges: the estimated shrinkage.
-        slopes: what the temperature is fitted to.
+        recent_weights: `class_weights` since the mix of classes last changed in such training.
+        shrinkage_level, ridges: the most shrinkage that is of use.
+        shrinkage_share, sharpness: the share of it that classifies best, and the factor on the
+            logits that Gaussian classes would need. That is 0 if the two were not estimated.
+        unreviewed: the share of the statistics that is newer than those two.
+        slopes, held_out: what the temperature is fitted to, and the number of samples behind it.
         drift: `(2,)`, zero except in a state of format 2 that has had no samples since.
         seen: a Bloom filter of the rows so far.
     """
@@ -52,14 +61,23 @@ class RunningState(NamedTuple):
     sample_count: Tensor
     moments: Tensor
     motion: Tensor
+    recent_weights: Tensor
     shrinkage_level: Tensor
     ridges: Tensor
+    shrinkage_share: Tensor
+    sharpness: Tensor
+    unreviewed: Tensor
     slopes: Tensor
+    held_out: Tensor
     drift: Tensor
     seen: Tensor
 
     def statistics(self) -> ClassStatistics:
         return ClassStatistics(self.class_weights, self.class_means, self.within)
+
+    def class_sizes(self) -> Tensor:
+        """The effective number of samples behind each mean."""
+        return self.class_memory * (self.sample_count / nonzero(self.within_memory))
 
     def share_of(self, samples: Samples) -> Tensor:
         """That of a batch in the covariance."""
@@ -72,7 +90,8 @@ class Batch(NamedTuple):
     Attributes:
         share: that of the samples in the covariance.
         pseudo_weight, least_memory: what each class starts with, in its prior and in its mean.
-        has_past, motion: what the host knows of the past. They change no result, and only let
+        log_shares: the classes' log-probabilities by the recent past.
+        has_past, calibrates: what the host knows of the past. They change no result, and only let
             eager mode skip work that a graph computes and then discards.
     """
 
@@ -81,17 +100,30 @@ class Batch(NamedTuple):
     share: Tensor
     pseudo_weight: Tensor
     least_memory: Tensor
+    log_shares: Tensor
     has_past: bool
-    motion: float
+    calibrates: bool
 
 
 def empty_state(classes: int, width: int, like: Tensor) -> RunningState:
     table, zeros = (classes, width), like.new_zeros
-    shapes = (classes,), table, (width, width), (classes,), (), table, (), (4, width), ()
+    shapes = (
+        (classes,),
+        table,
+        (width, width),
+        (classes,),
+        (),
+        table,
+        (),
+        (4, width),
+        (),
+        (classes,),
+    )
     return RunningState._make(
         [
             *map(zeros, shapes),
-            *(zeros(()) + 0.5, zeros(2, width) + 0.5, zeros(2, GRID), zeros(2)),
+            *(zeros(()) + 0.5, zeros(2, width) + 0.5, zeros(()) + 1, zeros(()), zeros(())),
+            *(zeros(2, GRID), zeros(()), zeros(2)),
             zeros(FILTER_SIZE, dtype=torch.uint8),
         ]
     )
@@ -101,7 +133,12 @@ def at_momentum(state: RunningState, arriving: Tensor, momentum: float) -> Runni
     """The past as one batch of weight `arriving`, less the share that the next one takes."""
     weights = state.class_weights
     weights = weights * ((1 - momentum) * arriving / nonzero(weights.sum()))
-    return state._replace(class_weights=weights, class_memory=weights, within_memory=weights.sum())
+    return state._replace(
+        class_weights=weights,
+        class_memory=weights,
+        recent_weights=weights,
+        within_memory=weights.sum(),
+    )
 
 
 def merged(state: RunningState, samples: Samples, share: Tensor) -> tuple[ClassStatistics, Tensor]:
@@ -117,9 +154,10 @@ def merged(state: RunningState, samples: Samples, share: Tensor) -> tuple[ClassS
 def joined(
     batch: Batch, moving: bool = False, forgets: bool = False
 ) -> tuple[RunningState, Tensor | None]:
-    """The state with a batch added to all but the temperature, and how new each of its rows is.
+    """The state with a batch added, and how new each of its rows is.
 
-    Features that are being trained are `moving`, and all new.
+    The review and the temperature come later. Features that are being trained are `moving`, and
+    all new.
     """
     samples, state, share = batch[:3]
     statistics, shift = merged(state, samples, share)
@@ -130,20 +168,19 @@ def joined(
     if novelty is not None:
         count = state.sample_count.lerp(count, samples.mean(novelty)[0])
     moments = merged_moments(state.moments, samples, share, count, moving)
-    classes, within = (
-        state.class_memory + samples.class_weights,
-        state.within_memory + samples.total,
-    )
+    classes = state.class_memory + samples.class_weights
+    within = state.within_memory + samples.total
 
-    motion, level, ridges = state.motion, state.shrinkage_level, state.ridges
+    recent, motion = state.recent_weights, state.motion
     if moving:
-        motion = motion.sub(motion // (WARM_UP + _REFRESH), alpha=_REFRESH) + 1
-        # Between estimates the ridges follow the kurtosis, which jumps when a dead unit fires.
-        ridges = ridges * (moments[3].clamp(min=1) / state.moments[3].clamp(min=1))
-    if not moving or batch.motion % _REFRESH < 1:
-        sizes, due = classes * (count / nonzero(within)), state.motion * moving % _REFRESH < 1
-        fresh = estimated(statistics, moments[3], count, sizes, moving)
-        level, ridges = fresh[0].where(due, level), fresh[1].where(due, ridges)
+        motion = motion.sub(motion // (WARM_UP + CALIBRATION_PERIOD), alpha=CALIBRATION_PERIOD) + 1
+        recent = recent.lerp(batch.pseudo_weight, _change_of_mix(batch, size))
+        shrinkage = in_motion(moments[1], moments[3], count)
+        none = torch.zeros_like(count)
+        review = none + 1, none, none
+    else:
+        shrinkage = at_rest(statistics, moments[3], count, classes * (count / nonzero(within)))
+        review = state.shrinkage_share, state.sharpness, (state.unreviewed + share).clamp(max=1)
 
     trends = state.class_trends
     if forgets:
@@ -154,8 +191,30 @@ def joined(
         # As in a Kalman filter, drift adds to each estimate's variance, the inverse of its memory.
         classes = classes.reciprocal().add(rate, alpha=_MEAN_DRIFT).reciprocal()
         within = within.reciprocal().addcdiv(rate, size, value=_COVARIANCE_SHARE**2).reciprocal()
-    values = classes, within, trends, count, moments, motion, level, ridges, state.slopes
-    return RunningState(*statistics, *values, torch.zeros_like(state.drift), seen), novelty
+    values = (
+        classes,
+        within,
+        trends,
+        count,
+        moments,
+        motion,
+        recent + samples.priors,
+        *shrinkage,
+        *review,
+    )
+    # Logits from before the features began or ceased to move had quite another shrinkage.
+    held_out = state.held_out.masked_fill(
+        state.sharpness > 0 if moving else state.sharpness == 0, 0
+    )
+    rest = state.slopes, held_out, torch.zeros_like(state.drift), seen
+    return RunningState(*statistics, *values, *rest), novelty
+
+
+def _change_of_mix(batch: Batch, size: Tensor) -> Tensor:
+    """From 0 to 1, how surely the batch comes from another mix of classes than the past."""
+    shares, labels = batch.log_shares, batch.samples.class_weights
+    surprise = shares.exp().addcdiv(labels, batch.samples.divisor, value=-1) @ shares
+    return (surprise.sub(size.rsqrt(), alpha=_SURPRISE_BY_CHANCE) - _SURPRISE).clamp(0, 1)
 
 
 def _charted(
@@ -169,7 +228,7 @@ def _charted(
     precision = (added * per_weight) * (memory / nonzero(added + memory))
     scale = inverse_spread(state.moments[0], state.within.diagonal())
     residuals = (shift * scale * precision.sqrt()[:, None]).clamp(
-        -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL
+        -LARGEST_RESIDUAL, LARGEST_RESIDUAL
     )
     trends = state.class_trends.lerp(residuals, (precision.sign() * _TREND_SHARE)[:, None])
     noise = _TREND_SHARE / (2 - _TREND_SHARE)

@@ -44,6 +44,20 @@ class ClassStatistics(NamedTuple):
         return Spread(shares, center, offsets, variance)
 
 
+def excess_kurtosis(statistics: ClassStatistics, kurtosis: Tensor, count: Tensor) -> Tensor:
+    """How far the features' `kurtosis` is from that of Gaussians with these statistics.
+
+    It is the mean square in standard errors, and so about 1 if the classes are such Gaussians.
+    """
+    shares, center, offsets, variance = statistics.spread()
+    scale = inverse_spread(center, variance)
+    squares, within = (offsets * scale).square(), statistics.within.diagonal() * scale.square()
+    between, fourth = shares @ squares, shares @ squares.square()
+    excess = kurtosis * scale.sign() - (fourth + within * (6 * between + 3 * within))
+    noise = 24 * within.square() * (within * (4 * between + within) + 3 * (fourth - between**2))
+    return count * (excess.square() / nonzero(noise)).sum() / nonzero(scale.sign().sum())
+
+
 def means_and_scatter(samples: Samples) -> tuple[Tensor, Tensor]:
     """Each class's mean, and the covariance within classes."""
     features, divisor = samples.features, nonzero(samples.class_weights)[:, None]
