@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from types import FrameType
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .checks import locate
@@ -223,6 +224,34 @@ class Solution:
         x: Any = self.x
         x = tuple(plain(part).clone() for part in x) if isinstance(x, tuple) else plain(x).clone()
         return replace(self, x=x, values=values, cost=cost)
+
+    def to(self, *args: Any, **kwargs: Any) -> Solution:
+        """A copy on another device or in another floating dtype, as `nn.Module.to` would move it.
+
+        Example:
+            >>> found = rdf.principal_subspace(torch.eye(2) + 1, 1).to("cpu", torch.float64)
+            >>> found.x.dtype, found.status.dtype
+            (torch.float64, torch.int64)
+        """
+        moved: Solution = _moved(self, args, kwargs)
+        return moved
+
+
+def _moved(value: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    if isinstance(value, Tensor):
+        if value.is_floating_point():
+            return value.to(*args, **kwargs)
+        return value.to(value.new_empty(0, dtype=torch.float32).to(*args, **kwargs).device)
+    if isinstance(value, (Solution, History)):
+        return replace(value, **{k: _moved(v, args, kwargs) for k, v in vars(value).items()})
+    if not isinstance(value, tuple):
+        return value
+    parts = [_moved(part, args, kwargs) for part in value]
+    return Resume(*parts) if isinstance(value, Resume) else tuple(parts)
+
+
+# They hold only tensors, numbers and strings, so `torch.load` can build them with no risk.
+torch.serialization.add_safe_globals([Solution, History, Resume])
 
 
 def point_of(start: Any) -> Any:

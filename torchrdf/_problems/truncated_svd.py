@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
 from .._base import checks
 from .._base.convert import like_of, require_room, to_tensor
@@ -36,10 +37,46 @@ class TruncatedSVD(_Factors):
     """`U`, `S` and `Vh`, as a tuple; see `truncated_svd`.
 
     Attributes:
-        solution: how the solve went. Its `x` is `(U, V)`, and its `values` are S.
+        solution: how the solve went. Its `x` is `(U, V)`, and its `values` are S. It is
+            lost if an optimiser's `load_state_dict` moves the factors to another device or dtype.
     """
 
     solution: Solution
+
+    def __new__(cls, U: Any, S: Any = None, Vh: Any = None) -> Self:
+        # An optimiser that loads its state rebuilds each tuple from an iterator over its items.
+        found = super().__new__(cls, *(U if S is None else (U, S, Vh)))
+        if S is None and found.S in _ITERATED:
+            found.solution = replace(_ITERATED[found.S], x=(found.U, found.Vh.mT), values=found.S)
+        return found
+
+    def __iter__(self) -> Iterator[Tensor]:
+        if hasattr(self, "solution"):
+            _ITERATED[self.S] = replace(self.solution, x=None, values=None)  # type: ignore[arg-type]
+        return super().__iter__()
+
+    def to(self, *args: Any, **kwargs: Any) -> TruncatedSVD:
+        """A copy on another device or in another floating dtype, with its `solution`.
+
+        Example:
+            >>> rdf.truncated_svd(torch.ones(3, 2), 1).to(torch.float64).Vh.dtype
+            torch.float64
+        """
+        if not hasattr(self, "solution"):
+            return TruncatedSVD(*(factor.to(*args, **kwargs) for factor in self))
+        return _with_factors(self.solution.to(*args, **kwargs))
+
+
+# The rest of each solution, for as long as its values live.
+_ITERATED: Any = WeakIdKeyDictionary()
+torch.serialization.add_safe_globals([TruncatedSVD])
+
+
+def _with_factors(solution: Solution) -> TruncatedSVD:
+    U, V = solution.x
+    merged = TruncatedSVD(U, solution.values, V.mT)
+    merged.solution = solution
+    return merged
 
 
 @eager
@@ -111,11 +148,7 @@ def truncated_svd(
         options = _Presenting(**vars(replace(options, outward=partial(_factors, whole.rows))))
         field = _ByNorm([whole], -1.0)
         solution = SingularProblem(field, k, options, start, own_start=True).solve()
-    (U, V), S = solution.x, solution.values
-    assert S is not None
-    merged = TruncatedSVD(U, S, V.mT)
-    merged.solution = solution
-    return merged
+    return _with_factors(solution)
 
 
 def _stacked(factors: Sequence[Any], whole: Augmented, k: int) -> Tensor:
