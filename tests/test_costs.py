@@ -1,6 +1,7 @@
 """What a GPU pays for: launches, waits and uploads, forward and backward together."""
 
 import geoopt
+import pytest
 import torch
 from benchmarks.matrices import neighbour_graph
 
@@ -18,6 +19,19 @@ def test_a_training_step_of_the_head():
     head, labels = rdf.nn.LDAHead(64, 10).float(), torch.arange(64) % 10
     features, loss = torch.randn(64, 64).float().requires_grad_(), torch.nn.CrossEntropyLoss()
     assert within(lambda: loss(head(features, labels), labels).backward(), 400, 5)
+
+
+@pytest.mark.parametrize("order", [300, 1000])
+def test_a_device_decomposes_up_to_order_1000(order, device):
+    A = decaying(order).float().to(device).requires_grad_()
+    if A.is_cpu:
+        pytest.skip("On the CPU an iteration is quicker.")
+    assert within(lambda: rdf.principal_subspace(A, 8).x.sum().backward(), 150, 5)
+
+
+def test_a_small_svd():
+    A = decaying(64).float().requires_grad_()
+    assert within(lambda: rdf.truncated_svd(A, 4).U.sum().backward(), 200, 5)
 
 
 def test_a_small_subspace():

@@ -19,6 +19,12 @@ def counts(device):
     return sys.modules["tests.second_device"].COUNTS
 
 
+@pytest.fixture(autouse=True)
+def iterating(monkeypatch):
+    """At the usual crossover the matrices would be too large for a quick test."""
+    monkeypatch.setattr("torchrdf._eigen.plan.SMALL_ON_DEVICE", 256)
+
+
 @pytest.fixture
 def totals(counts, monkeypatch):
     """The waits and the uploads after each step. A callback would add those of forming x."""

@@ -72,10 +72,6 @@ def attempts(plan, doubt, *facts):
         (zeros, Doubt.EQUATIONS, [False], "SEARCH POLISH"),
         (zeros, Doubt.STALLED, [False], "SEARCH"),
         (zeros, Doubt.STALLED, [True], "SEARCH RESCUE"),
-        (eigen, None, [900, True], "QUICKEST"),
-        (eigen, Doubt.DIGITS, [900, True], "QUICKEST float64"),
-        (eigen, Doubt.ERROR, [900, True], "QUICKEST float64 FACTOR JACOBI"),
-        (eigen, Doubt.BASIS, [9000, False], "QUICKEST float64"),
     ],
 )
 def test_what_follows_a_doubt(plan, doubt, facts, expected):

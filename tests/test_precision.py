@@ -28,7 +28,7 @@ def least(W):
 
 
 CASES = {
-    "lean": (lambda: decaying(20), lambda A: rdf.principal_subspace(A, 3).x),
+    "direct": (lambda: decaying(20), lambda A: rdf.principal_subspace(A, 3).x),
     "values": (lambda: spd(2, 9), lambda A: rdf.principal_subspace(A[0], 3, B=A[1]).values),
     "sparse": (lambda: decaying(300), lambda A: rdf.principal_subspace(A.to_sparse(), 2).x),
     "ratio": (lambda: spd(2, 9), lambda A: rdf.trace_ratio(A[0], A[1], 2, atol=1e-5).x),

@@ -35,7 +35,7 @@ def members_of(owner):
         for base in reversed(ours)
         for name, member in vars(base).items()
         if isinstance(member, property) or inspect.isfunction(member)
-        if (not name.startswith("_") and not hasattr(torch.nn.Module, name)) or name == "forward"
+        if not name.startswith(("_", "train", "extra_repr", "register_"))
     }
 
 

@@ -33,6 +33,7 @@ def error(x, truth):
         ("Likelihoods of `torch.distributions`", 6),
         ("Exponential and rational fits", 6),
         ("Stiff energies", 6),
+        ("Large subspaces, for the iterative methods", 6),
         ("Costs on SPD, from the identity", 6),
     ],
 )

@@ -43,22 +43,24 @@ def settle(problem: Problem[Answer], monitor: Monitor) -> Answer:
                 new = problem.run(attempt, best)
         if isinstance(new, Declined):
             advice = advice or new.reason
-            if new.needs_digits:
-                doubts.add(Doubt.DIGITS)
             continue
         with untracked():
             best = new if best is None else _better_of(new, best)
             if not bool(best.doubt.any()):
                 return best
             # In float64 the problem has been through its whole plan.
-            doubts = set() if attempt is FLOAT64 else _open_doubts(best, monitor)
+            doubts = set() if attempt is FLOAT64 else open_doubts(best, monitor)
     assert best is not None
     with untracked():
-        # A search that gave up has failed by itself, even if the callback then asked to stop.
-        last = Doubt.EQUATIONS if monitor.stopped else Doubt.STALLED
-        unproven = (best.doubt >= Doubt.ERROR) & (best.doubt <= last)
-        status = best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
-    return replace(best, status=status, advice=best.advice or advice)
+        return replace(best, status=final_status(best, monitor), advice=best.advice or advice)
+
+
+def final_status(best: Candidate, monitor: Monitor) -> Tensor:
+    """An item that is still in doubt when its budget ends has been cut short."""
+    # A search that gave up has failed by itself, even if the callback then asked to stop.
+    last = Doubt.EQUATIONS if monitor.stopped else Doubt.STALLED
+    unproven = (best.doubt >= Doubt.ERROR) & (best.doubt <= last)
+    return best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
 
 
 def _in_float64(
@@ -80,7 +82,7 @@ def _better_of(new: Answer, old: Answer) -> Answer:
     return new.except_for(worse, old) if any_better else replace(old, steps=new.steps)
 
 
-def _open_doubts(best: Candidate, monitor: Monitor) -> set[Doubt]:
+def open_doubts(best: Candidate, monitor: Monitor) -> set[Doubt]:
     doubt = (best.doubt * monitor.allows(best.steps)).reshape(-1, 1)
     found = (doubt == torch.arange(len(Doubt), device=doubt.device)).any(0).tolist()
     return {kind for kind in Doubt if found[kind]} - {Doubt.NONE, Doubt.LOST}
@@ -123,7 +125,7 @@ def conclude(
             values,
             cost,
         )
-        fail = partial(_report, options, caller(), solution, dtype)
+        fail = reporter(options, solution, dtype)
         all_converged = bool(converged.all())
         if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
             raised = work.error and f"At a trial point, the function raised {work.error}"
@@ -132,6 +134,11 @@ def conclude(
         solution = _differentiable(best, solution, options, fail, all_converged, widened)
         solution = replace(solution, evaluations=work.evaluations)
     return options.presented(finish(solution), dtype)
+
+
+def reporter(options: Options, solution: Solution, dtype: torch.dtype) -> Callable[[str], None]:
+    """Raises or warns as the options say, now or in backward, at the line that called the solve."""
+    return partial(_report, options, caller(), solution, dtype)
 
 
 def _report(

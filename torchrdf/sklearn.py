@@ -174,11 +174,11 @@ class LDAClassifier(
                 raise ValueError(f"y has the label {unknown[0]!r}, which is not in classes.")
             update = self.head_.fit if anew else self.head_.partial_fit
             # In evaluation mode the head would solve after each batch, not before a prediction.
-            self.head_.training = True
+            torch.nn.Module.train(self.head_, True)
             try:
                 update(X, np.searchsorted(self.classes_, y), weights)
             finally:
-                self.head_.training = False
+                torch.nn.Module.train(self.head_, False)
         except BaseException:
             # Bad input leaves the estimator as it was.
             self.__dict__ = before

@@ -10,7 +10,7 @@ import torch
 
 import torchrdf as rdf
 
-from . import doubts, fits, matrices, minima, singular, systems
+from . import doubts, fits, matrices, minima, singular, spectra, systems
 
 # The relative error, of the answer and of its gradient, up to which a case is right.
 LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
@@ -28,6 +28,7 @@ KINDS = {
     "Subspaces with a mass matrix": (matrices.with_mass, 20),
     "Two derivatives at, near and beside a tie": (matrices.near_tie, 12),
     "Starts from an earlier solution": (matrices.warm_start, 2),
+    "Large subspaces, for the iterative methods": (spectra.large, 3),
     "Trace ratios of raw features": (matrices.ratio, 12),
     "Ill-conditioned closures": (doubts.closure, 8),
     "Batches of unlike items": (doubts.unlike_items, 5),

@@ -56,7 +56,9 @@ def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values[:, 0], vectors
 
 
-def _gradient(values: Tensor, vectors: Tensor, p: int, to_columns: Tensor, inside: bool) -> Tensor:
+def perturbation_gradient(
+    values: Tensor, vectors: Tensor, p: int, to_columns: Tensor, inside: bool
+) -> Tensor:
     """First-order perturbation theory. Without `inside`, the loss is of the subspace alone."""
     turns = (vectors.T @ to_columns / (values[:p] - values[:, None])).nan_to_num(0.0, 0.0, 0.0)
     turns[:p] *= inside
@@ -95,7 +97,7 @@ def subspace(family: str, draw: random.Random, dtype: torch.dtype, has_mass: boo
         values, vectors = values.flip(0), vectors.flip(1)
     basis, weights = vectors[:, :p], cotangent(draw, size, p if inside else size)
     to_columns = weights if inside else (weights + weights.T) @ basis
-    gradient = _gradient(values, vectors, p, to_columns, inside)
+    gradient = perturbation_gradient(values, vectors, p, to_columns, inside)
     pattern = matrix != 0 if form == "sparse" else torch.ones_like(matrix)
 
     # Well-posed: rounding each entry moves the eigenvalues by a tiny share of the gaps.
@@ -169,17 +171,15 @@ def warm_start(draw: random.Random, dtype: torch.dtype) -> Case:
     if draw.random() < 0.3:
         values[: draw.randint(1, 3)] *= 10 ** draw.uniform(0, 3)
     turn = torch.block_diag(*(torch.linalg.qr(normal(n, n)).Q for n in (size - 20, 20)))
-    before, change = (
-        turn * values @ turn.T,
-        torch.block_diag(normal(size - 20, size - 20), normal(20, 20)),
-    )
+    before = turn * values @ turn.T
+    change = torch.block_diag(normal(size - 20, size - 20), normal(20, 20))
     values[-1] = values[p - 1] * draw.choice([0, 0, 0.9, 1.1, 3])
     after = turn * values @ turn.T + draw.choice([0, 1e-8, 1e-3]) * values[p] * change / size**0.5
     before, after = (((M + M.T) * (1 if largest else -1)).to(dtype) for M in (before, after))
     form = draw.choice([lambda a: a, lambda a: a, Tensor.to_sparse, MatrixFree])
     spectrum, vectors = torch.linalg.eigh(after.double() * (-1 if largest else 1))
     basis, weights, is_bare = vectors[:, :p], cotangent(draw, size, size), draw.random() < 0.3
-    gradient = _gradient(spectrum, vectors, p, (weights + weights.T) @ basis, False)
+    gradient = perturbation_gradient(spectrum, vectors, p, (weights + weights.T) @ basis, False)
     gap, pattern = float(spectrum[p] - spectrum[p - 1]), after != 0
 
     def errors() -> list[float]:
@@ -209,7 +209,7 @@ def ratio(draw: random.Random, dtype: torch.dtype) -> Case:
         numerator, denominator = ((basis * (M.double() @ basis)).sum() for M in (A, B))
         level = numerator / denominator
     # The subspace is that of A - level B, and the level changes with both matrices.
-    direct = _gradient(-values, vectors, p, (weights + weights.T) @ basis, False)
+    direct = perturbation_gradient(-values, vectors, p, (weights + weights.T) @ basis, False)
     gradient = direct - (direct * B).sum() * basis @ basis.T / denominator
     gap = float(values[p] - values[p - 1])
 

@@ -241,18 +241,18 @@ def test_a_function_and_a_random_walk_are_told_what_to_pass():
 
 @pytest.mark.parametrize("reference", [False, True])
 @pytest.mark.parametrize("largest", [False, True])
-def test_the_lean_path_agrees_with_the_general_one(largest, reference):
+def test_the_derivative_of_a_stored_matrix_is_that_of_an_operator(largest, reference):
     pair = with_spectrum(torch.rand(3, 9)), with_spectrum(1 + torch.rand(3, 9))
     options = {"largest": largest, "reference": torch.randn(9, 3) if reference else None}
     weights, results = torch.randn(3, 9, 3), []
-    for steps in (None, 9999):
+    for form in (lambda matrix: matrix, lambda matrix: Counting(sym(matrix))):
         A, B = (matrix.clone().requires_grad_() for matrix in pair)
-        first = rdf.principal_subspace(A, 3, max_steps=steps, **options)
-        second = rdf.trace_ratio(A, B, 3, max_steps=steps, **options)
+        first = rdf.principal_subspace(form(A), 3, **options)
+        second = rdf.trace_ratio(form(A), B, 3, **options)
         ((first.x + second.x + first.values[:, None]) * weights).sum().backward()
         results.append([first.x, first.values, second.x, A.grad, B.grad])
-    for lean, general in zip(*results):
-        close(lean, general, 1e-8)
+    for stored, operator in zip(*results):
+        close(stored, operator, 1e-8)
 
 
 @pytest.mark.filterwarnings("ignore:The eigenvalue gap at the edge")

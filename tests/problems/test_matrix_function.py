@@ -1,5 +1,8 @@
 """`matrix_function` against functions that need no eigenvectors."""
 
+import re
+
+import mpmath
 import pytest
 import torch
 
@@ -58,10 +61,8 @@ def test_a_wide_spectrum_in_float32_keeps_the_derivatives_at_its_small_end(f):
 
 
 def test_an_f_that_clamps_at_the_epsilon_of_its_dtype():
-    A, least = (
-        torch.tensor([0.0, 1]).float().diag().requires_grad_(),
-        torch.finfo(torch.float32).eps,
-    )
+    A = torch.tensor([0.0, 1]).float().diag().requires_grad_()
+    least = torch.finfo(torch.float32).eps
     rdf.matrix_function(A, lambda x: x.clamp(min=torch.finfo(x.dtype).eps).rsqrt())[0, 1].backward()
     close(2 * A.grad[0, 1], 1 - least**-0.5, 1e-5)
 
@@ -132,3 +133,45 @@ def test_a_function_that_cancels_on_a_tiny_spectrum(size):
     A, weights = (size * spd(5)).float().requires_grad_(), sym(torch.randn(5, 5)).float()
     image = rdf.matrix_function(A, lambda x: (1 + x).log())
     close(torch.autograd.grad(image, A, weights)[0], weights, 1e-3)
+
+
+@pytest.mark.parametrize("f", [torch.rsqrt, torch.log, torch.sqrt])
+@pytest.mark.parametrize(("dtype", "decades"), [(torch.float32, 5), (torch.float64, 12)])
+def test_a_covariance_in_unlike_units(f, dtype, decades):
+    units = torch.logspace(0, decades, 7)[torch.randperm(7)]
+    A = sym(torch.randn(7, 30).cov() * units * units[:, None]).to(dtype)
+    with mpmath.workdps(60):
+        pairs = mpmath.eigsy(mpmath.matrix(A.tolist()))
+    values, vectors = (torch.tensor([[float(v) for v in row] for row in t.tolist()]) for t in pairs)
+    truth = vectors * f(values.T) @ vectors.T
+    close(rdf.matrix_function(A, f).diagonal() / truth.diagonal(), torch.ones(7), 1e-4)
+
+
+def test_the_root_of_a_singular_matrix_and_the_advice_for_its_inverse(dtype):
+    rows = torch.randn(5, 40, dtype=dtype)
+    A = rows.T @ rows
+    root = rdf.matrix_function(A, torch.sqrt)
+    close(root @ root, A, 1e-5)
+    with pytest.raises(ValueError, match="not finite at the eigenvalue -"):
+        rdf.matrix_function(A - 0.01 * torch.eye(40, dtype=dtype), torch.sqrt)
+    with pytest.raises(ValueError, match="not finite at the eigenvalue 0 ") as caught:
+        rdf.matrix_function(A, torch.rsqrt)
+    shift, least = map(float, re.search(r"add (\S+) .*min=(\S+)\)", str(caught.value)).groups())
+    for matrix, f in [
+        (A.requires_grad_() + shift * torch.eye(40, dtype=dtype), torch.rsqrt),
+        (A, lambda values: values.clamp(min=least).rsqrt()),
+    ]:
+        assert torch.autograd.grad(rdf.matrix_function(matrix, f).sum(), A)[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [lambda A: rdf.matrix_function(A, torch.sqrt), lambda A: rdf.principal_subspace(A, 1).values],
+)
+def test_asymmetry_from_autocast_is_accepted(call):
+    rows, weights = torch.randn(200, 20).float(), torch.rand(200).float()
+    with torch.autocast("cpu", torch.bfloat16):
+        A = (rows.T * weights) @ rows + torch.eye(20).float()
+        found = call(A)
+    assert (A - A.T).max() > 1e-4 * A.max()
+    close(found, call(sym(A)), 1e-5)

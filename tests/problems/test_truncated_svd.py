@@ -297,3 +297,16 @@ def test_a_sparse_matrix_of_several_bands():
     dense = torch.randn(140_000, 6) * (torch.rand(140_000, 6) < 0.2) / torch.arange(1, 7)
     for ours, truth in zip(rdf.truncated_svd(dense.to_sparse_csr(), 2), lapack(dense, 2)):
         close(ours, truth)
+
+
+@pytest.mark.parametrize("form", [lambda A: A, torch.Tensor.to_sparse])
+def test_a_cut_inside_a_tight_cluster_takes_one_decomposition(form):
+    values = torch.cat([torch.arange(2.0, 12), 1 + 3e-13 * torch.arange(60), torch.rand(30) / 2])
+    left, right = (torch.linalg.qr(torch.randn(rows, 100)).Q for rows in (300, 100))
+    A = left * values @ right.T
+    U, S, Vh = found = rdf.truncated_svd(form(A), 40)
+    close(S, values.sort(descending=True).values[:40], 1e-10)
+    assert found.solution.method == "direct" and (A @ Vh.T - U * S).norm() < 1e-9
+    with pytest.warns(rdf.ConvergenceWarning, match="not unique"):
+        U = rdf.truncated_svd(form(A.requires_grad_()), 40).U
+    assert torch.autograd.grad(U[0].square().sum(), A)[0].abs().max() < 10

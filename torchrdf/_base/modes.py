@@ -106,6 +106,12 @@ def in_autocast() -> bool:
     return any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
 
 
+def autocast_rounding() -> float:
+    """The machine epsilon of the coarsest autocast that is on, or 0."""
+    devices = filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES)
+    return max((torch.finfo(torch.get_autocast_dtype(name)).eps for name in devices), default=0.0)
+
+
 def _has_hooks() -> bool:
     if has(_TOP_HOOKS):
         return PRIVATE.top_hooks(True) is not None

@@ -43,6 +43,18 @@ def _openblas() -> Any:
 serial_scipy = SharedSwitch(lambda: _openblas().limit(limits=1).restore_original_limits)
 
 
+_parallel_scipy = SharedSwitch(
+    lambda: _openblas().limit(limits=torch.get_num_threads()).restore_original_limits
+)
+# From so many entries on, the work on a dense matrix outweighs that spinning.
+_WORTH_THREADS = 1_000_000
+
+
+def scipy_threads(entries: int) -> SharedSwitch:
+    """For SciPy's work on a dense matrix: as many threads as torch has, if it is large."""
+    return _parallel_scipy if entries >= _WORTH_THREADS else serial_scipy
+
+
 def _force_eager() -> Undo:
     stance = contextlib.ExitStack()
     stance.enter_context(torch.compiler.set_stance("force_eager"))

@@ -32,6 +32,18 @@ def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
     return 32 * eps_of(scale) * torch.maximum(scale, pairs.values.abs().amax(-1, keepdim=True))
 
 
+def shifted_inverse(pairs: Eigenpairs, b: Tensor) -> Tensor:
+    """Each column of b, across the subspace, over the matrix less its value, if `pairs.inverts`."""
+    p, known = b.shape[-1], pairs.vectors
+    values, guards = pairs.values[..., :p], known[..., p:]
+    shares = guards.mT @ b
+    u = guards @ (shares / (pairs.values[..., p:].mT - values))
+    if pairs.precondition is None:
+        return u
+    rest = pairs.precondition(minus_times(b, known, gram(known, b)), values)
+    return minus_times(rest.add_(u), known, gram(known, rest - u))
+
+
 @dataclass(frozen=True)
 class Deflation:
     """Among Ritz vectors the Jacobian splits into one shifted system for each column.

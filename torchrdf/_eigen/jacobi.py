@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg.lapack
 import torch
+from torch import Tensor
 
 from .._verdict.tolerances import ACCURACY
 from .task import Eigenpairs, EigenTask, flag_like
@@ -16,16 +17,18 @@ _TWO_SIDED, _NO = 2, 0
 
 
 def jacobi(task: EigenTask) -> Eigenpairs:
-    """By the preconditioned Jacobi SVD of Drmač and Veselić, on the CPU and in float64."""
-    operator, size = task.operator, task.operator.size
-    matrices = (task.sign * operator.to_dense()).reshape(-1, size, size).cpu().double().numpy()
-    values, vectors = (
-        torch.from_numpy(np.stack(part)).to(operator.device, operator.dtype)
-        for part in zip(*map(_pairs, matrices))
-    )
-    values = values.reshape(*operator.batch, 1, size).expand(*task.batch, -1, -1)
-    vectors = vectors.reshape(operator.shape).expand(*task.batch, -1, -1)
+    values, vectors = jacobi_eigh(task.sign * task.operator.to_dense())
+    values, vectors = (part.expand(*task.batch, -1, -1) for part in (values[..., None, :], vectors))
     return Eigenpairs(values, vectors, flag_like(values, True), "jacobi", is_direct=True)
+
+
+def jacobi_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """By the preconditioned Jacobi SVD of Drmač and Veselić, on the CPU and in float64."""
+    each = matrices.reshape(-1, *matrices.shape[-2:]).cpu().double().numpy()
+    values, vectors = (
+        torch.from_numpy(np.stack(part)).to(matrices) for part in zip(*map(_pairs, each))
+    )
+    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
 
 
 def _pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -57,6 +57,8 @@ class Whitening:
             pairs,
             vectors=self.outward(pairs.vectors),
             image=None,
+            inverts=False,
+            norm=None,
             precondition=inverse
             and (lambda r, shifts: self.outward(inverse(self._below(self.scale * r), shifts))),
         )
@@ -76,11 +78,9 @@ def exchanged(
     """For a singular B, the lowest λ are the inverses of the largest μ in `B x = μ A x`."""
     mass = task.mass
     assert isinstance(mass, SingularMass)
-    stiffness, metric, scale = (
-        mass.stiffness,
-        mass.operator.multiply,
-        mass.stiffness.weights.rsqrt(),
-    )
+    stiffness = mass.stiffness
+    metric = mass.operator.multiply
+    scale = mass.stiffness.weights.rsqrt()
     budget = Relay(task.budget, lambda y: orthonormalize_in(metric, y))
     swapped = replace(task, operator=mass.operator, sign=-1.0, mass=stiffness, budget=budget)
     pairs = method(replace(swapped, tolerance=None, floor=None), start)

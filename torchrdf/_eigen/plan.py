@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from .._evaluation.attempt import FLOAT64, Doubt
-from .jacobi import MAX_ORDER
 from .task import Method
 
 # Up to this order, any operator is quickest as a dense matrix.
 SMALL_ORDER = 256
+# Off the CPU, a dense matrix up to this order is decomposed in the time of an iteration's launches.
+SMALL_ON_DEVICE = 1024
 # The most work of a short Lanczos run, in steps of the block method.
 SHORT_STEPS = 12
 # In fewer steps no rate shows, no factor pays, and a Krylov space does not catch up with its start.
@@ -74,6 +73,9 @@ def methods(task: Traits) -> tuple[Method, ...]:
         return (Method.FEW_ROWS,)
     if task.required is Method.DIRECT or is_small(task.order, task.width):
         return (Method.DIRECT,)
+    unasked = not task.preconditioned and task.steps >= FEW_STEPS and task.storage is Storage.DENSE
+    if unasked and not task.on_cpu and task.order <= SMALL_ON_DEVICE:
+        return (Method.DIRECT,)
     planned = _within_budget(task, _from_cold(task))
     if not task.warm or planned[0] is Method.BLOCK:
         return planned
@@ -118,17 +120,3 @@ def _within_budget(task: Traits, planned: list[Method]) -> tuple[Method, ...]:
     if task.storage is not Storage.DENSE and kept == [Method.DIRECT]:
         return Method.BLOCK, Method.DIRECT
     return tuple(kept if {Method.BLOCK, Method.DIRECT} & set(kept) else [*kept, Method.BLOCK])
-
-
-def next_attempt(
-    doubts: Collection[Doubt], tried: Sequence[object], order: int, sparse: bool
-) -> Method | str | None:
-    """After the first, float64; then methods that resolve values which are tiny beside the norm."""
-    wrong = any(doubt is not Doubt.DIGITS for doubt in doubts)
-    offers: dict[Method | str, bool] = {
-        Method.QUICKEST: True,
-        FLOAT64: bool(doubts),
-        Method.FACTOR: wrong and sparse and order > SMALL_ORDER,
-        Method.JACOBI: wrong and order <= MAX_ORDER,
-    }
-    return next((offer for offer, fits in offers.items() if fits and offer not in tried), None)

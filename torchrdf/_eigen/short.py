@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
-from .._base.switches import serial_scipy
+from .._base.switches import scipy_threads
 from .._evaluation.attempt import Declined
 from .._linalg.dense import noise, orthonormalize
 from .._linalg.sparse import SparseOperator
@@ -54,7 +54,7 @@ class ShortLanczos:
         if start is not None:
             share = float(task.level(start.dtype)) / self.unit
             first = start[:, :p].sum(1).numpy() + share * first
-        with serial_scipy:
+        with scipy_threads(0 if (dense := task.operator.stored()) is None else dense.numel()):
             for values, mix, sizes in self._looks(first):
                 residual = float(np.linalg.norm(sizes[:p]))
                 if not residual > self.goal > 0:

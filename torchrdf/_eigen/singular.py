@@ -116,7 +116,7 @@ def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     pairs = sides.assembled(
         sides.join(long, short) / ROOT_2, values, task.p, found, knows_rest=True
     )
-    return replace(pairs, error=eps_of(values) * values[..., :1] * unit)
+    return replace(pairs, error=eps_of(values) * values[..., :1] * unit, inverts=True)
 
 
 def _by_gram(
@@ -241,10 +241,8 @@ class Sides:
                 other = noise((long.shape[-2], 1), long.dtype, long.device).expand_as(long[..., :1])
                 other = orthonormalize(torch.cat([ROOT_2 * long, other], -1))[..., -1:]
                 next_vector, next_value = self.join(other, 0 * short[..., :1]), 0 * next_value
-            vectors, values = (
-                torch.cat([vectors, next_vector], -1),
-                torch.cat([values, next_value], -1),
-            )
+            vectors = torch.cat([vectors, next_vector], -1)
+            values = torch.cat([values, next_value], -1)
         values = values * (-ROOT_2 * self.squared.unit)
         return Eigenpairs(
             values,
@@ -253,6 +251,7 @@ class Sides:
             found.method,
             precondition=inverse,
             is_direct=found.is_direct,
+            norm=-values[..., :1] if found.is_direct and found.exact else None,
             floor=found.floor,
         )
 
@@ -289,9 +288,7 @@ class _SchurInverse:
             v = divide(v, squares - 0.5 * self.values[..., -1:].square())
         else:
             v = self.rest(t, -squares)
-        u, mirrored = (
-            divide(squared.outward(v).add_(a), sigma),
-            divide(mirrored, sigma + self.values.mT),
-        )
+        u = divide(squared.outward(v).add_(a), sigma)
+        mirrored = divide(mirrored, sigma + self.values.mT)
         solved = sides.join(minus_times(u, long, -mirrored), minus_times(v, short, mirrored))
         return solved.div_(ROOT_2 * squared.unit)

@@ -28,9 +28,8 @@ GUARD_SHARE = 0.1
 
 
 class Method(enum.Enum):
-    """`QUICKEST` leaves the choice to the plan. `LOOK` takes a start only if it needs no step."""
+    """`LOOK` takes a start only if it needs no step."""
 
-    QUICKEST = enum.auto()
     LOOK = enum.auto()
     DIRECT = enum.auto()
     FEW_ROWS = enum.auto()
@@ -160,6 +159,8 @@ class Eigenpairs:
         error: how far rounding may have moved any value, beyond what its residual shows.
         is_direct: whether they come from one decomposition of the whole matrix, in no steps.
         factored: whether `precondition` is a factor of the matrix itself.
+        inverts: whether the guards and `precondition` together are the exact shifted inverse.
+        norm: about the matrix's, if all `values` are its own eigenvalues to rounding.
         floor: a bound on the eigenvalues past the wanted ones, if the guards do not show it.
         image: the operator's product with the wanted vectors, if that is fresh.
     """
@@ -173,6 +174,8 @@ class Eigenpairs:
     error: Tensor | float = 0.0
     is_direct: bool = False
     factored: bool = False
+    inverts: bool = False
+    norm: Tensor | None = None
     floor: Tensor | None = None
     image: Tensor | None = None
 

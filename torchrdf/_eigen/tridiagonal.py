@@ -1,4 +1,4 @@
-"""A few eigenpairs of one small matrix on the CPU, and their derivative, from its tridiagonal form.
+"""A few eigenpairs of one matrix on the CPU, and its shifted inverse, from its tridiagonal form.
 
 Reducing the matrix is a third of the work of `eigh` or less, and all that follows is linear in its
 entries. It works on NumPy arrays, whose small operations are the quicker.
@@ -6,27 +6,27 @@ entries. It works on NumPy arrays, whose small operations are the quicker.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import scipy.linalg
 import torch
 from scipy.linalg import lapack
 from torch import Tensor
 
-from .._base.switches import serial_scipy
+from .._base.switches import scipy_threads, serial_scipy
 
 
 class Tridiagonal:
-    """`A = Q T Qᵀ`, with the members of a `Decomposition`. `values` has the lowest `p + 1`."""
+    """`A = Q T Qᵀ`. `values` has the lowest `p + 1` eigenvalues, and `x` the lowest `p` vectors."""
 
     # LAPACK's work space, in columns, which lets it reduce the matrix by panels.
     panel = 32
+    # The width of a tie, in roundings of the norm.
+    tie = 32
 
     def __init__(self, matrix: Tensor, p: int) -> None:
         self.p, entries = p, matrix.numpy().T
         reduce, self._reflect = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (entries,))
-        with serial_scipy:
+        with scipy_threads(entries.size):
             packed, *bands, self._tau, _ = reduce(entries, 1, self.panel * len(entries))
             self._reflectors = np.asfortranarray(packed[1:, :-1])
             # In float64, close eigenvalues still have orthogonal vectors.
@@ -34,17 +34,15 @@ class Tridiagonal:
             self._norm = float(abs(self._diagonal).max() + abs(self._beside).max())
             self._lowest, self._z = self._pairs(float(np.finfo(entries.dtype).eps))
             self._x = self._times_q(self._z, "N")
-        self.x, self.norm = torch.from_numpy(self._x), matrix.new_tensor(self._norm)
+        self.x, self.norm = torch.from_numpy(self._x), matrix.new_full((1, 1), self._norm)
         self.values = torch.from_numpy(self._lowest.astype(entries.dtype))
 
     def _pairs(self, eps: float) -> tuple[np.ndarray, np.ndarray]:
         unit = self._norm or 1.0
         bands, count = (self._diagonal / unit, self._beside / unit), self.p + 1
-        _, values, blocks, ends, _ = lapack.dstebz(*bands, 2, 0, 0, 1, count, eps / 16, "B")
-        vectors, order = (
-            lapack.dstein(*bands, values[:count], blocks, ends)[0],
-            values[:count].argsort(),
-        )
+        _, values, blocks, ends, lost = lapack.dstebz(*bands, 2, 0, 0, 1, count, eps / 16, "B")
+        vectors, failed = lapack.dstein(*bands, values[:count], blocks, ends)
+        order, self._converged = values[:count].argsort(), not (lost or failed)
         return unit * values[order], vectors[:, order[:-1]]
 
     def _times_q(self, block: np.ndarray, transpose: str) -> np.ndarray:
@@ -54,28 +52,10 @@ class Tridiagonal:
         block[1:] = self._reflect("L", transpose, self._reflectors, self._tau, block[1:], room)[0]
         return block
 
-    def residual(self, matrix: Tensor) -> Tensor:
-        norm: Tensor = torch.addmm(self.x * self.values[:-1], matrix, self.x, beta=-1).norm()
-        return norm
-
-    def pull_back(
-        self, to_x: Sequence[Tensor], to_values: Tensor | None, turns: bool, factor: float
-    ) -> Tensor:
-        x, values, parts = self._x, self._lowest[:-1], [part.numpy() for part in to_x]
-        mix = np.zeros((self.p, self.p)) if to_values is None else np.diag(to_values.numpy())
-        left = np.zeros_like(x)
-        with serial_scipy, np.errstate(all="ignore"):
-            if parts:
-                total = sum(parts[1:], parts[0])
-                left = self._across(total, values)
-            if parts and turns:
-                skew, size = x.T @ total, abs(x.T) @ sum(map(abs, parts[1:]), abs(parts[0]))
-                skew, gaps = skew - skew.T, values - values[:, None]
-                # For a loss of the subspace it is only rounding, which a small gap would magnify.
-                real = abs(skew) > (size + size.T) * (32 * np.finfo(x.dtype).eps)
-                mix = mix + np.where(real, 0.5 * skew / gaps, 0)
-            left = (left + x @ mix.astype(x.dtype)) * (0.5 * factor)
-        return torch.from_numpy(np.hstack([left, x])) @ torch.from_numpy(np.hstack([x, left])).mT
+    def is_apart(self, count: int) -> bool:
+        """Whether no tie runs from value `count` to the last. Such a tie needs all pairs."""
+        gap = self._lowest[-2] - self._lowest[count - 1]
+        return self._converged and bool(gap > self.tie * np.finfo(self._x.dtype).eps * self._norm)
 
     def shifted_inverse(self, r: Tensor, shifts: Tensor) -> Tensor:
         """Of A less a shift for each column, outside the span of `x`."""

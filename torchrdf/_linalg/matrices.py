@@ -69,8 +69,13 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
     return SparseOperator.of_tensor(tensor, dtype)
 
 
-def symmetric_operators(like: Like | None = None, **matrices: Any) -> list[Operator]:
-    """Checked operators of one size, device and dtype, leaving out a C that is None."""
+def symmetric_operators(
+    like: Like | None = None, rounding: float = 0.0, **matrices: Any
+) -> list[Operator]:
+    """Checked operators of one size, device and dtype, leaving out a C that is None.
+
+    They may have been computed with more `rounding` than their dtype has.
+    """
     given = {name: matrix for name, matrix in matrices.items() if name != "C" or matrix is not None}
     for matrix in given.values():
         if isinstance(matrix, Tensor):
@@ -87,7 +92,7 @@ def symmetric_operators(like: Like | None = None, **matrices: Any) -> list[Opera
     checks.common_batch(**{name: operator.batch for name, operator in operators.items()})
     dtype = functools.reduce(torch.promote_types, (op.dtype for op in operators.values()))
     return [
-        cast_to(_symmetrized(operator, name, rounding_of(given[name])), dtype, name)
+        cast_to(_symmetrized(operator, name, max(rounding, rounding_of(given[name]))), dtype, name)
         for name, operator in operators.items()
     ]
 

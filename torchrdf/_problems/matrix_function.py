@@ -11,19 +11,26 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import rounding_of, to_tensor
-from .._base.modes import eager, full_precision, is_tracked, plain, untracked
+from .._base.modes import autocast_rounding, eager, full_precision, is_tracked, plain, untracked
+from .._eigen.jacobi import MAX_ORDER, jacobi_eigh
 from .._linalg import spectral
 from .._linalg.dense import eps_of
 from .._linalg.eigh import batched_eigh
 from .._linalg.matrices import require_square, symmetric_tensor, symmetry_tolerance
 from .._linalg.spectral import Spectrum, divided_differences
+from .._verdict.tolerances import ACCURACY, MARGIN
+
+# An eigenvalue, or f at one, is accurate enough with this relative error.
+_ENOUGH = ACCURACY / MARGIN**2
 
 
 @eager
 def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
     """`X f(Λ) Xᵀ` for `A = X Λ Xᵀ`, with two derivatives that are right at and near ties.
 
-    Gradients also reach the tensors that `f` closes over.
+    Gradients also reach the tensors that `f` closes over. Where `f` is sensitive to eigenvalues
+    that are tiny beside the largest, they are found with more digits. One that is negative only by
+    rounding counts as 0 if `f` is not finite there.
 
     Args:
         A: `(..., m, m)`, symmetric.
@@ -42,17 +49,17 @@ def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
                 [0.5000, 1.5000]])
     """
     checks.function(f, "f")
+    rounding = max(rounding_of(A), autocast_rounding())
     with full_precision():
         matrix = to_tensor(A, "A")
         require_square(tuple(matrix.shape), "A")
-        matrix = symmetric_tensor(matrix, "A", symmetry_tolerance(matrix.dtype, rounding_of(A)))
+        matrix = symmetric_tensor(matrix, "A", symmetry_tolerance(matrix.dtype, rounding))
 
         def checked(values: Tensor) -> Tensor:
             return _entrywise(f(values), values)
 
         with untracked():
-            spectrum = _Guarded(*batched_eigh(plain(matrix)), checked)
-            _require_finite(spectrum.levels, spectrum.values, "f")
+            spectrum = _within_domain(_resolved(plain(matrix), checked), rounding)
         result = spectral.matrix_function(matrix, spectrum)
         if is_tracked(matrix) and matrix.numel():
             spectrum.differentiate()
@@ -93,6 +100,43 @@ class _Guarded(Spectrum):
         return super().curvatures(k)
 
 
+def _resolved(matrix: Tensor, f: Callable[[Tensor], Tensor]) -> _Guarded:
+    """By `eigh`; then in float64; then by Jacobi's method, if the rows have unlike units."""
+    spectrum = _Guarded(*batched_eigh(matrix), f)
+    if not _is_blurred(spectrum, eps_of(matrix)):
+        return spectrum
+    if matrix.dtype == torch.float32:
+        values, vectors = batched_eigh(matrix.double())
+        spectrum = _Guarded(values.float(), vectors.float(), f)
+    eps, sizes = torch.finfo(torch.float64).eps, matrix.diagonal(0, -2, -1).abs()
+    graded = (sizes > 0) & (sizes < eps**0.5 * sizes.amax(-1, keepdim=True))
+    if matrix.shape[-1] <= MAX_ORDER and bool(graded.any()) and _is_blurred(spectrum, eps):
+        return _Guarded(*jacobi_eigh(matrix), f)
+    return spectrum
+
+
+def _is_blurred(spectrum: Spectrum, eps: float) -> bool:
+    """Whether the rounding of the largest eigenvalue shows in f at a small one."""
+    values, levels = spectrum.values, spectrum.levels
+    sizes = values.abs()
+    error = eps * sizes.amax(-1, keepdim=True)
+    if not bool((small := _ENOUGH * sizes < error).any()):
+        return False
+    below, above = (plain(spectrum.function(values + sign * error)) for sign in (-1, 1))
+    return bool((small & ~((above - below).abs() <= 2 * _ENOUGH * levels.abs())).any())
+
+
+def _within_domain(spectrum: _Guarded, rounding: float) -> _Guarded:
+    values, lost = spectrum.values, ~spectrum.levels.isfinite()
+    if bool(lost.any()):
+        # Each entry is off by a few roundings, and so an eigenvalue by that share of the norm.
+        allowed = MARGIN * rounding * torch.linalg.vector_norm(values, dim=-1, keepdim=True)
+        values = values.masked_fill(lost & (values < 0) & (values >= -allowed), 0)
+        spectrum = _Guarded(values, spectrum.vectors, spectrum.function)
+        _require_finite(spectrum.levels, values, "f")
+    return spectrum
+
+
 def _entrywise(levels: Any, values: Tensor) -> Tensor:
     if not (isinstance(levels, Tensor) and levels.shape == values.shape) or levels.is_complex():
         raise ValueError(
@@ -103,10 +147,14 @@ def _entrywise(levels: Any, values: Tensor) -> Tensor:
 
 def _require_finite(levels: Tensor, values: Tensor, name: str) -> None:
     if bool((bad := ~levels.isfinite()).any()):
+        # Clear of the rounding of A, of which an eigenvalue at 0 has been given the benefit.
+        norm = float(torch.linalg.vector_norm(values, dim=-1).max()) or 1.0
+        least = MARGIN**2 * torch.finfo(torch.float32).eps * norm
+        shift = 2 * (least + max(-float(values[bad].min()), 0))
         raise ValueError(
             f"{name} is not finite at the eigenvalue {float(values[bad][0]):.6g} of A"
-            f"{checks.locate(bad.any(-1))}. If that should be positive, add a multiple of the "
-            "identity to A, or let f clamp it."
+            f"{checks.locate(bad.any(-1))}. If that should be positive, add {shift:.1e} times the "
+            f"identity to A, or let f begin with .clamp(min={least:.1e})."
         )
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.agreement import agreeing
 from .._base.convert import like_of
-from .._base.modes import eager, full_precision
+from .._base.modes import autocast_rounding, eager, full_precision
 from .._base.solution import Solution, point_of
 from .._eigen.choice import lowest_pairs
 from .._eigen.floor import floor_after
@@ -24,7 +24,6 @@ from .._linalg.sharded import ranks_of
 from .._options import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
-from .lean import Optimum, eigenspace
 from .subspace import Found, SubspaceProblem
 
 
@@ -85,24 +84,18 @@ def principal_subspace(
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
+    checked = partial(symmetric_operators, like_of(point_of(x0)), autocast_rounding())
     with full_precision(), agreeing(ranks_of(A, B, preconditioner)):
         if B is None:
-            field: SubspaceEvaluator = OjaEvaluator(
-                symmetric_operators(like_of(point_of(x0)), A=A), sign
-            )
+            field: SubspaceEvaluator = OjaEvaluator(checked(A=A), sign)
         else:
-            field = pencil = PencilEvaluator(
-                symmetric_operators(like_of(point_of(x0)), A=A, B=B), sign
-            )
+            field = pencil = PencilEvaluator(checked(A=A, B=B), sign)
             pencil.require_definite()
         return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
 
 
 class PrincipalProblem(SubspaceProblem):
     has_values = True
-
-    def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
-        return eigenspace(matrices[0], self.field.sign, self.p)
 
     def pairs_for(self, task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
         return lowest_pairs(task, start)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -46,7 +47,8 @@ class Ties:
     """How close Ritz values may be, and whom to tell if a loss depends on a tie.
 
     `eps` is that of the dtype in which the loss is computed. Ranks that work `together` take no
-    shortcut past a product. `breadth` bounds the distance between any two eigenvalues.
+    shortcut past a product. `breadth` bounds the distance between any two eigenvalues. Ties
+    `are_absent` if all gaps are known to be wide, so that a first derivative need not look.
     """
 
     width: Tensor
@@ -54,6 +56,7 @@ class Ties:
     warn: Callable[[str], None]
     together: bool
     breadth: Tensor | None
+    are_absent: bool
 
     def are_near(self, gaps: Tensor) -> Tensor:
         return are_near(gaps, self.width, self.eps)
@@ -101,6 +104,8 @@ class _RitzValues(torch.autograd.Function):
     @staticmethod
     def forward(rayleigh: Tensor, ties: Ties, rounding: Tensor) -> Tensor:
         values = rayleigh.diagonal(dim1=-2, dim2=-1)
+        if ties.are_absent:
+            return values.clone()
         equal = (_differences(values).abs() <= rounding) | (identity_like(rayleigh) > 0)
         return torch.where(equal, values[..., None, :], 0.0).sum(-1) / equal.sum(-1)
 
@@ -116,6 +121,8 @@ class _RitzValues(torch.autograd.Function):
         if grad is None:
             return None, None, None
         (rayleigh, values), ties = ctx.saved_tensors, ctx.ties
+        if ties.are_absent and not (torch.is_grad_enabled() or in_forward_mode()):
+            return grad.diag_embed(), None, None
         gaps, apart = _differences(values.detach()), identity_like(rayleigh) == 0
         tied = (gaps.abs() <= ties.width) & apart
         even = ctx.first_order
@@ -225,6 +232,8 @@ class _RitzRotation(torch.autograd.Function):
         again = torch.is_grad_enabled() or in_forward_mode()
         first_order = ctx.first_order and to_rotation is None
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
+        if ties.are_absent and to_rotation is None and not again:
+            return to_basis, _turns_over_gaps(x, to_basis, rayleigh, ties.eps), slopes, None
         turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
         turn = rotation.mT @ turn
         pull, turn = sym(turn.detach()), turn - turn.mT
@@ -271,6 +280,14 @@ class _RitzRotation(torch.autograd.Function):
         return x_change @ rotation + x @ turn, turn, passed
 
 
+def _turns_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -> Tensor:
+    turn, size = gram(x, to_x), gram(x.abs(), to_x.abs())
+    turn, values = turn - turn.mT, rayleigh.diagonal(dim1=-2, dim2=-1)
+    # For a loss of the subspace it is only rounding, which a small gap would magnify.
+    rounding = turn.abs() <= (size + size.mT) * (2 * MARGIN**2 * eps)
+    return (turn / _differences(-2 * values)).masked_fill(rounding, 0)
+
+
 def _is_unlucky(pull: Tensor, eps: float) -> Tensor:
     """The pairs whose slopes are equal only because they lie along axes that the loss singles out.
 
@@ -289,3 +306,8 @@ def following(solved: Tensor, diagonal: Tensor, gaps: Tensor, dropped: Tensor) -
     """
     change = diagonal - diagonal.detach()
     return solved + _over(change @ solved - solved @ change, gaps, dropped)
+
+
+# Torch inspects `forward` in each call, which takes longer than a small decomposition does.
+for _function in (_RitzValues, _RitzRotation):
+    vars(_function.forward)["__signature__"] = inspect.signature(_function.forward)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import abc
 import copy
 import math
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -16,34 +15,38 @@ from torch import Tensor
 from .._autograd.adjoint import Adjoint
 from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
-from .._base.modes import in_forward_mode, plain, under_transform, untracked
+from .._base.modes import plain, untracked
 from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of
 from .._eigen.deflation import Deflation, tie_width
 from .._eigen.floor import left_by
-from .._eigen.plan import FEW_STEPS, SMALL_ORDER, next_attempt
+from .._eigen.jacobi import MAX_ORDER
+from .._eigen.plan import FEW_STEPS, SMALL_ORDER
 from .._eigen.task import Budget, Eigenpairs, EigenTask, Method, width_for
 from .._evaluation.attempt import Candidate, Declined, Doubt
+from .._evaluation.host import Host
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
-from .._linalg.augmented import Augmented
+from .._linalg.augmented import Augmented, DenseAugmented
 from .._linalg.dense import noise
 from .._linalg.eigh import batched_eigh
 from .._linalg.matrix_free import MatrixFreeOperator
 from .._linalg.operators import DenseOperator, Operator, StoredOperator
 from .._linalg.sparse import SparseOperator
 from .._options import Options
-from .._settle import conclude, settle
+from .._settle import conclude, final_status, open_doubts, reporter, settle
 from .._solve import empty_solution
+from .._solvers.driver import Tolerance
 from .._solvers.monitor import Monitor
-from .._verdict.subspace import SubspaceVerdict
+from .._verdict.subspace import SubspaceVerdict, is_plainly_resolved
 from .._verdict.tolerances import LEVELS, MARGIN
 from ..manifolds._adapter import checked_space
 from .adapters import MonitoredBudget, as_product
 from .basis import BasisRule
-from .lean import Optimum, lean_solution
 from .ritz import Ties
 from .subspace_answer import (
     Subspace,
     field_of,
+    has_own_derivative,
+    invariant_of,
     rayleigh_at,
     verdict_on,
     warn_of_vanishing_gap,
@@ -63,7 +66,7 @@ class Found:
 
 
 class SubspaceProblem(abc.ABC):
-    """A structured method finds the wanted subspace; the driver verifies and polishes it.
+    """A structured method finds the wanted subspace; it is then checked, and gets its derivative.
 
     Args:
         any_basis, lenient: see `BasisRule`.
@@ -76,6 +79,8 @@ class SubspaceProblem(abc.ABC):
     has_values = False
     # Whether float32 goes on in float64 although its error is within bounds.
     wants_digits = True
+    # Gaps shrink at least as the square of the count, and float32 resolves those above 2e-4.
+    most_in_float32 = 80
     # What the warnings call things, and advise.
     words: ClassVar[dict[str, str]] = {
         "value": "eigenvalue",
@@ -111,10 +116,8 @@ class SubspaceProblem(abc.ABC):
         self.is_given = x0 is not None and not (own_start or isinstance(x0, Solution))
         self.earlier, x0 = x0._resume if isinstance(x0, Solution) else earlier, point_of(x0)
         self.x0, reference = self._frame(x0, "x0"), self._frame(reference, "reference")
-        self.rule, frames = (
-            BasisRule(reference, any_basis, lenient),
-            {"x0": self.x0, "reference": reference},
-        )
+        self.rule = BasisRule(reference, any_basis, lenient)
+        frames = {"x0": self.x0, "reference": reference}
         self.batch = checks.common_batch(
             A=field.batch, **{name: x.shape[:-2] for name, x in frames.items() if x is not None}
         )
@@ -133,10 +136,6 @@ class SubspaceProblem(abc.ABC):
     def find(
         self, start: Tensor | None, tolerance: Tensor | None, budget: Budget
     ) -> Found | Declined: ...
-
-    @abc.abstractmethod
-    def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
-        """The lean way, if it applies."""
 
     def task(
         self, operator: Operator, sign: float, tolerance: Tensor | None, budget: Budget
@@ -177,47 +176,73 @@ class SubspaceProblem(abc.ABC):
     def solve(self) -> Solution:
         if 0 in self.batch:
             return self._empty()
-        return self._solve_lean() or self._solve_in_full()
-
-    def _solve_lean(self) -> Solution | None:
-        field, operators = self.field, self.field.operators
-        dense = [op for op in operators if isinstance(op, DenseOperator) and op.batch == self.batch]
-        ordinary = self.options.are_default and self.precondition is None and field.mass is None
-        # Without a start, one tridiagonal form is quicker than the general solve a little further.
-        single = self.x0 is None and not self.batch and self.like[1].type == "cpu"
-        small = self.m <= SMALL_ORDER * (1 + single) and len(dense) == len(operators)
-        if not (ordinary and small) or under_transform() or in_forward_mode():
-            return None
-        with untracked():
-            optimum = self.find_small([op.values for op in dense])
-        if optimum is None:
-            return None
-        kinds, sign, p, options = (type(self), type(field)), field.sign, self.p, self.options
-        expect_ties = self.expect_ties
-
-        def general(matrices: Sequence[Tensor], reference: Tensor | None) -> Solution:
-            again = kinds[1]([DenseOperator(matrix) for matrix in matrices], sign)
-            return kinds[0](
-                again, p, options, None, reference, expect_ties=expect_ties
-            )._solve_in_full()
-
-        return lean_solution(optimum, [op.weights for op in dense], sign, self.rule, general)
-
-    def _solve_in_full(self) -> Solution:
         with self.options.monitor(self.field, self.batch, self.given_in) as monitor:
-            best = settle(self._with(monitor=monitor), monitor)
-        field, point, values = field_of(best), best.point, None
+            best = self._with(monitor=monitor)._with_retries()
+        field, values = field_of(best), None
         if self.has_values:
             with untracked():
-                rayleigh = field.rayleigh(point.x, point.carry).nan_to_num(0.0, 0.0, 0.0)
-                ritz = self.rule.wants_ritz_vectors
-                values = rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
-                values = field.sign * values
-        finish = partial(self._follow_basis, best)
+                values = field.sign * self._values_of(best)
         options = replace(self.options, adjoint=self._adjoint_for(best))
-        solution = conclude(best, monitor, options, self.tracked, values, finish)
+        own = self.tracked and has_own_derivative(best)
+        finish = partial(self._follow_basis, best, options if own else None)
+        solution = conclude(best, monitor, options, self.tracked and not own, values, finish)
         with untracked():
             return replace(solution, _resume=self._left_by(best))
+
+    def _with_retries(self) -> Subspace:
+        """The quickest method, then float64, then those for values far below the norm."""
+        best, advice = None, ""
+        if not self._needs_digits():
+            with untracked():
+                first = self._attempt()
+            best = None if isinstance(first, Declined) else first
+        if best is not None and best.is_plain:
+            return best
+        if self.like[0] != torch.float64 and (best is None or self._doubts(best)):
+            # In the caller's modes, since gradients must pass through the wider copies.
+            wide = self._in_float64(best)
+            if not isinstance(wide, Declined):
+                return self._with_final_status(_better(wide._with_retries(), best))
+            advice = wide.reason
+        assert best is not None
+        sparse = all(isinstance(operator, SparseOperator) for operator in self.field.operators)
+        offers = {
+            Method.FACTOR: sparse and self.m > SMALL_ORDER,
+            Method.JACOBI: self.m <= MAX_ORDER,
+        }
+        for method in (
+            method for method, fits in offers.items() if fits and method is not self.method
+        ):
+            if best.pairs is None or not self._doubts(best) - {Doubt.DIGITS}:
+                break
+            if method is Method.JACOBI or not best.pairs.factored:
+                with untracked():
+                    best = _better(self._after(best.point.x, self.field, method)._attempt(), best)
+        return self._with_final_status(replace(best, advice=best.advice or advice))
+
+    def _needs_digits(self) -> bool:
+        """Among many values two are all but sure to be too close for a decomposition in float32."""
+        wide = self.p >= self.most_in_float32 and self.m < 96 + 8 * width_for(self.p, self.m)
+        ordinary = self.options.tolerance is None and self.options.solver is None
+        dense = all(isinstance(op, (DenseOperator, DenseAugmented)) for op in self.field.operators)
+        single = self.like[0] == torch.float32 and not self.expect_ties
+        return wide and ordinary and dense and single and self.rule.wants_ritz_vectors
+
+    def _doubts(self, best: Subspace) -> set[Doubt]:
+        # With a tolerance, the user has said what is good enough.
+        with untracked():
+            return set() if self.options.tolerance else open_doubts(best, self.monitor)
+
+    def _with_final_status(self, best: Subspace) -> Subspace:
+        with untracked():
+            return best if best.is_plain else replace(best, status=final_status(best, self.monitor))
+
+    def _values_of(self, best: Subspace) -> Tensor:
+        if best.is_plain and best.pairs is not None:
+            return best.pairs.values[..., 0, : self.p]
+        rayleigh = field_of(best).rayleigh(best.point.x, best.point.carry).nan_to_num(0.0, 0.0, 0.0)
+        ritz = self.rule.wants_ritz_vectors
+        return rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
 
     def _adjoint_for(self, best: Subspace) -> Adjoint:
         """After a loose solve, backward need not find many more digits than x has."""
@@ -233,28 +258,12 @@ class SubspaceProblem(abc.ABC):
         if best.pairs is None:
             return None
         pairs, width = best.pairs, width_for(self.p, self.m)
-        if not self.has_values:
+        if self.m <= SMALL_ORDER or not self.has_values:
             return Resume(pairs.vectors[..., self.p : width].clone())
         return left_by(pairs, self.p, width, self.field.operators, self.field.sign)
 
-    def plan(self, doubts: Collection[Doubt], tried: Sequence[object]) -> Method | str | None:
-        sparse = all(isinstance(operator, SparseOperator) for operator in self.field.operators)
-        if self.options.tolerance is not None:
-            # The user has said what is good enough.
-            doubts = {Doubt.DIGITS}.intersection(doubts)
-        return next_attempt(doubts, tried, self.m, sparse)
-
-    def run(self, attempt: Method, best: Subspace | None) -> Subspace | Declined:
-        if best is None:
-            return self._attempt()
-        if best.pairs is None or attempt is self.method:
-            return Declined()
-        if attempt is Method.FACTOR and best.pairs.factored:
-            return Declined()
-        return self._after(best.point.x, self.field, attempt)._attempt()
-
-    def in_float64(self, best: Subspace | None) -> SubspaceProblem | Declined:
-        """With no answer yet, it is a factor that has asked for float64."""
+    def _in_float64(self, best: Subspace | None) -> SubspaceProblem | Declined:
+        """With no answer yet, it is a wide subspace or a sparse factor that has asked for it."""
         field = self.field.widened()
         if field is None:
             names = (op.name for op in self.field.operators if isinstance(op, MatrixFreeOperator))
@@ -264,8 +273,9 @@ class SubspaceProblem(abc.ABC):
             x = self.x0 if best is None else best.point.x
             x = None if x is None else field.frame(x.double())
         if best is None:
-            return self._after(x, field, Method.FACTOR)._with(options=self.options)
-        return self._after(x, field, None)
+            method = Method.DIRECT if self._needs_digits() else Method.FACTOR
+            return self._after(x, field, method)._with(options=self.options)
+        return self._after(x, field, Method.DIRECT if best.pairs and best.pairs.inverts else None)
 
     def _after(
         self, x: Tensor | None, field: SubspaceEvaluator, method: Method | None
@@ -287,10 +297,10 @@ class SubspaceProblem(abc.ABC):
         solution = empty_solution(self.field.space(x), *stored)
         return replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
 
-    def _judged(self, found: Candidate, pairs: Eigenpairs | None) -> Subspace:
+    def _judged(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
         status, converged = found.status, found.status == Status.CONVERGED
         doubt = torch.where(status == Status.UNRESOLVED, Doubt.ERROR, Doubt.LOST * ~converged)
-        answer = Subspace(**vars(replace(found, doubt=doubt)))
+        answer = replace(found, doubt=doubt)
         if pairs is None:
             return answer
         may_go_on = self.monitor.steps < self.monitor.max_steps
@@ -341,23 +351,57 @@ class SubspaceProblem(abc.ABC):
             field = field.knowing(Deflation(found.pairs))
             if found.pairs.image is not None:
                 field = field.given(x, self.rule.follow(found.x, x, found.pairs.image))
-        best = self._polish(field, x, options)
+        best, pairs = None, found.pairs
+        if options.solver is None and pairs is not None:
+            best = self._measured(field, x, pairs, options.tolerance)
+        if best is not None and best.is_plain:
+            return best
+        if best is None or self._needs_newton(best):
+            best = Subspace(**vars(self._polish(field, x, options)))
+            pairs = pairs and replace(pairs, inverts=False)
         unsure = ~found.settled & (best.status == Status.CONVERGED)
         best = replace(best, status=best.status.masked_fill(unsure, Status.UNRESOLVED))
-        return self._judged(best, found.pairs)
+        return self._judged(best, pairs)
+
+    def _measured(
+        self, field: SubspaceEvaluator, x: Tensor, pairs: Eigenpairs, tolerance: Tolerance | None
+    ) -> Subspace:
+        """With the status that its residual earns."""
+        point = field.evaluate(field.space(x))
+        residual, none = field.residual(point), torch.zeros_like(pairs.settled, dtype=torch.long)
+        self.monitor.begin(point.x, residual)
+        found = partial(
+            Subspace, field, point, doubt=none, residual=residual, steps=none + self.monitor.steps
+        )
+        if pairs.norm is not None and tolerance is None and not self._inaccuracy:
+            gaps = slice(self.p - 1 if self.rule.any_basis else 0, self.p)
+            eps = torch.finfo(self.given_in if self.tracked else x.dtype).eps
+            if is_plainly_resolved(pairs.values, residual, pairs.norm, gaps, eps):
+                return found(status=none, scale=pairs.norm, pairs=pairs, is_plain=True)
+        scale, levels = field.sensitivity(point), LEVELS[x.dtype]
+        size, limit = scale * point.space.length, None
+        # No step gets below the noise of the products.
+        at_noise = residual <= MARGIN**2 * self._inaccuracy * size
+        allowed = torch.where(at_noise, levels.stalled * size, MARGIN * levels.aim * size)
+        if tolerance is not None:
+            asked = tolerance.resolve(residual).maximum(min(tolerance.rtol, levels.aim) * size)
+            allowed = asked.maximum(MARGIN * levels.aim * size) if tolerance.floored else asked
+            limit = None if tolerance.floored else Host.of(point.space).read(allowed)[0]
+        status = torch.where(at_noise, Status.PRECISION_LIMIT, self.monitor.cut_short)
+        return found(
+            status=status.masked_fill(residual <= allowed, Status.CONVERGED),
+            scale=scale,
+            limit=limit,
+        )
+
+    def _needs_newton(self, best: Subspace) -> bool:
+        """Whether a method has ended short of its goal, as with an ill-conditioned B."""
+        missed = (best.status == Status.MAX_STEPS) & self.monitor.allows(best.steps)
+        return bool(missed.any())
 
     def _polish(self, field: SubspaceEvaluator, x: Tensor, options: Options) -> Candidate:
         monitor, before = self.monitor, self.monitor.steps + self.monitor.pending
         problem = options.zeros(field, field.space(x), monitor)
-        if self._inaccuracy:
-            # No step gets below the noise of the products, and each may be dear.
-            best = settle(replace(problem, max_steps=before), monitor)
-            size = best.scale * best.point.space.length
-            at_floor = best.residual <= MARGIN**2 * self._inaccuracy * size
-            if bool(at_floor.all()):
-                allowed = LEVELS[x.dtype].stalled if options.tolerance is None else 0.0
-                met = (best.status == Status.CONVERGED) | (best.residual <= allowed * size)
-                return replace(best, status=Status.PRECISION_LIMIT * ~met)
         best = settle(problem, monitor)
         if monitor.steps == before:
             return best
@@ -398,21 +442,27 @@ class SubspaceProblem(abc.ABC):
     def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
         return self.rule.choose(x, None if is_ritz else lambda: rayleigh_at(self.field, x))
 
-    def _follow_basis(self, best: Subspace, solution: Solution) -> Solution:
-        field, verdict = field_of(best), best.verdict
+    def _follow_basis(self, best: Subspace, own: Options | None, solution: Solution) -> Solution:
+        """`own` are the options for a derivative that x does not have yet."""
+        field, verdict, invariant = field_of(best), best.verdict, None
+        with untracked():
+            width = verdict.column_width if verdict else LEVELS[self.given_in].tie * best.scale
+            if own is not None:
+                fail = reporter(own, solution, self.given_in)
+                invariant = invariant_of(best, self.rule, own.adjoint, fail)
         if self.rule.any_basis:
-            return solution
-        width = verdict.column_width if verdict else LEVELS[self.given_in].tie * best.scale
+            return replace(solution, x=invariant.tracked()[0]) if invariant else solution
         ties = Ties(
             width,
             torch.finfo(self.given_in).eps,
             partial(_warn, self.options.on_failure, self.words, caller()),
             field.ranks is not None,
             self._breadth(solution),
+            best.is_plain,
         )
         if self.tracked and not self.expect_ties and best.pairs and best.edge_width is not None:
             warn_of_vanishing_gap(best.pairs, self.p, best.edge_width, ties.warn)
-        return with_derivatives(best, solution, self.rule, ties, self.tracked)
+        return with_derivatives(best, solution, self.rule, ties, invariant)
 
     def _breadth(self, solution: Solution) -> Tensor | None:
         """A bound on the distance between any two eigenvalues, if the wanted ones give one."""
@@ -436,6 +486,17 @@ class SubspaceProblem(abc.ABC):
                 f"{name} must have shape (..., {self.m}, {self.p}), got {tuple(frame.shape)}."
             )
         return frame
+
+
+def _better(new: Subspace | Declined, old: Subspace | None) -> Subspace:
+    """One method has found the pairs of the whole batch, so an answer is taken whole."""
+    if isinstance(new, Declined) or old is None:
+        kept = old or new
+        assert isinstance(kept, Subspace)
+        return kept
+    with untracked():
+        loses = (new.doubt > old.doubt).any() & (new.doubt >= old.doubt).all()
+        return replace(old, steps=new.steps) if bool(loses) else new
 
 
 def _warn(on_failure: str, words: dict[str, str], place: Place | None, message: str) -> None:

@@ -4,21 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._autograd.adjoint import Adjoint, ImplicitEquation
 from .._autograd.implicit import beyond_first_order
 from .._base import checks
 from .._base.modes import is_tracked, untracked
-from .._base.solution import Solution
+from .._base.solution import Solution, Status
+from .._eigen.deflation import shifted_inverse
 from .._eigen.task import Eigenpairs
 from .._evaluation.attempt import Candidate
 from .._evaluation.subspace import SubspaceEvaluator
+from .._linalg.dense import eps_of, gram, minus_times
 from .._linalg.eigh import batched_eigh
+from .._linalg.linear_map import Product
+from .._linalg.operators import StoredOperator
 from .._verdict.subspace import RitzPairs, SubspaceVerdict, judge_subspace
+from .._verdict.tolerances import ACCURACY, MARGIN
 from .basis import BasisRule
+from .perturbation import Invariant
 from .ritz import Ties, follow_ritz, ritz_values
+
+Fail = Callable[[str], None]
 
 
 @dataclass(frozen=True)
@@ -29,10 +40,8 @@ class Subspace(Candidate):
     verdict: SubspaceVerdict | None = None
     # The gap across which the subspace has no derivative.
     edge_width: Tensor | None = None
-
-    def except_for(self, items: Tensor, earlier: Subspace) -> Subspace:
-        # One method has found the pairs of the whole batch, and the gradient needs them.
-        return self
+    # Whether the gaps are so wide that it has needed no verdict.
+    is_plain: bool = False
 
 
 def field_of(found: Candidate) -> SubspaceEvaluator:
@@ -68,22 +77,85 @@ def verdict_on(
     return judge_subspace(answer, given_in, pairs.is_direct, tracked)
 
 
+def has_own_derivative(best: Subspace) -> bool:
+    """Otherwise it has that of any zero, which follows a closure and any formula for E."""
+    field = field_of(best)
+    stored = all(isinstance(operator, StoredOperator) for operator in field.operators)
+    return stored and field.decouples and field.ranks is None
+
+
+def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) -> Invariant:
+    field, point = field_of(best), best.point
+    operators: Any = field.operators
+    solve = _by_decomposition(best, rule) or _ByIteration(best, adjoint, fail)
+    weight = field.coefficients(point.x, point.carry)[0]
+    rayleigh = field.rayleigh(point.x, point.carry)
+    is_ratio = len(operators) > 1 and field.mass is None
+    return Invariant(operators, is_ratio, weight, point.x.contiguous(), rayleigh, solve)
+
+
+def _by_decomposition(best: Subspace, rule: BasisRule) -> Product | None:
+    """The shifted solve as a division by the gaps, unless rounding or a tie would spoil that."""
+    pairs, x = best.pairs, best.point.x
+    if pairs is None or not pairs.inverts:
+        return None
+    p = x.shape[-1]
+    if not best.is_plain:
+        assert best.edge_width is not None
+        narrow = best.edge_width + MARGIN * (pairs.error + eps_of(x) * best.scale) / ACCURACY
+        if not bool(((pairs.gap(p) > narrow) & (best.status == Status.CONVERGED)).all()):
+            return None
+    if rule.wants_ritz_vectors or rule.any_basis:
+        return partial(shifted_inverse, pairs)
+    turn = gram(x, pairs.vectors[..., :p])
+    return lambda b: shifted_inverse(pairs, b @ turn) @ turn.mT
+
+
+@dataclass
+class _ByIteration:
+    """The shifted solve by a Krylov method, which the pairs precondition."""
+
+    best: Subspace
+    adjoint: Adjoint
+    fail: Fail
+
+    def __call__(self, b: Tensor) -> Tensor:
+        point, mass = self.best.point, field_of(self.best).mass
+        if mass is not None:
+            b = minus_times(b, point.carry[1], gram(point.x, b)) / mass.weights
+        u = -self._equation.solve(point.space.project(b), False, order=1, stage=2)
+        return u if mass is None else minus_times(u, point.x, gram(point.carry[1], u))
+
+    @cached_property
+    def _equation(self) -> ImplicitEquation:
+        best, status = self.best, self.best.status
+        items = status == Status.CONVERGED, status != Status.NON_FINITE
+        return ImplicitEquation(
+            best.field, best.point, best.backward(), self.adjoint, *items, self.fail
+        )
+
+
 def with_derivatives(
-    best: Subspace, solution: Solution, rule: BasisRule, ties: Ties, tracked: bool
+    best: Subspace, solution: Solution, rule: BasisRule, ties: Ties, invariant: Invariant | None
 ) -> Solution:
-    """Give x the derivative of the rule for its basis, and the values theirs."""
-    field, x, verdict = field_of(best), solution.x, best.verdict
-    if solution.values is not None and is_tracked(x):
-        rayleigh = rayleigh_at(field, field.normalized(beyond_first_order(x)))
-        rounding = verdict.rounding_width if verdict else torch.zeros_like(ties.width)
-        values = field.sign * ritz_values(rayleigh, ties, rounding, rule.wants_ritz_vectors)
-        solution = replace(solution, values=values)
-    if tracked:
+    """Give x the derivative of the rule for its basis, and the values theirs.
+
+    Without an `invariant`, x has that of a zero already, if it has any.
+    """
+    field, x, values = field_of(best), solution.x, solution.values
+    if invariant is not None:
+        x, of_x = invariant.tracked()
+        of_values = of_x
+    if is_tracked(x) and values is not None:
+        if invariant is None:
+            of_values = rayleigh_at(field, field.normalized(beyond_first_order(x)))
+        rounding = best.verdict.rounding_width if best.verdict else torch.zeros_like(ties.width)
+        values = field.sign * ritz_values(of_values, ties, rounding, rule.wants_ritz_vectors)
+    if invariant is None and any(operator.may_need_gradient() for operator in field.operators):
         x = field.normalized(x)
-        if rule.wants_ritz_vectors and x.shape[-1] > 1:
-            x, passed = follow_ritz(x, solution.values, rayleigh_at(field, x), ties)
-            solution = replace(solution, values=passed)
-    return replace(solution, x=rule.follow_reference(x))
+    if is_tracked(x) and rule.wants_ritz_vectors and x.shape[-1] > 1:
+        x, values = follow_ritz(x, values, of_x if invariant else rayleigh_at(field, x), ties)
+    return replace(solution, x=rule.follow_reference(x), values=values)
 
 
 def warn_of_vanishing_gap(

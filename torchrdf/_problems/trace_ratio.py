@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,24 +13,25 @@ from torch import Tensor
 from .._base import checks
 from .._base.agreement import agreeing
 from .._base.convert import like_of
-from .._base.modes import eager, full_precision, untracked
+from .._base.modes import autocast_rounding, eager, full_precision, untracked
 from .._base.solution import Solution, point_of
 from .._eigen.choice import lowest_pairs
+from .._eigen.direct import direct
+from .._eigen.plan import SMALL_ON_DEVICE, SMALL_ORDER
 from .._eigen.task import Budget, Eigenpairs, Method, Relay
 from .._evaluation.attempt import Declined
 from .._evaluation.subspace import column_size
 from .._linalg.composite import combine
 from .._linalg.definite import is_definite, is_semidefinite
-from .._linalg.dense import eps_of, orthonormalize, trace_product
+from .._linalg.dense import eps_of, gram, minus_times, orthonormalize, trace_product
 from .._linalg.matrices import symmetric_operators
-from .._linalg.operators import Operator
+from .._linalg.operators import DenseOperator, Operator
 from .._linalg.sharded import ranks_of
 from .._options import AdjointLike, Callback, OnFailure, Options
 from .._solvers.base import Solver
 from .._verdict.tolerances import LEVELS, MARGIN
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator
 from .basis import to_ritz
-from .lean import Optimum, best_ratio
 from .subspace import Found, SubspaceProblem
 
 
@@ -86,8 +86,9 @@ def trace_ratio(
     """
     options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
+    like, rounding = like_of(point_of(x0)), autocast_rounding()
     with full_precision(), agreeing(ranks_of(A, B, C, preconditioner)):
-        field = TraceRatioEvaluator(symmetric_operators(like_of(point_of(x0)), A=A, B=B, C=C), sign)
+        field = TraceRatioEvaluator(symmetric_operators(like, rounding, A=A, B=B, C=C), sign)
         problem = TraceRatioProblem(field, p, options, x0, reference, preconditioner)
         return problem.with_denominator_checked().solve()
 
@@ -104,11 +105,6 @@ class TraceRatioProblem(SubspaceProblem):
             checks.refuse(~is_semidefinite(B), *NOT_DEFINITE)
         return self._with(is_singular=True)
 
-    def find_small(self, matrices: Sequence[Tensor]) -> Optimum | None:
-        if len(matrices) > 2 or self.is_singular:
-            return None
-        return best_ratio(matrices[0], matrices[1], self.field.sign, self.p, self.start())
-
     def find(
         self, start: Tensor | None, tolerance: Tensor | None, budget: Budget
     ) -> Found | Declined:
@@ -120,6 +116,8 @@ class TraceRatioProblem(SubspaceProblem):
         if budget.remaining <= 0:
             return self.unsolved()
         field, has_c = self.field, len(self.field.operators) == 3
+        if tolerance is None and (quick := self._by_decompositions(start, budget)):
+            return quick
         best = state = _State(self, self.start() if start is None else start)
         if self.is_singular and bool(state.vanishes.any()):
             best = state = _State(self, self.random_start())
@@ -182,8 +180,47 @@ class TraceRatioProblem(SubspaceProblem):
         if has_c and not bool((done & (state.cost <= best.cost + state.level)).all()):
             # The driver goes downhill from the best point to a stationary one.
             return Found(best.x, pairs.settled, "scf", None)
+        # The pairs invert the last round's E, which may not be the answer's.
+        inverts = (
+            pairs.inverts
+            and pairs.precondition is None
+            and bool((drift <= MARGIN * state.level).all())
+        )
         pairs = replace(pairs, values=factor * pairs.values, error=factor * pairs.error, image=None)
+        pairs = replace(pairs, inverts=inverts, norm=None)
         return Found(to_ritz(state.x, state.rayleigh), pairs.settled & done, "scf", pairs, True)
+
+    def _by_decompositions(self, start: Tensor | None, budget: Budget) -> Found | None:
+        """Where each round decomposes E, the ratio alone tells when to stop, if it settles."""
+        operators, sign = self.field.operators, self.field.sign
+        dense = [op.values for op in operators if isinstance(op, DenseOperator)]
+        small = self.m <= (SMALL_ORDER if self.like[1].type == "cpu" else SMALL_ON_DEVICE)
+        if (
+            not (small and len(dense) == len(operators) == 2)
+            or self.is_singular
+            or self.method is Method.JACOBI
+        ):
+            return None
+        (A, B), x = dense, self.start() if start is None else start
+        A, level = sign * A, MARGIN * LEVELS[A.dtype].aim
+        ratio = trace_product(x, A @ x) / trace_product(x, B @ x)
+        for _ in range(min(self.max_rounds, budget.remaining - 1)):
+            matrix = torch.addcmul(A, ratio, B, value=-1).nan_to_num(0.0, 0.0, 0.0)
+            pairs = direct(self.task(DenseOperator(matrix), 1.0, None, budget), A.dtype)
+            x = pairs.vectors[..., : self.p]
+            of_a, of_b = A @ x, B @ x
+            denominator = trace_product(x, of_b)
+            ratio, previous = trace_product(x, of_a) / denominator, ratio
+            # From any start the ratio falls, until rounding has the last word.
+            if not bool((previous - ratio > level * ratio.abs()).any()):
+                budget.spend(lambda: x, None, "scf")  # noqa: B023
+                return Found(x, pairs.settled, "scf", _over(pairs, denominator, A, B), True)
+            image = torch.addcmul(of_a, ratio, of_b, value=-1)
+            residual = torch.linalg.matrix_norm(minus_times(image, x, gram(x, image)), keepdim=True)
+            budget.spend(lambda: x, residual / denominator, "scf")  # noqa: B023
+            if budget.remaining <= 0:
+                return Found(x, ~pairs.settled, "scf", None)
+        return None
 
     def _without_vanishing(
         self, pairs: Eigenpairs, new: _State, old: _State
@@ -199,6 +236,21 @@ class TraceRatioProblem(SubspaceProblem):
         vectors = orthonormalize(torch.cat([x, pairs.vectors], -1)[..., : self.m])
         vectors = torch.where(new.vanishes, vectors[..., : pairs.vectors.shape[-1]], pairs.vectors)
         return replace(pairs, vectors=vectors), _State(self, x)
+
+
+def _over(pairs: Eigenpairs, denominator: Tensor, A: Tensor, B: Tensor) -> Eigenpairs:
+    """From the pairs of `A - ratio B` to those of E."""
+    assert pairs.norm is not None
+    of_a, of_b = (matrix.abs().amax((-2, -1), keepdim=True) / denominator for matrix in (A, B))
+    own = pairs.precondition
+    return replace(
+        pairs,
+        values=pairs.values / denominator,
+        error=pairs.error / denominator,
+        # The ratio's derivative has B's rounding over a denominator that may be tiny.
+        norm=(pairs.norm / denominator + of_a) * of_b.clamp(min=1),
+        precondition=own and (lambda r, shifts: own(r, shifts * denominator) * denominator),
+    )
 
 
 class _State:

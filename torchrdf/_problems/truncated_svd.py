@@ -45,10 +45,10 @@ class TruncatedSVD(_Factors):
 
     def __new__(cls, U: Any, S: Any = None, Vh: Any = None) -> Self:
         # An optimiser that loads its state rebuilds each tuple from an iterator over its items.
-        found = super().__new__(cls, *(U if S is None else (U, S, Vh)))
-        if S is None and found.S in _ITERATED:
-            found.solution = replace(_ITERATED[found.S], x=(found.U, found.Vh.mT), values=found.S)
-        return found
+        self = super().__new__(cls, *(U if S is None else (U, S, Vh)))
+        if S is None and self.S in _ITERATED:
+            self.solution = replace(_ITERATED[self.S], x=(self.U, self.Vh.mT), values=self.S)
+        return self
 
     def __iter__(self) -> Iterator[Tensor]:
         if hasattr(self, "solution"):
@@ -192,6 +192,7 @@ class _ByNorm(OjaEvaluator):
 class SingularProblem(PrincipalProblem):
     # Among dozens of values some two are always close, and float64 would triple the time.
     wants_digits = False
+    most_in_float32 = 400
     words: ClassVar[dict[str, str]] = {
         "value": "singular value",
         "values": "Singular values",

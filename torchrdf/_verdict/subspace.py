@@ -78,13 +78,27 @@ def judge_subspace(
     coarse = levels if splits_ties else given
     tie, fine = (level.tie_width(values, sizes) for level in (given, coarse))
     stable = lengths.minimum(MARGIN * levels.aim * sizes)
-    tied = gaps.abs() <= fine + stable
-    error, shifts = _edge_error(answer, gaps, tied, eps * sizes + answer.guard_error)
-    if 0 < gaps.shape[-2] < answer.guards.shape[-2] - values.shape[-1]:
-        # The rest of the spectrum lies past the last guard. If that ties too, no gap is known,
-        # and the answer must be exact for a matrix that differs by rounding.
-        backward = torch.where(lengths <= coarse.stalled * sizes, 0.0, torch.inf)
-        error = error + torch.where(tied[..., -1:, :], backward, lengths / gaps[..., -1:, :].abs())
+    rounding, is_last = eps * sizes + answer.guard_error, rayleigh.dtype == torch.float64
+    # No method improves on a pair that is exact beside its own value, so a gap that it cannot
+    # resolve is a tie. That is how a cut inside a tight cluster ends.
+    is_best = (lengths + rounding <= MARGIN * levels.aim * values.abs()) & is_last
+    blur = is_best * (lengths + rounding) * (MARGIN / ACCURACY)
+
+    def edge_error(tied: Tensor) -> tuple[Tensor, Tensor]:
+        error, shifts = _edge_error(answer, gaps, tied, rounding)
+        if 0 < gaps.shape[-2] < answer.guards.shape[-2] - values.shape[-1]:
+            # The rest of the spectrum lies past the last guard. If that ties too, no gap is known,
+            # and the answer must be exact for a matrix that differs by rounding.
+            backward = torch.where(lengths <= coarse.stalled * sizes, 0.0, torch.inf)
+            past = lengths / gaps[..., -1:, :].abs()
+            error = error + torch.where(tied[..., -1:, :], backward, past)
+        return error, shifts
+
+    error, shifts = edge_error(tied := gaps.abs() <= fine + stable)
+    if is_last and bool((blurred := is_best & ~(error <= ACCURACY)).any()):
+        # The rest of the cluster would give the gradient terms that mean nothing without it.
+        stable = stable.maximum(eps**0.5 * values.abs() * (is_best & blurred.any(-1, keepdim=True)))
+        error, shifts = edge_error(tied := gaps.abs() <= fine + stable)
     resolved = _all(error <= ACCURACY)
 
     both, ties = sizes.maximum(sizes.mT), tie.maximum(tie.mT)
@@ -100,7 +114,7 @@ def judge_subspace(
     return SubspaceVerdict(
         resolved,
         _all(error <= sharp) & _all(~unproven & (gaps > hidden)),
-        _all(distinct | equal),
+        _all(distinct | equal | (apart <= blur.minimum(blur.mT))),
         _all(
             (distinct & (mixing < sharp * apart) & (apart > hidden)) | (equal & (not splits_ties))
         ),
@@ -110,19 +124,22 @@ def judge_subspace(
     )
 
 
-def is_plainly_resolved(values: Tensor, residual: Tensor, norm: Tensor, gaps: slice) -> Tensor:
+def is_plainly_resolved(
+    values: Tensor, residual: Tensor, norm: Tensor, gaps: slice, eps_of_loss: float
+) -> bool:
     """A sufficient test in few operations: the whole residual against the least of some gaps.
 
-    `values` is the whole spectrum `(..., m)`, and the other two are `(...)`.
+    `values` are the matrix's own eigenvalues `(..., 1, k)`, and the other two are `(..., 1, 1)`.
     """
     limits, steps = torch.finfo(norm.dtype), values.diff()[..., gaps]
     # Across a gap below the root of eps, the rounding of the loss would show in the gradient.
-    narrow = max(MARGIN * limits.eps / ACCURACY, limits.eps**0.5)
-    least = steps.amin(-1) if steps.shape[-1] else torch.full_like(norm, torch.inf)
+    narrow = max(MARGIN * limits.eps / ACCURACY, eps_of_loss**0.5)
+    least = steps.amin(-1, keepdim=True) if steps.shape[-1] else torch.full_like(norm, torch.inf)
     room = least.sub_(residual, alpha=1 / ACCURACY).sub_(norm, alpha=narrow)
-    small = torch.add(residual, norm, alpha=-(MARGIN**2) * LEVELS[norm.dtype].aim) <= 0
+    # Some devices use Jacobi's method, which leaves ten times LAPACK's residual.
+    small = residual <= norm * (MARGIN**3 * LEVELS[norm.dtype].aim)
     # Below this, the squares in a norm underflow.
-    return small & (room > limits.tiny**0.4)
+    return bool((small & (room > limits.tiny**0.4)).all())
 
 
 def _edge_error(

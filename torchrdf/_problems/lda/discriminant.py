@@ -14,7 +14,9 @@ from ..._linalg.cholesky import solve_factored
 from ..._linalg.dense import identity_like, orthonormalize, sym, trace_product
 from ..._linalg.operators import DenseOperator
 from ..._options import Options
+from ...fields._oja import OjaEvaluator
 from ...fields._trace_ratio import TraceRatioEvaluator
+from ..principal_subspace import PrincipalProblem
 from ..trace_ratio import TraceRatioProblem
 from .shrinkage import Shrinkage, shrunk
 from .statistics import ClassStatistics, inverse_spread
@@ -75,7 +77,9 @@ class Discriminant:
             whitening = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
             between, within = whitening @ between @ whitening.mT, identity_like(root)
         pair = (between.detach(), within.detach()) if criterion.detached else (between, within)
-        solution = _solve(*pair, criterion.rank, self.warm_start, criterion.options)
+        solution = _solve(
+            pair[: 2 - criterion.fisher], criterion.rank, self.warm_start, criterion.options
+        )
         matrix = whitening.mT @ solution.x if criterion.fisher else solution.x
         return Projection(matrix, between, within, solution)
 
@@ -140,12 +144,13 @@ class Discriminant:
         return weight, torch.where(present, bias, below)
 
 
-def _solve(A: Tensor, B: Tensor, rank: int, start: Tensor | None, options: Options) -> Solution:
-    field = TraceRatioEvaluator([DenseOperator(sym(A)), DenseOperator(sym(B))], -1.0)
-    any_basis = start is not None
+def _solve(pair: tuple[Tensor, ...], rank: int, start: Tensor | None, options: Options) -> Solution:
+    """The best trace ratio of two matrices. Over the identity, that is one's principal subspace."""
+    operators, any_basis = [DenseOperator(sym(matrix)) for matrix in pair], start is not None
+    field = (TraceRatioEvaluator if pair[1:] else OjaEvaluator)(operators, -1.0)
     with untracked():
         start = orthonormalize(start) if start is not None and start.any() else None
     # Absent classes and dead features close the gap in directions that no logit uses.
-    return TraceRatioProblem(
+    return (TraceRatioProblem if pair[1:] else PrincipalProblem)(
         field, rank, options, start, any_basis=any_basis, expect_ties=True, own_start=True
     ).solve()
