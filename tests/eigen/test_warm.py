@@ -51,7 +51,7 @@ def test_an_earlier_solution_that_meets_the_tolerance_takes_one_product(m, dtype
     for matrix, options in ((A, {}), (A, {}), (moved(A, 1e-4), {"atol": 1e-4})):
         widths.clear()
         found = rdf.principal_subspace(matrix, 5, x0=found, **options)
-        assert widths == [4, 12] and found.steps == 0 and error_of(found.x, matrix) < 3e-3
+        assert widths == [4 + 12] and found.steps == 0 and error_of(found.x, matrix) < 3e-3
         close(
             found.residual,
             (matrix @ found.x - found.x * found.values).norm(),
@@ -104,7 +104,7 @@ def test_one_step_a_call_tracks_better_than_a_power_step(dtype, widths):
         widths.clear()
         found = rdf.principal_subspace(A, 24, x0=found, max_steps=1, on_failure="ignore")
         powered = torch.linalg.qr(A @ powered).Q
-        assert len(widths) == 3 and found.steps == 1 and found.status == rdf.Status.MAX_STEPS
+        assert len(widths) == 2 and found.steps == 1 and found.status == rdf.Status.MAX_STEPS
     assert error_of(found.x, A) < 0.3 * error_of(powered, A)
     close(found.x.T @ found.x, torch.eye(24), 1e-5)
 
@@ -213,3 +213,12 @@ def test_exact_guards_do_not_hide_an_eigenvalue_that_has_risen(batch, form, max_
             form(values.diag_embed()), 16, x0=found, max_steps=max_steps, on_failure="ignore"
         )
     close(found.values, values.topk(16).values, 1e-6)
+
+
+@pytest.mark.parametrize(("entry", "cause"), [(torch.nan, "NaN"), (1.0, "not symmetric")])
+def test_a_check_that_rides_on_the_first_product_still_refuses(entry, cause):
+    A = decaying(300)
+    found = rdf.principal_subspace(A, 5)
+    A[7, 200] = entry
+    with pytest.raises(ValueError, match=cause):
+        rdf.principal_subspace(A, 5, x0=found, max_steps=1, on_failure="ignore")

@@ -52,8 +52,10 @@ class Block:
 
     def refresh(self) -> None:
         """Recompute what the steps only update."""
-        basis = orthonormalize_in(self.task.metric, self.basis)
-        image = self.multiply(basis)
+        if (image := self.operator.known_product(basis := self.basis)) is None:
+            image = self.multiply(basis := orthonormalize_in(self.task.metric, basis))
+        else:
+            image = image * (self.task.sign / self.unit)
         values, rotation = small_eigh(sym(gram(basis, image)))
         self.basis, self.image = basis @ rotation, image @ rotation
         self.projected = values.diag_embed()
@@ -116,7 +118,8 @@ def block_method(
 ) -> Eigenpairs | Declined:
     """For a float64 matrix too, float32 as far as it goes, if the run is long enough for a copy."""
     operator, run = task.operator, _Run(task, start is not None, too_slow)
-    vectors = filled(task, start, task.width, operator.dtype)
+    if (vectors := start) is None or operator.known_product(vectors) is None:
+        vectors = filled(task, start, task.width, operator.dtype)
     plain = operator.dtype == torch.float64 and task.precondition is None and task.mass is None
     narrows = plain and task.budget.remaining > run.guard_steps
     if start is not None and (narrows or not may_step):
@@ -203,12 +206,10 @@ class _Run:
         return self.too_slow(steps * width, expected * width)
 
     def _pairs(self, block: Block, settled: Tensor, steps: int) -> Eigenpairs:
-        task, own, vectors, image = (
-            self.task,
-            self.precondition,
-            block.basis[..., : block.width],
-            None,
-        )
+        task = self.task
+        own = self.precondition
+        vectors = block.basis[..., : block.width]
+        image = None
         if steps <= 1 and block.operator is task.operator:
             image = block.image[..., : task.p] * (task.sign * block.unit)
         else:

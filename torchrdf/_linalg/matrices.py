@@ -19,7 +19,7 @@ from .._base.convert import (
     working_dtype,
 )
 from .._base.modes import plain, untracked
-from .dense import sym
+from .dense import orthonormalize, sym
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator
 from .sharded import RowSharded, from_dtensor, is_dtensor
@@ -70,11 +70,12 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
 
 
 def symmetric_operators(
-    like: Like | None = None, rounding: float = 0.0, **matrices: Any
+    like: Like | None = None, rounding: float = 0.0, first: Tensor | None = None, **matrices: Any
 ) -> list[Operator]:
     """Checked operators of one size, device and dtype, leaving out a C that is None.
 
-    They may have been computed with more `rounding` than their dtype has.
+    They may have been computed with more `rounding` than their dtype has. The check of a large
+    dense A rides on its product with the span of `first`, if a method will begin with that.
     """
     given = {name: matrix for name, matrix in matrices.items() if name != "C" or matrix is not None}
     for matrix in given.values():
@@ -82,15 +83,24 @@ def symmetric_operators(
             like = working_dtype(matrix.dtype), matrix.device
             break
     operators = {name: as_operator(matrix, name, like) for name, matrix in given.items()}
-    first_name, first = next(iter(operators.items()))
+    first_name, leading = next(iter(operators.items()))
     for name, operator in operators.items():
-        require_device(operator.device, first.device, name)
-        if operator.size != first.size:
+        require_device(operator.device, leading.device, name)
+        if operator.size != leading.size:
             raise ValueError(
-                f"{name} has shape {operator.shape}, but {first_name} has shape {first.shape}."
+                f"{name} has shape {operator.shape}, but {first_name} has shape {leading.shape}."
             )
     checks.common_batch(**{name: operator.batch for name, operator in operators.items()})
     dtype = functools.reduce(torch.promote_types, (op.dtype for op in operators.values()))
+    if first is not None and isinstance(leading, DenseOperator) and leading.size > _SMALL:
+        fits = (first.dtype, first.device, first.shape[:-1]) == (
+            dtype,
+            leading.device,
+            leading.shape[:-1],
+        )
+        if fits:
+            with untracked():
+                leading.probe_beside(orthonormalize(first))
     return [
         cast_to(_symmetrized(operator, name, max(rounding, rounding_of(given[name]))), dtype, name)
         for name, operator in operators.items()

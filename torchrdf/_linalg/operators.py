@@ -112,6 +112,15 @@ class Operator(abc.ABC):
         with untracked():
             return self.multiply(self.probe_vectors())
 
+    def probe_beside(self, x: Tensor) -> None:
+        """Take the probe in one pass with the product with `x`, which is then `known`."""
+        with untracked():
+            both = self.multiply(torch.cat([x, self.probe_vectors()], -1))
+            self.known, self.probe = (x, both[..., : x.shape[-1]]), both[..., x.shape[-1] :].clone()
+
+    def known_product(self, x: Tensor) -> Tensor | None:
+        return self.known[1] if self.known is not None and self.known[0] is x else None
+
     @cached_property
     def magnitude(self) -> Tensor:
         """About the root mean square of the eigenvalues, as `(*batch, 1, 1)`."""

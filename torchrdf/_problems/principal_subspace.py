@@ -6,12 +6,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._base import checks
 from .._base.agreement import agreeing
 from .._base.convert import like_of
-from .._base.modes import autocast_rounding, eager, full_precision
+from .._base.modes import autocast_rounding, eager, full_precision, plain, untracked
 from .._base.solution import Solution, point_of
 from .._eigen.choice import lowest_pairs
 from .._eigen.floor import floor_after
@@ -87,11 +88,20 @@ def principal_subspace(
     checked = partial(symmetric_operators, like_of(point_of(x0)), autocast_rounding())
     with full_precision(), agreeing(ranks_of(A, B, preconditioner)):
         if B is None:
-            field: SubspaceEvaluator = OjaEvaluator(checked(A=A), sign)
+            field: SubspaceEvaluator = OjaEvaluator(checked(_block_of(x0), A=A), sign)
         else:
             field = pencil = PencilEvaluator(checked(A=A, B=B), sign)
             pencil.require_definite()
         return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
+
+
+def _block_of(x0: Any) -> Tensor | None:
+    """An earlier answer with its guards."""
+    if not (isinstance(x0, Solution) and x0._resume and isinstance(x0.x, Tensor)):
+        return None
+    with untracked():
+        x, guards = plain(x0.x), x0._resume.guards
+        return torch.cat([x, guards.to(x)], -1) if guards.shape[:-1] == x.shape[:-1] else None
 
 
 class PrincipalProblem(SubspaceProblem):

@@ -111,7 +111,8 @@ class _RitzValues(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.ties, ctx.first_order = inputs[1], True
+        # It takes no product, so TF32 cannot reach it.
+        ctx.ties, ctx.first_order, ctx.guards_itself = inputs[1], True, True
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(inputs[0], output)
         ctx.save_for_forward(inputs[0], output)

@@ -159,6 +159,10 @@ class SubspaceProblem(abc.ABC):
         """The block that a method begins with."""
         if start is None or self.earlier is None or start is not self.x0:
             return start
+        # The check of the input may have taken this block's product already.
+        known = self.field.operators[0].known
+        if known is not None and known[0].shape == (*self.batch, self.m, width_for(self.p, self.m)):
+            return known[0]
         guards = self.earlier.guards.to(start).expand(*self.batch, -1, -1)
         return torch.cat([start, guards], -1)
 
