@@ -19,7 +19,9 @@ _TWO_SIDED, _NO = 2, 0
 def jacobi(task: EigenTask) -> Eigenpairs:
     values, vectors = jacobi_eigh(task.sign * task.operator.to_dense())
     values, vectors = (part.expand(*task.batch, -1, -1) for part in (values[..., None, :], vectors))
-    return Eigenpairs(values, vectors, flag_like(values, True), "jacobi", is_direct=True)
+    return Eigenpairs(
+        values, vectors, flag_like(values, True), "jacobi", is_direct=True, inverts=True
+    )
 
 
 def jacobi_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

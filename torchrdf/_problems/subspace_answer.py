@@ -19,7 +19,7 @@ from .._eigen.deflation import shifted_inverse
 from .._eigen.task import Eigenpairs
 from .._evaluation.attempt import Candidate
 from .._evaluation.subspace import SubspaceEvaluator
-from .._linalg.dense import eps_of, gram, minus_times
+from .._linalg.dense import gram, minus_times
 from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import Product
 from .._linalg.operators import StoredOperator
@@ -102,7 +102,7 @@ def _by_decomposition(best: Subspace, rule: BasisRule) -> Product | None:
     p = x.shape[-1]
     if not best.is_plain:
         assert best.edge_width is not None
-        narrow = best.edge_width + MARGIN * (pairs.error + eps_of(x) * best.scale) / ACCURACY
+        narrow = best.edge_width + MARGIN * pairs.error / ACCURACY
         if not bool(((pairs.gap(p) > narrow) & (best.status == Status.CONVERGED)).all()):
             return None
     if rule.wants_ritz_vectors or rule.any_basis:
