@@ -366,3 +366,12 @@ def test_a_star_whose_eigenvalues_are_opposite(m, largest):
     # The second is one of many zeros with no terms to give it a size, and may count as unresolved.
     values = rdf.principal_subspace(A.to_sparse(), 2, largest=largest, on_failure="ignore").values
     close(values, [(m - 1) ** 0.5 * (1 if largest else -1), 0])
+
+
+@pytest.mark.parametrize("threads", [1, 8])
+def test_a_short_run_is_right_on_any_number_of_threads(threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    A = decaying(900)
+    found = rdf.principal_subspace(A, 2)
+    assert found.method == "lanczos"
+    close(projector(found.x), projector(eigenspace(A, 2)))

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
-from .._base.switches import scipy_threads
+from .._base.switches import serial_scipy
 from .._evaluation.attempt import Declined
 from .._linalg.dense import noise, orthonormalize
 from .._linalg.sparse import SparseOperator
@@ -33,6 +33,8 @@ class ShortLanczos:
     between_looks = 3
     # The first vectors span the outlying eigenvectors, along which rounding grows at every step.
     early = 12
+    # Reading half the matrix is worth this many threads. SciPy's own would fight with torch's.
+    threads_of_symv = 2
 
     def __init__(self, task: EigenTask, most: int) -> None:
         self.task, operator = task, task.operator
@@ -40,6 +42,9 @@ class ShortLanczos:
         self._multiply: Callable[[np.ndarray], np.ndarray]
         if isinstance(operator, SparseOperator):
             self._multiply = (operator.to_scipy() * (task.sign / self.unit)).__matmul__
+        elif torch.get_num_threads() > self.threads_of_symv:
+            dense, factor = operator.to_dense(), task.sign / self.unit
+            self._multiply = lambda v: dense.mv(torch.from_numpy(v)).mul_(factor).numpy()
         else:
             matrix = operator.to_dense().numpy().T
             product = scipy.linalg.get_blas_funcs("symv", dtype=matrix.dtype)
@@ -54,7 +59,7 @@ class ShortLanczos:
         if start is not None:
             share = float(task.level(start.dtype)) / self.unit
             first = start[:, :p].sum(1).numpy() + share * first
-        with scipy_threads(0 if (dense := task.operator.stored()) is None else dense.numel()):
+        with serial_scipy:
             for values, mix, sizes in self._looks(first):
                 residual = float(np.linalg.norm(sizes[:p]))
                 if not residual > self.goal > 0:
