@@ -69,6 +69,15 @@ def test_pieces_give_nearly_the_probabilities_of_one_fit():
     assert (whole - pieces).abs().max() < 0.025
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e20])
+def test_the_temperature_is_the_same_in_any_unit_of_the_weights(unit):
+    plain, scaled = (
+        rdf.nn.LDAHead(64, 10).fit(IMAGES, LABELS, torch.full(LABELS.shape, weight)).eval()(IMAGES)
+        for weight in (1.0, unit)
+    )
+    close(scaled, plain, 1e-3)
+
+
 def test_many_classes_make_no_array_larger_than_some_rows_of_logits():
     class Largest(TorchDispatchMode):
         size = 0

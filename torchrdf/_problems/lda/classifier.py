@@ -287,7 +287,8 @@ def _with_slopes(
     novelty: Tensor | None,
 ) -> RunningState:
     """`slopes` are sums over `samples`, with the weights `targets`."""
-    weights = targets.sum(1)
+    # As shares, whose squares neither overflow nor vanish.
+    weights, slopes = targets.sum(1) / samples.divisor, slopes / samples.divisor
     total, squares = samples.pool(torch.stack([weights.sum(), weights.square().sum()]))
     news = 1.0 if novelty is None else batch.samples.mean(novelty)[0]
     count = news * total.square() / nonzero(squares)
