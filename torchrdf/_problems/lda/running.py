@@ -191,23 +191,27 @@ def joined(
         # As in a Kalman filter, drift adds to each estimate's variance, the inverse of its memory.
         classes = classes.reciprocal().add(rate, alpha=_MEAN_DRIFT).reciprocal()
         within = within.reciprocal().addcdiv(rate, size, value=_COVARIANCE_SHARE**2).reciprocal()
-    values = (
-        classes,
-        within,
-        trends,
-        count,
-        moments,
-        motion,
-        recent + samples.priors,
-        *shrinkage,
-        *review,
-    )
     # Logits from before the features began or ceased to move had quite another shrinkage.
-    held_out = state.held_out.masked_fill(
-        state.sharpness > 0 if moving else state.sharpness == 0, 0
-    )
-    rest = state.slopes, held_out, torch.zeros_like(state.drift), seen
-    return RunningState(*statistics, *values, *rest), novelty
+    outdated = state.sharpness > 0 if moving else state.sharpness == 0
+    return RunningState(
+        *statistics,
+        class_memory=classes,
+        within_memory=within,
+        class_trends=trends,
+        sample_count=count,
+        moments=moments,
+        motion=motion,
+        recent_weights=recent + samples.priors,
+        shrinkage_level=shrinkage[0],
+        ridges=shrinkage[1],
+        shrinkage_share=review[0],
+        sharpness=review[1],
+        unreviewed=review[2],
+        slopes=state.slopes,
+        held_out=state.held_out.masked_fill(outdated, 0),
+        drift=torch.zeros_like(state.drift),
+        seen=seen,
+    ), novelty
 
 
 def _change_of_mix(batch: Batch, size: Tensor) -> Tensor:
