@@ -41,7 +41,7 @@ def shifted_inverse(pairs: Eigenpairs, b: Tensor) -> Tensor:
     if pairs.precondition is None:
         return u
     rest = pairs.precondition(minus_times(b, known, gram(known, b)), values)
-    return minus_times(rest.add_(u), known, gram(known, rest - u))
+    return minus_times(rest, known, gram(known, rest)).add_(u)
 
 
 @dataclass(frozen=True)

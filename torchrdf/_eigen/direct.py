@@ -12,11 +12,15 @@ from .task import Eigenpairs, EigenTask, flag_like
 from .tridiagonal import Tridiagonal
 
 
+def is_few(width: int, order: int) -> bool:
+    """For a smaller matrix, or more pairs, the tridiagonal form's calls cost more than `eigh`."""
+    return order >= 96 + 8 * width
+
+
 def uses_subset(task: EigenTask) -> bool:
-    """For a smaller matrix, or more pairs, the many calls would cost more than `eigh` does."""
     operator = task.operator
     on_cpu = operator.device.type == "cpu" and operator.stored() is not None
-    return on_cpu and not task.batch and operator.size >= 96 + 8 * task.width
+    return on_cpu and not task.batch and is_few(task.width, operator.size)
 
 
 def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:

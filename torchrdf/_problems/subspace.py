@@ -18,6 +18,7 @@ from .._base.convert import require_room, rounding_of, to_tensor
 from .._base.modes import plain, untracked
 from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of
 from .._eigen.deflation import Deflation, tie_width
+from .._eigen.direct import is_few
 from .._eigen.floor import left_by
 from .._eigen.jacobi import MAX_ORDER
 from .._eigen.plan import FEW_STEPS, SMALL_ORDER
@@ -206,7 +207,8 @@ class SubspaceProblem(abc.ABC):
             # In the caller's modes, since gradients must pass through the wider copies.
             wide = self._in_float64(best)
             if not isinstance(wide, Declined):
-                return self._with_final_status(_better(wide._with_retries(), best))
+                found = wide._with_retries()
+                return self._with_final_status(found if best is None else _better(found, best))
             advice = wide.reason
         assert best is not None
         sparse = all(isinstance(operator, SparseOperator) for operator in self.field.operators)
@@ -226,7 +228,7 @@ class SubspaceProblem(abc.ABC):
 
     def _needs_digits(self) -> bool:
         """Among many values two are all but sure to be too close for a decomposition in float32."""
-        wide = self.p >= self.most_in_float32 and self.m < 96 + 8 * width_for(self.p, self.m)
+        wide = self.p >= self.most_in_float32 and not is_few(width_for(self.p, self.m), self.m)
         ordinary = self.options.tolerance is None and self.options.solver is None
         dense = all(isinstance(op, (DenseOperator, DenseAugmented)) for op in self.field.operators)
         single = self.like[0] == torch.float32 and not self.expect_ties
@@ -492,12 +494,10 @@ class SubspaceProblem(abc.ABC):
         return frame
 
 
-def _better(new: Subspace | Declined, old: Subspace | None) -> Subspace:
+def _better(new: Subspace | Declined, old: Subspace) -> Subspace:
     """One method has found the pairs of the whole batch, so an answer is taken whole."""
-    if isinstance(new, Declined) or old is None:
-        kept = old or new
-        assert isinstance(kept, Subspace)
-        return kept
+    if isinstance(new, Declined):
+        return old
     with untracked():
         loses = (new.doubt > old.doubt).any() & (new.doubt >= old.doubt).all()
         return replace(old, steps=new.steps) if bool(loses) else new
