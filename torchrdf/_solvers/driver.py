@@ -157,9 +157,9 @@ class Driver:
             unsure = (self.status == Status.PRECISION_LIMIT.value) & is_blind
             open_ = (_gave_up(self.status) | unsure) & (self.search.steps < self.max_steps)
             open_ = (self.status == RUNNING) | (open_ & ~self.fading)
+            if stage.only_unsuited:
+                open_ = open_ & (self.status == UNSUITED)
             if self.monitor.stopped or not host.any(open_):
-                break
-            if stage.only_unsuited and not host.any(open_ := open_ & (self.status == UNSUITED)):
                 continue
             (self._search_afresh if stage.from_start else self._search)(stage, open_)
             if host.all(self.status == CONVERGED):
