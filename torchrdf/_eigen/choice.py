@@ -17,7 +17,7 @@ from .._linalg.factor import Structure, factor_maker
 from .._linalg.sparse import SparseOperator
 from .block import block_method
 from .chebyshev import Chebyshev
-from .direct import direct, from_few_rows, uses_subset
+from .direct import direct, from_few_rows, is_reduced
 from .items import item_by_item
 from .jacobi import MAX_ORDER, jacobi
 from .lanczos import lanczos
@@ -28,6 +28,7 @@ from .shift_invert import shift_invert
 from .short import ShortLanczos
 from .sketch import Sketch
 from .task import Eigenpairs, EigenTask, Method
+from .tridiagonal import is_few
 
 SINGLE, DOUBLE = torch.float32, torch.float64
 # Off the CPU, a factor on the host must save this many products with the block.
@@ -242,7 +243,8 @@ def _direct_cost(task: EigenTask) -> float:
     for all eigenvectors.
     """
     m = task.operator.size
-    weight = (0.5 if uses_subset(task) else 0.9) * (1 if _single_suffices(task) else 1.8)
+    few = is_reduced(task) and is_few(task.width, m)
+    weight = (0.5 if few else 0.9) * (1 if _single_suffices(task) else 1.8)
     step = m * m * max(task.width, 16) + 3e7 / max(math.prod(task.batch), 1)
     return weight * m * m * (m + 500) / step
 

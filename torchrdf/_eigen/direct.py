@@ -9,18 +9,17 @@ import torch
 from .._linalg.dense import eps_of, power_of_two
 from .._linalg.eigh import batched_eigh
 from .task import Eigenpairs, EigenTask, flag_like
-from .tridiagonal import Tridiagonal
+from .tridiagonal import Tridiagonal, is_few
+
+# Below this order, the calls of the tridiagonal form cost more than `eigh` does.
+_LEAST_REDUCED = 160
 
 
-def is_few(width: int, order: int) -> bool:
-    """For a smaller matrix, or more pairs, the tridiagonal form's calls cost more than `eigh`."""
-    return order >= 96 + 8 * width
-
-
-def uses_subset(task: EigenTask) -> bool:
+def is_reduced(task: EigenTask) -> bool:
+    """Whether the pairs come from the tridiagonal form."""
     operator = task.operator
     on_cpu = operator.device.type == "cpu" and operator.stored() is not None
-    return on_cpu and not task.batch and is_few(task.width, operator.size)
+    return on_cpu and not task.batch and operator.size >= _LEAST_REDUCED
 
 
 def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
@@ -31,10 +30,13 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
         unit = power_of_two(operator.magnitude)
         matrix = torch.mul(matrix, 1 / unit, out=torch.empty_like(matrix, dtype=dtype))
     matrix, inverse = matrix.to(dtype) if task.sign > 0 else -matrix.to(dtype), None
-    form = Tridiagonal(matrix, task.width) if uses_subset(task) else None
+    # With all vectors at hand, backward is two products. Many shifted solves would cost more.
+    wants_all = task.for_gradient and not is_few(task.width, operator.size)
+    count = operator.size if wants_all else task.width
+    form = Tridiagonal(matrix, count) if is_reduced(task) else None
     if form is not None and form.is_apart(task.p):
-        values, vectors, norm = form.values[None, :-1], form.x, form.norm
-        inverse = form.shifted_inverse
+        values, vectors, norm = form.values[None], form.x, form.norm
+        inverse = form.shifted_inverse if count < operator.size else None
     else:
         values, vectors = batched_eigh(matrix)
         values = values[..., None, :].expand(*task.batch, -1, -1)

@@ -31,7 +31,10 @@ from .._verdict.tolerances import LEVELS, MARGIN
 from .choice import lowest_pairs
 from .plan import FEW_STEPS, SMALL_ORDER
 from .task import Budget, Eigenpairs, EigenTask, Method, Relay, ShiftedInverse, flag_like
-from .tridiagonal import Tridiagonal
+from .tridiagonal import Tridiagonal, is_few
+
+# The relative error that squaring may add to a gradient.
+_INVERSE_ERROR = 1e-8
 
 
 class Way(enum.Enum):
@@ -57,7 +60,8 @@ def ways(
     # Forming it costs as much as `short / (4 k)` steps on its products.
     forms = short <= (SMALL_ORDER if brief else 256 * max(k, 16))
     # Beyond this, reducing it takes longer than the dozens of products that backward would.
-    if inverts and forms and short > SMALL_ORDER and short**2 <= 80 * max(k, 16) * long:
+    reduces = short > SMALL_ORDER and short**2 <= 80 * max(k, 16) * long
+    if inverts and forms and reduces and is_few(k, short):
         return Way.REDUCED_GRAM, Way.LAPACK
     return Way.FORMED_GRAM if forms else Way.GRAM_PRODUCTS, Way.LAPACK
 
@@ -100,9 +104,9 @@ def _solved(task: EigenTask, start: Tensor | None) -> Eigenpairs:
 
 def _reduced(task: EigenTask) -> Eigenpairs:
     form = Tridiagonal(task.sign * task.operator.to_dense(), task.width)
-    values = form.values[None, :-1]
+    values = form.values[None]
     found = Eigenpairs(values, form.x, flag_like(values, True), "direct", is_direct=True)
-    return replace(found, precondition=form.shifted_inverse)
+    return replace(found, precondition=form.shifted_inverse, inverts=True)
 
 
 def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
@@ -142,7 +146,11 @@ def _by_gram(
     eps = eps_of(pairs.values) if found.exact else torch.finfo(torch.float32).eps
     # Within this ratio, squaring costs the last value at most half of its digits.
     first, last = pairs.values[..., :1], pairs.values[..., p - 1 : p]
-    return replace(pairs, is_direct=found.is_direct), bool((last <= eps**0.25 * first).all())
+    # The Gram matrix's inverse is exact enough if its rounding is far below its gap.
+    gap = (last.square() - pairs.values[..., p : p + 1].square()) / first.square()
+    flags = (last <= eps**0.25 * first).all(), (eps <= gap * _INVERSE_ERROR).all()
+    harmless, sharp = torch.stack(flags).tolist()
+    return replace(pairs, inverts=found.inverts and found.exact and sharp), harmless
 
 
 class _Unsquaring(Relay):

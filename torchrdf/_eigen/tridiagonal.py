@@ -1,4 +1,4 @@
-"""A few eigenpairs of one matrix on the CPU, and its shifted inverse, from its tridiagonal form.
+"""The lowest eigenpairs of a matrix on the CPU, and its shifted inverse, by its tridiagonal form.
 
 Reducing the matrix is a third of the work of `eigh` or less, and all that follows is linear in its
 entries. It works on NumPy arrays, whose small operations are the quicker.
@@ -15,8 +15,13 @@ from torch import Tensor
 from .._base.switches import scipy_threads, serial_scipy
 
 
+def is_few(count: int, order: int) -> bool:
+    """Whether inverse iteration finds so many pairs sooner than divide and conquer finds all."""
+    return order >= 96 + 8 * count
+
+
 class Tridiagonal:
-    """`A = Q T Qᵀ`. `values` has the lowest `p + 1` eigenvalues, and `x` the lowest `p` vectors."""
+    """`A = Q T Qᵀ`. `values` and `x` are the lowest `p` eigenpairs."""
 
     # LAPACK's work space, in columns, which lets it reduce the matrix by panels.
     panel = 32
@@ -39,11 +44,15 @@ class Tridiagonal:
 
     def _pairs(self, eps: float) -> tuple[np.ndarray, np.ndarray]:
         unit = self._norm or 1.0
-        bands, count = (self._diagonal / unit, self._beside / unit), self.p + 1
+        bands, count = (self._diagonal / unit, self._beside / unit), self.p
+        if not is_few(count, len(self._diagonal)):
+            values, vectors = scipy.linalg.eigh_tridiagonal(*bands, check_finite=False)
+            self._converged = True
+            return unit * values[:count], vectors[:, :count]
         _, values, blocks, ends, lost = lapack.dstebz(*bands, 2, 0, 0, 1, count, eps / 16, "B")
         vectors, failed = lapack.dstein(*bands, values[:count], blocks, ends)
         order, self._converged = values[:count].argsort(), not (lost or failed)
-        return unit * values[order], vectors[:, order[:-1]]
+        return unit * values[order], vectors[:, order]
 
     def _times_q(self, block: np.ndarray, transpose: str) -> np.ndarray:
         block = block.astype(self._tau.dtype)
@@ -54,8 +63,9 @@ class Tridiagonal:
 
     def is_apart(self, count: int) -> bool:
         """Whether no tie runs from value `count` to the last. Such a tie needs all pairs."""
-        gap = self._lowest[-2] - self._lowest[count - 1]
-        return self._converged and bool(gap > self.tie * np.finfo(self._x.dtype).eps * self._norm)
+        gap = self._lowest[-1] - self._lowest[count - 1]
+        is_wide = bool(gap > self.tie * np.finfo(self._x.dtype).eps * self._norm)
+        return self._converged and (is_wide or self.p == len(self._x))
 
     def shifted_inverse(self, r: Tensor, shifts: Tensor) -> Tensor:
         """Of A less a shift for each column, outside the span of `x`."""

@@ -18,11 +18,11 @@ from .._base.convert import require_room, rounding_of, to_tensor
 from .._base.modes import plain, untracked
 from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of
 from .._eigen.deflation import Deflation, tie_width
-from .._eigen.direct import is_few
 from .._eigen.floor import left_by
 from .._eigen.jacobi import MAX_ORDER
 from .._eigen.plan import FEW_STEPS, SMALL_ORDER
 from .._eigen.task import Budget, Eigenpairs, EigenTask, Method, width_for
+from .._eigen.tridiagonal import is_few
 from .._evaluation.attempt import Candidate, Declined, Doubt
 from .._evaluation.host import Host
 from .._evaluation.subspace import GRASSMANN, SubspaceEvaluator
@@ -228,11 +228,16 @@ class SubspaceProblem(abc.ABC):
 
     def _needs_digits(self) -> bool:
         """Among many values two are all but sure to be too close for a decomposition in float32."""
-        wide = self.p >= self.most_in_float32 and not is_few(width_for(self.p, self.m), self.m)
+        order = self._decomposed_order
+        wide = self.p >= self.most_in_float32 and not is_few(width_for(self.p, order), order)
         ordinary = self.options.tolerance is None and self.options.solver is None
         dense = all(isinstance(op, (DenseOperator, DenseAugmented)) for op in self.field.operators)
         single = self.like[0] == torch.float32 and not self.expect_ties
         return wide and ordinary and dense and single and self.rule.wants_ritz_vectors
+
+    @property
+    def _decomposed_order(self) -> int:
+        return self.m
 
     def _doubts(self, best: Subspace) -> set[Doubt]:
         # With a tolerance, the user has said what is good enough.

@@ -192,7 +192,6 @@ class _ByNorm(OjaEvaluator):
 class SingularProblem(PrincipalProblem):
     # Among dozens of values some two are always close, and float64 would triple the time.
     wants_digits = False
-    most_in_float32 = 400
     words: ClassVar[dict[str, str]] = {
         "value": "singular value",
         "values": "Singular values",
@@ -207,6 +206,10 @@ class SingularProblem(PrincipalProblem):
         (whole,) = self.field.operators
         assert isinstance(whole, Augmented)
         return whole
+
+    @property
+    def _decomposed_order(self) -> int:
+        return min(self.whole.rows, self.whole.columns)
 
     def pairs_for(self, task: EigenTask, start: Tensor | None) -> Eigenpairs:
         return top_triplets(task, start)
