@@ -194,6 +194,9 @@ class StoredOperator(Operator):
 
 
 class DenseOperator(StoredOperator):
+    # With more columns, a product takes longer than adding a matrix to its transpose.
+    wide = 64
+
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix, matrix.shape)
         # A symmetric matrix is its own transpose, so either order in memory needs no copy.
@@ -218,6 +221,9 @@ class DenseOperator(StoredOperator):
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
         u, v = torch.broadcast_tensors(0.5 * u, v)
+        if u.shape[-1] > self.wide:
+            half = u @ v.mT
+            return (half + half.mT).sum_to_size(self.shape)
         return (torch.cat([u, v], -1) @ torch.cat([v, u], -1).mT).sum_to_size(self.shape)
 
     def multiply_change(self, change: Tensor, x: Tensor) -> Tensor:

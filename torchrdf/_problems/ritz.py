@@ -236,7 +236,8 @@ class _RitzRotation(torch.autograd.Function):
         if ties.are_absent and to_rotation is None and not again:
             return to_basis, _turns_over_gaps(x, to_basis, rayleigh, ties.eps), slopes, None
         turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
-        turn = rotation.mT @ turn
+        # The rotation is the identity, and counts only for its derivative.
+        turn = rotation.mT @ turn if again else turn
         pull, turn = sym(turn.detach()), turn - turn.mT
         gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
         dropped, near = gaps.abs() <= ties.width, ties.are_near(gaps)
@@ -262,9 +263,10 @@ class _RitzRotation(torch.autograd.Function):
             dropped = dropped | (near & (turn.detach().abs() <= MARGIN**4 * ties.eps * terms))
         turn = 0.5 * (turn - turn.detach() * found.rounding)
         inner = _over(turn, gaps, dropped)
-        if again:
-            blocks = rotation.mT @ sym(rayleigh) @ rotation * (near | found.rounding)
-            inner = following(inner, blocks, gaps, dropped)
+        if not again:
+            return to_basis, inner, slopes, None
+        blocks = rotation.mT @ sym(rayleigh) @ rotation * (near | found.rounding)
+        inner = following(inner, blocks, gaps, dropped)
         return to_basis @ rotation.mT, rotation @ inner @ rotation.mT, slopes, None
 
     @staticmethod

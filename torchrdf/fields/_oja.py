@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._base.modes import may_track
 from .._evaluation.subspace import Derivative, SubspaceEvaluator, column_size
 from .._linalg.dense import gram, minus_times, sym
 from .._linalg.operators import Operator
@@ -41,6 +42,7 @@ class Oja(SubspaceField):
 
 class OjaEvaluator(SubspaceEvaluator):
     decouples = True
+    _last: tuple[Tensor, Tensor] | None = None
 
     def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
         return (self.sign,)
@@ -48,11 +50,19 @@ class OjaEvaluator(SubspaceEvaluator):
     # These apply the sign last, which saves a copy of the product.
 
     def value(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        value = minus_times(products[0], x, gram(x, products[0]))
+        value = minus_times(products[0], x, self._projected(x, products[0]))
         return value if self.sign > 0 else value.neg_()
 
     def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        return self.sign * sym(gram(x, products[0]))
+        return self.sign * sym(self._projected(x, products[0]))
+
+    def _projected(self, x: Tensor, image: Tensor) -> Tensor:
+        """`XᵀAX`. The last is kept, since for many columns it costs as much as `AX`."""
+        if may_track():
+            return gram(x, image)
+        if self._last is None or self._last[0] is not image:
+            self._last = image, gram(x, image)
+        return self._last[1]
 
     def size(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
         return self.operators[0].magnitude.maximum(column_size(products[0]))
