@@ -22,6 +22,7 @@ ORDER = [
     "_autograd",
     "_options",
     "_settle",
+    "_graph",
     "_parts",
     "_solve",
     "_check_field",

@@ -81,6 +81,13 @@ class Options:
             checks.flag(progress, "progress"),
         )
 
+    def named(self) -> dict[str, Any]:
+        """What `check` was given."""
+        given = self.tolerance
+        atol, rtol = (None, None) if given is None else (given.atol, given.rtol)
+        watchers = self.on_failure, self.callback, self.progress
+        return named_options(self.solver, atol, rtol, self.max_steps, self.adjoint, *watchers)
+
     def preconditioned(self, preconditioner: Any) -> Options:
         checks.function(preconditioner, "preconditioner", optional=True)
         return self if preconditioner is None else replace(self, preconditioner=preconditioner)
@@ -121,6 +128,25 @@ class Options:
         x = tuple(part.to(dtype) for part in x) if isinstance(x, tuple) else x.to(dtype)
         values, cost = (t if t is None else t.to(dtype) for t in (solution.values, solution.cost))
         return replace(solution, x=x, values=values, cost=cost)
+
+
+def named_options(
+    solver: Any,
+    atol: Any,
+    rtol: Any,
+    max_steps: Any,
+    adjoint: Any,
+    on_failure: Any,
+    callback: Any,
+    progress: Any,
+) -> dict[str, Any]:
+    """The unchecked arguments of `Options.check`, in a form that a graph can hold if any can."""
+    if isinstance(adjoint, Adjoint):
+        own = adjoint.preconditioner
+        adjoint = {"rtol": adjoint.rtol, "max_steps": adjoint.max_steps, "preconditioner": own}
+    limits = {"atol": atol, "rtol": rtol, "max_steps": max_steps, "adjoint": adjoint}
+    watchers = {"on_failure": on_failure, "callback": callback, "progress": progress}
+    return {"solver": solver, **limits, **watchers}
 
 
 def _call_outside(callback: Callback, outward: Callable[[Tensor], Any], at: Progress) -> Any:

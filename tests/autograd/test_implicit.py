@@ -325,8 +325,9 @@ def test_transforms_agree_with_autograd(name):
 @pytest.mark.parametrize("name", ["solve", "closure", "subspace", "mean"])
 def test_what_cannot_be_given_is_an_error(name):
     function, point = entry_points()[name]
-    with pytest.raises(NotImplementedError, match="leading batch dimensions"):
-        torch.func.vmap(function)(torch.stack([point, point]))
+    if name in ("solve", "closure"):
+        with pytest.raises(NotImplementedError, match="leading batch dimensions"):
+            torch.func.vmap(function)(torch.stack([point, point]))
     with pytest.raises(NotImplementedError, match="Forward mode over forward mode"):
         torch.func.jacfwd(torch.func.jacfwd(function))(point)
     with pytest.raises(NotImplementedError, match="is_grads_batched"):

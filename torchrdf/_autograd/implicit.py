@@ -18,9 +18,9 @@ import torch
 from torch import Tensor
 
 from .._base.modes import (
-    forward_mode_depth,
     in_forward_mode,
     map_by_loop,
+    require_one_forward_mode,
     require_unbatched_gradient,
     uncompiled,
     under_transform,
@@ -33,11 +33,7 @@ def attach(
     equation: ImplicitEquation, anchor: Tensor, value: Tensor, healthy: Tensor | None
 ) -> Tensor:
     """The zero, differentiable. `value` is the field at `anchor`, with its graph."""
-    if forward_mode_depth() > 1:
-        raise NotImplementedError(
-            "Forward mode over forward mode cannot pass through a solve. "
-            "Use torch.func.hessian, which is jacfwd over jacrev."
-        )
+    require_one_forward_mode()
     space, field = equation.space, equation.field
     highest_order = 2 if field.differentiable else 1
     first = _Implicit.apply(value, None, _Use(equation, 1, highest_order))

@@ -22,8 +22,12 @@ _AUTOCAST_DEVICES = "cpu", "cuda", "mps", "xpu"
 _TOP_HOOKS = "_C._autograd._top_saved_tensors_default_hooks"
 _HOOKS_ARE_ON = "Saved-tensor hooks are on."
 
+_WHAT_GRAPHS_TAKE = (
+    "take the eigenproblems, the SVD and the SPD mean of dense tensors, with no solver, callback "
+    "or preconditioner"
+)
 VMAP_ADVICE = (
-    "vmap cannot run a solve, because each problem takes its own number of steps. "
+    f"vmap cannot run this solve. It can {_WHAT_GRAPHS_TAKE}. "
     "Put the problems in leading batch dimensions instead."
 )
 
@@ -37,7 +41,8 @@ def eager(function: Function, name: str = "") -> Function:
     name = name or function.__qualname__.removesuffix(".forward")
     refusal = (
         f"torchrdf's {name} cannot be traced or exported, because the steps of a solve depend "
-        "on its input. Call it outside the traced part. An LDAHead exports after head.eval()."
+        f"on its input. Call it outside the traced part. Graphs {_WHAT_GRAPHS_TAKE}; and an "
+        "LDAHead after head.eval()."
     )
 
     @functools.wraps(function)
@@ -58,12 +63,18 @@ def uncompiled(reason: str) -> Callable[[Function], Function]:
 
 def is_recording() -> bool:
     """Whether `jit.trace`, `torch.export` or `make_fx` is recording operations, not values."""
+    if is_dynamo_compiling():
+        return False
     if PRIVATE.tracing_state() is not None:
         return True
     return PRIVATE.dispatch_modes() > 0 and any(
         PRIVATE.dispatch_mode(key) is not None
         for key in (torch._C._TorchDispatchModeKey.FAKE, torch._C._TorchDispatchModeKey.PROXY)
     )
+
+
+def is_exporting() -> bool:
+    return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
 
 
 @contextmanager
@@ -94,7 +105,9 @@ def full_precision() -> AbstractContextManager[Any]:
 
     A checkpoint would otherwise repeat the whole solve for each product with the Jacobian.
     """
-    return _leave_autocast_and_hooks() if in_autocast() or _has_hooks() else exact_products
+    return (
+        _leave_autocast_and_hooks() if in_autocast() or has_saved_tensor_hooks() else exact_products
+    )
 
 
 def untracked() -> AbstractContextManager[Any]:
@@ -106,13 +119,20 @@ def in_autocast() -> bool:
     return any(map(torch.is_autocast_enabled, _AUTOCAST_DEVICES))
 
 
+def autocast_dtype(device: str) -> str | None:
+    """Its name in torch, if autocast is on."""
+    is_on = device in _AUTOCAST_DEVICES and torch.is_autocast_enabled(device)
+    return str(torch.get_autocast_dtype(device)).removeprefix("torch.") if is_on else None
+
+
 def autocast_rounding() -> float:
     """The machine epsilon of the coarsest autocast that is on, or 0."""
     devices = filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES)
     return max((torch.finfo(torch.get_autocast_dtype(name)).eps for name in devices), default=0.0)
 
 
-def _has_hooks() -> bool:
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def has_saved_tensor_hooks() -> bool:
     if has(_TOP_HOOKS):
         return PRIVATE.top_hooks(True) is not None
     try:
@@ -138,7 +158,7 @@ def _leave_autocast_and_hooks() -> Iterator[None]:
             while (hooks := PRIVATE.top_hooks(True)) is not None:
                 PRIVATE.pop_hooks()
                 stack.callback(PRIVATE.push_hooks, *hooks)
-        elif _has_hooks():
+        elif has_saved_tensor_hooks():
             # Only the innermost hooks act, so a pair that does nothing masks the others.
             stack.enter_context(
                 torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda t: t)
@@ -159,6 +179,7 @@ def _leave_all_modes() -> Iterator[None]:
         yield
 
 
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def under_transform() -> bool:
     """Whether a `torch.func` transform is running."""
     return PRIVATE.transform() is not None
@@ -172,10 +193,27 @@ def in_forward_mode() -> bool:
     return _forward_level() >= 0 and PRIVATE.forward_grad_enabled()
 
 
-def forward_mode_depth() -> int:
-    return _depth("Jvp")
+def has_dual_level() -> bool:
+    return _forward_level() >= 0
 
 
+def require_one_forward_mode() -> None:
+    """Torch would silently give a Function's second derivative as zero."""
+    if _depth("Jvp") > 1:
+        raise NotImplementedError(
+            "Forward mode over forward mode cannot pass through a solve. "
+            "Use torch.func.hessian, which is jacfwd over jacrev."
+        )
+
+
+def is_mapped(tensor: Tensor) -> bool:
+    """Whether a `vmap` maps over `tensor`."""
+    if is_dynamo_compiling() or not under_transform():
+        return False
+    return any(map(PRIVATE.is_batched, layers_of(tensor)))
+
+
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def under_vmap() -> bool:
     return _depth("Vmap") > 0
 
@@ -203,16 +241,21 @@ def is_tracked(tensor: Tensor) -> bool:
     return in_forward_mode() and forward_ad.unpack_dual(tensor).tangent is not None
 
 
+def needs_gradient(tensor: Tensor) -> bool:
+    """In reverse mode. Unlike for `is_tracked`, a `vmap` alone does not count."""
+    return torch.is_grad_enabled() and any(layer.requires_grad for layer in layers_of(tensor))
+
+
 def in_backward() -> bool:
     """Whether autograd is running, as it is when a checkpoint repeats a forward pass."""
-    return bool(PRIVATE.backward_pass() != -1)
+    return not is_dynamo_compiling() and bool(PRIVATE.backward_pass() != -1)
 
 
 def may_be_repeated() -> bool:
     """Whether an activation checkpoint, of either kind, may be running this forward pass."""
     # Forward mode is off inside any autograd Function, and `no_grad` leaves it on.
     in_function = not (PRIVATE.forward_grad_enabled() or torch.is_inference_mode_enabled())
-    return in_function or _has_hooks()
+    return in_function or has_saved_tensor_hooks()
 
 
 def backward_position() -> tuple[int, int]:

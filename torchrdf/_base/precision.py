@@ -86,7 +86,8 @@ def exactly(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     with exact_products, torch.autograd.set_multithreading_enabled(False):
         result = function(*args, **kwargs)
     x, others = getattr(result, "x", result), [getattr(result, n, None) for n in ("values", "cost")]
-    _guard_nodes([*(x if isinstance(x, tuple) else [x]), *others], first)
+    parts = x.values() if isinstance(x, dict) else x if isinstance(x, tuple) else [x]
+    _guard_nodes([*parts, *others], first)
     return result
 
 

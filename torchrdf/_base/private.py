@@ -14,6 +14,7 @@ import torch
 import torch._functorch.pyfunctorch
 import torch.autograd.forward_ad
 import torch.utils._python_dispatch
+import torch.utils._pytree
 from torch import Tensor
 
 _REQUIRED = object()
@@ -22,7 +23,7 @@ _REQUIRED = object()
 def _call(path: str, feature: str, default: Any = _REQUIRED) -> Any:
     find = operator.attrgetter(path)
 
-    def call(*args: Any) -> Any:
+    def call(*args: Any, **kwargs: Any) -> Any:
         try:
             function: Callable[..., Any] = find(torch)
         except AttributeError:
@@ -32,7 +33,7 @@ def _call(path: str, feature: str, default: Any = _REQUIRED) -> Any:
                 f"torchrdf cannot support {feature} with torch {torch.__version__}, "
                 f"which lacks torch.{path}."
             ) from None
-        return function(*args)
+        return function(*args, **kwargs)
 
     return staticmethod(call)
 
@@ -46,6 +47,7 @@ def has(path: str) -> bool:
 
 
 _FUNC, _TRACING, _CHECKPOINTS = "torch.func", "tracing and export", "activation checkpointing"
+_GRAPHS = "a solve inside torch.compile, vmap or export"
 
 
 class PRIVATE:
@@ -72,6 +74,10 @@ class PRIVATE:
     push_hooks = _call("_C._autograd._push_saved_tensors_default_hooks", _CHECKPOINTS)
     backward_pass = _call("_C._current_graph_task_id", _CHECKPOINTS, -1)
     backward_node = _call("_C._current_autograd_node", _CHECKPOINTS)
+
+    exclude_key = _call("_C._SetExcludeDispatchKeyGuard", _GRAPHS)
+    below_autograd = _call("_C._AutoDispatchBelowAutograd", _GRAPHS)
+    name_tuple = _call("utils._pytree._register_namedtuple", _GRAPHS, None)
 
     next_node_number = _call("_C._autograd._get_sequence_nr", "TF32", 0)
     after_backward = _call("autograd.Variable._execution_engine.queue_callback", "TF32", None)

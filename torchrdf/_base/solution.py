@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .checks import locate
-from .modes import plain
+from .modes import is_mapped, plain
 
 # A line of the user's: its file, number and module, and the warnings that it has had.
 Place = tuple[str, int, str, dict[Any, Any]]
@@ -171,8 +171,9 @@ class Solution:
         status: `(*batch,)`, the values of `Status`.
         residual: `(*batch,)`, the norm of the field, freshly evaluated at `x`.
         steps: `(*batch,)`, steps taken.
-        evaluations: calls of the field, each for the whole batch, probes included.
-        history (History): residual and phase by step.
+        evaluations: calls of the field, each for the whole batch, probes included. None in a
+            graph, that is under `torch.compile`, `vmap` or export.
+        history (History): residual and phase by step. None in a graph.
         values: `(*batch, p)`, the eigenvalues from `principal_subspace`, the most extreme first,
             with a gradient. Otherwise None.
         cost: `(*batch,)`, the cost at `x` from `minimize`, with a gradient. Otherwise None.
@@ -197,11 +198,14 @@ class Solution:
     history: History = field(repr=False)
     values: Tensor | None = None
     cost: Tensor | None = None
-    _resume: Resume | None = field(default=None, repr=False, compare=False)
+    # In a graph it is only the guards.
+    _resume: Resume | Tensor | None = field(default=None, repr=False, compare=False)
 
     @property
     def method(self) -> str:
-        """The methods that ran, in order, such as "prp+newton"."""
+        """The methods that ran, in order, such as "prp+newton"; in a graph, "unknown"."""
+        if self.history is None:
+            return "unknown"
         names = [name for phase in self.history.phase for name in phase.split("+")]
         return "+".join(name for name in dict.fromkeys(names) if name != "start") or "start"
 
@@ -220,10 +224,9 @@ class Solution:
 
     def detach(self) -> Solution:
         """A copy that holds no graph."""
-        values, cost = (t if t is None else plain(t).clone() for t in (self.values, self.cost))
-        x: Any = self.x
-        x = tuple(plain(part).clone() for part in x) if isinstance(x, tuple) else plain(x).clone()
-        return replace(self, x=x, values=values, cost=cost)
+        report = self.converged, self.status, self.residual, self.steps, self.evaluations
+        x, values, cost = _detached(self.x), _detached(self.values), _detached(self.cost)
+        return Solution(x, *report, self.history, values, cost, self._resume)
 
     def to(self, *args: Any, **kwargs: Any) -> Solution:
         """A copy on another device or in another floating dtype, as `nn.Module.to` would move it.
@@ -235,6 +238,14 @@ class Solution:
         """
         moved: Solution = _moved(self, args, kwargs)
         return moved
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_detached(part) for part in value)
+    if value is None:
+        return None
+    return (value.detach() if is_mapped(value) else plain(value)).clone()
 
 
 def _moved(value: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -252,6 +263,11 @@ def _moved(value: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
 
 # They hold only tensors, numbers and strings, so `torch.load` can build them with no risk.
 torch.serialization.add_safe_globals([Solution, History, Resume])
+
+
+def resume_of(start: Any) -> Resume | None:
+    left = start._resume if isinstance(start, Solution) else None
+    return Resume(left) if isinstance(left, Tensor) else left
 
 
 def point_of(start: Any) -> Any:

@@ -69,9 +69,12 @@ class Tridiagonal:
 
     def shifted_inverse(self, r: Tensor, shifts: Tensor) -> Tensor:
         """Of A less a shift for each column, outside the span of `x`."""
+        # Several blocks go side by side.
+        rows = r.movedim(-2, 0)
+        values = np.tile(shifts[0].double().numpy(), r.shape[:-2].numel())
         with serial_scipy, np.errstate(all="ignore"):
-            solved = self._across(r.numpy(), shifts[0].double().numpy())
-        return torch.from_numpy(solved).neg_().nan_to_num_(0.0, 0.0, 0.0)
+            solved = torch.from_numpy(self._across(rows.flatten(1).numpy(), values))
+        return solved.neg_().nan_to_num_(0.0, 0.0, 0.0).reshape(rows.shape).movedim(0, -2)
 
     def _across(self, block: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each column times the inverse of its value less A, outside the span of `x`."""

@@ -92,12 +92,16 @@ class Spectrum:
     @cached_property
     def _derivatives(self) -> list[Tensor]:
         with untracked(), torch.enable_grad():
-            at = self.values.clone().requires_grad_()
-            found = [self.function(at.clone())]
-            for _ in range(2):
-                total = found[-1].sum() + 0 * at.sum()
-                found += torch.autograd.grad(total, at, create_graph=True)
-        return [plain(derivative) for derivative in found[1:]]
+            return list(map(plain, two_derivatives(self.function, self.values)))
+
+
+def two_derivatives(function: Callable[[Tensor], Tensor], values: Tensor) -> list[Tensor]:
+    """Of a function that acts on each entry, by autograd."""
+    at = values.clone().requires_grad_()
+    found = [function(at.clone())]
+    for _ in range(2):
+        found += torch.autograd.grad(found[-1].sum() + 0 * at.sum(), at, create_graph=True)
+    return found[1:]
 
 
 def divided_differences(

@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.convert import rounding_of, to_tensor
+from .._base.convert import rounding_of, to_tensor, working_dtype
 from .._base.modes import (
     eager,
     full_precision,
@@ -26,7 +27,10 @@ from .._evaluation.attempt import Candidate
 from .._evaluation.black_box import BlackBox
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.karcher import Karcher, SPDKarcher
-from .._options import AdjointLike, Callback, OnFailure, Options
+from .._graph.kernel import Kernel, Named
+from .._graph.operator import needs_operator, through_operator
+from .._graph.solutions import REPORT, blank_like, blank_report, report_of, solution_from
+from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._settle import conclude, settle
 from .._solve import empty_solution
 from .._solvers.base import Solver
@@ -40,6 +44,7 @@ from ..manifolds._adapter import (
     resolve_manifold,
     space_at,
 )
+from ..manifolds._geoopt import geoopt
 from ..manifolds._geoopt_spaces import CustomSpace
 from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace, StiefelSpace
 from ..manifolds._space import Space
@@ -49,7 +54,6 @@ from .spd_mean import centred, lean_mean, symmetric_points
 _CANDIDATE_POINTS = 8
 
 
-@eager
 def karcher_mean(
     points: Any,
     manifold: Any = None,
@@ -94,8 +98,55 @@ def karcher_mean(
         >>> rdf.karcher_mean(points).x.diagonal()
         tensor([2.5000, 0.5000])
     """
-    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
-    return find_mean(points, manifold, weights, point_of(x0), options)
+    options = named_options(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    x0 = point_of(x0)
+    found = mean_in_graph(points, manifold, weights, x0, options)
+    return found or _eagerly(points, manifold, weights, x0, **options)
+
+
+def mean_in_graph(
+    points: Any, manifold: Any, weights: Any, x0: Any, options: dict[str, Any]
+) -> Solution | None:
+    """None in eager mode, and for other points than SPD matrices."""
+    if not needs_operator(points, weights, x0):
+        return None
+    manifold = getattr(points, "manifold", None) if manifold is None else manifold
+    is_geoopts = type(manifold) is geoopt.SymmetricPositiveDefinite
+    if not (
+        manifold is None
+        or type(manifold) is SPD
+        or (is_geoopts and manifold.default_metric.name == "AIM")
+    ):
+        return None
+    if isinstance(weights, (list, tuple)) and isinstance(points, Tensor):
+        weights = torch.tensor(weights, dtype=working_dtype(points.dtype), device=points.device)
+    found = through_operator(_KERNEL, points=points, weights=weights, x0=x0, **options)
+    return None if found is None else solution_from(found, found["x"])
+
+
+@partial(eager, name="karcher_mean")
+def _eagerly(points: Any, manifold: Any, weights: Any, x0: Any, **options: Any) -> Solution:
+    return find_mean(points, manifold, weights, x0, Options.check(**options))
+
+
+def _kernel(points: Tensor, weights: Tensor | None, x0: Tensor | None, **options: Any) -> Named:
+    solution = _eagerly(points, SPD(), weights, x0, **options)
+    return {"x": solution.x, **report_of(solution)}
+
+
+def _blank(points: Tensor, **_: Any) -> Named:
+    like, batch = blank_like(points), points.shape[:-3]
+    return {"x": like.new_empty(*batch, *points.shape[-2:]), **blank_report(like, batch)}
+
+
+_KERNEL = Kernel(
+    "karcher_mean",
+    _kernel,
+    _blank,
+    {"points": 3, "weights": 1, "x0": 2},
+    ("x", *REPORT),
+    smooth=("points", "weights", "x"),
+)
 
 
 def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Options) -> Solution:

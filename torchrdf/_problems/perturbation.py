@@ -19,10 +19,10 @@ import torch
 from torch import Tensor
 
 from .._base.modes import (
-    forward_mode_depth,
     full_precision,
     in_forward_mode,
     map_by_loop,
+    require_one_forward_mode,
     require_unbatched_gradient,
     uncompiled,
     under_transform,
@@ -42,6 +42,7 @@ class Invariant:
 
     Attributes:
         shifted_solve: from b to the U across the subspace with `E U - B U R = b` there.
+        is_direct: whether that takes no steps, and so takes many b in a leading dimension.
     """
 
     operators: Sequence[StoredOperator]
@@ -50,14 +51,11 @@ class Invariant:
     x: Tensor
     rayleigh: Tensor
     shifted_solve: Callable[[Tensor], Tensor]
+    is_direct: bool
 
     def tracked(self) -> tuple[Tensor, Tensor]:
         """`x` and `rayleigh`, with two derivatives in the operators' entries."""
-        if forward_mode_depth() > 1:
-            raise NotImplementedError(
-                "Forward mode over forward mode cannot pass through a solve. "
-                "Use torch.func.hessian, which is jacfwd over jacrev."
-            )
+        require_one_forward_mode()
         found: tuple[Tensor, Tensor] = _Subspace.apply(self, *(op.weights for op in self.operators))
         return found
 
@@ -205,7 +203,10 @@ class _ShiftedSolve(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
-        return map_by_loop(_ShiftedSolve.apply, info.batch_size, in_dims, *args)
+        b, witness, at, order = args
+        if not at.is_direct or in_dims[0] is None:
+            return map_by_loop(_ShiftedSolve.apply, info.batch_size, in_dims, *args)
+        return _ShiftedSolve.apply(b.movedim(in_dims[0], 0), witness, at, order), 0
 
 
 # Torch inspects `forward` in each call, which takes longer than a small decomposition does.

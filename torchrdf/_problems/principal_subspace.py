@@ -13,7 +13,7 @@ from .._base import checks
 from .._base.agreement import agreeing
 from .._base.convert import like_of
 from .._base.modes import autocast_rounding, eager, full_precision, plain, untracked
-from .._base.solution import Solution, point_of
+from .._base.solution import Solution, point_of, resume_of
 from .._eigen.choice import lowest_pairs
 from .._eigen.floor import floor_after
 from .._eigen.task import Budget, Eigenpairs, EigenTask
@@ -22,13 +22,13 @@ from .._evaluation.pencil import PencilEvaluator
 from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.matrices import symmetric_operators
 from .._linalg.sharded import ranks_of
-from .._options import AdjointLike, Callback, OnFailure, Options
+from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
+from .frame_kernels import frame_kernel, solve_for_frame
 from .subspace import Found, SubspaceProblem
 
 
-@eager
 def principal_subspace(
     A: Any,
     p: int,
@@ -83,7 +83,24 @@ def principal_subspace(
         >>> top.values, top.x.T
         (tensor([2.5000]), tensor([[0.7071, 0.7071]]))
     """
-    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    options = named_options(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    options.update(largest=largest, preconditioner=preconditioner)
+    found = solve_for_frame(_KERNEL, p, x0, reference, options, A=A, B=B)
+    return found or _eagerly(A=A, B=B, p=p, x0=x0, reference=reference, **options)
+
+
+@partial(eager, name="principal_subspace")
+def _eagerly(
+    A: Any,
+    B: Any,
+    p: int,
+    x0: Any,
+    reference: Any,
+    largest: bool,
+    preconditioner: Any,
+    **given: Any,
+) -> Solution:
+    options = Options.check(**given)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
     checked = partial(symmetric_operators, like_of(point_of(x0)), autocast_rounding())
     with full_precision(), agreeing(ranks_of(A, B, preconditioner)):
@@ -95,12 +112,15 @@ def principal_subspace(
         return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
 
 
+_KERNEL = frame_kernel("principal_subspace", _eagerly, "AB", ("x", "values"))
+
+
 def _block_of(x0: Any) -> Tensor | None:
     """An earlier answer with its guards."""
-    if not (isinstance(x0, Solution) and x0._resume and isinstance(x0.x, Tensor)):
+    if (resume := resume_of(x0)) is None or not isinstance(x0.x, Tensor):
         return None
     with untracked():
-        x, guards = plain(x0.x), x0._resume.guards
+        x, guards = plain(x0.x), resume.guards
         return torch.cat([x, guards.to(x)], -1) if guards.shape[:-1] == x.shape[:-1] else None
 
 

@@ -16,7 +16,7 @@ from .._autograd.adjoint import Adjoint
 from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
 from .._base.modes import plain, untracked
-from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of
+from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of, resume_of
 from .._eigen.deflation import Deflation, tie_width
 from .._eigen.floor import left_by
 from .._eigen.jacobi import MAX_ORDER
@@ -115,7 +115,7 @@ class SubspaceProblem(abc.ABC):
             raise ValueError(f"p must be between 1 and m = {self.m}, got {self.p}.")
         self.like, self.given_in = (first.dtype, first.device), first.dtype
         self.is_given = x0 is not None and not (own_start or isinstance(x0, Solution))
-        self.earlier, x0 = x0._resume if isinstance(x0, Solution) else earlier, point_of(x0)
+        self.earlier, x0 = resume_of(x0) or earlier, point_of(x0)
         self.x0, reference = self._frame(x0, "x0"), self._frame(reference, "reference")
         self.rule = BasisRule(reference, any_basis, lenient)
         frames = {"x0": self.x0, "reference": reference}

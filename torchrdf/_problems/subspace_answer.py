@@ -87,11 +87,13 @@ def has_own_derivative(best: Subspace) -> bool:
 def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) -> Invariant:
     field, point = field_of(best), best.point
     operators: Any = field.operators
-    solve = _by_decomposition(best, rule) or _ByIteration(best, adjoint, fail)
+    direct = _by_decomposition(best, rule)
+    solve = direct or _ByIteration(best, adjoint, fail)
     weight = field.coefficients(point.x, point.carry)[0]
     rayleigh = field.rayleigh(point.x, point.carry)
     is_ratio = len(operators) > 1 and field.mass is None
-    return Invariant(operators, is_ratio, weight, point.x.contiguous(), rayleigh, solve)
+    x = point.x.contiguous()
+    return Invariant(operators, is_ratio, weight, x, rayleigh, solve, direct is not None)
 
 
 def _by_decomposition(best: Subspace, rule: BasisRule) -> Product | None:

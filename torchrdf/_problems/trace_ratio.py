@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,15 +28,15 @@ from .._linalg.dense import eps_of, gram, minus_times, orthonormalize, trace_pro
 from .._linalg.matrices import symmetric_operators
 from .._linalg.operators import DenseOperator, Operator
 from .._linalg.sharded import ranks_of
-from .._options import AdjointLike, Callback, OnFailure, Options
+from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.base import Solver
 from .._verdict.tolerances import LEVELS, MARGIN
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator
 from .basis import to_ritz
+from .frame_kernels import frame_kernel, solve_for_frame
 from .subspace import Found, SubspaceProblem
 
 
-@eager
 def trace_ratio(
     A: Any,
     B: Any,
@@ -84,13 +85,34 @@ def trace_ratio(
         >>> rdf.trace_ratio(torch.ones(2, 2), torch.diag(torch.tensor([4.0, 3.0])), 1).x.T
         tensor([[0.6000, 0.8000]])
     """
-    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    options = named_options(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    options.update(largest=largest, preconditioner=preconditioner)
+    found = solve_for_frame(_KERNEL, p, x0, reference, options, A=A, B=B, C=C)
+    return found or _eagerly(A=A, B=B, C=C, p=p, x0=x0, reference=reference, **options)
+
+
+@partial(eager, name="trace_ratio")
+def _eagerly(
+    A: Any,
+    B: Any,
+    C: Any,
+    p: int,
+    x0: Any,
+    reference: Any,
+    largest: bool,
+    preconditioner: Any,
+    **given: Any,
+) -> Solution:
+    options = Options.check(**given)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
     like, rounding = like_of(point_of(x0)), autocast_rounding()
     with full_precision(), agreeing(ranks_of(A, B, C, preconditioner)):
         field = TraceRatioEvaluator(symmetric_operators(like, rounding, A=A, B=B, C=C), sign)
         problem = TraceRatioProblem(field, p, options, x0, reference, preconditioner)
         return problem.with_denominator_checked().solve()
+
+
+_KERNEL = frame_kernel("trace_ratio", _eagerly, "ABC", ("x",))
 
 
 class TraceRatioProblem(SubspaceProblem):

@@ -14,13 +14,26 @@ from torch.utils.weak import WeakIdKeyDictionary
 from .._base import checks
 from .._base.convert import like_of, require_room, to_tensor
 from .._base.modes import eager, full_precision, plain, untracked
+from .._base.private import PRIVATE
 from .._base.solution import Solution, point_of
 from .._eigen.singular import Sides, top_triplets
-from .._eigen.task import Eigenpairs, EigenTask
+from .._eigen.task import Eigenpairs, EigenTask, width_for
 from .._evaluation.evaluator import Point
+from .._graph.kernel import Kernel, Named
+from .._graph.operator import needs_operator, through_operator
+from .._graph.solutions import (
+    REPORT,
+    blank_like,
+    blank_report,
+    guards_in,
+    guards_of,
+    report_of,
+    resumed,
+    solution_from,
+)
 from .._linalg.augmented import ROOT_2, Augmented, augmented
 from .._linalg.dense import orthonormalize, room_for
-from .._options import AdjointLike, Callback, OnFailure, Options
+from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
 from .basis import signs_of
@@ -51,7 +64,7 @@ class TruncatedSVD(_Factors):
         return self
 
     def __iter__(self) -> Iterator[Tensor]:
-        if hasattr(self, "solution"):
+        if not torch.compiler.is_dynamo_compiling() and hasattr(self, "solution"):
             _ITERATED[self.S] = replace(self.solution, x=None, values=None)  # type: ignore[arg-type]
         return super().__iter__()
 
@@ -70,6 +83,7 @@ class TruncatedSVD(_Factors):
 # The rest of each solution, for as long as its values live.
 _ITERATED: Any = WeakIdKeyDictionary()
 torch.serialization.add_safe_globals([TruncatedSVD])
+PRIVATE.name_tuple(TruncatedSVD, serialized_type_name="torchrdf.TruncatedSVD")
 
 
 def _with_factors(solution: Solution) -> TruncatedSVD:
@@ -79,7 +93,6 @@ def _with_factors(solution: Solution) -> TruncatedSVD:
     return merged
 
 
-@eager
 def truncated_svd(
     A: Any,
     k: int,
@@ -131,11 +144,23 @@ def truncated_svd(
         >>> S, Vh, found.solution.converged
         (tensor([2.5000]), tensor([[0.6000, 0.8000]]), tensor(True))
     """
-    options = Options.check(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
+    options = named_options(solver, atol, rtol, max_steps, adjoint, on_failure, callback, progress)
     x0, k = getattr(x0, "solution", x0), checks.integer(k, "k")
     factors = point_of(x0)
     if not (factors is None or (isinstance(factors, (tuple, list)) and len(factors) in (2, 3))):
         raise TypeError("x0 must be an earlier result of truncated_svd, (U, S, Vh) or (U, V).")
+    U, V = (None, None) if factors is None else (factors[0], factors[-1])
+    if needs_operator(A, U, V):
+        V = V.mT if isinstance(V, Tensor) and len(factors or ()) == 3 else V
+        found = through_operator(_KERNEL, A=A, U0=U, V0=V, guards=guards_in(x0), k=k, **options)
+        if found is not None:
+            return _with_factors(solution_from(found, (found["U"], found["V"])))
+    return _with_factors(_eagerly(A, k, x0, **options))
+
+
+@partial(eager, name="truncated_svd")
+def _eagerly(A: Any, k: int, x0: Any, **given: Any) -> Solution:
+    options, factors = Options.check(**given), point_of(x0)
     with full_precision():
         whole = augmented(A, "A", like_of(factors and factors[0]))
         most = min(whole.rows, whole.columns)
@@ -147,8 +172,38 @@ def truncated_svd(
         start = replace(x0, x=start) if isinstance(x0, Solution) else start
         options = _Presenting(**vars(replace(options, outward=partial(_factors, whole.rows))))
         field = _ByNorm([whole], -1.0)
-        solution = SingularProblem(field, k, options, start, own_start=True).solve()
-    return _with_factors(solution)
+        return SingularProblem(field, k, options, start, own_start=True).solve()
+
+
+def _kernel(
+    A: Tensor, U0: Tensor | None, V0: Tensor | None, guards: Tensor | None, k: int, **options: Any
+) -> Named:
+    solution = _eagerly(A, k, resumed(None if U0 is None else (U0, V0), guards), **options)
+    assert solution.values is not None
+    (U, V), count = solution.x, _guard_count(A, k)
+    guards = guards_of(solution, torch.cat([U.detach(), V.detach()], -2), count)
+    return {"U": U, "V": V, "values": solution.values, "guards": guards, **report_of(solution)}
+
+
+def _blank(A: Tensor, k: int, **_: Any) -> Named:
+    (*batch, m, n), like, k = A.shape, blank_like(A), max(k, 0)
+    shapes = {"U": (m, k), "V": (n, k), "values": (k,), "guards": (m + n, _guard_count(A, k))}
+    factors = {name: like.new_empty(*batch, *shape) for name, shape in shapes.items()}
+    return {**factors, **blank_report(like, batch)}
+
+
+def _guard_count(A: Tensor, k: int) -> int:
+    return max(width_for(k, min(A.shape[-2:])) - k, 0)
+
+
+_KERNEL = Kernel(
+    "truncated_svd",
+    _kernel,
+    _blank,
+    dict.fromkeys(["A", "U0", "V0", "guards"], 2),
+    ("U", "V", "values", "guards", *REPORT),
+    smooth=("A", "U", "V", "values"),
+)
 
 
 def _stacked(factors: Sequence[Any], whole: Augmented, k: int) -> Tensor:

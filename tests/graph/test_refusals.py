@@ -1,4 +1,4 @@
-"""A trace of a solve would hold the answer for one input, so every tracer is refused."""
+"""A trace of a solve would hold the answer for one input, so a closure is refused."""
 
 import pytest
 import torch
@@ -18,10 +18,9 @@ TRACERS = {
 }
 CALLS = {
     "solve": lambda: lambda A: rdf.solve(lambda x: x - A, 0 * A, VECTORS).x,
-    "principal_subspace": lambda: lambda A: rdf.principal_subspace(A, 2).x,
-    "trace_ratio": lambda: lambda A: rdf.trace_ratio(A, A @ A, 2).x,
-    "karcher_mean": lambda: lambda A: rdf.karcher_mean(A[None]).x,
-    "PrincipalSubspace": lambda: rdf.nn.PrincipalSubspace(2).eval(),
+    "principal_subspace": lambda: lambda A: rdf.principal_subspace(A, 2, callback=id).x,
+    "minimize": lambda: lambda A: rdf.minimize(lambda x: x.cosh().sum(-1), A, VECTORS).x,
+    "karcher_mean": lambda: lambda A: rdf.karcher_mean(A, VECTORS).x,
     "KarcherMean": lambda: rdf.nn.KarcherMean(VECTORS).eval(),
     "ImplicitLayer": lambda: rdf.nn.ImplicitLayer(torch.sin, VECTORS).eval(),
     "LDAHead": lambda: rdf.nn.LDAHead(4, 2),
