@@ -71,10 +71,8 @@ def test_a_state_loads_into_a_layer_from_the_meta_device():
 
 
 @pytest.mark.parametrize("scale", [False, True])
-def test_it_exports_in_evaluation_only(scale):
+def test_it_exports_in_evaluation(scale):
     layer, (first, other) = trained(2, scale=scale), spd(2, 4, 2, 3)
-    with pytest.raises(NotImplementedError, match="SPDBatchNorm in training"):
-        torch.export.export(layer, (first,), strict=False)
     expected = layer.eval()(other)
     close(torch.export.export(layer, (first,)).module()(other), expected)
     close(torch.compile(layer, fullgraph=True, backend="eager")(other), expected)

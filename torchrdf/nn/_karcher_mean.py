@@ -7,9 +7,11 @@ from typing import Any
 from torch import Tensor
 
 from .._base.modes import eager
-from .._problems.karcher_mean import find_mean
+from .._problems.karcher_mean import find_mean, mean_in_graph
 from ..manifolds._adapter import resolve_manifold
 from ._layer import SolvingLayer
+
+_eagerly = eager(find_mean, "KarcherMean")
 
 
 class KarcherMean(SolvingLayer):
@@ -32,7 +34,6 @@ class KarcherMean(SolvingLayer):
         super().__init__(options)
         self.manifold = None if manifold is None else resolve_manifold(manifold)
 
-    @eager
     def forward(self, points: Any, weights: Any = None) -> Tensor:
         """From `points` `(..., n, *point)` and `weights` `(..., n)` to the mean `(..., *point)`.
 
@@ -42,6 +43,7 @@ class KarcherMean(SolvingLayer):
         Warns:
             ConvergenceWarning: if the solve fails, or later its backward solve.
         """
-        solution = find_mean(points, self.manifold, weights, None, self._options)
+        found = mean_in_graph(points, self.manifold, weights, None, self._options.named())
+        solution = found or _eagerly(points, self.manifold, weights, None, self._options)
         self._remember(solution)
         return solution.x

@@ -8,8 +8,16 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.compiler import is_dynamo_compiling
 
-from .._base.modes import in_backward, under_transform, untracked
+from .._base.modes import (
+    in_backward,
+    is_exporting,
+    is_mapped,
+    is_recording,
+    under_transform,
+    untracked,
+)
 from .._base.solution import Solution
 from .._options import Options
 
@@ -44,7 +52,11 @@ class SolvingLayer(nn.Module):
             held.update({name: _writable(tensor) for name, tensor in held.items()})
 
     def _remember(self, solution: Solution | None) -> None:
-        if not in_backward():
+        if is_dynamo_compiling() or is_recording() or (solution and is_mapped(solution.status)):
+            # An exported program has no place for it, and a transform's tensors must stay inside.
+            if is_dynamo_compiling() and not (is_exporting() or under_transform()):
+                self._last_solution = None if solution is None else solution.detach()
+        elif not in_backward():
             with untracked():
                 self._last_solution = None if solution is None else solution.detach()
 
@@ -58,6 +70,15 @@ class SolvingLayer(nn.Module):
         """Torch moves only parameters and buffers."""
         if self._last_solution is not None and self._last_solution.status.device != device:
             self._last_solution = None
+
+    def _store(self, name: str, value: Tensor) -> None:
+        """Update a buffer, which takes its shape from the first data."""
+        buffer = getattr(self, name)
+        if (buffer.shape, buffer.dtype) != (value.shape, value.dtype):
+            self._buffers[name] = value.clone()
+        else:
+            # The compiler drops a plain copy into a float64 scalar.
+            (buffer[None] if buffer.ndim == 0 else buffer).copy_(value)
 
     def _learning(self) -> bool:
         """Whether this pass may change the state. A checkpoint's repeat of it may not."""

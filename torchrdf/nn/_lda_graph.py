@@ -8,8 +8,6 @@ import torch
 from torch import Tensor
 
 from .._base.convert import working_dtype
-from .._base.modes import in_backward
-from .._base.private import copies
 from .._options import Options
 from .._problems.lda.classifier import Classifier
 from .._problems.lda.discriminant import Criterion
@@ -17,6 +15,7 @@ from .._problems.lda.running import RunningState
 from .._problems.lda.samples import Rows
 from ._lda_input import is_pooled, summary_of, unchecked_rows
 from ._lda_state import STATE
+from ._passes import first_read
 
 
 def can_train_in_graph(head: Any, features: Any, labels: Any, weights: Any) -> bool:
@@ -58,7 +57,7 @@ def _step(
 ) -> list[Tensor]:
     """The logits and the next state. Only its operations are traced, not its Python."""
     features, labels, weights, (faulty, total, overflowed), legacy = inputs
-    before = RunningState._make([*_first_read(buffers[:-1]), buffers[-1]])
+    before = RunningState._make([*first_read(buffers[:-1], "LDAHead"), buffers[-1]])
     shrinkage, momentum, temperature, detached = settings
     state, (classes, width) = (
         RunningState._make([*(v.to(features.dtype) for v in before[:-1]), before.seen]),
@@ -76,19 +75,3 @@ def _step(
         after = classifier.stepped(batch, likelihoods, features.requires_grad)
         values = [torch.where(sound & (total > 0), *pair) for pair in zip(after, before)]
     return [logits * torch.where(sound, 1.0, torch.nan), *values]
-
-
-@torch.library.custom_op(
-    "torchrdf::first_read", mutates_args=(), schema="(Tensor[] buffers) -> Tensor[]"
-)
-def _first_read(buffers: list[Tensor]) -> list[Tensor]:
-    """Copies that the compiler cannot see through, so that backward never reads the new state."""
-    if in_backward():
-        raise RuntimeError(
-            "An activation checkpoint is repeating a compiled training pass of LDAHead, whose "
-            "state has moved on. Call the head outside the checkpoint or the compiled part."
-        )
-    return copies(buffers)
-
-
-_first_read.register_fake(lambda buffers: [torch.empty_like(buffer) for buffer in buffers])

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modes import backward_position
+from .._base.modes import backward_position, in_backward
+from .._base.private import copies
 from .._linalg.dense import noise
 
 # A checkpoint's repeat needs the state that its pass saw. Each is kept, so this bounds the memory.
@@ -77,3 +78,19 @@ def _distance(a: Tensor, b: Tensor) -> float:
 
 def _rounding(fingerprint: Tensor) -> float:
     return 16 * torch.finfo(fingerprint.dtype).eps
+
+
+@torch.library.custom_op(
+    "torchrdf::first_read", mutates_args=(), schema="(Tensor[] buffers, str layer) -> Tensor[]"
+)
+def first_read(buffers: list[Tensor], layer: str) -> list[Tensor]:
+    """Copies that the compiler cannot see through, so that backward never reads the new state."""
+    if in_backward():
+        raise RuntimeError(
+            f"An activation checkpoint is repeating a compiled training pass of {layer}, whose "
+            "state has moved on. Call the layer outside the checkpoint or the compiled part."
+        )
+    return copies(buffers)
+
+
+first_read.register_fake(lambda buffers, layer: [torch.empty_like(buffer) for buffer in buffers])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,11 +11,16 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.convert import require_device, to_tensor
-from .._base.modes import eager, full_precision, in_backward, plain, untracked
-from .._base.solution import Resume, Status
+from .._base.modes import eager, full_precision, in_backward, is_exporting, plain, untracked
+from .._base.solution import Resume, Solution, Status
+from .._graph.kernel import Kernel, Named
+from .._graph.operator import needs_operator, through_operator
+from .._graph.solutions import REPORT, blank_like, solution_from
+from .._options import Options
+from .._problems.frame_kernels import blank_frame, frame_outputs
 from .._problems.pca import sample_subspace
 from ._layer import SolvingLayer
-from ._passes import REMEMBERED_PASSES, Pass, fingerprint_of, repeated_pass, same_input
+from ._passes import REMEMBERED_PASSES, Pass, fingerprint_of, first_read, repeated_pass, same_input
 
 # Layers that were pickled with format 1 hold their passes under this name.
 _Pass = Pass
@@ -50,7 +56,7 @@ class PrincipalSubspace(SolvingLayer):
 
     reference: Tensor
     # What the solve that set the reference has left for the next. It only saves time.
-    _resume: tuple[Tensor, Resume | None] | None = None
+    _resume: tuple[Tensor, Resume | Tensor | None] | None = None
 
     def __init__(self, rank: int, *, center: bool = True, **options: Any) -> None:
         super().__init__(options)
@@ -73,7 +79,6 @@ class PrincipalSubspace(SolvingLayer):
         """
         self.reference = self.reference.new_zeros(0, self.rank)
 
-    @eager
     def forward(self, samples: Any) -> Tensor:
         """From `samples` `(..., n, m)` to the basis `(..., m, rank)`.
 
@@ -84,8 +89,13 @@ class PrincipalSubspace(SolvingLayer):
             ConvergenceWarning: if the solve fails; or if a gradient is wanted and the last
                 component's variance ties with the next one's.
         """
+        found = self._in_graph(samples) if needs_operator(samples) else None
+        return self._eagerly(samples) if found is None else found
+
+    @partial(eager, name="PrincipalSubspace")
+    def _eagerly(self, samples: Any) -> Tensor:
         with full_precision():
-            samples = self._checked(samples)
+            samples = _checked(samples, self.rank, self.reference if len(self.reference) else None)
             with untracked():
                 fingerprint = fingerprint_of(plain(samples))
                 reference, resume = start = self._start_for(fingerprint)
@@ -98,8 +108,7 @@ class PrincipalSubspace(SolvingLayer):
                 solution = sample_subspace(samples, self.rank, self.center, first, self._options)
         self._remember(solution)
         with untracked():
-            on_its_way = solution.converged | (solution.status == Status.MAX_STEPS)
-            follows = reference is None or (samples.ndim == 2 and bool(on_its_way))
+            follows = reference is None or (samples.ndim == 2 and bool(_is_on_its_way(solution)))
             leading = plain(solution.x).reshape(-1, *solution.x.shape[-2:])[:1].clone()
         if self._learning() and follows and len(leading):
             self.reference = leading[0]
@@ -108,22 +117,39 @@ class PrincipalSubspace(SolvingLayer):
             self._passes.append(Pass(fingerprint, start, self.reference))
         return solution.x
 
-    def _checked(self, given: Any) -> Tensor:
-        samples = to_tensor(given, "samples")
-        if samples.ndim < 2 or samples.shape[-2] == 0 or samples.shape[-1] < self.rank:
-            raise ValueError(
-                f"samples must have shape (..., n, m) with n >= 1 and m >= rank = {self.rank}; "
-                f"got {tuple(samples.shape)}."
+    def _in_graph(self, samples: Any) -> Tensor | None:
+        """The same steps with no read of a value, and so with no replay for a checkpoint."""
+        if not isinstance(samples, Tensor):
+            return None
+        reference, guards = self.reference if len(self.reference) else None, None
+        moves = self._learning() and (reference is None or samples.ndim == 2)
+        if reference is not None and moves:
+            (reference,) = first_read([reference], "PrincipalSubspace")
+            if self._resume is not None and self._resume[0].shape == reference.shape:
+                left = self._resume[1]
+                guards = left.guards if isinstance(left, Resume) else left
+        settings = {"rank": self.rank, "center": self.center, **self._options.named()}
+        found = through_operator(
+            _KERNEL, samples=samples, reference=reference, guards=guards, **settings
+        )
+        if found is not None and reference is None and self.training and samples.ndim > 2:
+            first = found["x"].flatten(0, -3)[0]
+            found = through_operator(
+                _KERNEL, samples=samples, reference=first, guards=None, **settings
             )
-        if len(self.reference):
-            require_device(samples.device, self.reference.device, "samples")
-            if samples.shape[-1] != len(self.reference):
-                raise ValueError(
-                    f"samples has {samples.shape[-1]} features, but the layer has seen "
-                    f"{len(self.reference)}. Call reset_running_stats() to start again."
-                )
-        checks.require_finite(samples, "samples", 2)
-        return samples
+        if found is None:
+            return None
+        solution = solution_from(found, found["x"])
+        self._remember(solution)
+        if moves:
+            x = found["x"].detach().reshape(-1, *found["x"].shape[-2:])[0]
+            self._store(
+                "reference",
+                x if reference is None else x.where(_is_on_its_way(solution), reference),
+            )
+            if torch.compiler.is_dynamo_compiling() and not is_exporting() and samples.ndim == 2:
+                self._resume = x.clone(), found["guards"]
+        return solution.x
 
     def _start_for(self, fingerprint: Tensor) -> tuple[Tensor | None, Resume | None]:
         if in_backward():
@@ -146,6 +172,7 @@ class PrincipalSubspace(SolvingLayer):
             and owner.device == self.reference.device
             and owner.equal(self.reference)
         )
+        resume = Resume(resume) if isinstance(resume, Tensor) else resume
         return self.reference.to(fingerprint.dtype, copy=True), resume if unchanged else None
 
     def _leave_all_but(self, device: torch.device) -> None:
@@ -164,3 +191,55 @@ class PrincipalSubspace(SolvingLayer):
             # The buffer takes its shape and dtype from the data, so also from a saved state.
             self.reference = torch.zeros_like(stored, device=self.reference.device)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _is_on_its_way(solution: Solution) -> Tensor:
+    return solution.converged | (solution.status == Status.MAX_STEPS.value)
+
+
+def _checked(given: Any, rank: int, reference: Tensor | None) -> Tensor:
+    samples = to_tensor(given, "samples")
+    if samples.ndim < 2 or samples.shape[-2] == 0 or samples.shape[-1] < rank:
+        raise ValueError(
+            f"samples must have shape (..., n, m) with n >= 1 and m >= rank = {rank}; "
+            f"got {tuple(samples.shape)}."
+        )
+    if reference is not None:
+        require_device(samples.device, reference.device, "samples")
+        if samples.shape[-1] != reference.shape[-2]:
+            raise ValueError(
+                f"samples has {samples.shape[-1]} features, but the layer has seen "
+                f"{reference.shape[-2]}. Call reset_running_stats() to start again."
+            )
+    checks.require_finite(samples, "samples", 2)
+    return samples
+
+
+@partial(eager, name="PrincipalSubspace")
+def _solved(
+    samples: Tensor,
+    reference: Tensor | None,
+    guards: Tensor | None,
+    rank: int,
+    center: bool,
+    **options: Any,
+) -> Solution:
+    with full_precision():
+        samples = _checked(samples, rank, reference)
+        reference = None if reference is None else reference.to(samples.dtype)
+        resume = None if guards is None else Resume(guards)
+        return sample_subspace(samples, rank, center, reference, Options.check(**options), resume)
+
+
+def _blank(samples: Tensor, rank: int, **_: Any) -> Named:
+    return blank_frame(blank_like(samples), samples.shape, rank)
+
+
+_KERNEL = Kernel(
+    "sample_subspace",
+    lambda **arguments: frame_outputs(_solved(**arguments)),
+    _blank,
+    {"samples": 2, "reference": 2, "guards": 2},
+    ("x", "values", "guards", *REPORT),
+    smooth=("samples", "reference", "x", "values"),
+)

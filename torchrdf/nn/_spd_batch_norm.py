@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,32 +14,24 @@ from torch import Tensor, nn
 
 from .._base import checks
 from .._base.convert import require_device, rounding_of, to_tensor, working_dtype
-from .._base.modes import (
-    eager,
-    full_precision,
-    is_recording,
-    plain,
-    under_vmap,
-    untracked,
-)
-from .._base.solution import Solution
-from .._linalg.congruence import Congruence
-from .._linalg.dense import eps_of, identity_like, sym
-from .._linalg.exportable import exponential, inverse_root
+from .._base.modes import eager, full_precision, is_recording, plain, under_vmap, untracked
+from .._graph.operator import needs_operator, through_operator
+from .._graph.solutions import solution_from
+from .._linalg.dense import sym
 from .._linalg.sharded import joined_over_ranks, raising_together
-from .._linalg.spectral import Spectrum, graded_inverse_root, matrix_function
-from .._problems.karcher_mean import find_mean
-from .._problems.spd_mean import require_definite, symmetric_points
-from ..manifolds import SPD
+from .._problems.spd_mean import symmetric_points
 from ._layer import SolvingLayer
-
-Apply = Callable[[Tensor, Callable[[Tensor], Tensor]], Tensor]
-
-# How far rounding the running mean may move an output. Data that is no wider than the state has
-# that much rounding of its own, so there the mean need only stay well clear of singular.
-_ROUNDING, _ROUNDING_LIKE_THE_DATA = 1e-3, 0.5
-# The ratio of diagonal entries that an eigendecomposition bears in each dtype.
-_FLOAT32_RANGE, _FLOAT64_RANGE = 300.0, 1e6
+from ._passes import first_read
+from ._spd_normalization import (
+    EVALUATION,
+    TRAINING,
+    Normalization,
+    Running,
+    can_hold,
+    too_narrow,
+    training_points,
+    updated,
+)
 
 
 class SPDBatchNorm(SolvingLayer):
@@ -184,204 +177,116 @@ class SPDBatchNorm(SolvingLayer):
         Warns:
             ConvergenceWarning: if the solve for the mean fails.
         """
-        if self.training:
-            return self._train(points)
-        if (
-            torch.compiler.is_dynamo_compiling()
-            or is_recording()
-            or under_vmap()
-            or self.running_mean.is_meta
-        ):
-            return self._in_graph(points)
-        return self._evaluate(points)
+        held = self.running_mean, self.log_bias, self.log_scale
+        if isinstance(points, Tensor) and needs_operator(points, *held):
+            found = self._train_in_graph(points) if self.training else self._in_graph(points)
+            if found is not None:
+                return found
+        return self._train(points) if self.training else self._evaluate(points)
 
-    def _training_pass(self, given: Any) -> Tensor:
-        pooled = self.sync and dist.is_available() and dist.is_initialized()
+    @property
+    def _settings(self) -> dict[str, Any]:
+        parameters = {"log_bias": self.log_bias, "log_scale": self.log_scale}
+        return {**parameters, "scale": self.scale, "eps": self.eps}
+
+    @property
+    def _running(self) -> Running:
+        return Running(self.running_mean, self.running_dispersion, self.num_batches_tracked)
+
+    @property
+    def _is_pooled(self) -> bool:
+        return self.sync and dist.is_available() and dist.is_initialized()
+
+    @partial(eager, name="SPDBatchNorm")
+    def _train(self, given: Any) -> Tensor:
+        together = raising_together(self.running_mean.device, self.process_group)
         with full_precision():
-            with (
-                raising_together(self.running_mean.device, self.process_group)
-                if pooled
-                else nullcontext()
-            ):
-                points = self._checked(given)
-                if (rounding := rounding_of(given)) > torch.finfo(torch.float32).eps:
-                    # From here on nothing shows that they came in half precision.
-                    points = symmetric_points(points, rounding)
+            with together if self._is_pooled else nullcontext():
+                points = training_points(self._checked(to_tensor(given, "points"), given), given)
             mine = slice(None)
-            if pooled:
+            if self._is_pooled:
                 points, mine = joined_over_ranks(points, self.process_group)
             if points.numel() == 0:
                 return points
-            if self.scale and len(points) == 1:
-                raise ValueError(
-                    "With scale=True, training needs more than one matrix for each channel, got "
-                    f"shape {tuple(points.shape)}. Drop a last batch of one, or call .eval()."
-                )
-            dtype, points = points.dtype, _wide_enough(points, plain(points).mean(0))
-            solution = self._mean(points)
-            output, dispersion = self._normalized(points, solution.x, None, _smoothly)
+            batch = Normalization(**self._settings).of_batch(points, self._options)
             if self._learning():
                 with untracked():
-                    if dispersion is not None:
-                        # Copies of one matrix say nothing about the spread of the data.
-                        values = plain(points)
-                        copies = (values == values[0]).all(0).flatten(-2).all(-1)
-                        dispersion = torch.where(copies, self.running_dispersion, plain(dispersion))
-                    self._update(plain(solution.x), dispersion, dtype)
-            self._remember(solution)
-            return output[mine].to(dtype)
+                    state = updated(self._running, plain(points), batch, self.momentum)
+                    for name, value in zip(Running._fields, state):
+                        self._store(name, value)
+            self._remember(batch.solution)
+            return batch.output[mine]
 
-    _train = eager(_training_pass, "SPDBatchNorm in training mode")
-
-    def _mean(self, points: Tensor) -> Solution:
-        try:
-            return find_mean(points.movedim(0, -3), SPD(), None, None, self._options)
-        except ValueError as error:
-            fault = error
-        # The mean has the batch last, so a bad matrix is looked for again in the caller's order.
-        with untracked():
-            require_definite(symmetric_points(plain(points), 0.0))
-        raise fault
-
-    @eager
+    @partial(eager, name="SPDBatchNorm")
     def _evaluate(self, given: Any) -> Tensor:
         with full_precision():
-            points = self._checked(given)
+            points = self._checked(to_tensor(given, "points"), given)
             points = symmetric_points(points, rounding_of(given))
-            wide = _wide_enough(points, plain(self.running_mean).to(points.dtype))
-            statistics = (t.to(wide.dtype) for t in (self.running_mean, self.running_dispersion))
-            output = self._normalized(wide, next(statistics), next(statistics), _smoothly)[0]
-            output = output.to(points.dtype)
-            with untracked():
-                lost = suspect = checks.not_finite(plain(output), 2)
-                # With `scale`, the logarithm has tested each matrix.
-                if not self.scale:
-                    suspect = lost | (torch.linalg.cholesky_ex(plain(wide)).info != 0)
-                if bool(suspect.any()):
-                    self._explain(plain(wide), lost)
-            return output
+            return Normalization(**self._settings).by_running_mean(points, *self._running[:2])
 
-    def _explain(self, points: Tensor, lost: Tensor) -> None:
-        """Raise for the cause: the input, the running mean, or else the size of the output."""
-        require_definite(points)
-        mean = Congruence(plain(self.running_mean).double())
-        if not bool(mean.factor.isfinite().all()):
-            raise ValueError(
-                f"running_mean is not positive definite in {self.running_mean.dtype}. If it was "
-                "rounded to that, call .double() on the layer and load or train it again."
-            )
-        checks.refuse(
-            lost,
-            "The output is not finite",
-            "The matrix is too far from running_mean, for this dtype and running_dispersion, "
-            "or a parameter is not finite.",
+    def _train_in_graph(self, points: Tensor) -> Tensor | None:
+        shape, channels = tuple(points.shape), tuple(self.running_dispersion.shape)
+        self._require_shape(shape, is_open=not channels)
+        if self._is_pooled or points.numel() == 0:
+            return None if self._is_pooled else points.to(working_dtype(points.dtype))
+        state = list(self._running)
+        state = first_read(state, "SPDBatchNorm") if self._learning() else state
+        found = through_operator(
+            TRAINING,
+            points=points.movedim(0, -3),
+            **dict(zip(Running._fields, state)),
+            **self._settings,
+            momentum=self.momentum,
+            if_used=None
+            if shape[1:-2] == channels
+            else self._wrong_shape("one with channels", False),
+            options=self._options.named(),
         )
+        if found is None:
+            return None
+        if self._learning():
+            self._store("running_mean", found["running_mean"])
+            self._store("running_dispersion", found["running_dispersion"])
+            self._store("num_batches_tracked", found["num_batches_tracked"].flatten()[0])
+        self._remember(solution_from(found, found["x"]))
+        return found["output"].movedim(-3, 0)
 
-    def _in_graph(self, points: Tensor) -> Tensor:
-        """With no read of a value. Without `scale` it is all products, as ONNX needs."""
+    def _in_graph(self, points: Tensor) -> Tensor | None:
+        # vmap may have taken the dimension of the batch.
+        alone = under_vmap() and points.ndim == self.running_mean.ndim
+        points = points[None] if alone else points
         if not torch.jit.is_tracing():  # type: ignore[attr-defined]
-            # vmap may have taken the dimension of the batch.
-            mapped = not torch.compiler.is_dynamo_compiling() and under_vmap()
-            one = mapped and points.ndim == self.running_mean.ndim
-            self._require_shape((1, *points.shape) if one else tuple(points.shape))
-        mean, dtype = self.running_mean.double(), working_dtype(points.dtype)
-        if self.scale:
-            return self._normalized(
-                points.double(), mean, self.running_dispersion.double(), _plainly
-            )[0].to(dtype)
-        by_products = not torch.compiler.is_dynamo_compiling()
-        transform = inverse_root(mean) if by_products else _plainly(mean, torch.rsqrt)
-        if self.log_bias is not None:
-            half = 0.5 * sym(self.log_bias.double())
-            transform = (exponential(half) if by_products else torch.matrix_exp(half)) @ transform
-        return sym(transform @ points.double() @ transform.transpose(-2, -1)).to(dtype)
+            self._require_shape(tuple(points.shape), is_open=self.running_dispersion.ndim == 0)
+        if not (self.scale or torch.compiler.is_dynamo_compiling()) and is_recording():
+            output = Normalization(**self._settings).by_products(points, self.running_mean)
+        else:
+            statistics = dict(zip(Running._fields, self._running[:2]))
+            moved = points.movedim(0, -3)
+            found = through_operator(EVALUATION, points=moved, **statistics, **self._settings)
+            if found is None:
+                return None
+            output = found["output"].movedim(-3, 0)
+        return output[0] if alone else output
 
-    def _normalized(
-        self, points: Tensor, mean: Tensor, dispersion: Tensor | None, apply: Apply
-    ) -> tuple[Tensor, Tensor | None]:
-        """The output, and the dispersion that scaled it: the given one, or else the batch's."""
-        # The slope of the inverse root leaves the range of the dtype long before the mean does.
-        unit = mean.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
-        graded = (
-            apply is _smoothly
-            and mean.dtype == torch.float64
-            and _spans_more_than(_FLOAT64_RANGE, plain(mean))
-        )
-        root = graded_inverse_root(mean / unit) if graded else apply(mean / unit, torch.rsqrt)
-        root = root * unit.rsqrt()
-        output = root @ points @ root.transpose(-2, -1)
-        if self.scale:
-            logs = apply(output, torch.log)
-            dispersion = logs.square().sum((-2, -1)).mean(0) if dispersion is None else dispersion
-            factor = (dispersion + self.eps).rsqrt()
-            factor = (
-                factor if self.log_scale is None else factor * self.log_scale.to(factor.dtype).exp()
-            )
-            logs = factor[..., None, None] * logs
-            # Older torch has no rule for `matrix_exp` under vmap.
-            output = _plainly(logs, torch.exp) if apply is _plainly else torch.matrix_exp(logs)
-        if self.log_bias is not None:
-            root = torch.matrix_exp(0.5 * sym(self.log_bias.to(output.dtype)))
-            output = root @ output @ root
-        return sym(output), dispersion
-
-    def _checked(self, given: Any) -> Tensor:
-        points = to_tensor(given, "points")
+    def _checked(self, points: Tensor, given: Any) -> Tensor:
         if isinstance(given, Tensor):
             require_device(given.device, self.running_mean.device, "points")
-        self._require_shape(tuple(points.shape))
+        is_open = self.running_dispersion.ndim == 0 and (
+            not self.training or points.ndim == 3 or not self.num_batches_tracked
+        )
+        self._require_shape(tuple(points.shape), is_open)
         return points.to(self.running_mean.device)
 
-    def _require_shape(self, shape: tuple[int, ...]) -> None:
-        channels = tuple(self.running_dispersion.shape)
-        is_open = not channels and (
-            not self.training or len(shape) == 3 or not self.num_batches_tracked
-        )
-        if (
-            shape[-2:] != (self.size,) * 2
-            or len(shape) < 3
-            or not (is_open or shape[1:-2] == channels)
-        ):
-            expected = ", ".join(
-                map(str, ("n", *(["..."] if is_open else channels), self.size, self.size))
-            )
-            raise ValueError(f"points must have shape ({expected}), got {shape}.")
+    def _require_shape(self, shape: tuple[int, ...], is_open: bool) -> None:
+        """An open layer takes any channels."""
+        fits = is_open or shape[1:-2] == tuple(self.running_dispersion.shape)
+        if shape[-2:] != (self.size,) * 2 or len(shape) < 3 or not fits:
+            raise ValueError(self._wrong_shape(shape, is_open))
 
-    def _update(self, mean: Tensor, dispersion: Tensor | None, given_in: torch.dtype) -> None:
-        count = int(self.num_batches_tracked) + 1
-        share = 1 / count if count == 1 or self.momentum is None else self.momentum
-        if count > 1:
-            # Seen from the batch's mean, the geodesic is a power of the running one.
-            frame = Congruence(mean)
-            moved = Spectrum.of(
-                frame.inward(self.running_mean), lambda values: values.clamp(min=0) ** (1 - share)
-            )
-            mean = frame.outward(moved.image)
-        if not self._can_hold(mean, given_in):
-            raise ValueError(self._too_narrow("the mean of points"))
-        self._shape_statistics(mean.shape[:-2])
-        self.running_mean.copy_(mean)
-        if dispersion is not None:
-            self.running_dispersion.lerp_(dispersion.to(self.running_dispersion.dtype), share)
-        self.num_batches_tracked += 1
-
-    def _can_hold(self, mean: Tensor, given_in: torch.dtype) -> bool:
-        """Whether `mean`, rounded to the dtype of the state, still centres the data."""
-        state = self.running_mean
-        if state.dtype.itemsize >= mean.dtype.itemsize:
-            return True
-        moved = Congruence(mean).inward(mean.to(state.dtype)) - identity_like(mean)
-        narrower = state.dtype.itemsize < given_in.itemsize
-        limit = _ROUNDING if narrower else _ROUNDING_LIKE_THE_DATA
-        # Half precision rounds even a well-conditioned mean by more than that.
-        limit = max(limit, 4 * self.size * eps_of(state))
-        return bool((torch.linalg.matrix_norm(moved) <= limit).all())
-
-    def _too_narrow(self, what: str) -> str:
-        return (
-            f"SPDBatchNorm keeps its running mean in {self.running_mean.dtype}, and {what} is too "
-            "ill-conditioned, small or large for that. Call .double() on the layer first."
-        )
+    def _wrong_shape(self, given: Any, is_open: bool) -> str:
+        channels = ["..."] if is_open else [str(size) for size in self.running_dispersion.shape]
+        expected = ", ".join(["n", *channels, str(self.size), str(self.size)])
+        return f"points must have shape ({expected}), got {given}."
 
     def _shape_statistics(self, channels: Sequence[int]) -> None:
         if self.running_dispersion.shape != tuple(channels):
@@ -395,30 +300,5 @@ class SPDBatchNorm(SolvingLayer):
         super()._load_from_state_dict(state_dict, prefix, *args)
         if stored is None or stored.shape != self.running_mean.shape or stored.is_meta:
             return
-        if not self._can_hold(stored.detach(), stored.dtype):
-            warnings.warn(self._too_narrow("the stored one"), RuntimeWarning, stacklevel=2)
-
-
-def _wide_enough(points: Tensor, center: Tensor) -> Tensor:
-    """A mean in float32 would have no digits left in the weak directions of stiff matrices."""
-    if points.dtype != torch.float32:
-        return points
-    with untracked():
-        # A Cholesky factor does not mind rows in unlike units, but the inverse root does.
-        widen = Congruence(center).loses_digits or _spans_more_than(_FLOAT32_RANGE, center)
-    return points.double() if widen else points
-
-
-def _spans_more_than(ratio: float, matrix: Tensor) -> bool:
-    least, most = matrix.diagonal(0, -2, -1).aminmax(dim=-1)
-    return bool((most > ratio * least).any())
-
-
-def _smoothly(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    return matrix_function(matrix, Spectrum.of(matrix, function))
-
-
-def _plainly(matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
-    values, vectors = torch.linalg.eigh(sym(matrix))
-    image: Tensor = (vectors * function(values)[..., None, :]) @ vectors.mT
-    return image
+        if not can_hold(dtype := self.running_mean.dtype, stored.detach(), stored.dtype):
+            warnings.warn(too_narrow(dtype, "the stored one"), RuntimeWarning, stacklevel=2)
