@@ -29,6 +29,7 @@ from benchmarks import (
     solvers,
     spectra,
     training,
+    transforms,
 )
 from benchmarks.harness import Settings
 
@@ -55,6 +56,7 @@ JOBS = {
     "warm": eigenspaces.warm,
     "small": eigenspaces.small,
     "ranks": ranks.ranks,
+    "transforms": transforms.transforms,
     "svd": singular.weights,
     "svd-warm": singular.warm,
     "svd-sparse": singular.counts,
