@@ -11,7 +11,7 @@ VECTORS = geoopt.Euclidean(1)
 
 
 def sym(matrix):
-    return (matrix + matrix.mT) / 2
+    return (matrix + matrix.mH) / 2
 
 
 def frame(*shape):
@@ -37,7 +37,7 @@ def laplacian(m):
 
 
 def projector(x):
-    return x @ x.mT
+    return x @ x.mH
 
 
 def eigenspace(matrix, p, largest=True):
@@ -47,7 +47,7 @@ def eigenspace(matrix, p, largest=True):
 
 def function_of(matrix, function):
     values, vectors = torch.linalg.eigh(matrix)
-    return vectors @ function(values).diag_embed() @ vectors.mT
+    return vectors * function(values)[..., None, :] @ vectors.mH
 
 
 def oja(x, A):
@@ -56,8 +56,7 @@ def oja(x, A):
 
 def close(actual, expected, tolerance=1e-9):
     """The largest error is within `tolerance` of the largest expected entry."""
-    actual = torch.as_tensor(actual).detach().cpu().double()
-    expected = torch.as_tensor(expected).detach().cpu().double()
+    actual, expected = (torch.as_tensor(t).detach().cpu().cdouble() for t in (actual, expected))
     assert actual.shape == expected.shape
     size = float(expected.abs().max()) or 1.0
     assert float((actual - expected).abs().max()) <= tolerance * size

@@ -56,6 +56,7 @@ def relabelled(value, device):
     opened(capsule, b"dltensor").contents.device_type = DLPACK_TYPES[device]
     twin = torch._C._from_dlpack(capsule)
     torch._C._set_neg(twin, value.is_neg())
+    torch._C._set_conj(twin, value.is_conj())
     return twin
 
 

@@ -176,7 +176,7 @@ REFUSALS = [
     ),
     (lambda: rdf.principal_subspace(np.ones((3, 4)), 2), "A must be square"),
     (lambda: rdf.principal_subspace(np.ones(3), 1), "A must be square"),
-    (lambda: rdf.principal_subspace(1j * EYE, 1), "A is complex"),
+    (lambda: rdf.trace_ratio(1j * EYE, EYE, 1), "A is complex"),
     (lambda: rdf.principal_subspace([[1, 2], [3]], 1), "A is not a rectangular"),
     (lambda: rdf.principal_subspace("matrix", 1), "A must hold only numbers"),
     (lambda: rdf.principal_subspace(None, 1), "A must hold only numbers"),

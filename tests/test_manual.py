@@ -76,6 +76,7 @@ def run_script(path, *arguments, monkeypatch, capsys):
         ("vibration", r"(\S+) in the end", 1.55, 3),
         ("gradient_subspace", r"(\S+)%", 85, 100),
         ("data_cleaning", r"accuracy: (\S+)%", 90, 100),
+        ("berry_curvature", r"Chern number (\S+);", 1.99, 2.01),
         ("deep_cca", r"(\S+) deep", 4, 6),
         ("equilibrium", r"(\S+)%", 80, 100),
         ("hyperbolic_field", r"virginica: (\S+)", 1, 5),

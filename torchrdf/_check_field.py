@@ -9,13 +9,14 @@ from typing import Any
 from torch import Tensor
 
 from ._base.checks import locate
+from ._base.convert import is_complex
 from ._base.modes import eager, full_precision, untracked
 from ._evaluation.black_box import BlackBox, normal_share
 from ._evaluation.evaluator import Point
 from ._evaluation.jacobian import Comparison, Differences
 from ._linalg.dense import divide, eps_of
-from ._parts import Parts, has_parts
-from ._solve import prepare
+from ._parts import ComplexParts, Parts, has_parts
+from ._solve import prepare, tensors_of
 from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupled_items
 
 
@@ -85,9 +86,12 @@ def check_field(
         >>> print(rdf.check_field(lambda x: sphere.proju(x, x**2), x, sphere))
         The field passes.
     """
+    if is_complex(x):
+        real = ComplexParts(x, manifold, "x", tensors_of(field, args))
+        field, x, manifold = real.field(field), real.start, real.manifold
     if has_parts(x, manifold):
         parts = Parts(x, manifold, "x")
-        field, x, manifold = parts.joined_field(field), parts.start, parts.manifold
+        field, x, manifold = parts.field(field), parts.start, parts.manifold
     with full_precision():
         space, args = prepare(field, x, manifold, args, "x")
         if space.x.numel() == 0:

@@ -45,6 +45,8 @@ class Options:
     # From the point that is solved for to the one that the user asked about.
     outward: Callable[[Tensor], Any] | None = None
     preconditioner: Callable[[Any, Any], Any] | None = None
+    # The last change to a solution, from real numbers to the user's complex ones.
+    present: Callable[[Solution], Solution] | None = None
 
     @classmethod
     def check(
@@ -127,7 +129,32 @@ class Options:
         x: Any = solution.x if self.outward is None else self.outward(solution.x)
         x = tuple(part.to(dtype) for part in x) if isinstance(x, tuple) else x.to(dtype)
         values, cost = (t if t is None else t.to(dtype) for t in (solution.values, solution.cost))
-        return replace(solution, x=x, values=values, cost=cost)
+        solution = replace(solution, x=x, values=values, cost=cost)
+        return solution if self.present is None else self.present(solution)
+
+    def for_complex(
+        self,
+        point: Callable[[Any], Any],
+        length: float,
+        present: Callable[[Solution], Solution] | None = None,
+    ) -> Options:
+        """For a real problem that stands for a complex one, and whose norms are `length` as large.
+
+        `point` gives the user's x. `present` stands in for it if the values change too.
+        """
+        given, callback = self.tolerance, self.callback
+
+        def watch(at: Progress) -> Any:
+            assert callback is not None
+            return callback(replace(at, x=point(at.x), residual=at.residual / length))
+
+        def finish(real: Solution) -> Solution:
+            history = replace(real.history, residual=real.history.residual / length)
+            real = replace(real, residual=real.residual / length, history=history)
+            return replace(real, x=point(real.x)) if present is None else present(real)
+
+        tolerance = given and replace(given, atol=given.atol * length)
+        return replace(self, tolerance=tolerance, callback=callback and watch, present=finish)
 
 
 def named_options(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from ._base import checks
 from ._base.agreement import agreeing
-from ._base.convert import require_device, rounding_of, to_tensor
+from ._base.convert import is_complex, require_device, rounding_of, to_tensor
 from ._base.modes import (
     eager,
     full_precision,
@@ -30,7 +29,7 @@ from ._evaluation.cost import Cost
 from ._evaluation.evaluator import Evaluator
 from ._evaluation.preconditioner import Preconditioner
 from ._options import AdjointLike, Callback, OnFailure, Options
-from ._parts import Parts, has_parts
+from ._parts import ComplexParts, Parts, has_parts
 from ._settle import conclude, settle
 from ._solvers.base import Solver
 from ._solvers.hybrid import PRPNewton
@@ -68,7 +67,7 @@ def solve(
     Args:
         field: `field(x, *args)` returns a tangent vector at `x`, in the shape of `x`.
         x0: `(*batch, *point)`, the start, or an earlier `Solution`. Each batch item is a problem of
-            its own.
+            its own. If it is complex, so is the unknown.
         manifold: any geoopt manifold; may be left out if `x0` is a `ManifoldTensor`. With a
             tuple of manifolds, `x0`, `x`, the field's value and the zero are tuples too.
         args: further arguments of the field.
@@ -115,15 +114,14 @@ def solve(
 
 
 def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -> Solution:
+    if is_complex(x0):
+        real = ComplexParts(x0, manifold, "x0", tensors_of(field, args))
+        options = real.options(options).for_complex(real.outward, 1.0)
+        return find_zero(real.field(field), real.start, real.manifold, args, options)
     if has_parts(x0, manifold):
         parts = Parts(x0, manifold, "x0")
-        options = replace(
-            parts.adapted(options),
-            outward=parts.split,
-            solver=parts.adapted(options.solver),
-            adjoint=parts.adapted(options.adjoint),
-        )
-        return find_zero(parts.joined_field(field), parts.start, parts.manifold, args, options)
+        options = replace(parts.options(options), outward=parts.outward)
+        return find_zero(parts.field(field), parts.start, parts.manifold, args, options)
     with full_precision(), agreeing(ranks_of_field(field, args)):
         space, args = prepare(field, x0, manifold, args, "x0")
         if space.x.numel() == 0:
@@ -199,8 +197,7 @@ def prepare(
     manifold = resolve_manifold(manifold, x0, name)
     x = to_tensor(x0, name)
     dtype = functools.reduce(torch.promote_types, getattr(field, "_fixed_dtypes", ()), x.dtype)
-    held = [*field.parameters(), *field.buffers()] if isinstance(field, torch.nn.Module) else []
-    for tensor in filter(_is_floating, itertools.chain(args, held)):
+    for tensor in filter(_is_floating, tensors_of(field, args)):
         unwrap(tensor)
         dtype = torch.promote_types(dtype, tensor.dtype) if tensor.ndim else dtype
     for index, arg in enumerate(args):
@@ -211,6 +208,12 @@ def prepare(
         unwrap(to_tensor(field(x.to(dtype), *args), "The value of field"))
     with untracked():
         return checked_space(manifold, plain(x).to(dtype), name, rounding_of(x0)), args
+
+
+def tensors_of(field: Any, args: Any) -> list[Any]:
+    """The arguments, and what a module holds."""
+    held = [*field.parameters(), *field.buffers()] if isinstance(field, torch.nn.Module) else []
+    return [*args, *held] if isinstance(args, (tuple, list)) else held
 
 
 def _is_floating(value: Any) -> bool:

@@ -261,7 +261,7 @@ class WrongTranspose(Products):
         (torch.ones(4, 3), 1.5, {}, TypeError, "k must be an integer"),
         (torch.ones(2, 4, 3) / torch.arange(2)[:, None, None], 1, {}, ValueError, "batch index 0"),
         (torch.full((4, 3), torch.nan).to_sparse(), 1, {}, ValueError, "NaN"),
-        (torch.ones(4, 3, dtype=torch.complex64), 1, {}, TypeError, "complex"),
+        (torch.ones(4, 3, dtype=torch.complex64), 4, {}, ValueError, r"min\(m, n\) = 3"),
         (torch.sin, 1, {}, TypeError, r"\.shape, @ and \.T"),
         (WrongTranspose(torch.eye(4, 3)), 1, {}, ValueError, "not the transpose"),
         (

@@ -14,6 +14,11 @@ from .modes import unwrap
 # The most entries of a dense array that the library forms unasked: 2 GiB in float64.
 MAX_DENSE_ENTRIES = 2**28
 
+_COMPLEX = (
+    "Complex input is for principal_subspace, truncated_svd, matrix_function and karcher_mean, "
+    "where an operator needs a complex .dtype; and for solve and minimize, from a complex x0."
+)
+
 
 def is_array(value: Any) -> bool:
     """Whether `value` holds its entries, as opposed to only multiplying with `@`."""
@@ -23,9 +28,27 @@ def is_array(value: Any) -> bool:
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The real dtype in which a solve computes."""
     if dtype in (torch.float32, torch.float64):
         return dtype
-    return torch.float32 if dtype.is_floating_point else torch.float64
+    is_narrow = dtype.is_floating_point or dtype in (torch.complex32, torch.complex64)
+    return torch.float32 if is_narrow else torch.float64
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    is_single = working_dtype(dtype) == torch.float32
+    return torch.complex64 if is_single else torch.complex128
+
+
+def is_complex(value: Any) -> bool:
+    """Of anything with a `dtype` or with entries. Whatever is invalid is left to its conversion."""
+    if isinstance(dtype := getattr(value, "dtype", None), torch.dtype):
+        return dtype.is_complex
+    if isinstance(value, (list, tuple)):
+        return not {*map(type, value)} <= {int, float} and any(map(is_complex, value))
+    if dtype is None and hasattr(value, "dtypes"):
+        return any(getattr(column, "kind", "") == "c" for column in value.dtypes)
+    return isinstance(value, complex) or getattr(dtype, "kind", "") == "c"
 
 
 def like_of(value: Any) -> tuple[torch.dtype, torch.device] | None:
@@ -47,6 +70,14 @@ def rounding_of(value: Any) -> float:
 
 def to_any_tensor(value: Any, name: str) -> Tensor:
     """Convert to a real tensor, keeping the layout and the kind of number."""
+    tensor = to_number_tensor(value, name)
+    if tensor.is_complex():
+        raise TypeError(f"{name} is complex, but only real values are supported here. {_COMPLEX}")
+    return tensor
+
+
+def to_number_tensor(value: Any, name: str) -> Tensor:
+    """The same, but it may be complex."""
     if isinstance(value, Tensor):
         if unwrap(value).device.type == "mps":
             raise NotImplementedError(
@@ -65,25 +96,33 @@ def to_any_tensor(value: Any, name: str) -> Tensor:
             coalesced=True,
         )
     elif isinstance(value, (list, tuple)) and any(isinstance(item, Tensor) for item in value):
-        items = [to_tensor(item, name) for item in value]
+        items = [(to_number_tensor if is_complex(v) else to_tensor)(v, name) for v in value]
         if len({(item.shape, item.device) for item in items}) > 1:
             raise ValueError(f"The items of {name} differ in shape or device.")
         tensor = torch.stack(items)
     else:
         tensor = _from_numpy(value, name)
-    if tensor.is_complex():
-        raise TypeError(f"{name} is complex; only real values are supported.")
     return tensor
+
+
+def to_complex_tensor(value: Any, name: str) -> Tensor:
+    """Convert to a dense complex64 or complex128 tensor."""
+    tensor = _dense(to_number_tensor(value, name), name)
+    return tensor.to(complex_dtype(tensor.dtype))
+
+
+def _dense(tensor: Tensor, name: str) -> Tensor:
+    if tensor.layout == torch.strided:
+        return tensor
+    require_room(tensor.numel(), f"A dense copy of {name}")
+    return tensor.to_dense()
 
 
 def to_tensor(
     value: Any, name: str, like: tuple[torch.dtype, torch.device] | None = None
 ) -> Tensor:
     """Convert to a dense float32 or float64 tensor, of the dtype and device `like` if given."""
-    tensor = to_any_tensor(value, name)
-    if tensor.layout != torch.strided:
-        require_room(tensor.numel(), f"A dense copy of {name}")
-        tensor = tensor.to_dense()
+    tensor = _dense(to_any_tensor(value, name), name)
     if like is None:
         return tensor.to(working_dtype(tensor.dtype))
     dtype, device = like

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+
 
 def with_tensors(change: Callable[[Tensor], Any], value: Any) -> Any:
     """The arguments of a torch function, with each tensor changed."""
@@ -42,13 +44,14 @@ class Promoting(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         dtypes: set[torch.dtype] = set()
         with_tensors(lambda tensor: dtypes.add(tensor.dtype), given := (args, kwargs or {}))
-        mixes = {torch.float32, torch.float64} <= dtypes and not writes_in_place(func, kwargs)
+        is_mixed = bool(dtypes & _WIDER.keys() and dtypes & {*_WIDER.values()})
+        mixes = is_mixed and not writes_in_place(func, kwargs)
         args, kwargs = with_tensors(_widened, given) if mixes else given
         return func(*args, **kwargs)
 
 
 def _widened(tensor: Tensor) -> Tensor:
-    return tensor.double() if tensor.dtype == torch.float32 else tensor
+    return tensor.to(_WIDER.get(tensor.dtype, tensor.dtype))
 
 
 def writes_in_place(func: Any, kwargs: Any) -> bool:

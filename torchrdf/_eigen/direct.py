@@ -8,6 +8,7 @@ import torch
 
 from .._linalg.dense import eps_of, power_of_two
 from .._linalg.eigh import batched_eigh
+from .._linalg.real_form import twin_eigh
 from .task import Eigenpairs, EigenTask, flag_like
 from .tridiagonal import Tridiagonal, is_few
 
@@ -19,7 +20,9 @@ def is_reduced(task: EigenTask) -> bool:
     """Whether the pairs come from the tridiagonal form."""
     operator = task.operator
     on_cpu = operator.device.type == "cpu" and operator.stored() is not None
-    return on_cpu and not task.batch and operator.size >= _LEAST_REDUCED
+    # For many pairs, reducing a real form takes longer than all of `eigh` in complex arithmetic.
+    pays = task.copies == 1 or is_few(task.width, operator.size)
+    return on_cpu and not task.batch and operator.size >= _LEAST_REDUCED and pays
 
 
 def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
@@ -38,7 +41,7 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
         values, vectors, norm = form.values[None], form.x, form.norm
         inverse = form.shifted_inverse if count < operator.size else None
     else:
-        values, vectors = batched_eigh(matrix)
+        values, vectors = (batched_eigh if task.copies == 1 else twin_eigh)(matrix)
         values = values[..., None, :].expand(*task.batch, -1, -1)
         vectors = vectors.expand(*task.batch, -1, -1)
         norm = torch.linalg.vector_norm(values, torch.inf, -1, keepdim=True)

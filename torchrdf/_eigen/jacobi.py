@@ -7,6 +7,7 @@ import scipy.linalg.lapack
 import torch
 from torch import Tensor
 
+from .._linalg.real_form import real_form
 from .._verdict.tolerances import ACCURACY
 from .task import Eigenpairs, EigenTask, flag_like
 
@@ -26,11 +27,25 @@ def jacobi(task: EigenTask) -> Eigenpairs:
 
 def jacobi_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """By the preconditioned Jacobi SVD of Drmač and Veselić, on the CPU and in float64."""
-    each = matrices.reshape(-1, *matrices.shape[-2:]).cpu().double().numpy()
-    values, vectors = (
-        torch.from_numpy(np.stack(part)).to(matrices) for part in zip(*map(_pairs, each))
+    pairs, real = (
+        (_twin_pairs, real_form(matrices)) if matrices.is_complex() else (_pairs, matrices)
     )
-    return values.reshape(matrices.shape[:-1]), vectors.reshape(matrices.shape)
+    each = real.reshape(-1, *real.shape[-2:]).cpu().double().numpy()
+    values, vectors = (torch.from_numpy(np.stack(part)) for part in zip(*map(pairs, each)))
+    return values.to(real).reshape(matrices.shape[:-1]), vectors.to(matrices).reshape(
+        matrices.shape
+    )
+
+
+def _twin_pairs(form: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A real form has each complex eigenvector twice. Pivoting chooses an independent half."""
+    values, real = _pairs(form)
+    vectors = real[0::2] + 1j * real[1::2]
+    chosen = np.sort(scipy.linalg.qr(vectors, mode="r", pivoting=True)[1][: len(vectors)])
+    vectors = vectors[:, chosen]
+    # Unlike reflections, this keeps the digits of tiny entries.
+    factor = np.linalg.cholesky(vectors.conj().T @ vectors).conj()
+    return values[chosen], scipy.linalg.solve_triangular(factor, vectors.T, lower=True).T
 
 
 def _pairs(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,7 @@ from .._linalg.dense import (
     orthonormalize,
 )
 from .._linalg.operators import Operator
+from .._linalg.real_form import twin_svd
 from .._verdict.tolerances import LEVELS, MARGIN
 from .choice import lowest_pairs
 from .plan import FEW_STEPS, SMALL_ORDER
@@ -113,7 +114,8 @@ def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     entries, unit = sides.whole.entries(), sides.squared.unit
     assert entries is not None
     tall = (entries.mT if sides.squared.is_wide else entries) / unit
-    long, values, turned = torch.linalg.svd(tall, full_matrices=False)
+    svd = partial(torch.linalg.svd, full_matrices=False) if task.copies == 1 else twin_svd
+    long, values, turned = svd(tall)
     values, short, width = values[..., None, :], turned.mT, task.width
     found = Eigenpairs(-values.square(), short, flag_like(values, True), "direct", is_direct=True)
     long, values, short = (part[..., :width] for part in (long, values, short))

@@ -79,6 +79,7 @@ class EigenTask:
         mass: a method gets it with `operator` scaled as `mass.balanced` is.
         inherited: whether the start has guards from the solve of another matrix.
         floor: what is known to bound all eigenvalues but the p that the start belongs to.
+        copies: 2 if the matrices are real forms, so that each eigenvalue comes twice.
     """
 
     operator: Operator
@@ -94,6 +95,7 @@ class EigenTask:
     mass: Mass | None = None
     inherited: bool = False
     floor: Tensor | None = None
+    copies: int = 1
 
     @property
     def width(self) -> int:

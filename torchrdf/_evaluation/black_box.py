@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.agreement import Ranks
-from .._base.convert import to_any_tensor
+from .._base.convert import to_any_tensor, to_number_tensor
 from .._base.cudnn import EXACT_CUDNN, is_refused_by_cudnn, without_cudnn
 from .._base.modes import in_forward_mode, mutation_count, under_transform
 from .._base.private import PRIVATE
@@ -291,7 +291,9 @@ def as_vector(value: object, x: Tensor, source: str) -> Tensor:
     like_x = x.shape, x.dtype, x.device
     if type(value) is Tensor and (value.shape, value.dtype, value.device) == like_x:
         return value
-    vector = to_any_tensor(value, f"The value of {source}")
+    vector = (to_number_tensor if x.is_complex() else to_any_tensor)(
+        value, f"The value of {source}"
+    )
     if vector.shape != x.shape:
         raise ValueError(
             f"{source} returned shape {tuple(vector.shape)} for x of shape {tuple(x.shape)}. "

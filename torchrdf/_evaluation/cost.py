@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._base.convert import is_complex
 from .._base.interception import Promoting
 from .._base.modes import (
     in_forward_mode,
@@ -199,7 +200,8 @@ class Cost(BlackBox):
 def require_tensor(cost: Any) -> Tensor:
     if not (isinstance(cost, Tensor) and cost.is_floating_point()):
         kind = cost.dtype if isinstance(cost, Tensor) else type(cost).__name__
-        raise TypeError(f"cost must return a tensor of real numbers, got {kind}.")
+        advice = " A complex cost has no minimum: return its .real or .abs()." * is_complex(cost)
+        raise TypeError(f"cost must return a tensor of real numbers, got {kind}.{advice}")
     return cost
 
 

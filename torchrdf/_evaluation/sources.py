@@ -99,12 +99,14 @@ def is_right_in_sources(call: Callable[[], Tensor], among: Tensor | bool) -> boo
         for seed in range(len(sources), len(sources) + _TESTS):
             test = divide(slope, size) + among * _like(slope, seed) / slope.numel() ** 0.5
             gradients = partial_gradients(value, sources, test)
-            claimed = sum((g * moves[id(source)]).sum() for g, source in zip(gradients, sources))
+            claimed = sum((g.conj() * moves[id(t)]).real.sum() for g, t in zip(gradients, sources))
             misses.append((claimed - (test * slope).sum()).abs())
         return bool(torch.stack(misses).max() <= 1e-3 * size + 10 * doubt.norm())
 
 
 def _like(tensor: Tensor, seed: int) -> Tensor:
+    if tensor.is_complex():
+        return torch.complex(_like(tensor.real, seed), _like(tensor.real, seed + 100))
     return noise(tensor.shape, tensor.dtype, tensor.device, seed)
 
 
@@ -115,4 +117,4 @@ def _relative_move(source: Tensor, seed: int) -> Tensor:
     )
     is_square = source.ndim > 1 and source.shape[-1] == source.shape[-2]
     # A routine for symmetric matrices reads one triangle, and its autograd both.
-    return sym(move) if is_square and torch.allclose(source, source.mT) else move
+    return sym(move) if is_square and torch.allclose(source, source.mH) else move

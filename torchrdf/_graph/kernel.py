@@ -146,12 +146,12 @@ def _copy(tensor: Tensor) -> Tensor:
 
 @contextlib.contextmanager
 def _above_autograd() -> Iterator[None]:
-    """A kernel runs below autograd, which the solvers need."""
+    """A kernel runs below autograd, and under a dispatch mode also below lazy conjugation."""
     keys = torch._C.DispatchKey
-    with (
-        PRIVATE.exclude_key(keys.AutogradFunctionality, False),
-        PRIVATE.exclude_key(keys.ADInplaceOrView, False),
-    ):
+    lazy = keys.Conjugate, keys.Negative, keys.ZeroTensor
+    with contextlib.ExitStack() as stack:
+        for key in (keys.AutogradFunctionality, keys.ADInplaceOrView, *lazy):
+            stack.enter_context(PRIVATE.exclude_key(key, False))
         yield
 
 

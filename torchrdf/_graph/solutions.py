@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._base.convert import working_dtype
+from .._base.convert import complex_dtype, working_dtype
 from .._base.solution import Solution, resume_of
+from .._eigen.task import width_for
 from .._linalg.dense import noise
 from .kernel import Named
 
@@ -28,15 +29,28 @@ def report_of(solution: Solution) -> Named:
 
 
 def blank_report(like: Tensor, batch: Sequence[int]) -> Named:
-    kinds = torch.bool, torch.int64, like.dtype, torch.int64
+    kinds = torch.bool, torch.int64, working_dtype(like.dtype), torch.int64
     return {name: like.new_empty(batch, dtype=kind) for name, kind in zip(REPORT, kinds)}
+
+
+def blank_factors(like: Tensor, batch: Sequence[int], shapes: Mapping[str, Sequence[int]]) -> Named:
+    """With the report. The "values" are real."""
+    kinds = {name: like.real if name == "values" else like for name in shapes}
+    factors = {name: kinds[name].new_empty((*batch, *shape)) for name, shape in shapes.items()}
+    return {**factors, **blank_report(like, batch)}
+
+
+def guard_count(like: Tensor, columns: int, order: int) -> int:
+    """Those of a complex problem are of another size and dtype, so a graph leaves them out."""
+    return 0 if like.is_complex() else max(width_for(columns, order) - columns, 0)
 
 
 def blank_like(*inputs: Tensor | None) -> Tensor:
     """A scalar of the dtype and device in which a solve returns its answer for these inputs."""
     given = [tensor for tensor in inputs if tensor is not None]
     dtype = functools.reduce(torch.promote_types, (working_dtype(t.dtype) for t in given))
-    return given[0].new_empty((), dtype=dtype)
+    is_complex = any(tensor.is_complex() for tensor in given)
+    return given[0].new_empty((), dtype=complex_dtype(dtype) if is_complex else dtype)
 
 
 def solution_from(found: Named, x: Any) -> Solution:
@@ -49,7 +63,9 @@ def solution_from(found: Named, x: Any) -> Solution:
 def guards_of(solution: Solution, like: Tensor, count: int) -> Tensor:
     """Exactly `count` guard vectors beside the basis `like`. Random ones fill up."""
     resume = resume_of(solution)
-    guards = like[..., :0].detach() if resume is None else resume.guards[..., :count].to(like.dtype)
+    guards = (
+        resume.guards[..., :count].to(like.dtype) if resume and count else like[..., :0].detach()
+    )
     if guards.shape[-1] == count:
         return guards
     fresh = noise((like.shape[-2], count - guards.shape[-1]), like.dtype, like.device, seed=9)

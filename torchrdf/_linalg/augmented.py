@@ -23,7 +23,7 @@ from .dense import blank, power_of_two, sums_by
 from .matrices import is_noise
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator, StoredOperator, tracked_product
-from .sparse import Pattern
+from .sparse import Pattern, SparseEntries
 
 ROOT_2 = math.sqrt(2)
 
@@ -260,10 +260,12 @@ class MatrixFreeAugmented(Augmented):
 
 def augmented(matrix: Any, name: str, like: tuple[torch.dtype, torch.device] | None) -> Augmented:
     """Checked to be finite. `like` is a hint for input that has no dtype or device."""
+    if isinstance(matrix, SparseEntries):
+        return _checked(SparseAugmented(*matrix.on(like and like[1])), name)
     if not is_array(matrix) or (callable(matrix) and not hasattr(matrix, "shape")):
         if not (hasattr(matrix, "shape") and hasattr(matrix, "__matmul__")):
             raise TypeError(f"{name} must be a matrix, or an object with .shape, @ and .T.")
-        _require_matrix(tuple(matrix.shape), name)
+        require_matrix(tuple(matrix.shape), name)
         return MatrixFreeAugmented.of(matrix, name, like)
     device = like[1] if like and not isinstance(matrix, Tensor) else None
     if not scipy.sparse.issparse(matrix):
@@ -271,18 +273,22 @@ def augmented(matrix: Any, name: str, like: tuple[torch.dtype, torch.device] | N
         matrix = (
             matrix.to_dense() if matrix.layout != torch.strided and matrix.dense_dim() else matrix
         )
-    _require_matrix(tuple(matrix.shape), name)
+    require_matrix(tuple(matrix.shape), name)
     operator: Augmented
     if isinstance(matrix, Tensor) and matrix.layout == torch.strided:
         operator = DenseAugmented(matrix.to(device, working_dtype(matrix.dtype)))
     else:
         operator = SparseAugmented.of(matrix, name, device or "cpu")
+    return _checked(operator, name)
+
+
+def _checked(operator: Augmented, name: str) -> Augmented:
     with untracked():
         checks.require_finite(operator.probe, name, 2)
     return operator
 
 
-def _require_matrix(shape: tuple[int, ...], name: str) -> None:
+def require_matrix(shape: tuple[int, ...], name: str) -> None:
     if len(shape) < 2 or 0 in shape[-2:]:
         raise ValueError(f"{name} must have shape (..., m, n) with m, n >= 1; got {shape}.")
 

@@ -22,8 +22,8 @@ def eps_of(tensor: Tensor) -> float:
 
 
 def sym(matrix: Tensor) -> Tensor:
-    # The older ONNX exporter lacks `mT`.
-    return 0.5 * (matrix + matrix.transpose(-2, -1))
+    # The older ONNX exporter lacks `mT` and `mH`.
+    return 0.5 * (matrix + (matrix.mH if matrix.is_complex() else matrix.transpose(-2, -1)))
 
 
 def trace_product(u: Tensor, v: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from .dense import orthonormalize, sym
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator
 from .sharded import RowSharded, from_dtensor, is_dtensor
-from .sparse import SparseOperator
+from .sparse import SparseEntries, SparseOperator
 
 Like = tuple[torch.dtype, torch.device]
 
@@ -39,6 +39,8 @@ def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
     """Wrap a square matrix without reading its entries. `like` is a hint for matrix-free ones."""
     if isinstance(matrix, Operator):
         return matrix
+    if isinstance(matrix, SparseEntries):
+        return SparseOperator(*matrix.on(like and like[1]))
     if is_dtensor(matrix):
         matrix = from_dtensor(matrix, name)
     if isinstance(matrix, RowSharded):
@@ -148,13 +150,14 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
 
 
 def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
-    """The symmetric part of a finite matrix that is symmetric to within `tolerance`."""
+    """The symmetric or Hermitian part of a finite matrix that is so to within `tolerance`."""
     if matrix.numel() == 0:
         return matrix
     with untracked():
         values = plain(matrix)
         # The difference is skew, so its largest entry is also the largest in size.
-        skew = (values - values.mT).amax((-2, -1))
+        skew = values - values.mH
+        skew = (skew.abs() if skew.is_complex() else skew).amax((-2, -1))
         if not skew.any():
             return matrix
         # The diagonal is quicker to read than all entries, and mostly as large.
@@ -163,7 +166,7 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
         if not worst <= tolerance:
             checks.require_finite(values, name, 2)
             excess = skew > tolerance * values.abs().amax((-2, -1))
-            _refuse_asymmetry(excess, DenseOperator(values), name)
+            _refuse_asymmetry(excess, DenseOperator(values.real), name)
     return sym(matrix)
 
 

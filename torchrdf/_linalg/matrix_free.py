@@ -52,7 +52,7 @@ class MatrixFreeOperator(Operator):
         in_numpy = isinstance(source, scipy.sparse.linalg.LinearOperator)
         if declared is not None and not isinstance(declared, torch.dtype):
             declared, in_numpy = to_any_tensor(np.zeros(0, declared), name).dtype, True
-        held = _held_tensor(source)
+        held = held_tensor(source)
         if held is not None:
             like = held.dtype, held.device
         # A device without an index, such as "cuda", gets the one that its tensors would have.
@@ -62,14 +62,9 @@ class MatrixFreeOperator(Operator):
             dtypes = [working_dtype(declared)]
         else:
             dtypes = [*([working_dtype(like[0])] if like else []), torch.float64, torch.float32]
-        # Without a `matmat`, SciPy would hand columns to a `matvec` that may expect vectors.
-        inner, method = getattr(source, "A", None), "rmatmat"
-        if not (in_numpy and hasattr(inner, "_CustomLinearOperator__matmat_impl")):
-            inner, method = source, "matmat"
-        takes_blocks = getattr(inner, f"_CustomLinearOperator__{method}_impl", True) is not None
         self._settle_on(
             _Call(dtype, numpy, by_vectors, autograd)
-            for by_vectors in (False, True)[not takes_blocks : 1 if self.batch else 2]
+            for by_vectors in (False, True)[not takes_blocks(source) : 1 if self.batch else 2]
             for numpy in (False, True)[in_numpy:]
             for autograd in (False, True)
             for dtype in dict.fromkeys(dtypes)
@@ -166,9 +161,21 @@ class _Widened(MatrixFreeOperator):
         self._settle_on([replace(narrow.call, dtype=torch.float64, in_numpy=True)])
 
 
-def _held_tensor(source: Any) -> Tensor | None:
-    """A floating tensor that the object keeps, as a hint to its dtype and device."""
+def takes_blocks(source: Any) -> bool:
+    """Without a `matmat`, SciPy would hand columns to a `matvec` that may expect vectors."""
+    inner, method = getattr(source, "A", None), "rmatmat"
+    if not hasattr(inner, "_CustomLinearOperator__matmat_impl"):
+        inner, method = source, "matmat"
+    has_method = getattr(inner, f"_CustomLinearOperator__{method}_impl", True) is not None
+    return has_method and getattr(source, "takes_blocks", True)
+
+
+def held_tensor(source: Any) -> Tensor | None:
+    """A tensor that the object keeps, complex if any is, as a hint to its dtype and device."""
     held = list(getattr(source, "__dict__", {}).values())
     if isinstance(source, torch.nn.Module):
         held += [*source.parameters(), *source.buffers()]
-    return next((t for t in held if isinstance(t, Tensor) and t.is_floating_point()), None)
+    tensors = [
+        t for t in held if isinstance(t, Tensor) and (t.is_floating_point() or t.is_complex())
+    ]
+    return max(tensors, key=Tensor.is_complex, default=None)

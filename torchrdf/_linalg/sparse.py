@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -49,7 +50,13 @@ class Pattern:
         return pattern, entries.values()
 
     @classmethod
-    def of_scipy(cls, matrix: Any, name: str, device: torch.device | str) -> tuple[Pattern, Tensor]:
+    def of_scipy(
+        cls,
+        matrix: Any,
+        name: str,
+        device: torch.device | str,
+        convert: Callable[[Any, str], Tensor] = to_any_tensor,
+    ) -> tuple[Pattern, Tensor]:
         """Shares the arrays where it can, and keeps their kind of number."""
         rows = scipy.sparse.csr_array(matrix)
         if not rows.has_canonical_format:
@@ -57,7 +64,7 @@ class Pattern:
             rows.sum_duplicates()
         with untracked():
             parts = rows.indptr, rows.indices[: rows.nnz], rows.data[: rows.nnz]
-            starts, columns, values = (to_any_tensor(part, name).to(device) for part in parts)
+            starts, columns, values = (convert(part, name).to(device) for part in parts)
             return cls(starts, columns, rows.shape[1]), values
 
     def transposed(self, values: Tensor) -> tuple[Pattern, Tensor]:
@@ -81,6 +88,20 @@ class Pattern:
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             parts = self.starts, self.columns, values.contiguous()
             return torch.sparse_csr_tensor(*parts, (self.order, self.width), device=values.device)
+
+
+@dataclass(frozen=True)
+class SparseEntries:
+    """A sparse matrix whose values keep all their derivatives, as those of torch's own do not."""
+
+    pattern: Pattern
+    values: Tensor
+    shape: tuple[int, ...]
+
+    def on(self, device: torch.device | None) -> tuple[Pattern, Tensor, tuple[int, ...]]:
+        own, values = self.pattern, self.values.to(device)
+        moved = own.starts.to(values.device), own.columns.to(values.device)
+        return Pattern(*moved, own.width), values, self.shape
 
 
 class SparseOperator(StoredOperator):

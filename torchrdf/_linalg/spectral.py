@@ -1,4 +1,4 @@
-"""Functions of symmetric matrices, with derivatives that are exact at repeated eigenvalues."""
+"""Functions of symmetric or Hermitian matrices, with derivatives that are exact at ties."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class Spectrum:
     @cached_property
     def image(self) -> Tensor:
         with untracked():
-            return (self.vectors * self.levels[..., None, :]) @ self.vectors.mT
+            return (self.vectors * self.levels[..., None, :]) @ self.vectors.mH
 
     @cached_property
     def slopes(self) -> Tensor:
@@ -81,10 +81,10 @@ class Spectrum:
         return hidden.maximum(first.abs() * (high - low < 0.01 * low.abs()) * (second != 0))
 
     def rotate_in(self, matrix: Tensor) -> Tensor:
-        return self.vectors.mT @ sym(matrix) @ self.vectors
+        return self.vectors.mH @ sym(matrix) @ self.vectors
 
     def rotate_out(self, matrix: Tensor) -> Tensor:
-        return self.vectors @ matrix @ self.vectors.mT
+        return self.vectors @ matrix @ self.vectors.mH
 
     def derivative(self, order: int) -> Tensor:
         return self._derivatives[order - 1]

@@ -11,6 +11,7 @@ from .._base import checks
 from .._base.modes import is_tracked, plain, untracked
 from .._linalg.dense import eps_of, gram, polar, power_of_two
 from .._linalg.eigh import batched_eigh
+from .._linalg.real_form import complex_form, real_form
 
 
 class BasisRule:
@@ -19,12 +20,16 @@ class BasisRule:
     Args:
         any_basis: no choice at all, for a caller that uses only the subspace.
         lenient: where `reference` has no nearest basis, use the Ritz vectors and do not refuse.
+        copies: 2 for the real form of a complex problem, whose basis must be a real form too.
     """
 
     # A reference counts as lost where its overlap with some direction is this small.
     lost = 1e-3
 
-    def __init__(self, reference: Tensor | None, any_basis: bool, lenient: bool) -> None:
+    def __init__(
+        self, reference: Tensor | None, any_basis: bool, lenient: bool, copies: int
+    ) -> None:
+        self.copies = copies
         self.reference, self.any_basis, self.lenient = reference, any_basis, lenient
         self._fallback: tuple[Tensor, Tensor] | None = None
 
@@ -36,13 +41,17 @@ class BasisRule:
         """For plain values. `rayleigh` is None if they are Ritz vectors already."""
         if self.any_basis:
             return x
-        if self.reference is None or self.lenient:
+        if self.copies == 1 and (self.reference is None or self.lenient):
             x = fix_signs(x) if rayleigh is None else to_ritz(x, rayleigh())
         if self.reference is None:
             return x
         if self.lenient:
             self._fallback = misses(x, self.reference.to(x.dtype), self.lost)[..., None, None], x
         return align(x, plain(self._usable_reference(x.dtype)))
+
+    def tidied(self, rayleigh: Tensor) -> Tensor:
+        """Twins must tie exactly, and rounding must not couple them."""
+        return rayleigh if self.copies == 1 else real_form(complex_form(rayleigh))
 
     def follow(self, x: Tensor, chosen: Tensor, image: Tensor) -> Tensor:
         """The `image` of Ritz vectors `x`, turned as they were into the `chosen` basis."""
@@ -66,14 +75,15 @@ def fix_signs(x: Tensor) -> Tensor:
 
 
 def signs_of(x: Tensor) -> Tensor:
+    return x.gather(-2, leading_rows(x.detach().abs())).sign()
+
+
+def leading_rows(sizes: Tensor) -> Tensor:
     """That of the first nearly largest entry of each column.
 
-    "Nearly", because symmetric problems have largest entries of both signs.
+    "Nearly", because symmetric problems have several largest entries, of both signs.
     """
-    low, high = x.detach().aminmax(dim=-2, keepdim=True)
-    least = 0.97 * high.maximum(-low)
-    first = ((x >= least) | (x <= -least)).view(torch.uint8).argmax(-2, keepdim=True)
-    return x.gather(-2, first).sign()
+    return (sizes >= 0.97 * sizes.amax(-2, keepdim=True)).view(torch.uint8).argmax(-2, keepdim=True)
 
 
 def to_ritz(x: Tensor, rayleigh: Tensor) -> Tensor:

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.solution import Solution, point_of
-from .._eigen.task import width_for
 from .._graph.kernel import Kernel, Named
 from .._graph.operator import needs_operator, through_operator
 from .._graph.solutions import (
     REPORT,
+    blank_factors,
     blank_like,
-    blank_report,
+    guard_count,
     guards_in,
     guards_of,
     report_of,
@@ -54,7 +54,7 @@ def solve_for_frame(
 
 def frame_outputs(solution: Solution) -> Named:
     (m, p), values = solution.x.shape[-2:], solution.values
-    guards = guards_of(solution, solution.x, width_for(p, m) - p)
+    guards = guards_of(solution, solution.x, guard_count(solution.x, p, m))
     found = {"x": solution.x, "guards": guards, **report_of(solution)}
     return found if values is None else {**found, "values": values}
 
@@ -62,6 +62,5 @@ def frame_outputs(solution: Solution) -> Named:
 def blank_frame(like: Tensor, shape: tuple[int, ...], p: int) -> Named:
     """For input of a `shape` `(..., n, m)`."""
     (*batch, _, m), p = shape, max(p, 0)
-    shapes = {"x": (m, p), "values": (p,), "guards": (m, max(width_for(p, m) - p, 0))}
-    frames = {name: like.new_empty(*batch, *shape) for name, shape in shapes.items()}
-    return {**frames, **blank_report(like, batch)}
+    shapes = {"x": (m, p), "values": (p,), "guards": (m, guard_count(like, p, m))}
+    return blank_factors(like, batch, shapes)

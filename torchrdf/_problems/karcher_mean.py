@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.convert import rounding_of, to_tensor, working_dtype
+from .._base.convert import is_complex, rounding_of, to_complex_tensor, to_tensor, working_dtype
 from .._base.modes import (
     eager,
     full_precision,
@@ -30,25 +30,30 @@ from .._evaluation.karcher import Karcher, SPDKarcher
 from .._graph.kernel import Kernel, Named
 from .._graph.operator import needs_operator, through_operator
 from .._graph.solutions import REPORT, blank_like, blank_report, report_of, solution_from
+from .._linalg.real_form import LENGTH, complex_form, real_form
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._settle import conclude, settle
 from .._solve import empty_solution
 from .._solvers.base import Solver
 from .._solvers.monitor import Monitor
+from .._verdict.tolerances import ACCURACY
 from ..manifolds import SPD
 from ..manifolds._adapter import (
     checked_space,
     curvature_shape,
+    in_real_coordinates,
     require_shape,
     reshaped,
     resolve_manifold,
     space_at,
 )
+from ..manifolds._complex import ComplexMatrices, to_complex, to_real
 from ..manifolds._geoopt import geoopt
 from ..manifolds._geoopt_spaces import CustomSpace
 from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace, StiefelSpace
 from ..manifolds._space import Space
 from . import basis
+from .hermitian import hermitian_errors
 from .spd_mean import centred, lean_mean, symmetric_points
 
 _CANDIDATE_POINTS = 8
@@ -77,7 +82,7 @@ def karcher_mean(
     point. The options from `solver` on are those of `solve`.
 
     Args:
-        points: `(..., n, *point)`.
+        points: `(..., n, *point)`, real or complex.
         manifold: any manifold with a logarithm. By default that of a `ManifoldTensor`, else SPD.
         weights: `(..., n)`, not negative. They are divided by their sum.
         x0: `(..., *point)`, a start, or an earlier `Solution`.
@@ -153,6 +158,8 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
     if manifold is None:
         manifold = getattr(points, "manifold", None) or SPD()
     manifold = resolve_manifold(manifold)
+    if is_complex(points):
+        return _complex_mean(to_complex_tensor(points, "points"), manifold, weights, x0, options)
     with full_precision():
         given, points = points, to_tensor(points, "points")
         points = _for_each_curvature(manifold, points)
@@ -168,7 +175,8 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         shape = (*checks.common_batch(**shapes), *point_shape)
         weights = weights.reshape(*weights.shape, *[1] * ndim)
         if 0 in shape:
-            return empty_solution(space_at(manifold, plain(points).new_zeros(shape), ndim), points)
+            empty = empty_solution(space_at(manifold, plain(points).new_zeros(shape), ndim), points)
+            return options.presented(empty, points.dtype)
 
         def at(x: Tensor) -> Space:
             return space_at(manifold, x.expand(shape).clone(), ndim)
@@ -180,10 +188,46 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
             black_box, first = _black_box(field), at(_best_start(field, manifold, start, shape))
             given = None if start is None else at(start)
             best, monitor = _settle(black_box, first, given, options, points.dtype)
-        solution = conclude(best, monitor, options)
-        if isinstance(first, GrassmannSpace):
+
+        def finish(solution: Solution) -> Solution:
+            if not isinstance(first, GrassmannSpace):
+                return solution
             return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
-        return solution
+
+        return conclude(best, monitor, options, finish=finish)
+
+
+def _complex_mean(
+    points: Tensor, manifold: Any, weights: Any, x0: Any, options: Options
+) -> Solution:
+    require_shape(manifold, points, "points")
+    start = None if x0 is None else to_complex_tensor(x0, "x0")
+    real = in_real_coordinates(manifold)
+    if not isinstance(real, ComplexMatrices):
+        options = options.for_complex(partial(to_complex, ndim=points.ndim - 1), 1.0)
+        points = to_real(points[:, None] if points.ndim == 1 else points)
+        return find_mean(points, real, weights, None if start is None else to_real(start), options)
+    # Conjugating with i fixes all real forms, and so their mean if that is unique.
+    options = options.for_complex(partial(_from_real_form, manifold), LENGTH)
+    with hermitian_errors():
+        return find_mean(
+            real_form(points),
+            manifold,
+            weights,
+            None if start is None else real_form(start),
+            options,
+        )
+
+
+def _from_real_form(manifold: Any, mean: Tensor) -> Tensor:
+    found = complex_form(mean)
+    with untracked():
+        error = (real_form(plain(found)) - plain(mean)).abs().amax((-2, -1))
+        is_lost = error > ACCURACY * plain(mean).abs().amax((-2, -1))
+    checks.refuse(
+        is_lost, f"points are spread too widely for a mean on the {manifold.name} manifold"
+    )
+    return found
 
 
 def _spd_mean(
@@ -200,7 +244,7 @@ def _spd_mean(
     def outward(y: Tensor) -> Tensor:
         return frame.outward(y).to(dtype)
 
-    def general(points: Tensor, weights: Tensor) -> Solution:
+    def general(options: Options, points: Tensor, weights: Tensor) -> Solution:
         """The mean commutes with a congruence, so the solve runs where x is well conditioned."""
         field = SPDKarcher(frame.inward_each(points), weights)
         inner = replace(options, outward=outward)
@@ -211,8 +255,9 @@ def _spd_mean(
         return conclude(best, monitor, inner, tracked, rounded=lambda y: frame.inward(outward(y)))
 
     ordinary = start is None and not (under_transform() or in_forward_mode())
-    lean = lean_mean(points, weights, white, general) if ordinary and options.are_default else None
-    return lean or general(points, weights)
+    again = partial(general, replace(options, present=None))
+    lean = lean_mean(points, weights, white, again) if ordinary and options.are_default else None
+    return options.presented(lean, dtype) if lean else general(options, points, weights)
 
 
 def _settle(

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base import checks
-from .._base.convert import rounding_of, to_tensor
+from .._base.convert import is_complex, rounding_of, to_complex_tensor, to_tensor, working_dtype
 from .._base.modes import (
     autocast_rounding,
     eager,
@@ -38,6 +38,7 @@ from .._linalg.eigh import batched_eigh
 from .._linalg.matrices import require_square, symmetric_tensor, symmetry_tolerance
 from .._linalg.spectral import Spectrum, divided_differences, two_derivatives
 from .._verdict.tolerances import ACCURACY, MARGIN
+from .hermitian import hermitian_errors
 
 Function = Callable[[Tensor], Tensor]
 
@@ -53,7 +54,7 @@ def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
     rounding counts as 0 if `f` is not finite there.
 
     Args:
-        A: `(..., m, m)`, symmetric.
+        A: `(..., m, m)`, symmetric or complex Hermitian.
         f: acts on each entry of a tensor by itself, and is written in torch, as `torch.sqrt` is.
 
     Returns:
@@ -96,9 +97,11 @@ def _eagerly(A: Any, f: Function) -> Tensor:
 
 
 def _checked_matrix(A: Any, rounding: float) -> Tensor:
-    matrix = to_tensor(A, "A")
+    matrix = to_complex_tensor(A, "A") if is_complex(A) else to_tensor(A, "A")
     require_square(tuple(matrix.shape), "A")
-    return symmetric_tensor(matrix, "A", symmetry_tolerance(matrix.dtype, rounding))
+    tolerance = symmetry_tolerance(working_dtype(matrix.dtype), rounding)
+    with hermitian_errors() if matrix.is_complex() else contextlib.nullcontext():
+        return symmetric_tensor(matrix, "A", tolerance)
 
 
 class _Guarded(Spectrum):
@@ -146,9 +149,9 @@ def _resolved(matrix: Tensor, f: Function) -> _Guarded:
 def _with_more_digits(
     matrix: Tensor, pairs: tuple[Tensor, Tensor], is_blurred: Callable[[Tensor, float], bool]
 ) -> tuple[Tensor, Tensor]:
-    if matrix.dtype == torch.float32:
-        values, vectors = batched_eigh(matrix.double())
-        pairs = values.float(), vectors.float()
+    if pairs[0].dtype == torch.float32:
+        values, vectors = batched_eigh(matrix.to(torch.promote_types(matrix.dtype, torch.float64)))
+        pairs = values.float(), vectors.to(matrix.dtype)
     eps, sizes = torch.finfo(torch.float64).eps, matrix.diagonal(0, -2, -1).abs()
     graded = (sizes > 0) & (sizes < eps**0.5 * sizes.amax(-1, keepdim=True))
     if matrix.shape[-1] <= MAX_ORDER and bool(graded.any()) and is_blurred(pairs[0], eps):
@@ -197,7 +200,8 @@ def _require_entrywise(alone: Tensor, levels: Tensor) -> None:
 def _entrywise(levels: Any, values: Tensor) -> Tensor:
     if not (isinstance(levels, Tensor) and levels.shape == values.shape) or levels.is_complex():
         raise ValueError(
-            f"f must return a real tensor with an entry for each eigenvalue, {tuple(values.shape)}."
+            f"f must return a real tensor with an entry for each eigenvalue, "
+            f"{tuple(values.shape)}. For a complex f, take its two parts one at a time."
         )
     return levels.to(values.dtype)
 
@@ -232,7 +236,7 @@ def _through_f(
     levels: Tensor, slopes: tuple[Tensor, Tensor] | None, matrix: Tensor, spectrum: Spectrum
 ) -> Tensor:
     """Zero, with the derivatives in what f closes over; with `slopes`, also the mixed ones."""
-    inner = (levels - levels.detach()).diag_embed()
+    inner = (levels - levels.detach()).diag_embed().to(matrix.dtype)
     if slopes is not None:
         table = divided_differences(spectrum.values, levels, *slopes, spectrum.rounding)
         inner = inner + (table - table.detach()) * spectrum.rotate_in(matrix - matrix.detach())
@@ -282,7 +286,7 @@ def _refine(A: Tensor, values: Tensor, vectors: Tensor, blurred: Tensor) -> Name
     rounding = max(rounding_of(A), autocast_rounding())
     if bool(blurred.any()):
         values, vectors = _with_more_digits(
-            sym(A.to(values.dtype)), (values, vectors), lambda *at: bool(_are_small(*at).any())
+            sym(A.to(vectors.dtype)), (values, vectors), lambda *at: bool(_are_small(*at).any())
         )
     return {
         "values": values,
@@ -293,7 +297,7 @@ def _refine(A: Tensor, values: Tensor, vectors: Tensor, blurred: Tensor) -> Name
 
 def _blank_pairs(A: Tensor, **_: Tensor) -> Named:
     like = blank_like(A)
-    values, vectors = like.new_empty(A.shape[:-1]), like.new_empty(A.shape)
+    values, vectors = like.real.new_empty(A.shape[:-1]), like.new_empty(A.shape)
     return {"values": values, "vectors": vectors, "barely_negative": values.bool()}
 
 
@@ -303,7 +307,7 @@ def _compose(
 ) -> Tensor:
     first, second = slopes["first"], slopes["second"]
     with full_precision():
-        matrix, known = A.to(values.dtype), [t.detach() for t in (first, second) if t is not None]
+        matrix, known = A.to(vectors.dtype), [t.detach() for t in (first, second) if t is not None]
         spectrum = _Tabulated(values, vectors, lambda _: levels.detach(), known)
         _require_finite(spectrum.levels, values, "f")
         if alone is not None and is_tracked(matrix):

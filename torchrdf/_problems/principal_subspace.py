@@ -20,12 +20,15 @@ from .._eigen.task import Budget, Eigenpairs, EigenTask
 from .._evaluation.attempt import Declined
 from .._evaluation.pencil import PencilEvaluator
 from .._evaluation.subspace import SubspaceEvaluator
-from .._linalg.matrices import symmetric_operators
+from .._linalg.complex_operators import as_matrix, is_complex_matrix, real_form_of
+from .._linalg.matrices import require_square, symmetric_operators
+from .._linalg.real_form import LENGTH, complex_form
 from .._linalg.sharded import ranks_of
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
 from .frame_kernels import frame_kernel, solve_for_frame
+from .hermitian import eigenvectors, frame_form, from_twins, hermitian_errors, preconditioner_form
 from .subspace import Found, SubspaceProblem
 
 
@@ -54,10 +57,10 @@ def principal_subspace(
     The options from `solver` on are those of `solve`.
 
     Args:
-        A: `(..., m, m)`, symmetric: dense, sparse, `RowSharded`, or any object with `.shape`
-            and `@`.
+        A: `(..., m, m)`, symmetric or complex Hermitian: dense, sparse, any object with `.shape`
+            and `@`, or if real `RowSharded`.
         p: the number of columns, from 1 to m.
-        B: `(..., m, m)`, symmetric positive definite, in any form that A may have. For the
+        B: `(..., m, m)`, positive definite, in any form that A may have. For the
             smallest eigenvalues of a definite A, it may be semidefinite.
         largest: whether to take the algebraically largest eigenvalues.
         x0: `(..., m, p)`, a start, orthonormal unless there is a B; or an earlier `Solution`,
@@ -102,6 +105,41 @@ def _eagerly(
 ) -> Solution:
     options = Options.check(**given)
     sign = -1.0 if checks.flag(largest, "largest") else 1.0
+    if not (is_complex_matrix(A) or is_complex_matrix(B)):
+        return _solved(A, B, sign, p, options, x0, reference, preconditioner, given=A)
+    matrices = {name: as_matrix(M, name) for name, M in (("A", A), ("B", B)) if M is not None}
+    m, p = _order_of(matrices), checks.integer(p, "p")
+    if not 1 <= p <= m:
+        raise ValueError(f"p must be between 1 and m = {m}, got {p}.")
+    vectors = eigenvectors if reference is None else complex_form
+    options = options.for_complex(vectors, LENGTH, from_twins(vectors))
+    forms = {name: real_form_of(matrix, name) for name, matrix in matrices.items()}
+    frames = frame_form(x0, "x0", m, p), frame_form(reference, "reference", m, p)
+    with hermitian_errors():
+        return _solved(
+            forms["A"],
+            forms.get("B"),
+            sign,
+            2 * p,
+            options,
+            *frames,
+            preconditioner_form(preconditioner),
+            given=A,
+            copies=2,
+        )
+
+
+def _solved(
+    A: Any,
+    B: Any,
+    sign: float,
+    p: int,
+    options: Options,
+    x0: Any,
+    reference: Any,
+    preconditioner: Any,
+    **more: Any,
+) -> Solution:
     checked = partial(symmetric_operators, like_of(point_of(x0)), autocast_rounding())
     with full_precision(), agreeing(ranks_of(A, B, preconditioner)):
         if B is None:
@@ -109,7 +147,17 @@ def _eagerly(
         else:
             field = pencil = PencilEvaluator(checked(A=A, B=B), sign)
             pencil.require_definite()
-        return PrincipalProblem(field, p, options, x0, reference, preconditioner).solve()
+        return PrincipalProblem(field, p, options, x0, reference, preconditioner, **more).solve()
+
+
+def _order_of(matrices: dict[str, Any]) -> int:
+    """Checked here, since errors about the real forms would name twice the sizes."""
+    shapes = {name: tuple(getattr(matrix, "shape", ())) for name, matrix in matrices.items()}
+    for name, shape in shapes.items():
+        require_square(shape, name)
+        if shape[-1] != shapes["A"][-1]:
+            raise ValueError(f"{name} has shape {shape}, but A has shape {shapes['A']}.")
+    return int(shapes["A"][-1])
 
 
 _KERNEL = frame_kernel("principal_subspace", _eagerly, "AB", ("x", "values"))

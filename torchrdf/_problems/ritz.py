@@ -20,6 +20,7 @@ from .._base.modes import (
 )
 from .._linalg.dense import divide, gram, identity_like, sym
 from .._linalg.eigh import batched_eigh
+from .._linalg.real_form import same_vector, twin_eigh
 from .._verdict.tolerances import MARGIN
 from .._verdict.turns import judge_turns
 
@@ -49,6 +50,7 @@ class Ties:
     `eps` is that of the dtype in which the loss is computed. Ranks that work `together` take no
     shortcut past a product. `breadth` bounds the distance between any two eigenvalues. Ties
     `are_absent` if all gaps are known to be wide, so that a first derivative need not look.
+    With two `copies`, the columns are the twins of a real form. `given` is the user's matrix.
     """
 
     width: Tensor
@@ -57,14 +59,35 @@ class Ties:
     together: bool
     breadth: Tensor | None
     are_absent: bool
+    copies: int
+    given: Tensor | None
 
     def are_near(self, gaps: Tensor) -> Tensor:
-        return are_near(gaps, self.width, self.eps)
+        """Where a second derivative would lose most of its digits in a division by the gap."""
+        return gaps.abs() <= self.width * self.eps**-0.5
+
+    def warn_of_turn(self, turn: Tensor, values: Tensor) -> None:
+        """Unless the loss's slope along the `turn` proves to be only its rounding.
+
+        Where the subspace is optimal for the loss, as it is for `‖A - U UᵀA‖`, its whole slope is
+        rounding. Only the gradient that reaches the matrix by other ways shows the scale of that.
+        """
+        matrix = self.given
+        if matrix is None or matrix.layout != torch.strided or under_transform():
+            return self.warn(_AMBIGUOUS)
+        least = turn.abs().amax((-2, -1)) / values.abs().amax(-1)
+
+        def compare(gradient: Tensor | None) -> None:
+            hook.remove()
+            size = 0.0 if gradient is None else torch.linalg.matrix_norm(gradient.detach())
+            if any_flagged(least > self.eps**0.5 * size):
+                self.warn(_AMBIGUOUS)
+
+        hook = matrix.register_hook(compare)
 
 
-def are_near(gaps: Tensor, width: Tensor, eps: float) -> Tensor:
-    """Where a second derivative would lose most of its digits in a division by the gap."""
-    return gaps.abs() <= width * eps**-0.5
+def ritz_pairs(rayleigh: Tensor, copies: int) -> tuple[Tensor, Tensor]:
+    return (batched_eigh if copies == 1 else twin_eigh)(rayleigh.nan_to_num(0.0, 0.0, 0.0))
 
 
 def follow_ritz(
@@ -87,7 +110,7 @@ def ritz_values(rayleigh: Tensor, ties: Ties, rounding: Tensor, is_diagonal: boo
     """
     if not is_diagonal:
         with untracked():
-            rotation = batched_eigh(plain(rayleigh).nan_to_num(0.0, 0.0, 0.0))[1]
+            rotation = ritz_pairs(plain(rayleigh), ties.copies)[1]
         rayleigh = rotation.mT @ rayleigh @ rotation
     result: Tensor = _RitzValues.apply(rayleigh, ties, ties.width.minimum(rounding))
     return result
@@ -124,7 +147,7 @@ class _RitzValues(torch.autograd.Function):
         (rayleigh, values), ties = ctx.saved_tensors, ctx.ties
         if ties.are_absent and not (torch.is_grad_enabled() or in_forward_mode()):
             return grad.diag_embed(), None, None
-        gaps, apart = _differences(values.detach()), identity_like(rayleigh) == 0
+        gaps, apart = _differences(values.detach()), ~same_vector(rayleigh, ties.copies)
         tied = (gaps.abs() <= ties.width) & apart
         even = ctx.first_order
         if under_transform():
@@ -155,8 +178,8 @@ class _RitzValues(torch.autograd.Function):
 
 def _limits(slopes: Tensor, values: Tensor, symmetric: Tensor, ties: Ties) -> Tensor:
     """The limits of the quotients, which hold for the pairs in which the loss is `symmetric`."""
-    spread = torch.arange(slopes.shape[-1], dtype=slopes.dtype, device=slopes.device)
-    spread = spread.expand_as(slopes)
+    spread = torch.arange(slopes.shape[-1], device=slopes.device) // ties.copies
+    spread = spread.to(slopes.dtype).expand_as(slopes)
     (bend,) = torch.autograd.grad(slopes, values, spread, retain_graph=True, allow_unused=True)
     if bend is None:
         return torch.zeros_like(_differences(spread))
@@ -252,8 +275,12 @@ class _RitzRotation(torch.autograd.Function):
         )
         unsure = found.unsure & (gaps.abs() <= MARGIN**4 * ties.width)
         clear = found.clear if slopes is None else found.clear | _is_unlucky(pull, ties.eps)
-        if first_order and any_flagged(torch.where(dropped, clear, unsure)):
-            ties.warn(_AMBIGUOUS)
+        flagged = torch.where(dropped, clear, unsure) & ~same_vector(rayleigh, ties.copies)
+        if first_order and any_flagged(flagged):
+            if slopes is None:
+                ties.warn_of_turn(turn.detach() * flagged, rayleigh.detach().diagonal(0, -2, -1))
+            else:
+                ties.warn(_AMBIGUOUS)
         if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
             return to_basis, None, slopes, None
         # A second derivative needs the turns that are zero, unless their gap is tiny.
@@ -288,7 +315,8 @@ def _turns_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -> T
     turn, values = turn - turn.mT, rayleigh.diagonal(dim1=-2, dim2=-1)
     # For a loss of the subspace it is only rounding, which a small gap would magnify.
     rounding = turn.abs() <= (size + size.mT) * (2 * MARGIN**2 * eps)
-    return (turn / _differences(-2 * values)).masked_fill(rounding, 0)
+    gaps = _differences(-2 * values)
+    return (turn / gaps).masked_fill(rounding | (gaps == 0), 0)
 
 
 def _is_unlucky(pull: Tensor, eps: float) -> Tensor:

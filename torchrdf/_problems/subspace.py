@@ -15,7 +15,7 @@ from torch import Tensor
 from .._autograd.adjoint import Adjoint
 from .._base import checks
 from .._base.convert import require_room, rounding_of, to_tensor
-from .._base.modes import plain, untracked
+from .._base.modes import is_tracked, plain, untracked
 from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of, resume_of
 from .._eigen.deflation import Deflation, tie_width
 from .._eigen.floor import left_by
@@ -31,6 +31,7 @@ from .._linalg.dense import noise
 from .._linalg.eigh import batched_eigh
 from .._linalg.matrix_free import MatrixFreeOperator
 from .._linalg.operators import DenseOperator, Operator, StoredOperator
+from .._linalg.real_form import complex_frame, real_form, twin_eigh
 from .._linalg.sparse import SparseOperator
 from .._options import Options
 from .._settle import conclude, final_status, open_doubts, reporter, settle
@@ -70,10 +71,11 @@ class SubspaceProblem(abc.ABC):
     """A structured method finds the wanted subspace; it is then checked, and gets its derivative.
 
     Args:
-        any_basis, lenient: see `BasisRule`.
+        any_basis, lenient, copies: see `BasisRule`.
         expect_ties: do not warn of a vanishing gap.
         own_start: whether a layer chose `x0`, which may be too good for `rtol` to improve on.
         earlier: what belongs to an `x0` that is not a `Solution`.
+        given: the user's own A, which the loss may use too.
     """
 
     # Whether the Ritz values mean something to the user.
@@ -107,7 +109,10 @@ class SubspaceProblem(abc.ABC):
         expect_ties: bool = False,
         own_start: bool = False,
         earlier: Resume | None = None,
+        copies: int = 1,
+        given: Any = None,
     ) -> None:
+        self.given = given
         self.field, self.options, self.expect_ties = field, options, expect_ties
         first = field.operators[0]
         self.m, self.p = first.size, checks.integer(p, "p")
@@ -117,7 +122,7 @@ class SubspaceProblem(abc.ABC):
         self.is_given = x0 is not None and not (own_start or isinstance(x0, Solution))
         self.earlier, x0 = resume_of(x0) or earlier, point_of(x0)
         self.x0, reference = self._frame(x0, "x0"), self._frame(reference, "reference")
-        self.rule = BasisRule(reference, any_basis, lenient)
+        self.rule = BasisRule(reference, any_basis, lenient, copies)
         frames = {"x0": self.x0, "reference": reference}
         self.batch = checks.common_batch(
             A=field.batch, **{name: x.shape[:-2] for name, x in frames.items() if x is not None}
@@ -154,6 +159,7 @@ class SubspaceProblem(abc.ABC):
             self.given_in,
             self.field.mass,
             self.earlier is not None,
+            copies=self.rule.copies,
         )
 
     def with_guards(self, start: Tensor | None) -> Tensor | None:
@@ -229,7 +235,9 @@ class SubspaceProblem(abc.ABC):
     def _needs_digits(self) -> bool:
         """Among many values two are all but sure to be too close for a decomposition in float32."""
         order = self._decomposed_order
-        wide = self.p >= self.most_in_float32 and not is_few(width_for(self.p, order), order)
+        wide = self.p >= self.most_in_float32 * self.rule.copies and not is_few(
+            width_for(self.p, order), order
+        )
         ordinary = self.options.tolerance is None and self.options.solver is None
         dense = all(isinstance(op, (DenseOperator, DenseAugmented)) for op in self.field.operators)
         single = self.like[0] == torch.float32 and not self.expect_ties
@@ -306,7 +314,8 @@ class SubspaceProblem(abc.ABC):
         x = torch.zeros(*self.batch, self.m, self.p, dtype=self.like[0], device=self.like[1])
         stored = (op.weights for op in self.field.operators if isinstance(op, StoredOperator))
         solution = empty_solution(self.field.space(x), *stored)
-        return replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
+        solution = replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
+        return self.options.presented(solution, self.given_in)
 
     def _judged(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
         status, converged = found.status, found.status == Status.CONVERGED
@@ -360,7 +369,7 @@ class SubspaceProblem(abc.ABC):
         x = self._choose_basis(found.x, found.is_ritz)
         if found.pairs is not None:
             field = field.knowing(Deflation(found.pairs))
-            if found.pairs.image is not None:
+            if found.pairs.image is not None and self.rule.copies == 1:
                 field = field.given(x, self.rule.follow(found.x, x, found.pairs.image))
         best, pairs = None, found.pairs
         if options.solver is None and pairs is not None:
@@ -385,7 +394,8 @@ class SubspaceProblem(abc.ABC):
             Subspace, field, point, doubt=none, residual=residual, steps=none + self.monitor.steps
         )
         if pairs.norm is not None and tolerance is None and not self._inaccuracy:
-            gaps = slice(self.p - 1 if self.rule.any_basis else 0, self.p)
+            copies = self.rule.copies
+            gaps = slice(self.p - 1 if self.rule.any_basis else copies - 1, self.p, copies)
             eps = torch.finfo(self.given_in if self.tracked else x.dtype).eps
             if is_plainly_resolved(pairs.values, residual, pairs.norm, gaps, eps):
                 return found(status=none, scale=pairs.norm, pairs=pairs, is_plain=True)
@@ -451,7 +461,18 @@ class SubspaceProblem(abc.ABC):
         return Found(x, wanted.settled & ~cut_short, wanted.method, pairs)
 
     def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
+        if self.rule.copies == 2:
+            return self.rule.choose(self._in_twins(x, is_ritz), None)
         return self.rule.choose(x, None if is_ritz else lambda: rayleigh_at(self.field, x))
+
+    def _in_twins(self, x: Tensor, is_ritz: bool) -> Tensor:
+        """The real form of the complex Ritz vectors on the span of x."""
+        mass = self.field.mass
+        vectors, are_own = complex_frame(x, None if mass is None else mass.operator.multiply)
+        x = real_form(vectors)
+        if is_ritz and are_own:
+            return x
+        return x @ twin_eigh(rayleigh_at(self.field, x).nan_to_num(0.0, 0.0, 0.0))[1]
 
     def _follow_basis(self, best: Subspace, own: Options | None, solution: Solution) -> Solution:
         """`own` are the options for a derivative that x does not have yet."""
@@ -470,6 +491,8 @@ class SubspaceProblem(abc.ABC):
             field.ranks is not None,
             self._breadth(solution),
             best.is_plain,
+            self.rule.copies,
+            self.given if isinstance(self.given, Tensor) and is_tracked(self.given) else None,
         )
         if self.tracked and not self.expect_ties and best.pairs and best.edge_width is not None:
             warn_of_vanishing_gap(best.pairs, self.p, best.edge_width, ties.warn)

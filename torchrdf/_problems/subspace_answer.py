@@ -20,14 +20,14 @@ from .._eigen.task import Eigenpairs
 from .._evaluation.attempt import Candidate
 from .._evaluation.subspace import SubspaceEvaluator
 from .._linalg.dense import gram, minus_times
-from .._linalg.eigh import batched_eigh
 from .._linalg.linear_map import Product
 from .._linalg.operators import StoredOperator
+from .._linalg.real_form import same_vector
 from .._verdict.subspace import RitzPairs, SubspaceVerdict, judge_subspace
 from .._verdict.tolerances import ACCURACY, MARGIN
 from .basis import BasisRule
 from .perturbation import Invariant
-from .ritz import Ties, follow_ritz, ritz_values
+from .ritz import Ties, follow_ritz, ritz_pairs, ritz_values
 
 Fail = Callable[[str], None]
 
@@ -57,10 +57,10 @@ def verdict_on(
     found: Candidate, pairs: Eigenpairs, rule: BasisRule, given_in: torch.dtype, tracked: bool
 ) -> SubspaceVerdict:
     point, field = found.point, field_of(found)
-    x, space, rayleigh = point.x, point.space, field.rayleigh(point.x, point.carry)
+    x, space, rayleigh = point.x, point.space, rule.tidied(field.rayleigh(point.x, point.carry))
     residual = space.lower(space.project(point.value)).mul_(field.unit)
     if not rule.wants_ritz_vectors:
-        values, rotation = batched_eigh(rayleigh.nan_to_num(0.0, 0.0, 0.0))
+        values, rotation = ritz_pairs(rayleigh, rule.copies)
         x, residual, rayleigh = x @ rotation, residual @ rotation, values.diag_embed()
     # Against an ill-conditioned B, x is long and so are the terms of its eigenvalue.
     scale = found.scale if field.mass is None else found.scale * space.length.square()
@@ -73,6 +73,7 @@ def verdict_on(
         pairs.error,
         scale.maximum(pairs.values.abs().amax(-1, keepdim=True)),
         lambda: field.term_sizes(point, x),
+        same_vector(rayleigh, rule.copies),
     )
     return judge_subspace(answer, given_in, pairs.is_direct, tracked)
 
@@ -90,7 +91,7 @@ def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) 
     direct = _by_decomposition(best, rule)
     solve = direct or _ByIteration(best, adjoint, fail)
     weight = field.coefficients(point.x, point.carry)[0]
-    rayleigh = field.rayleigh(point.x, point.carry)
+    rayleigh = rule.tidied(field.rayleigh(point.x, point.carry))
     is_ratio = len(operators) > 1 and field.mass is None
     x = point.x.contiguous()
     return Invariant(operators, is_ratio, weight, x, rayleigh, solve, direct is not None)
@@ -150,13 +151,14 @@ def with_derivatives(
         of_values = of_x
     if is_tracked(x) and values is not None:
         if invariant is None:
-            of_values = rayleigh_at(field, field.normalized(beyond_first_order(x)))
+            of_values = rule.tidied(rayleigh_at(field, field.normalized(beyond_first_order(x))))
         rounding = best.verdict.rounding_width if best.verdict else torch.zeros_like(ties.width)
         values = field.sign * ritz_values(of_values, ties, rounding, rule.wants_ritz_vectors)
     if invariant is None and any(operator.may_need_gradient() for operator in field.operators):
         x = field.normalized(x)
-    if is_tracked(x) and rule.wants_ritz_vectors and x.shape[-1] > 1:
-        x, values = follow_ritz(x, values, of_x if invariant else rayleigh_at(field, x), ties)
+    if is_tracked(x) and rule.wants_ritz_vectors and x.shape[-1] > rule.copies:
+        of_x = of_x if invariant else rule.tidied(rayleigh_at(field, x))
+        x, values = follow_ritz(x, values, of_x, ties)
     return replace(solution, x=rule.follow_reference(x), values=values)
 
 

@@ -12,31 +12,35 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._base import checks
-from .._base.convert import like_of, require_room, to_tensor
+from .._base.convert import like_of, require_room, to_complex_tensor, to_tensor
 from .._base.modes import eager, full_precision, plain, untracked
 from .._base.private import PRIVATE
 from .._base.solution import Solution, point_of
 from .._eigen.singular import Sides, top_triplets
-from .._eigen.task import Eigenpairs, EigenTask, width_for
+from .._eigen.task import Eigenpairs, EigenTask
 from .._evaluation.evaluator import Point
 from .._graph.kernel import Kernel, Named
 from .._graph.operator import needs_operator, through_operator
 from .._graph.solutions import (
     REPORT,
+    blank_factors,
     blank_like,
-    blank_report,
+    guard_count,
     guards_in,
     guards_of,
     report_of,
     resumed,
     solution_from,
 )
-from .._linalg.augmented import ROOT_2, Augmented, augmented
+from .._linalg.augmented import ROOT_2, Augmented, augmented, require_matrix
+from .._linalg.complex_operators import as_matrix, is_complex_matrix, real_form_of
 from .._linalg.dense import orthonormalize, room_for
+from .._linalg.real_form import LENGTH, complex_form, complex_frame, real_form, twin_svd
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.base import Solver
 from ..fields._oja import OjaEvaluator
 from .basis import signs_of
+from .hermitian import frame_form, from_twins, singular_vectors, with_point
 from .principal_subspace import PrincipalProblem
 
 
@@ -60,7 +64,7 @@ class TruncatedSVD(_Factors):
         # An optimiser that loads its state rebuilds each tuple from an iterator over its items.
         self = super().__new__(cls, *(U if S is None else (U, S, Vh)))
         if S is None and self.S in _ITERATED:
-            self.solution = replace(_ITERATED[self.S], x=(self.U, self.Vh.mT), values=self.S)
+            self.solution = replace(_ITERATED[self.S], x=(self.U, self.Vh.mH), values=self.S)
         return self
 
     def __iter__(self) -> Iterator[Tensor]:
@@ -88,7 +92,7 @@ PRIVATE.name_tuple(TruncatedSVD, serialized_type_name="torchrdf.TruncatedSVD")
 
 def _with_factors(solution: Solution) -> TruncatedSVD:
     U, V = solution.x
-    merged = TruncatedSVD(U, solution.values, V.mT)
+    merged = TruncatedSVD(U, solution.values, V.mH.resolve_conj())
     merged.solution = solution
     return merged
 
@@ -113,8 +117,8 @@ def truncated_svd(
     `A V - U S` and `Aᵀ U - V S` together. The options from `solver` on are those of `solve`.
 
     Args:
-        A: `(..., m, n)`: dense, sparse, a SciPy `LinearOperator`, or any object with `.shape`,
-            `@` and `.T`.
+        A: `(..., m, n)`, real or complex: dense, sparse, a SciPy `LinearOperator`, or any
+            object with `.shape`, `@` and `.T`.
         k: from 1 to `min(m, n)`.
         x0: an earlier result, which is the best start; or `(U, S, Vh)`, or `(U, V)`. It affects
             only the time taken.
@@ -151,7 +155,7 @@ def truncated_svd(
         raise TypeError("x0 must be an earlier result of truncated_svd, (U, S, Vh) or (U, V).")
     U, V = (None, None) if factors is None else (factors[0], factors[-1])
     if needs_operator(A, U, V):
-        V = V.mT if isinstance(V, Tensor) and len(factors or ()) == 3 else V
+        V = V.mH if isinstance(V, Tensor) and len(factors or ()) == 3 else V
         found = through_operator(_KERNEL, A=A, U0=U, V0=V, guards=guards_in(x0), k=k, **options)
         if found is not None:
             return _with_factors(solution_from(found, (found["U"], found["V"])))
@@ -161,18 +165,37 @@ def truncated_svd(
 @partial(eager, name="truncated_svd")
 def _eagerly(A: Any, k: int, x0: Any, **given: Any) -> Solution:
     options, factors = Options.check(**given), point_of(x0)
+    if not is_complex_matrix(A):
+        return _solved(A, k, x0, options, given=A)
+    matrix = as_matrix(A, "A")
+    require_matrix(shape := tuple(matrix.shape), "A")
+    _require_rank(k, *shape[-2:])
+    if factors is not None:
+        U, V = (to_complex_tensor(factor, "x0") for factor in (factors[0], factors[-1]))
+        V = V.mH if len(factors) == 3 and V.ndim > 1 else V
+        forms = frame_form(U, "U of x0", shape[-2], k), frame_form(V, "V of x0", shape[-1], k)
+        x0 = with_point(x0, forms, 2 * sum(shape[-2:])) if isinstance(x0, Solution) else forms
+    options = options.for_complex(singular_vectors, LENGTH, from_twins(singular_vectors))
+    return _solved(real_form_of(matrix, "A"), 2 * k, x0, options, given=A, copies=2)
+
+
+def _solved(A: Any, k: int, x0: Any, options: Options, **more: Any) -> Solution:
+    factors = point_of(x0)
     with full_precision():
         whole = augmented(A, "A", like_of(factors and factors[0]))
-        most = min(whole.rows, whole.columns)
-        if not 1 <= k <= most:
-            raise ValueError(f"k must be between 1 and min(m, n) = {most}, got {k}.")
+        _require_rank(k, whole.rows, whole.columns)
         if whole.entries() is None:
             require_room(whole.size * k * torch.Size(whole.batch).numel(), f"With k = {k}, U and V")
         start: Any = None if factors is None else _stacked(factors, whole, k)
         start = replace(x0, x=start) if isinstance(x0, Solution) else start
         options = _Presenting(**vars(replace(options, outward=partial(_factors, whole.rows))))
         field = _ByNorm([whole], -1.0)
-        return SingularProblem(field, k, options, start, own_start=True).solve()
+        return SingularProblem(field, k, options, start, own_start=True, **more).solve()
+
+
+def _require_rank(k: int, rows: int, columns: int) -> None:
+    if not 1 <= k <= min(rows, columns):
+        raise ValueError(f"k must be between 1 and min(m, n) = {min(rows, columns)}, got {k}.")
 
 
 def _kernel(
@@ -188,12 +211,11 @@ def _kernel(
 def _blank(A: Tensor, k: int, **_: Any) -> Named:
     (*batch, m, n), like, k = A.shape, blank_like(A), max(k, 0)
     shapes = {"U": (m, k), "V": (n, k), "values": (k,), "guards": (m + n, _guard_count(A, k))}
-    factors = {name: like.new_empty(*batch, *shape) for name, shape in shapes.items()}
-    return {**factors, **blank_report(like, batch)}
+    return blank_factors(like, batch, shapes)
 
 
 def _guard_count(A: Tensor, k: int) -> int:
-    return max(width_for(k, min(A.shape[-2:])) - k, 0)
+    return guard_count(A, k, min(A.shape[-2:]))
 
 
 _KERNEL = Kernel(
@@ -270,14 +292,22 @@ class SingularProblem(PrincipalProblem):
         return top_triplets(task, start)
 
     def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
+        if self.rule.copies == 2:
+            return self._in_twins(x, is_ritz)
         if not is_ritz:
             sides = Sides(self.whole)
             x = sides.stacked(orthonormalize(ROOT_2 * sides.split(x)[1]))
         return torch.mul(x, signs_of(x[..., : self.whole.rows, :]), out=room_for(x))
 
+    def _in_twins(self, x: Tensor, is_ritz: bool) -> Tensor:
+        """The complex SVD of A on the span of the shorter side, unless x is that already."""
+        if is_ritz and x.equal(real_form(complex_form(x))):
+            return x
+        sides = Sides(self.whole)
+        short = real_form(complex_frame(orthonormalize(ROOT_2 * sides.split(x)[1]), None)[0])
+        long, _, turn = twin_svd(sides.squared.outward(short).nan_to_num(0.0, 0.0, 0.0))
+        return sides.join(long, short @ turn.mT) / ROOT_2
+
     def _breadth(self, solution: Solution) -> Tensor | None:
         # The spectrum is symmetric about 0.
         return None if solution.values is None else 2 * plain(solution.values)[..., None, :1]
-
-    def _empty(self) -> Solution:
-        return self.options.presented(super()._empty(), self.given_in)

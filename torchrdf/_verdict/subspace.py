@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._linalg.dense import eps_of, gram, identity_like
+from .._linalg.dense import eps_of, gram
 from .tolerances import ACCURACY, LEVELS, MARGIN
 
 
@@ -22,6 +22,7 @@ class RitzPairs:
         guard_error: how far the guards' values may be off.
         norm: about that of the matrix.
         term_sizes: gives `|x|ᵀ|A||x|` for each column, at the cost of a product.
+        same: the pairs of columns that stand for one vector.
     """
 
     rayleigh: Tensor
@@ -32,6 +33,7 @@ class RitzPairs:
     guard_error: Tensor | float
     norm: Tensor
     term_sizes: Callable[[], Tensor]
+    same: Tensor
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def judge_subspace(
     rayleigh, eps = answer.rayleigh, eps_of(answer.rayleigh)
     levels, values = LEVELS[rayleigh.dtype], rayleigh.diagonal(dim1=-2, dim2=-1)[..., None, :]
     gaps, apart = answer.guard_values.mT - values, (values.mT - values).abs()
-    apart = apart.masked_fill(identity_like(apart) > 0, torch.inf)
+    apart = apart.masked_fill(answer.same, torch.inf)
     sizes = answer.norm.expand_as(values)
     # The norm bounds the rounding of every eigenvalue. Only a close gap needs a finer measure.
     close = max(eps / ACCURACY, LEVELS[given_in].tie) * answer.norm

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.convert import require_device
 from .._linalg.dense import eps_of
+from ._complex import ComplexMatrices, ComplexSpace
 from ._geoopt import geoopt
 from ._geoopt_spaces import (
     CustomSpace,
@@ -111,6 +112,8 @@ def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
         manifold = manifold.base
     if ndim is None:
         ndim = manifold.ndim or x.ndim
+    if isinstance(manifold, ComplexMatrices):
+        return ComplexSpace(manifold, x, ndim)
     if _has_stock_geometry(type(manifold)):
         if isinstance(manifold, Power):
             base = space_at(manifold.base, x, manifold.base.ndim)
@@ -132,6 +135,24 @@ def space_at(manifold: Any, x: Tensor, ndim: int | None = None) -> Space:
     return CustomSpace(manifold, x, ndim)
 
 
+def in_real_coordinates(manifold: Any) -> Any:
+    """The manifold of the real and imaginary parts of the complex points of `manifold`."""
+    if isinstance(manifold, geoopt.Scaled):
+        return in_real_coordinates(manifold.base)
+    if isinstance(manifold, Power):
+        return Power(in_real_coordinates(manifold.base), manifold.ndim - manifold.base.ndim)
+    space = next((space for kind, space in _SPACES if isinstance(manifold, kind)), CustomSpace)
+    if _has_stock_geometry(type(manifold)):
+        if issubclass(space, (StiefelSpace, SPDSpace)):
+            return ComplexMatrices(manifold, space)
+        if space is FlatSpace or (space is SphereSpace and manifold.projector is None):
+            return manifold
+    raise TypeError(
+        f"The point is complex, but the {manifold.name} manifold is real. Complex points are for "
+        "Euclidean, a whole Sphere, Stiefel, Grassmann and SPD."
+    )
+
+
 def checked_space(
     manifold: Any, x: Tensor, name: str, rounding: float, ndim: int | None = None
 ) -> Space:
@@ -149,8 +170,9 @@ def checked_space(
         return space.at(x.clone(memory_format=torch.contiguous_format))
     distance, size = space.largest(snapped - x), space.largest(x)
     off = ~(distance <= max(1e-4, 8 * rounding) * size)
-    if isinstance(space, SPDSpace):
-        problem = "is not symmetric positive definite"
+    if isinstance(getattr(space, "real", space), SPDSpace):
+        kind = "Hermitian" if isinstance(space, ComplexSpace) else "symmetric"
+        problem = f"is not {kind} positive definite"
         advice = "If it is a rank-deficient covariance, add shrinkage: C + alpha * I."
     else:
         problem = f"is not on the {manifold.name} manifold"

@@ -2,18 +2,41 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
 
+from .._base.interception import with_tensors
 from .._base.modes import plain
 from .._linalg.dense import eps_of, identity_like, orthonormalize, polar, sym
+from .._linalg.real_form import LENGTH, complex_form, real_form
 from .._linalg.spectral import Spectrum, matrix_function
 from ._geoopt import geoopt
 from ._matrix_spaces import GrassmannSpace, SPDSpace, StiefelSpace
 from ._space import Space
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _also_complex(method: Method) -> Method:
+    """Complex points and vectors go through their real forms."""
+
+    @functools.wraps(method)
+    def either(self: Any, *args: Any, **kwargs: Any) -> Any:
+        given = [t for t in (*args, *kwargs.values()) if isinstance(t, Tensor)]
+        if not any(tensor.is_complex() for tensor in given):
+            return method(self, *args, **kwargs)
+        args, kwargs = with_tensors(real_form, (args, kwargs))
+        result = method(self, *args, **kwargs)
+        if method.__name__ == "inner":
+            return result / LENGTH**2
+        return complex_form(result) if isinstance(result, Tensor) else result
+
+    return cast(Method, either)
 
 
 class _FromSpace:
@@ -24,6 +47,7 @@ class _FromSpace:
     def _space(self, x: Tensor) -> Any:
         return self._space_type(self, x, 2)
 
+    @_also_complex
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
@@ -31,17 +55,21 @@ class _FromSpace:
         product = product.expand(torch.broadcast_shapes(product.shape, (*x.shape[:-2], 1, 1)))
         return product if keepdim else product[..., 0, 0]
 
+    @_also_complex
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         projected: Tensor = self._space(x).project(u)
         return projected
 
+    @_also_complex
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         gradient: Tensor = self._space(x).sharp(u)
         return gradient
 
+    @_also_complex
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         return self.proju(y, v)
 
+    @_also_complex
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         logarithm: Tensor = self._space(x).log(y)
         return logarithm
@@ -56,10 +84,14 @@ class _FromSpace:
 class _Frames(_FromSpace, geoopt.Stiefel):  # type: ignore[misc]
     reversible = False
     __scaling__ = geoopt.Manifold.__scaling__.copy()
+    _check_point_on_manifold = _also_complex(geoopt.Stiefel._check_point_on_manifold)
+    _check_vector_on_tangent = _also_complex(geoopt.Stiefel._check_vector_on_tangent)
 
+    @_also_complex
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         return orthonormalize(x + u)
 
+    @_also_complex
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         # The geodesic of Edelman, Arias and Smith (1998), equation 2.8.
         x, u = torch.broadcast_tensors(x, u)
@@ -69,6 +101,7 @@ class _Frames(_FromSpace, geoopt.Stiefel):  # type: ignore[misc]
         flow = torch.matrix_exp(torch.cat([top, bottom], -2))[..., :p]
         return torch.cat([x, u], -1) @ flow @ torch.matrix_exp(-turn)
 
+    @_also_complex
     def projx(self, x: Tensor) -> Tensor:
         q = orthonormalize(x)
         r = q.mT @ x
@@ -81,7 +114,7 @@ class _Frames(_FromSpace, geoopt.Stiefel):  # type: ignore[misc]
 
 
 class Stiefel(_Frames):
-    """Matrices `(..., m, p)` with orthonormal columns.
+    """Real or complex matrices `(..., m, p)` with orthonormal columns.
 
     The metric is `tr(uᵀv)`, the retraction is the Q factor of `x + u`, and vectors are
     transported by projection. No m x m matrix is formed.
@@ -118,6 +151,7 @@ class Grassmann(_Frames):
     name = "Grassmann"
     _space_type = GrassmannSpace
 
+    @_also_complex
     def _check_vector_on_tangent(
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
@@ -127,7 +161,7 @@ class Grassmann(_Frames):
 
 
 class SPD(_FromSpace, geoopt.SymmetricPositiveDefinite):  # type: ignore[misc]
-    """Symmetric positive definite matrices `(..., m, m)` with the metric `tr(u x⁻¹ v x⁻¹)`.
+    """Positive definite matrices `(..., m, m)`, real or complex, with the metric `tr(u x⁻¹ v x⁻¹)`.
 
     `retr` is the exponential map, so an optimiser cannot leave the cone, and `transp` is parallel
     transport. The solvers use the cheaper `x + u`, and reject a trial outside the cone.
@@ -143,18 +177,24 @@ class SPD(_FromSpace, geoopt.SymmetricPositiveDefinite):  # type: ignore[misc]
 
     name = "SPD"
     _space_type = SPDSpace
+    _check_vector_on_tangent = _also_complex(
+        geoopt.SymmetricPositiveDefinite._check_vector_on_tangent
+    )
 
     def __init__(self) -> None:
         super().__init__()
 
+    @_also_complex
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         space = self._space(x)
         point: Tensor = space.color(torch.matrix_exp(sym(space.whiten(u))))
         return point
 
+    @_also_complex
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         return self.expmap(x, u)
 
+    @_also_complex
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         space = self._space(x)
         white = space.whiten(y)
@@ -162,6 +202,7 @@ class SPD(_FromSpace, geoopt.SymmetricPositiveDefinite):  # type: ignore[misc]
         moved: Tensor = space.color(root @ space.whiten(v) @ root)
         return moved
 
+    @_also_complex
     def projx(self, x: Tensor) -> Tensor:
         x = sym(x)
         if self._check_point_on_manifold(x)[0]:
@@ -171,6 +212,7 @@ class SPD(_FromSpace, geoopt.SymmetricPositiveDefinite):  # type: ignore[misc]
         floor = math.sqrt(eps_of(x)) * torch.where(size > 0, size, 1.0)
         return sym((vectors * values.maximum(floor)[..., None, :]) @ vectors.mT)
 
+    @_also_complex
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> tuple[bool, str | None]:
