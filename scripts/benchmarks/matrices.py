@@ -104,3 +104,14 @@ def elastic_block(cells: tuple[int, ...], seed: int) -> tuple[Sparse, Sparse]:
     stiffness, mass = (_assemble(unknowns, local / len(corners))[free, free] for local in pair)
     mass.eliminate_zeros()
     return stiffness, mass
+
+
+def magnetic_lattice(side: int, flux: float, seed: int) -> scipy.sparse.csr_array:
+    """Hopping on a square with disorder, in a magnetic field of `flux` radians a cell."""
+    site = np.arange(side * side).reshape(side, side)
+    rows = np.concatenate([site[:-1].ravel(), site[:, :-1].ravel()])
+    columns = np.concatenate([site[1:].ravel(), site[:, 1:].ravel()])
+    phases = np.concatenate([np.zeros(side * side - side), flux * (site[:, :-1] // side).ravel()])
+    hops = scipy.sparse.coo_array((-np.exp(1j * phases), (rows, columns)), (side**2, side**2))
+    potential = scipy.sparse.diags_array(np.random.default_rng(seed).random(side**2))
+    return (hops + hops.conj().T + potential).tocsr()

@@ -36,14 +36,17 @@ def _svd(A: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return U[:, :k], S[:k]
 
 
+PAIRS = {"`eigh`": (_subspace, _eigh), "`svd`": (_triplets, _svd)}
+
+
 def _step(top: Top, A: Tensor, count: int) -> Tensor:
     vectors, values = top(A, count)
     if A.requires_grad:
-        torch.autograd.grad(vectors[:5].square().sum() + values.sum(), A)
+        torch.autograd.grad(vectors[:5].abs().square().sum() + values.sum(), A)
     return values.detach()
 
 
-def _ratio(tops: tuple[Top, Top], A: Tensor, count: int, settings: Settings) -> str:
+def time_ratio(tops: tuple[Top, Top], A: Tensor, count: int, settings: Settings) -> str:
     methods = [Method("", functools.partial(_step, top, A, count)) for top in tops]
     torch.testing.assert_close(*(_step(top, A.detach(), count) for top in tops), rtol=0, atol=1e-4)
     race(methods, lambda _: "", settings)
@@ -52,9 +55,9 @@ def _ratio(tops: tuple[Top, Top], A: Tensor, count: int, settings: Settings) -> 
 
 def ranks(settings: Settings) -> None:
     torch.manual_seed(settings.seed)
-    rows, pairs = [], {"`eigh`": (_subspace, _eigh), "`svd`": (_triplets, _svd)}
+    rows = []
     cases = itertools.product(
-        pairs, map(settings.size, (256, 1024)), (torch.float32, torch.float64)
+        PAIRS, map(settings.size, (256, 1024)), (torch.float32, torch.float64)
     )
     for peer, m, dtype in cases:
         left, right = torch.linalg.qr(torch.randn(2, m, m, dtype=torch.float64)).Q
@@ -62,7 +65,9 @@ def ranks(settings: Settings) -> None:
         A = (A if peer == "`svd`" else A @ A.T).to(settings.device, dtype)
         cells = [
             " / ".join(
-                _ratio(pairs[peer], A.clone().requires_grad_(tracked), max(m // part, 1), settings)
+                time_ratio(
+                    PAIRS[peer], A.clone().requires_grad_(tracked), max(m // part, 1), settings
+                )
                 for tracked in (False, True)
             )
             for part in (32, 8, 3, 1)

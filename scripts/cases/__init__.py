@@ -10,7 +10,7 @@ import torch
 
 import torchrdf as rdf
 
-from . import doubts, fits, matrices, minima, singular, spectra, systems
+from . import doubts, fits, hermitian, matrices, minima, singular, spectra, systems
 
 # The relative error, of the answer and of its gradient, up to which a case is right.
 LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
@@ -42,6 +42,10 @@ KINDS = {
     "Stiff energies": (fits.stiff_energy, 3),
     "Costs on SPD, from the identity": (fits.on_spd, 8),
     "Truncated SVDs": (singular.triplets, 32),
+    "Complex: Hermitian subspaces": (hermitian.subspace, 16),
+    "Complex: truncated SVDs": (hermitian.triplets, 8),
+    "Complex: matrix functions": (hermitian.function, 4),
+    "Complex: zeros and minima": (hermitian.unknown, 4),
 }
 
 

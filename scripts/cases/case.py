@@ -38,4 +38,7 @@ def cotangent(draw: random.Random, *shape: int) -> Tensor:
 
 
 def relative(found: Tensor, truth: Tensor, least: float = 0.0) -> float:
-    return float((found.detach().double() - truth).norm() / max(float(truth.norm()), least, 1e-300))
+    return float(
+        (found.detach() - truth.to(torch.complex128)).norm()
+        / max(float(truth.norm()), least, 1e-300)
+    )
