@@ -46,7 +46,7 @@ def test_a_karcher_mean():
 
 def test_a_small_solve_on_the_sphere(monkeypatch):
     # As on a GPU, where no step runs in NumPy.
-    monkeypatch.setattr("torchrdf._evaluation.site._MOST_ENTRIES", 0)
+    monkeypatch.setattr("torchrdf._evaluation.iterate._MOST_ENTRIES", 0)
     A, sphere = torch.randn(20, 20), geoopt.Sphere()
     A, start = A + A.T, sphere.projx(torch.randn(20))
     assert within(lambda: rdf.solve(lambda x: sphere.proju(x, A @ x), start, sphere), 1800, 62)

@@ -22,7 +22,7 @@ def counts(device):
 @pytest.fixture(autouse=True)
 def iterating(monkeypatch):
     """At the usual crossover the matrices would be too large for a quick test."""
-    monkeypatch.setattr("torchrdf._eigen.plan.SMALL_ON_DEVICE", 256)
+    monkeypatch.setattr("torchrdf._eigensolvers.selection.SMALL_ON_DEVICE", 256)
 
 
 @pytest.fixture

@@ -2,10 +2,10 @@
 
 import pytest
 
-from torchrdf._eigen import plan as eigen
-from torchrdf._eigen.plan import Storage
-from torchrdf._evaluation.attempt import Doubt
-from torchrdf._solvers import plan as zeros
+from torchrdf._eigensolvers import selection as eigen
+from torchrdf._eigensolvers.selection import Storage
+from torchrdf._evaluation.candidate import Doubt
+from torchrdf._solvers import attempts as zeros
 
 FACTOR, JACOBI = eigen.Method.FACTOR, eigen.Method.JACOBI
 QUICK, CHEAP = ({"direct_steps": steps, "direct_is_cheap": True} for steps in (2, 20))

@@ -1,6 +1,6 @@
 """Zeros of tangent vector fields on Riemannian manifolds, with implicit gradients."""
 
-from . import fields, manifolds, nn
+from . import _old_modules, fields, manifolds, nn
 from ._autograd.adjoint import Adjoint
 from ._base.solution import (
     ConvergenceError,
@@ -11,17 +11,19 @@ from ._base.solution import (
     Status,
 )
 from ._check_field import FieldReport, check_field
+from ._eigen.matrix_function import matrix_function
+from ._eigen.principal_subspace import principal_subspace
+from ._eigen.trace_ratio import trace_ratio
+from ._eigen.truncated_svd import truncated_svd
 from ._linalg.sharded import RowSharded
-from ._problems.karcher_mean import karcher_mean
-from ._problems.matrix_function import matrix_function
-from ._problems.minimize import minimize
-from ._problems.principal_subspace import principal_subspace
-from ._problems.trace_ratio import trace_ratio
-from ._problems.truncated_svd import truncated_svd
+from ._means.karcher_mean import karcher_mean
+from ._minimize import minimize
 from ._solve import solve
 from ._solvers.hybrid import PRPNewton
 from ._solvers.newton import Newton
 from ._solvers.prp import PRP
+
+_old_modules.keep_importable()
 
 __version__ = "0.1.0"
 

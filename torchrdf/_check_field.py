@@ -8,16 +8,16 @@ from typing import Any
 
 from torch import Tensor
 
-from ._base.checks import locate
 from ._base.convert import is_complex
 from ._base.modes import eager, full_precision, untracked
+from ._base.validation import locate
+from ._checks.independence import COUPLED, COUPLING_ADVICE, coupled_items
 from ._evaluation.black_box import BlackBox, normal_share
 from ._evaluation.evaluator import Point
 from ._evaluation.jacobian import Comparison, Differences
 from ._linalg.dense import divide, eps_of
-from ._parts import ComplexParts, Parts, has_parts
 from ._solve import prepare, tensors_of
-from ._verdict.independence import COUPLED, COUPLING_ADVICE, coupled_items
+from ._substitution import ComplexParts, Parts, has_parts
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 
 from ._autograd.adjoint import Adjoint
-from ._base import checks
+from ._base import validation
 from ._base.solution import Progress, Solution
 from ._evaluation.evaluator import Evaluator
-from ._solvers.base import Solver
 from ._solvers.defaults import Descent
 from ._solvers.driver import Tolerance
 from ._solvers.hybrid import PRPNewton
-from ._solvers.minimum import MinimumProblem
+from ._solvers.method import Solver
+from ._solvers.minimum_problem import MinimumProblem
 from ._solvers.monitor import Monitor
-from ._solvers.problem import ZeroProblem
+from ._solvers.zero_problem import ZeroProblem
 from .manifolds._space import Space
 
 OnFailure = Literal["raise", "warn", "ignore"]
@@ -66,21 +66,23 @@ class Options:
             adjoint = Adjoint(**adjoint)
         if adjoint is not None and not isinstance(adjoint, Adjoint):
             raise TypeError(f"adjoint must be Adjoint(...), a dict or None, got {adjoint!r}.")
-        checks.function(callback, "callback", optional=True)
+        validation.function(callback, "callback", optional=True)
         tolerance = None
         if atol is not None or rtol is not None:
             tolerance = Tolerance(
-                0.0 if atol is None else checks.number(atol, "atol"),
-                0.0 if rtol is None else checks.number(rtol, "rtol"),
+                0.0 if atol is None else validation.number(atol, "atol"),
+                0.0 if rtol is None else validation.number(rtol, "rtol"),
             )
         return cls(
             solver,
             tolerance,
-            DEFAULT_MAX_STEPS if max_steps is None else checks.integer(max_steps, "max_steps", 0),
+            DEFAULT_MAX_STEPS
+            if max_steps is None
+            else validation.integer(max_steps, "max_steps", 0),
             adjoint or DEFAULT_ADJOINT,
-            checks.choice(on_failure, "on_failure", ("raise", "warn", "ignore")),
+            validation.choice(on_failure, "on_failure", ("raise", "warn", "ignore")),
             callback,
-            checks.flag(progress, "progress"),
+            validation.flag(progress, "progress"),
         )
 
     def named(self) -> dict[str, Any]:
@@ -91,7 +93,7 @@ class Options:
         return named_options(self.solver, atol, rtol, self.max_steps, self.adjoint, *watchers)
 
     def preconditioned(self, preconditioner: Any) -> Options:
-        checks.function(preconditioner, "preconditioner", optional=True)
+        validation.function(preconditioner, "preconditioner", optional=True)
         return self if preconditioner is None else replace(self, preconditioner=preconditioner)
 
     @property

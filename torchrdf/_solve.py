@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import checks
+from ._base import validation
 from ._base.agreement import agreeing
 from ._base.convert import is_complex, require_device, rounding_of, to_tensor
 from ._base.modes import (
@@ -23,18 +23,18 @@ from ._base.modes import (
     unwrap,
 )
 from ._base.solution import History, Solution, Status, caution, point_of
-from ._evaluation.attempt import Candidate, Doubt
+from ._checks.saddle import weakest_curvatures
 from ._evaluation.black_box import bind, ranks_of_field
+from ._evaluation.candidate import Candidate, Doubt
 from ._evaluation.cost import Cost
 from ._evaluation.evaluator import Evaluator
 from ._evaluation.preconditioner import Preconditioner
 from ._options import AdjointLike, Callback, OnFailure, Options
-from ._parts import ComplexParts, Parts, has_parts
-from ._settle import conclude, settle
-from ._solvers.base import Solver
+from ._retries import conclude, settle
 from ._solvers.hybrid import PRPNewton
-from ._solvers.problem import ZeroProblem
-from ._verdict.saddle import weakest_curvatures
+from ._solvers.method import Solver
+from ._solvers.zero_problem import ZeroProblem
+from ._substitution import ComplexParts, Parts, has_parts
 from .fields._gradient import CostByItem
 from .manifolds._adapter import checked_space, resolve_manifold
 from .manifolds._space import Space
@@ -179,7 +179,7 @@ def _warn_of_saddles(best: Candidate, options: Options) -> None:
     first, *others = weakest_curvatures(best, found, None)
     saddles = functools.reduce(torch.logical_or, (c.is_negative for c in others), first.is_negative)
     if bool(saddles.any()):
-        where = checks.locate(saddles.reshape(space.batch))
+        where = validation.locate(saddles.reshape(space.batch))
         caution(
             options.on_failure,
             f"The zero is a saddle or a maximum of cost{where}, not a minimum. A symmetric start "
@@ -191,7 +191,7 @@ def prepare(
     field: Any, x0: Any, manifold: Any, args: Any, name: str
 ) -> tuple[Space, tuple[Any, ...]]:
     """The space at the start, and the arguments, in one dtype."""
-    checks.function(field, "field")
+    validation.function(field, "field")
     if not isinstance(args, (tuple, list)):
         raise TypeError(f"args must be a tuple, such as (theta,); got {type(args).__name__}.")
     manifold = resolve_manifold(manifold, x0, name)

@@ -10,8 +10,8 @@ import torch
 from numpy.typing import NDArray
 from torch.nn.functional import pad
 
-from ._problems.lda.samples import nonzero
 from .nn import LDAHead
+from .nn._lda.samples import nonzero
 
 try:
     from sklearn.base import (

@@ -58,7 +58,7 @@ def test_a_minimum_in_numpy_is_the_one_in_torch(name, monkeypatch):
     elif "SPD" in name or name == "product":
         cost = lambda y: (weights * (y - 1.1 * x).square()).sum()  # noqa: E731
     for most in (4096, 0):
-        monkeypatch.setattr("torchrdf._evaluation.site._MOST_ENTRIES", most)
+        monkeypatch.setattr("torchrdf._evaluation.iterate._MOST_ENTRIES", most)
         points.append(rdf.minimize(cost, x, manifold))
     close(points[0].x, points[1].x, 1e-7)
     close(points[0].history.residual[:3], points[1].history.residual[:3], 1e-9)

@@ -1,6 +1,7 @@
 """What users stored with a release loads whole, and gives the outputs that it gave then."""
 
 import io
+import pickle
 from pathlib import Path
 
 import pytest
@@ -91,3 +92,10 @@ def test_a_whole_result(name):
     x, solution = (result.U, result.solution) if name == "triplets" else (result.x, result)
     assert x.equal(STORED[3][name]["x"]) and solution.converged.all()
     assert solution.method and solution.message == rdf.Status.CONVERGED.message
+
+
+@pytest.mark.parametrize(
+    "name", ["principal_subspace", "trace_ratio", "truncated_svd", "karcher_mean", "minimize"]
+)
+def test_a_function_that_a_stored_model_holds_is_found_in_its_old_module(name):
+    assert pickle.loads(f"ctorchrdf._problems.{name}\n{name}\n.".encode()) is getattr(rdf, name)

@@ -12,7 +12,7 @@ from cases.singular import Products
 
 import torchrdf as rdf
 from tests.helpers import check_slope, close, frame, projector
-from torchrdf._eigen.singular import ways
+from torchrdf._eigensolvers.singular_triplets import ways
 from torchrdf._linalg.augmented import DenseAugmented
 
 

@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.agreement import agreeing
 from .._base.modes import full_precision, untracked
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.preconditioner import Preconditioner
 from .._linalg.linear_map import Goal, LinearMap
-from .inverse import Fault, Inverse
+from .pseudoinverse import Fault, Inverse
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,9 +47,9 @@ class Adjoint:
 
     def __post_init__(self) -> None:
         if self.rtol is not None:
-            checks.number(self.rtol, "rtol", 0, 1, strict=True)
-        checks.integer(self.max_steps, "max_steps", 1)
-        checks.function(self.preconditioner, "preconditioner", optional=True)
+            validation.number(self.rtol, "rtol", 0, 1, strict=True)
+        validation.integer(self.max_steps, "max_steps", 1)
+        validation.function(self.preconditioner, "preconditioner", optional=True)
 
 
 class ImplicitEquation:
@@ -117,13 +117,13 @@ class ImplicitEquation:
     def _report(self, from_failure: Tensor, faults: Tensor, products: int) -> None:
         any_from_failure, fault = torch.stack([from_failure.any(), faults.max()]).tolist()
         if any_from_failure:
-            where = checks.locate(from_failure.reshape(self.space.batch))
+            where = validation.locate(from_failure.reshape(self.space.batch))
             self.fail(
                 f"A gradient passes through a solve that did not converge{where}, so it is not "
                 "that of a zero. Mask such items out of the loss with solution.converged."
             )
         if fault:
-            where = checks.locate((faults == fault).reshape(self.space.batch))
+            where = validation.locate((faults == fault).reshape(self.space.batch))
             steps = self.options.max_steps
             # Each step takes a product, so fewer of those mean that more steps would not help.
             cause = (_STALLED if products < steps else _SPENT).format(steps=steps)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .checks import locate
 from .modes import is_mapped, plain
+from .validation import locate
 
 # A line of the user's: its file, number and module, and the warnings that it has had.
 Place = tuple[str, int, str, dict[Any, Any]]

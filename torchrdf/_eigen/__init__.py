@@ -1,1 +1,1 @@
-"""The lowest eigenpairs of an operator: one file for each method, and one for the choice."""
+"""Eigenproblems and the SVD: from the user's matrix to a checked basis with its derivatives."""

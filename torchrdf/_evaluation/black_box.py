@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor, to_number_tensor
 from .._base.cudnn import EXACT_CUDNN, is_refused_by_cudnn, without_cudnn
@@ -192,7 +192,7 @@ class BlackBox(Evaluator):
         space = point.space
         if space.flat:
             return
-        checks.refuse(
+        validation.refuse(
             (normal_share(point, scale / self.unit) > 1).reshape(space.batch),
             f"The value of field is not tangent to the {space.manifold.name} manifold",
             "Return manifold.proju(x, value), or manifold.egrad2rgrad(x, value) for a gradient.",

@@ -28,7 +28,7 @@ from ..manifolds._space import Space
 from .black_box import DOMAIN_ERRORS, BlackBox
 from .evaluator import Evaluator, Point
 from .jacobian import Differences, Graph, agrees_entrywise, refusal
-from .mixed import MixedDerivative
+from .mixed_derivative import MixedDerivative
 from .sources import fails_at_ties, is_compiled, is_custom, nodes_since
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._linalg.dense import Factor
 from .._linalg.linear_map import LinearMap, Product
 from ..manifolds._space import Space
@@ -56,7 +56,7 @@ class Preconditioner:
         # The field's value may be 0, or so large that only it is to blame.
         v = torch.where(point.norm > 0, point.value / point.norm, space.random_direction())
         image = self.apply(space, v)
-        checks.refuse(
+        validation.refuse(
             (among > space.is_finite(image)).reshape(space.batch),
             "The value of preconditioner contains NaN or infinity",
             "If it divides by gaps or by a diagonal, keep those away from 0.",

@@ -16,7 +16,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.convert import is_array, to_any_tensor, working_dtype
 from .._base.modes import may_track, plain, under_transform, untracked
 from .dense import blank, power_of_two, sums_by
@@ -206,7 +206,7 @@ class MatrixFreeAugmented(Augmented):
         self.sides, self.shape = sides, self._take_shape(sides[0].shape)
         self.dtype, self.device = sides[0].dtype, sides[0].device
         with untracked():
-            checks.require_finite(self.probe, "A", 2)
+            validation.require_finite(self.probe, "A", 2)
             if not self.is_symmetric_to_rounding():
                 self.inaccuracy = float(self.asymmetry.max())
 
@@ -284,7 +284,7 @@ def augmented(matrix: Any, name: str, like: tuple[torch.dtype, torch.device] | N
 
 def _checked(operator: Augmented, name: str) -> Augmented:
     with untracked():
-        checks.require_finite(operator.probe, name, 2)
+        validation.require_finite(operator.probe, name, 2)
     return operator
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .columns import ColumnSolution, solve_columns
+from .column_cg import ColumnSolution, solve_columns
 from .composite import combine
 from .dense import column_dot, column_norms, eps_of, identity_like
 from .factor import Factor, Structure

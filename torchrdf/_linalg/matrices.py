@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.convert import (
     is_array,
     require_device,
@@ -92,7 +92,7 @@ def symmetric_operators(
             raise ValueError(
                 f"{name} has shape {operator.shape}, but {first_name} has shape {leading.shape}."
             )
-    checks.common_batch(**{name: operator.batch for name, operator in operators.items()})
+    validation.common_batch(**{name: operator.batch for name, operator in operators.items()})
     dtype = functools.reduce(torch.promote_types, (op.dtype for op in operators.values()))
     if first is not None and isinstance(leading, DenseOperator) and leading.size > _SMALL:
         fits = (first.dtype, first.device, first.shape[:-1]) == (
@@ -130,7 +130,7 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
     tolerance = symmetry_tolerance(operator.dtype, rounding)
     if not (isinstance(operator, DenseOperator) and operator.size <= _SMALL):
         with untracked():
-            checks.require_finite(operator.probe, name, 2)
+            validation.require_finite(operator.probe, name, 2)
         if operator.is_symmetric_to_rounding():
             return operator
     if isinstance(operator, DenseOperator):
@@ -164,7 +164,7 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
         size = values.diagonal(0, -2, -1).abs().amax(-1)
         worst = float((skew / size.clamp(min=torch.finfo(size.dtype).tiny)).max())
         if not worst <= tolerance:
-            checks.require_finite(values, name, 2)
+            validation.require_finite(values, name, 2)
             excess = skew > tolerance * values.abs().amax((-2, -1))
             _refuse_asymmetry(excess, DenseOperator(values.real), name)
     return sym(matrix)
@@ -173,7 +173,7 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
 def is_noise(operator: Operator, name: str) -> Tensor:
     """Whether noise explains the asymmetry. An asymmetric matrix is still linear; noise is not."""
     noise = operator.nonlinearity()
-    checks.refuse(
+    validation.refuse(
         noise > _MAX_NOISE,
         f"{name} @ x is not linear in x, or is mostly noise",
         "Every product must be with the same matrix: fix the data, and turn off dropout.",
@@ -195,7 +195,7 @@ def _refuse_asymmetry(flagged: Tensor, operator: Operator, name: str) -> None:
             "It looks like a random walk on a graph. For the eigenvectors of inverse(D) @ W, pass "
             "the symmetric weights W, or their Laplacian, and B=D, the diagonal matrix of degrees."
         )
-    checks.refuse(flagged, f"{name} is not symmetric", advice)
+    validation.refuse(flagged, f"{name} is not symmetric", advice)
 
 
 def _is_random_walk(operator: Operator) -> bool:

@@ -13,8 +13,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .batched_eigh import batched_eigh
 from .dense import eps_of, identity_like
-from .eigh import batched_eigh
 
 # How much longer a real form is, in the Frobenius norm.
 LENGTH = math.sqrt(2)

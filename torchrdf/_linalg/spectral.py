@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._base.modes import is_tracked, may_track, plain, untracked
+from .batched_eigh import batched_eigh
 from .dense import eps_of, identity_like, sym
-from .eigh import batched_eigh
 
 # Newton's scaled iteration needs nine steps at a condition number of 1e16.
 _POLAR_STEPS = 11

@@ -16,8 +16,8 @@ from torch import Tensor
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row
 from .._linalg.dense import eps_of
-from .base import Method, Step
 from .loop import Search
+from .method import Method, Step
 
 
 class Anderson(Method):

@@ -13,9 +13,9 @@ from .._evaluation.evaluator import Evaluator
 from .._linalg.dense_model import DenseOrder, fits_dense
 from ..manifolds._space import Space
 from .anderson import Anderson
-from .base import Patience, Stage, preconditioned_first
 from .lbfgs import LBFGS, WhileSymmetric
 from .levenberg_marquardt import LevenbergMarquardt
+from .method import Patience, Stage, preconditioned_first
 from .newton import Newton
 from .prp import PRP, SpectralPRP
 from .steihaug import Steihaug

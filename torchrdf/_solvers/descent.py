@@ -7,16 +7,16 @@ import abc
 import numpy as np
 from torch import Tensor
 
+from .._checks.tolerances import MARGIN
 from .._evaluation.cost import Cost
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
-from .._evaluation.site import Site, quickest_site
+from .._evaluation.iterate import Site, quickest_site
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap
 from .._linalg.scaling import balancing, spread
-from .._verdict.tolerances import MARGIN
-from .base import UNBOUNDED, Method, Step
 from .loop import Search
+from .method import UNBOUNDED, Method, Step
 
 
 class TrustRegion(Method):

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Status
-from .._evaluation.attempt import Candidate, Doubt
+from .._checks.backward_error import judge_zero
+from .._checks.independence import require_independent
+from .._checks.tolerances import MARGIN
+from .._evaluation.candidate import Candidate, Doubt
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host, Row
-from .._verdict.independence import require_independent
-from .._verdict.tolerances import MARGIN
-from .._verdict.zero import judge_zero
 from ..manifolds._space import Space
-from .base import (
+from .loop import Search
+from .method import (
     CONVERGED,
     LINE_SEARCH_FAILED,
     NO_ZERO_FOUND,
@@ -26,7 +27,6 @@ from .base import (
     Stage,
     Strategy,
 )
-from .loop import Search
 from .monitor import Monitor
 from .target import Target
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Status
-from .._evaluation.attempt import Candidate, Doubt
+from .._checks.saddle import Curvature
+from .._checks.tolerances import ACCURACY, MARGIN
+from .._evaluation.candidate import Candidate, Doubt
 from .._evaluation.evaluator import Point
 from .._linalg.dense import any_of, eps_of
-from .._verdict.saddle import Curvature
-from .._verdict.tolerances import ACCURACY, MARGIN
 from ..manifolds._space import Space
 
 # The growth of x or of the gradient from which a failed descent has run off, or met a pole.

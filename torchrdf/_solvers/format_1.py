@@ -18,9 +18,9 @@ from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Row
 from .._linalg.dense import divide
 from ..manifolds._space import Space
-from .base import Method, Stage
 from .hybrid import Hybrid, PRPNewton
 from .loop import Search
+from .method import Method, Stage
 
 
 class _Secant:

@@ -7,13 +7,13 @@ from dataclasses import field as dataclass_field
 
 import numpy as np
 
-from .._base import checks
+from .._base import validation
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Row
 from ..manifolds._space import Space
-from .base import Method, Solver, Stage, Step
 from .defaults import default_stages
 from .loop import BestPoint, Search
+from .method import Method, Solver, Stage, Step
 from .newton import Newton
 from .prp import PRP
 
@@ -46,7 +46,7 @@ class PRPNewton(Solver):
 
     def __post_init__(self) -> None:
         if self.switch is not None:
-            checks.number(self.switch, "switch", strict=True)
+            validation.number(self.switch, "switch", strict=True)
         for name, kind in (("prp", PRP), ("newton", Newton)):
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, got {getattr(self, name)!r}.")

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from torch import Tensor
 
+from .._checks.tolerances import ACCURACY
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
-from .._evaluation.site import Site
+from .._evaluation.iterate import Site
 from .._linalg.scaling import is_level
-from .._verdict.tolerances import ACCURACY
-from .base import NO_ZERO_FOUND, UNSUITED, Step
 from .descent import TrustRegion
 from .loop import Search
+from .method import NO_ZERO_FOUND, UNSUITED, Step
 
 
 class LBFGS(TrustRegion):

@@ -11,8 +11,8 @@ from .._evaluation.host import Row
 from .._evaluation.jacobian import for_axes
 from .._linalg.dense import divide, eps_of
 from .._linalg.dense_model import DenseModel
-from .base import Method, Step
 from .loop import Search
+from .method import Method, Step
 
 
 class LevenbergMarquardt(Method):

@@ -13,7 +13,7 @@ from .._evaluation.evaluator import Evaluator, Point, Ray
 from .._evaluation.host import Host, Row
 from .._evaluation.preconditioner import Preconditioner
 from .._linalg.dense import select
-from .base import RUNNING, Method, Patience, Stage
+from .method import RUNNING, Method, Patience, Stage
 from .monitor import Monitor
 from .target import Target
 

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row
 from .._evaluation.preconditioner import Preconditioner
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import newton_direction
-from .base import Method, Solver, Step
 from .line_search import backtrack
 from .loop import Search
+from .method import Method, Solver, Step
 
 # A failed step is tried again with this many times the patience. In a batch, where all problems
 # would pay for one, that happens only once.
@@ -60,10 +60,10 @@ class Newton(Solver):
     _steps_per_unknown = 3
 
     def __post_init__(self) -> None:
-        checks.number(self.forcing, "forcing", 0, 1, strict=True)
-        checks.integer(self.max_inner_steps, "max_inner_steps", 1)
-        checks.integer(self.max_backtracks, "max_backtracks", 1)
-        checks.function(self.preconditioner, "preconditioner", optional=True)
+        validation.number(self.forcing, "forcing", 0, 1, strict=True)
+        validation.integer(self.max_inner_steps, "max_inner_steps", 1)
+        validation.integer(self.max_backtracks, "max_backtracks", 1)
+        validation.function(self.preconditioner, "preconditioner", optional=True)
 
     def _init(self, search: Search, point: Point, norm: Row) -> NewtonState:
         return NewtonState(self, search, point, norm)

@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._evaluation.evaluator import Point, Ray
 from .._evaluation.host import Row
 from .._linalg.dense import eps_of
-from .base import LINE_SEARCH_FAILED, Method, Solver, Step
 from .line_search import backtrack
 from .loop import Search
+from .method import LINE_SEARCH_FAILED, Method, Solver, Step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,16 +62,16 @@ class PRP(Solver):
     _free_reversals = 3
 
     def __post_init__(self) -> None:
-        checks.number(self.rho, "rho", 0, 1, strict=True)
-        checks.number(self.lam, "lam", 0, 1)
-        checks.number(self.restart, "restart", 0, 1)
+        validation.number(self.rho, "rho", 0, 1, strict=True)
+        validation.number(self.lam, "lam", 0, 1)
+        validation.number(self.restart, "restart", 0, 1)
         for name in ("t1", "t2", "delta"):
-            checks.number(getattr(self, name), name)
-        checks.number(self.alpha_min, "alpha_min", strict=True)
-        checks.number(self.alpha_max, "alpha_max", self.alpha_min)
+            validation.number(getattr(self, name), name)
+        validation.number(self.alpha_min, "alpha_min", strict=True)
+        validation.number(self.alpha_max, "alpha_max", self.alpha_min)
         if self.probe is not None:
-            checks.number(self.probe, "probe", 0, 1, strict=True)
-        checks.integer(self.max_backtracks, "max_backtracks", 1)
+            validation.number(self.probe, "probe", 0, 1, strict=True)
+        validation.integer(self.max_backtracks, "max_backtracks", 1)
 
     def _init(self, search: Search, point: Point, norm: Row) -> PRPState:
         return PRPState(self, search, point, norm)

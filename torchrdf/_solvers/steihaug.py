@@ -6,14 +6,14 @@ from __future__ import annotations
 import numpy as np
 import torch
 
+from .._checks.tolerances import ACCURACY, MARGIN
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
-from .._evaluation.site import Site
+from .._evaluation.iterate import Site
 from .._linalg.dense import divide
 from .._linalg.krylov import cg
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.scaling import between
-from .._verdict.tolerances import ACCURACY, MARGIN
 from .descent import TrustRegion
 from .loop import Search
 

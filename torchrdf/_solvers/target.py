@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
+from .._checks.tolerances import LEVELS, MARGIN
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host, Row
 from .._evaluation.probes import rough_slope
 from .._linalg.dense import Factor
-from .._verdict.tolerances import LEVELS, MARGIN
 
 if TYPE_CHECKING:
     from .driver import Tolerance

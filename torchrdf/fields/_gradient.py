@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._base import checks
+from .._base import validation
 from .._evaluation.cost import Cost, require_tensor, with_gradient
 from ..manifolds._adapter import resolve_manifolds, same_geometry, space_at
 from ..manifolds._space import Space
@@ -44,7 +44,7 @@ class Gradient(nn.Module):
 
     def __init__(self, cost: Callable[..., Tensor], manifold: Any) -> None:
         super().__init__()
-        checks.function(cost, "cost")
+        validation.function(cost, "cost")
         self.cost, self.manifold = cost, resolve_manifolds(manifold)
 
     def forward(self, x: Any, *args: Any) -> Any:

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.convert import to_tensor
-from .._evaluation.inverse import Inverse
-from .._evaluation.subspace import Derivative, SubspaceEvaluator
+from .._evaluation.subspace_field import Derivative, SubspaceEvaluator
+from .._evaluation.symmetric_inverse import Inverse
 from .._linalg.operators import Operator
-from ._subspace import SubspaceField
+from ._matrix_field import SubspaceField
 
 
 class KohnSham(SubspaceField):
@@ -42,7 +42,7 @@ class KohnSham(SubspaceField):
 
     def __init__(self, L: Any, coupling: Any) -> None:
         super().__init__(L=L)
-        checks.require_finite(to_tensor(coupling, "coupling"), "coupling", 0)
+        validation.require_finite(to_tensor(coupling, "coupling"), "coupling", 0)
         if isinstance(coupling, (int, float)):
             self.coupling = float(coupling)
         else:
@@ -58,7 +58,7 @@ class KohnSham(SubspaceField):
     def _formula(self, operators: Sequence[Operator]) -> SubspaceEvaluator:
         (laplacian,) = operators
         coupling = to_tensor(self.coupling, "coupling").to(laplacian.device, laplacian.dtype)
-        checks.common_batch(L=laplacian.batch, coupling=coupling.shape)
+        validation.common_batch(L=laplacian.batch, coupling=coupling.shape)
         return KohnShamEvaluator(laplacian, coupling[..., None, None])
 
 
@@ -69,7 +69,7 @@ class KohnShamEvaluator(SubspaceEvaluator):
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return checks.common_batch(L=super().batch, coupling=self.coupling.shape[:-2])
+        return validation.common_batch(L=super().batch, coupling=self.coupling.shape[:-2])
 
     def _potential(self, density: Tensor) -> Tensor:
         return self.coupling * (self.inverse @ density.sum(-1, keepdim=True))

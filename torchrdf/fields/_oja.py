@@ -8,10 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from .._base.modes import may_track
-from .._evaluation.subspace import Derivative, SubspaceEvaluator, column_size
+from .._evaluation.subspace_field import Derivative, SubspaceEvaluator, column_size
 from .._linalg.dense import gram, minus_times, sym
 from .._linalg.operators import Operator
-from ._subspace import SubspaceField
+from ._matrix_field import SubspaceField
 
 
 class Oja(SubspaceField):

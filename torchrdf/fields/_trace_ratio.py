@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.modes import untracked
-from .._evaluation.subspace import Derivative, SubspaceEvaluator
+from .._evaluation.subspace_field import Derivative, SubspaceEvaluator
 from .._linalg.definite import is_definite
 from .._linalg.dense import trace_product, weighted_sum
 from .._linalg.matrices import as_operator
 from .._linalg.operators import Operator
-from ._subspace import SubspaceField
+from ._matrix_field import SubspaceField
 
 NOT_DEFINITE = "B is not positive definite", "Add shrinkage: B + alpha * I."
 
@@ -51,7 +51,7 @@ class TraceRatio(SubspaceField):
 
 def require_definite(denominator: Operator) -> None:
     with untracked():
-        checks.refuse(~is_definite(denominator), *NOT_DEFINITE)
+        validation.refuse(~is_definite(denominator), *NOT_DEFINITE)
 
 
 class TraceRatioEvaluator(SubspaceEvaluator):

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.convert import require_device
 from .._linalg.dense import eps_of
 from ._complex import ComplexMatrices, ComplexSpace
@@ -165,7 +165,7 @@ def checked_space(
     space = space_at(manifold, x, ndim)
     if 0 in space.point_shape:
         raise ValueError(f"{name} has shape {tuple(x.shape)}, so its points have no entries.")
-    checks.require_finite(x, name, space.ndim)
+    validation.require_finite(x, name, space.ndim)
     if (snapped := space.snap()) is x:
         return space.at(x.clone(memory_format=torch.contiguous_format))
     distance, size = space.largest(snapped - x), space.largest(x)
@@ -177,7 +177,7 @@ def checked_space(
     else:
         problem = f"is not on the {manifold.name} manifold"
         advice = f"Pass manifold.projx({name})."
-    checks.refuse(off.reshape(space.batch), f"{name} {problem}", advice)
+    validation.refuse(off.reshape(space.batch), f"{name} {problem}", advice)
     return space.at(torch.where(distance <= 2 * eps_of(x) * size, x, snapped).contiguous())
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from ._geoopt import geoopt
 from ._space import Space
 
@@ -39,7 +39,7 @@ class Power(geoopt.Manifold):  # type: ignore[misc]
         super().__init__()
         if not isinstance(base, geoopt.Manifold):
             raise TypeError(f"base must be an instance of geoopt.Manifold, got {base!r}.")
-        self.base, self.ndim = base, base.ndim + checks.integer(ndim, "ndim", 1)
+        self.base, self.ndim = base, base.ndim + validation.integer(ndim, "ndim", 1)
         self.name, self.reversible = f"Power({base.name})", base.reversible
 
     def inner(

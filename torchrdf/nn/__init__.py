@@ -2,7 +2,7 @@
 
 from ._implicit_layer import ImplicitLayer
 from ._karcher_mean import KarcherMean
-from ._lda_head import LDAHead
+from ._lda.head import LDAHead
 from ._principal_subspace import PrincipalSubspace
 from ._spd_batch_norm import SPDBatchNorm
 

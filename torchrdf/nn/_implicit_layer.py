@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.modes import eager
 from .._solve import find_zero
 from .._solvers.format_1 import Format1Solver
@@ -51,8 +51,8 @@ class ImplicitLayer(SolvingLayer):
     ) -> None:
         super().__init__(options)
         self._is_format_1 = False
-        checks.function(field, "field")
-        checks.function(preconditioner, "preconditioner", optional=True)
+        validation.function(field, "field")
+        validation.function(preconditioner, "preconditioner", optional=True)
         self.field, self.manifold = field, resolve_manifolds(manifold)
         self.preconditioner = preconditioner
 

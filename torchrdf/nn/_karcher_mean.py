@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._base.modes import eager
-from .._problems.karcher_mean import find_mean, mean_in_graph
+from .._means.karcher_mean import find_mean, mean_in_graph
 from ..manifolds._adapter import resolve_manifold
 from ._layer import SolvingLayer
 

@@ -9,16 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.convert import require_device, to_tensor
 from .._base.modes import eager, full_precision, in_backward, is_exporting, plain, untracked
 from .._base.solution import Resume, Solution, Status
+from .._eigen.frame_kernels import blank_frame, frame_outputs
+from .._eigen.pca import sample_subspace
+from .._graph.custom_op import needs_operator, through_operator
 from .._graph.kernel import Kernel, Named
-from .._graph.operator import needs_operator, through_operator
-from .._graph.solutions import REPORT, blank_like, solution_from
+from .._graph.results import REPORT, blank_like, solution_from
 from .._options import Options
-from .._problems.frame_kernels import blank_frame, frame_outputs
-from .._problems.pca import sample_subspace
 from ._layer import SolvingLayer
 from ._passes import REMEMBERED_PASSES, Pass, fingerprint_of, first_read, repeated_pass, same_input
 
@@ -60,7 +60,10 @@ class PrincipalSubspace(SolvingLayer):
 
     def __init__(self, rank: int, *, center: bool = True, **options: Any) -> None:
         super().__init__(options)
-        self.rank, self.center = checks.integer(rank, "rank", 1), checks.flag(center, "center")
+        self.rank, self.center = (
+            validation.integer(rank, "rank", 1),
+            validation.flag(center, "center"),
+        )
         self.register_buffer("reference", torch.zeros(0, self.rank))
         self._passes: deque[Pass] = deque(maxlen=REMEMBERED_PASSES)
 
@@ -211,7 +214,7 @@ def _checked(given: Any, rank: int, reference: Tensor | None) -> Tensor:
                 f"samples has {samples.shape[-1]} features, but the layer has seen "
                 f"{reference.shape[-2]}. Call reset_running_stats() to start again."
             )
-    checks.require_finite(samples, "samples", 2)
+    validation.require_finite(samples, "samples", 2)
     return samples
 
 

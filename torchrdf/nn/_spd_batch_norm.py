@@ -12,14 +12,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .._base import checks
+from .._base import validation
 from .._base.convert import require_device, rounding_of, to_tensor, working_dtype
 from .._base.modes import eager, full_precision, is_recording, plain, under_vmap, untracked
-from .._graph.operator import needs_operator, through_operator
-from .._graph.solutions import solution_from
+from .._graph.custom_op import needs_operator, through_operator
+from .._graph.results import solution_from
 from .._linalg.dense import sym
 from .._linalg.sharded import joined_over_ranks, raising_together
-from .._problems.spd_mean import symmetric_points
+from .._means.spd_mean import symmetric_points
 from ._layer import SolvingLayer
 from ._passes import first_read
 from ._spd_normalization import (
@@ -102,14 +102,14 @@ class SPDBatchNorm(SolvingLayer):
     ) -> None:
         super().__init__(options)
         self.size, self.eps = (
-            checks.integer(size, "size", 1),
-            checks.number(eps, "eps", strict=True),
+            validation.integer(size, "size", 1),
+            validation.number(eps, "eps", strict=True),
         )
         listed = channels if isinstance(channels, Sequence) else (channels,)
-        self.channels = tuple(checks.integer(count, "channels", 1) for count in listed)
-        self.momentum = None if momentum is None else checks.number(momentum, "momentum", 0, 1)
-        self.affine, self.scale = checks.flag(affine, "affine"), checks.flag(scale, "scale")
-        self.sync, self.process_group = checks.flag(sync, "sync"), process_group
+        self.channels = tuple(validation.integer(count, "channels", 1) for count in listed)
+        self.momentum = None if momentum is None else validation.number(momentum, "momentum", 0, 1)
+        self.affine, self.scale = validation.flag(affine, "affine"), validation.flag(scale, "scale")
+        self.sync, self.process_group = validation.flag(sync, "sync"), process_group
         matrices = torch.empty(*self.channels, size, size, device=device, dtype=dtype)
         numbers = matrices.new_empty(self.channels)
         self.register_parameter("log_bias", nn.Parameter(matrices.clone()) if affine else None)

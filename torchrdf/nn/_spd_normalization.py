@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._base import checks
+from .._base import validation
 from .._base.convert import rounding_of, to_tensor, working_dtype
 from .._base.modes import eager, full_precision, plain, untracked
 from .._base.solution import Solution
 from .._graph.kernel import Kernel, Named
-from .._graph.solutions import REPORT, blank_like, blank_report, report_of
+from .._graph.results import REPORT, blank_like, blank_report, report_of
 from .._linalg.congruence import Congruence
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.exportable import exponential, inverse_root
 from .._linalg.spectral import Spectrum, graded_inverse_root, matrix_function
+from .._means.karcher_mean import find_mean
+from .._means.spd_mean import require_definite, symmetric_points
 from .._options import Options
-from .._problems.karcher_mean import find_mean
-from .._problems.spd_mean import require_definite, symmetric_points
 from ..manifolds import SPD
 
 # How far rounding the running mean may move an output. Data that is no wider than the state has
@@ -73,7 +73,7 @@ class Normalization:
         output = self._normalized(wide, mean.to(wide.dtype), dispersion.to(wide.dtype))[0]
         output = output.to(points.dtype)
         with untracked():
-            lost = suspect = checks.not_finite(plain(output), 2)
+            lost = suspect = validation.not_finite(plain(output), 2)
             # With `scale`, the logarithm has tested each matrix.
             if not self.scale:
                 suspect = lost | (torch.linalg.cholesky_ex(plain(wide)).info != 0)
@@ -179,7 +179,7 @@ def _explain(points: Tensor, mean: Tensor, lost: Tensor) -> None:
             f"running_mean is not positive definite in {mean.dtype}. If it was "
             "rounded to that, call .double() on the layer and load or train it again."
         )
-    checks.refuse(
+    validation.refuse(
         lost,
         "The output is not finite",
         "The matrix is too far from running_mean, for this dtype and running_dispersion, "

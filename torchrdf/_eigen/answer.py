@@ -1,0 +1,180 @@
+"""A subspace that has been found: the verdict on it, and the derivatives of its basis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._autograd.adjoint import Adjoint, ImplicitEquation
+from .._autograd.implicit import beyond_first_order
+from .._base import validation
+from .._base.modes import is_tracked, untracked
+from .._base.solution import Solution, Status
+from .._checks.subspace_error import RitzPairs, SubspaceVerdict, judge_subspace
+from .._checks.tolerances import ACCURACY, MARGIN
+from .._eigensolvers.deflation import shifted_inverse
+from .._eigensolvers.task import Eigenpairs
+from .._evaluation.candidate import Candidate
+from .._evaluation.subspace_field import SubspaceEvaluator
+from .._linalg.dense import gram, minus_times
+from .._linalg.linear_map import Product
+from .._linalg.operators import StoredOperator
+from .._linalg.real_form import same_vector
+from .basis import BasisRule
+from .perturbation import Invariant
+from .ritz_derivative import Ties, follow_ritz, ritz_pairs, ritz_values
+
+Fail = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Subspace(Candidate):
+    """A candidate with its eigenpairs and their verdict, if it has any."""
+
+    pairs: Eigenpairs | None = None
+    verdict: SubspaceVerdict | None = None
+    # The gap across which the subspace has no derivative.
+    edge_width: Tensor | None = None
+    # Whether the gaps are so wide that it has needed no verdict.
+    is_plain: bool = False
+
+
+def field_of(found: Candidate) -> SubspaceEvaluator:
+    assert isinstance(found.field, SubspaceEvaluator)
+    return found.field
+
+
+def rayleigh_at(field: SubspaceEvaluator, x: Tensor) -> Tensor:
+    return field.rayleigh(x, field.products(x))
+
+
+def verdict_on(
+    found: Candidate, pairs: Eigenpairs, rule: BasisRule, given_in: torch.dtype, tracked: bool
+) -> SubspaceVerdict:
+    point, field = found.point, field_of(found)
+    x, space, rayleigh = point.x, point.space, rule.tidied(field.rayleigh(point.x, point.carry))
+    residual = space.lower(space.project(point.value)).mul_(field.unit)
+    if not rule.wants_ritz_vectors:
+        values, rotation = ritz_pairs(rayleigh, rule.copies)
+        x, residual, rayleigh = x @ rotation, residual @ rotation, values.diag_embed()
+    # Against an ill-conditioned B, x is long and so are the terms of its eigenvalue.
+    scale = found.scale if field.mass is None else found.scale * space.length.square()
+    answer = RitzPairs(
+        rayleigh,
+        residual,
+        field.lengths(residual),
+        pairs.vectors[..., x.shape[-1] :],
+        pairs.values[..., x.shape[-1] :],
+        pairs.error,
+        scale.maximum(pairs.values.abs().amax(-1, keepdim=True)),
+        lambda: field.term_sizes(point, x),
+        same_vector(rayleigh, rule.copies),
+    )
+    return judge_subspace(answer, given_in, pairs.is_direct, tracked)
+
+
+def has_own_derivative(best: Subspace) -> bool:
+    """Otherwise it has that of any zero, which follows a closure and any formula for E."""
+    field = field_of(best)
+    stored = all(isinstance(operator, StoredOperator) for operator in field.operators)
+    return stored and field.decouples and field.ranks is None
+
+
+def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) -> Invariant:
+    field, point = field_of(best), best.point
+    operators: Any = field.operators
+    direct = _by_decomposition(best, rule)
+    solve = direct or _ByIteration(best, adjoint, fail)
+    weight = field.coefficients(point.x, point.carry)[0]
+    rayleigh = rule.tidied(field.rayleigh(point.x, point.carry))
+    is_ratio = len(operators) > 1 and field.mass is None
+    x = point.x.contiguous()
+    return Invariant(operators, is_ratio, weight, x, rayleigh, solve, direct is not None)
+
+
+def _by_decomposition(best: Subspace, rule: BasisRule) -> Product | None:
+    """The shifted solve as a division by the gaps, unless rounding or a tie would spoil that."""
+    pairs, x = best.pairs, best.point.x
+    if pairs is None or not pairs.inverts:
+        return None
+    p = x.shape[-1]
+    if not best.is_plain:
+        assert best.edge_width is not None
+        narrow = best.edge_width + MARGIN * pairs.error / ACCURACY
+        if not bool(((pairs.gap(p) > narrow) & (best.status == Status.CONVERGED)).all()):
+            return None
+    if rule.wants_ritz_vectors or rule.any_basis:
+        return partial(shifted_inverse, pairs)
+    turn = gram(x, pairs.vectors[..., :p])
+    return lambda b: shifted_inverse(pairs, b @ turn) @ turn.mT
+
+
+@dataclass
+class _ByIteration:
+    """The shifted solve by a Krylov method, which the pairs precondition."""
+
+    best: Subspace
+    adjoint: Adjoint
+    fail: Fail
+
+    def __call__(self, b: Tensor) -> Tensor:
+        point, mass = self.best.point, field_of(self.best).mass
+        if mass is not None:
+            b = minus_times(b, point.carry[1], gram(point.x, b)) / mass.weights
+        u = -self._equation.solve(point.space.project(b), False, order=1, stage=2)
+        return u if mass is None else minus_times(u, point.x, gram(point.carry[1], u))
+
+    @cached_property
+    def _equation(self) -> ImplicitEquation:
+        best, status = self.best, self.best.status
+        items = status == Status.CONVERGED, status != Status.NON_FINITE
+        return ImplicitEquation(
+            best.field, best.point, best.backward(), self.adjoint, *items, self.fail
+        )
+
+
+def with_derivatives(
+    best: Subspace, solution: Solution, rule: BasisRule, ties: Ties, invariant: Invariant | None
+) -> Solution:
+    """Give x the derivative of the rule for its basis, and the values theirs.
+
+    Without an `invariant`, x has that of a zero already, if it has any.
+    """
+    field, x, values = field_of(best), solution.x, solution.values
+    if invariant is not None:
+        x, of_x = invariant.tracked()
+        of_values = of_x
+    if is_tracked(x) and values is not None:
+        if invariant is None:
+            of_values = rule.tidied(rayleigh_at(field, field.normalized(beyond_first_order(x))))
+        rounding = best.verdict.rounding_width if best.verdict else torch.zeros_like(ties.width)
+        values = field.sign * ritz_values(of_values, ties, rounding, rule.wants_ritz_vectors)
+    if invariant is None and any(operator.may_need_gradient() for operator in field.operators):
+        x = field.normalized(x)
+    if is_tracked(x) and rule.wants_ritz_vectors and x.shape[-1] > rule.copies:
+        of_x = of_x if invariant else rule.tidied(rayleigh_at(field, x))
+        x, values = follow_ritz(x, values, of_x, ties)
+    return replace(solution, x=rule.follow_reference(x), values=values)
+
+
+def warn_of_vanishing_gap(
+    pairs: Eigenpairs, p: int, width: Tensor, warn: Callable[[str], None]
+) -> None:
+    with untracked():
+        values = pairs.values[..., :p]
+        vanishing = (pairs.gap(p) + (values[..., -1:] - values) <= width).any(-1)
+        if bool(vanishing.any()):
+            where = validation.locate(vanishing.squeeze(-1))
+            warn(_VANISHING_GAP.replace("{where}", where))
+
+
+_VANISHING_GAP = (
+    "The {value} gap at the edge of the subspace vanishes at this accuracy{where}, so the "
+    "subspace is not unique. The gradient leaves out the directions across it. "
+    "Choose another {count}, or use float64 if the gap is real but small beside the largest."
+)

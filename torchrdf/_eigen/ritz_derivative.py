@@ -1,0 +1,344 @@
+"""The derivatives of Ritz vectors and Ritz values within their subspace."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._base.modes import (
+    any_flagged,
+    in_forward_mode,
+    plain,
+    require_unbatched_gradient,
+    under_transform,
+    untracked,
+)
+from .._checks.rotation_gradient import judge_turns
+from .._checks.tolerances import MARGIN
+from .._linalg.batched_eigh import batched_eigh
+from .._linalg.dense import divide, gram, identity_like, sym
+from .._linalg.real_form import same_vector, twin_eigh
+
+_AMBIGUOUS = (
+    "{ritz} tie, or nearly, and the loss depends on the basis within the tie, so these "
+    "factors cannot give that part of its derivative. A function such as {form}.{basis}"
+)
+_UNEVEN = (
+    "{values} tie, and the loss treats them differently, so these factors cannot give its "
+    "derivative; the gradient is that for one choice of vectors. A loss of the values alone has no "
+    "derivative unless it is symmetric in them. A function such as {form}."
+)
+_UNEVEN_CURVATURE = (
+    "{values} tie, and the loss treats them differently, so it has no second derivative. "
+    "Make the loss symmetric in values that may tie."
+)
+_SECOND_ORDER = (
+    "{values} tie, and under torch.func their second derivative lacks the part within the "
+    "tie. Use torch.autograd.grad with create_graph=True."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    """How close Ritz values may be, and whom to tell if a loss depends on a tie.
+
+    `eps` is that of the dtype in which the loss is computed. Ranks that work `together` take no
+    shortcut past a product. `breadth` bounds the distance between any two eigenvalues. Ties
+    `are_absent` if all gaps are known to be wide, so that a first derivative need not look.
+    With two `copies`, the columns are the twins of a real form. `given` is the user's matrix.
+    """
+
+    width: Tensor
+    eps: float
+    warn: Callable[[str], None]
+    together: bool
+    breadth: Tensor | None
+    are_absent: bool
+    copies: int
+    given: Tensor | None
+
+    def are_near(self, gaps: Tensor) -> Tensor:
+        """Where a second derivative would lose most of its digits in a division by the gap."""
+        return gaps.abs() <= self.width * self.eps**-0.5
+
+    def warn_of_turn(self, turn: Tensor, values: Tensor) -> None:
+        """Unless the loss's slope along the `turn` proves to be only its rounding.
+
+        Where the subspace is optimal for the loss, as it is for `‖A - U UᵀA‖`, its whole slope is
+        rounding. Only the gradient that reaches the matrix by other ways shows the scale of that.
+        """
+        matrix = self.given
+        if matrix is None or matrix.layout != torch.strided or under_transform():
+            return self.warn(_AMBIGUOUS)
+        least = turn.abs().amax((-2, -1)) / values.abs().amax(-1)
+
+        def compare(gradient: Tensor | None) -> None:
+            hook.remove()
+            size = 0.0 if gradient is None else torch.linalg.matrix_norm(gradient.detach())
+            if any_flagged(least > self.eps**0.5 * size):
+                self.warn(_AMBIGUOUS)
+
+        hook = matrix.register_hook(compare)
+
+
+def ritz_pairs(rayleigh: Tensor, copies: int) -> tuple[Tensor, Tensor]:
+    return (batched_eigh if copies == 1 else twin_eigh)(rayleigh.nan_to_num(0.0, 0.0, 0.0))
+
+
+def follow_ritz(
+    x: Tensor, values: Tensor | None, rayleigh: Tensor, ties: Ties
+) -> tuple[Tensor, Tensor | None]:
+    """Ritz vectors `x`, unchanged in value, with the derivative that keeps `rayleigh` diagonal.
+
+    The `values` only pass through, so that backward sees the loss's slopes in them.
+    """
+    slot = torch.zeros_like(plain(rayleigh)[..., 0]) if values is None else values
+    x, _, passed = _RitzRotation.apply(x, rayleigh, slot, ties)
+    return x, None if values is None else passed
+
+
+def ritz_values(rayleigh: Tensor, ties: Ties, rounding: Tensor, is_diagonal: bool) -> Tensor:
+    """The eigenvalues of `rayleigh`, lowest first, with derivatives that hold at ties.
+
+    Tied values within `rounding` of each other come out equal. Otherwise a symmetric loss whose
+    slope vanishes at the tie would have slopes as uneven as those of any other loss.
+    """
+    if not is_diagonal:
+        with untracked():
+            rotation = ritz_pairs(plain(rayleigh), ties.copies)[1]
+        rayleigh = rotation.mT @ rayleigh @ rotation
+    result: Tensor = _RitzValues.apply(rayleigh, ties, ties.width.minimum(rounding))
+    return result
+
+
+class _RitzValues(torch.autograd.Function):
+    """The eigenvalues θ of a matrix that is already diagonal, to second order.
+
+    That order needs `(fᵢ - fⱼ) / (θᵢ - θⱼ)` for the slopes of the loss f, or near a tie its limit.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rayleigh: Tensor, ties: Ties, rounding: Tensor) -> Tensor:
+        values = rayleigh.diagonal(dim1=-2, dim2=-1)
+        if ties.are_absent:
+            return values.clone()
+        equal = (_differences(values).abs() <= rounding) | (identity_like(rayleigh) > 0)
+        return torch.where(equal, values[..., None, :], 0.0).sum(-1) / equal.sum(-1)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        # It takes no product, so TF32 cannot reach it.
+        ctx.ties, ctx.first_order, ctx.guards_itself = inputs[1], True, True
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(inputs[0], output)
+        ctx.save_for_forward(inputs[0], output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None]:
+        if grad is None:
+            return None, None, None
+        (rayleigh, values), ties = ctx.saved_tensors, ctx.ties
+        if ties.are_absent and not (torch.is_grad_enabled() or in_forward_mode()):
+            return grad.diag_embed(), None, None
+        gaps, apart = _differences(values.detach()), ~same_vector(rayleigh, ties.copies)
+        tied = (gaps.abs() <= ties.width) & apart
+        even = ctx.first_order
+        if under_transform():
+            grad = _Alarm.apply(grad, ties) if any_flagged(tied) else grad
+        elif even and _differ(tied, grad, grad, ties):
+            ties.warn(_UNEVEN)
+            even = False
+        if not (torch.is_grad_enabled() or in_forward_mode()):
+            return grad.diag_embed(), None, None
+        ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
+        rises = _differences(grad.detach())
+        quotients = _over(rises, gaps, tied | ~apart)
+        near = ties.are_near(gaps) & apart
+        if grad.requires_grad and not under_transform() and any_flagged(near):
+            limits = _limits(grad, values, tied & even, ties)
+            size = grad.detach().abs()[..., None] + limits.abs() * values.detach().abs()[..., None]
+            agree = (rises - limits * gaps).abs() <= MARGIN**2 * ties.eps * size
+            quotients = torch.where(tied | (near & agree), limits, quotients)
+        return grad.diag_embed() + quotients * (rayleigh - rayleigh.detach()), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        (rayleigh, values), change = ctx.saved_tensors, sym(tangents[0])
+        gaps = _differences(values.detach())
+        bend = _over(change * (rayleigh - rayleigh.detach()), gaps, gaps.abs() <= ctx.ties.width)
+        return change.diagonal(dim1=-2, dim2=-1) + 2 * bend.sum(-1)
+
+
+def _limits(slopes: Tensor, values: Tensor, symmetric: Tensor, ties: Ties) -> Tensor:
+    """The limits of the quotients, which hold for the pairs in which the loss is `symmetric`."""
+    spread = torch.arange(slopes.shape[-1], device=slopes.device) // ties.copies
+    spread = spread.to(slopes.dtype).expand_as(slopes)
+    (bend,) = torch.autograd.grad(slopes, values, spread, retain_graph=True, allow_unused=True)
+    if bend is None:
+        return torch.zeros_like(_differences(spread))
+    # Moving all values together must keep the slopes of a symmetric loss equal.
+    (drift,) = torch.autograd.grad(slopes, values, torch.ones_like(slopes), retain_graph=True)
+    if _differ(symmetric, drift, drift.abs() + bend.abs() / slopes.shape[-1], ties):
+        ties.warn(_UNEVEN_CURVATURE)
+    return divide(_differences(bend), _differences(spread))
+
+
+def _differ(pairs: Tensor, rates: Tensor, size: Tensor, ties: Ties) -> bool:
+    """Whether `rates` differ within some of the `pairs`, beside the largest entry of `size`."""
+    allowed = ties.eps ** (1 / 3) * size.abs().amax(-1)[..., None, None]
+    return any_flagged(pairs & (_differences(rates).abs() > allowed))
+
+
+def _differences(values: Tensor) -> Tensor:
+    return values[..., :, None] - values[..., None, :]
+
+
+def _over(entries: Tensor, gaps: Tensor, dropped: Tensor) -> Tensor:
+    return torch.where(dropped, 0.0, entries / torch.where(dropped, 1.0, gaps))
+
+
+class _Alarm(torch.autograd.Function):
+    """Warns if the slope of a loss is itself differentiated."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(slope: Tensor, ties: Ties) -> Tensor:
+        return slope.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.ties = inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        ctx.ties.warn(_SECOND_ORDER)
+        return grad, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        if any_flagged(tangents[0] != 0):
+            ctx.ties.warn(_SECOND_ORDER)
+        return tangents[0].clone()
+
+
+class _RitzRotation(torch.autograd.Function):
+    """`xQ` and Q, for the eigenvectors of a matrix that is already diagonal, so that Q = I."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, rayleigh: Tensor, values: Tensor, ties: Ties) -> tuple[Tensor, ...]:
+        return x.clone(), identity_like(rayleigh).expand_as(rayleigh).clone(), values.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.ties, ctx.first_order = inputs[3], True
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[:2], output[1])
+        ctx.save_for_forward(*inputs[:2], output[1])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        (x, rayleigh, rotation), ties = ctx.saved_tensors, ctx.ties
+        to_basis, to_rotation, slopes = grads
+        if to_basis is None and to_rotation is None:
+            return None, None, slopes, None
+        to_basis = torch.zeros_like(x) if to_basis is None else to_basis
+        require_unbatched_gradient(to_basis)
+        again = torch.is_grad_enabled() or in_forward_mode()
+        first_order = ctx.first_order and to_rotation is None
+        ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
+        if ties.are_absent and to_rotation is None and not again:
+            return to_basis, _turns_over_gaps(x, to_basis, rayleigh, ties.eps), slopes, None
+        turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
+        # The rotation is the identity, and counts only for its derivative.
+        turn = rotation.mT @ turn if again else turn
+        pull, turn = sym(turn.detach()), turn - turn.mT
+        gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
+        dropped, near = gaps.abs() <= ties.width, ties.are_near(gaps)
+        found = judge_turns(
+            turn.detach(),
+            x.detach(),
+            to_basis.detach(),
+            gaps,
+            slopes.detach() if first_order and slopes is not None else None,
+            ties.eps,
+            ties.breadth,
+        )
+        unsure = found.unsure & (gaps.abs() <= MARGIN**4 * ties.width)
+        clear = found.clear if slopes is None else found.clear | _is_unlucky(pull, ties.eps)
+        flagged = torch.where(dropped, clear, unsure) & ~same_vector(rayleigh, ties.copies)
+        if first_order and any_flagged(flagged):
+            if slopes is None:
+                ties.warn_of_turn(turn.detach() * flagged, rayleigh.detach().diagonal(0, -2, -1))
+            else:
+                ties.warn(_AMBIGUOUS)
+        if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
+            return to_basis, None, slopes, None
+        # A second derivative needs the turns that are zero, unless their gap is tiny.
+        dropped = dropped | (found.rounding & near & found.felt)
+        if to_rotation is not None:
+            terms = to_rotation.detach().abs().amax((-2, -1), keepdim=True)
+            dropped = dropped | (near & (turn.detach().abs() <= MARGIN**4 * ties.eps * terms))
+        turn = 0.5 * (turn - turn.detach() * found.rounding)
+        inner = _over(turn, gaps, dropped)
+        if not again:
+            return to_basis, inner, slopes, None
+        blocks = rotation.mT @ sym(rayleigh) @ rotation * (near | found.rounding)
+        inner = following(inner, blocks, gaps, dropped)
+        return to_basis @ rotation.mT, rotation @ inner @ rotation.mT, slopes, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        x, rayleigh, rotation = ctx.saved_tensors
+        x_change = torch.zeros_like(x) if tangents[0] is None else tangents[0]
+        change = torch.zeros_like(rotation) if tangents[1] is None else sym(tangents[1])
+        gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
+        tied = gaps.abs() <= ctx.ties.width
+        turn = _over(rotation.mT @ change @ rotation, gaps, tied)
+        blocks = rotation.mT @ sym(rayleigh) @ rotation * ctx.ties.are_near(gaps)
+        turn = rotation @ following(turn, blocks, gaps, tied)
+        passed = torch.zeros_like(gaps[..., 0]) if tangents[2] is None else tangents[2].clone()
+        return x_change @ rotation + x @ turn, turn, passed
+
+
+def _turns_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -> Tensor:
+    turn, size = gram(x, to_x), gram(x.abs(), to_x.abs())
+    turn, values = turn - turn.mT, rayleigh.diagonal(dim1=-2, dim2=-1)
+    # For a loss of the subspace it is only rounding, which a small gap would magnify.
+    rounding = turn.abs() <= (size + size.mT) * (2 * MARGIN**2 * eps)
+    gaps = _differences(-2 * values)
+    return (turn / gaps).masked_fill(rounding | (gaps == 0), 0)
+
+
+def _is_unlucky(pull: Tensor, eps: float) -> Tensor:
+    """The pairs whose slopes are equal only because they lie along axes that the loss singles out.
+
+    After a small rotation `X f(Λ) Xᵀ` would show uneven slopes there.
+    """
+    rounding = eps**0.5 * pull.abs().amax((-2, -1), keepdim=True)
+    level = _differences(pull.diagonal(0, -2, -1)).abs() <= eps**0.5 * rounding
+    return level & (pull.abs() > rounding) & (identity_like(pull) == 0)
+
+
+def following(solved: Tensor, diagonal: Tensor, gaps: Tensor, dropped: Tensor) -> Tensor:
+    """The solution of `SΛ - ΛS = T`, with its derivative in a Λ that need not stay `diagonal`.
+
+    So what lies beside two tied columns is the same for any rotation of those, and its derivative
+    has no need of their gap.
+    """
+    change = diagonal - diagonal.detach()
+    return solved + _over(change @ solved - solved @ change, gaps, dropped)
+
+
+# Torch inspects `forward` in each call, which takes longer than a small decomposition does.
+for _function in (_RitzValues, _RitzRotation):
+    vars(_function.forward)["__signature__"] = inspect.signature(_function.forward)

@@ -1,0 +1,1 @@
+"""Methods for the lowest eigenpairs of a symmetric operator, and the choice among them."""

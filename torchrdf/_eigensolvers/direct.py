@@ -1,0 +1,61 @@
+"""Eigenpairs from LAPACK."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from .._linalg.batched_eigh import batched_eigh
+from .._linalg.dense import eps_of, power_of_two
+from .._linalg.real_form import twin_eigh
+from .task import Eigenpairs, EigenTask, flag_like
+from .tridiagonal import Tridiagonal, is_few
+
+# Below this order, the calls of the tridiagonal form cost more than `eigh` does.
+_LEAST_REDUCED = 160
+
+
+def is_reduced(task: EigenTask) -> bool:
+    """Whether the pairs come from the tridiagonal form."""
+    operator = task.operator
+    on_cpu = operator.device.type == "cpu" and operator.stored() is not None
+    # For many pairs, reducing a real form takes longer than all of `eigh` in complex arithmetic.
+    pays = task.copies == 1 or is_few(task.width, operator.size)
+    return on_cpu and not task.batch and operator.size >= _LEAST_REDUCED and pays
+
+
+def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
+    operator = task.operator
+    task.require_room_for_all()
+    matrix, unit = operator.to_dense(), None
+    if dtype.itemsize < matrix.dtype.itemsize:
+        unit = power_of_two(operator.magnitude)
+        matrix = torch.mul(matrix, 1 / unit, out=torch.empty_like(matrix, dtype=dtype))
+    matrix, inverse = matrix.to(dtype) if task.sign > 0 else -matrix.to(dtype), None
+    # With all vectors at hand, backward is two products. Many shifted solves would cost more.
+    wants_all = task.for_gradient and not is_few(task.width, operator.size)
+    count = operator.size if wants_all else task.width
+    form = Tridiagonal(matrix, count) if is_reduced(task) else None
+    if form is not None and form.is_apart(task.p):
+        values, vectors, norm = form.values[None], form.x, form.norm
+        inverse = form.shifted_inverse if count < operator.size else None
+    else:
+        values, vectors = (batched_eigh if task.copies == 1 else twin_eigh)(matrix)
+        values = values[..., None, :].expand(*task.batch, -1, -1)
+        vectors = vectors.expand(*task.batch, -1, -1)
+        norm = torch.linalg.vector_norm(values, torch.inf, -1, keepdim=True)
+    pairs = Eigenpairs(values, vectors, flag_like(values, True), "direct", is_direct=True)
+    if unit is not None:
+        return replace(pairs, values=values * unit, exact=False, error=eps_of(norm) * norm * unit)
+    return replace(pairs, precondition=inverse, error=eps_of(norm) * norm, inverts=True, norm=norm)
+
+
+def from_few_rows(task: EigenTask) -> Eigenpairs:
+    """The leading pairs of `DᵀD`, from the SVD of its factor D."""
+    factor = task.operator.factor()
+    assert factor is not None
+    factor = torch.nn.functional.pad(factor, (0, 0, 0, max(task.width - factor.shape[-2], 0)))
+    vectors, singular, _ = torch.linalg.svd(factor.mT, full_matrices=False)
+    values = -singular[..., None, :].square()
+    return Eigenpairs(values, vectors, flag_like(values, True), "direct", is_direct=True)

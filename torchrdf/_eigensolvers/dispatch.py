@@ -1,0 +1,270 @@
+"""Runs the planned eigenvalue methods. The costs here are fitted on a CPU, and used only there."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._base.convert import require_room
+from .._evaluation.candidate import Declined
+from .._linalg.definite import SingularMass
+from .._linalg.dense import column_norms, orthonormalize
+from .._linalg.factor import Structure, factor_maker
+from .._linalg.sparse import SparseOperator
+from .chebyshev import Chebyshev
+from .direct import direct, from_few_rows, is_reduced
+from .generalized import Whitening, exchanged
+from .item_by_item import item_by_item
+from .jacobi import MAX_ORDER, jacobi
+from .lanczos import lanczos
+from .lobpcg import block_method
+from .rayleigh_ritz import no_worse_than, rayleigh_ritz
+from .selection import SHORT_STEPS, SMALL_ORDER, Storage, Traits, is_small, methods
+from .shift_invert import shift_invert
+from .spectral_density import Sketch
+from .task import Eigenpairs, EigenTask, Method
+from .tridiagonal import is_few
+from .unrestarted_lanczos import ShortLanczos
+
+SINGLE, DOUBLE = torch.float32, torch.float64
+# Off the CPU, a factor on the host must save this many products with the block.
+_WORTH_A_TRANSFER = 5000
+_AMPLE_STEPS = 500
+
+
+def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
+    """The lowest eigenpairs. Declined if they need a factor, which is of use only in float64."""
+    if task.mass is None:
+        pairs = _follow_plan(task, start)
+        return pairs if isinstance(pairs, Declined) else _in_own_dtype(task, pairs)
+    if isinstance(task.mass, SingularMass):
+        return exchanged(lowest_pairs, task, start)
+    whole = task.method in (Method.DIRECT, Method.JACOBI)
+    whitening = Whitening(
+        task, whole or task.mass.is_dense or is_small(task.operator.size, task.width)
+    )
+    pairs = _follow_plan(whitening.whitened(), None if start is None else whitening.inward(start))
+    if isinstance(pairs, Declined):
+        if pairs.needs_digits:
+            return pairs
+        # LAPACK knows no mass.
+        whitening = Whitening(task, dense=True)
+        pairs = _direct(whitening.whitened())
+    return whitening.restored(_in_own_dtype(task, pairs))
+
+
+def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
+    traits = _traits(task, start is not None)
+    planned = methods(traits)
+    if planned[0] not in (Method.DIRECT, Method.FEW_ROWS, Method.JACOBI):
+        require_room(
+            math.prod(task.batch) * traits.order * task.width,
+            f"A block of {task.width} columns of order {traits.order}",
+            "Ask for fewer columns.",
+        )
+    if task.batch and traits.storage is Storage.SPARSE and Method.FILTER in planned:
+        return item_by_item(_follow_plan, task, start)
+    run, given = _Run(task, traits), start
+    for method, rival in zip(planned, (*planned[1:], None)):
+        pairs = run.method(method, rival, start)
+        if not isinstance(pairs, Declined) or pairs.needs_digits:
+            break
+        start = start if pairs.start is None else pairs.start
+    restarts = method in (Method.LANCZOS, Method.FACTOR) and task.budget.remaining <= 0
+    if restarts and given is not None and isinstance(pairs, Eigenpairs):
+        return no_worse_than(given, task, pairs)
+    return pairs
+
+
+def _traits(task: EigenTask, warm: bool) -> Traits:
+    operator, factor, mass = task.operator, task.operator.factor(), task.mass
+    storage = Storage.PRODUCTS if operator.stored() is None else Storage.DENSE
+    if isinstance(operator, SparseOperator) and (
+        mass is None or (isinstance(mass.balanced, SparseOperator) and not task.batch)
+    ):
+        storage = Storage.SPARSE
+    steps = _direct_cost(task) if storage is Storage.DENSE else math.inf
+    is_cheap = steps < (30 if _single_suffices(task) else 60)
+    if is_cheap and not task.budget.firm and task.budget.remaining < _AMPLE_STEPS:
+        # An iteration might run out of steps, where one decomposition cannot.
+        steps = 0.0
+    return Traits(
+        operator.size,
+        task.width,
+        storage,
+        task.method,
+        batched=bool(task.batch),
+        has_mass=mass is not None,
+        stiff_mass=mass is not None and mass.is_factored,
+        preconditioned=task.precondition is not None,
+        on_cpu=operator.device.type == "cpu",
+        few_rows=factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width,
+        direct_steps=steps,
+        direct_is_cheap=is_cheap,
+        dear=operator.is_dear,
+        warm=warm,
+        unmoved=task.floor is not None,
+        for_gradient=task.for_gradient,
+        steps=task.budget.remaining if task.budget.firm else math.inf,
+    )
+
+
+class _Run:
+    """The methods on one task, which share what they learn of its matrix."""
+
+    # A filter needs at least about this degree for each step across a mesh, at its smooth end.
+    degree_per_depth = 16
+    # Beyond this, keeping the vectors of a short run orthogonal costs more than a filter.
+    most_sparse_products = 250
+
+    def __init__(self, task: EigenTask, traits: Traits) -> None:
+        self.task, self.traits = task, traits
+
+    def method(
+        self, method: Method, rival: Method | None, start: Tensor | None
+    ) -> Eigenpairs | Declined:
+        """`method` gives up once its `rival` would be quicker."""
+        task = self.task
+        prices = {Method.DIRECT: self._direct_pays, Method.FACTOR: self._factor_pays}
+        too_slow = prices.get(rival, _never) if rival else _never
+        match method:
+            case Method.LOOK:
+                return block_method(task, start, _never, may_step=False)
+            case Method.JACOBI:
+                return jacobi(task)
+            case Method.FEW_ROWS:
+                return from_few_rows(task)
+            case Method.DIRECT:
+                return _direct(task) if task.mass is None else Declined()
+            case Method.SHORT:
+                return self._by_short_run(start)
+            case Method.LANCZOS:
+                return lanczos(task, start, too_slow)
+            case Method.FACTOR:
+                return self._by_factor(start)
+            case Method.FILTER:
+                sparse = self.traits.storage is Storage.SPARSE
+                if sparse and self._sketch.begins_at_zero and too_slow(0, self._across_mesh):
+                    return Declined()
+                order = (lambda: self._structure.order) if sparse and self.traits.on_cpu else None
+                return Chebyshev(task, self._sketch, order).run(start, too_slow)
+        return block_method(task, start, too_slow)
+
+    def _direct_pays(self, spent: float, expected: float) -> bool:
+        task, traits = self.task, self.traits
+        if traits.storage is not Storage.DENSE or traits.preconditioned:
+            return traits.order <= min(MAX_ORDER, spent / 2) and task.tolerance is None
+        if not (traits.on_cpu or traits.has_mass):
+            # All eigenpairs take about as many operations as products with 4 m columns.
+            return spent + expected > 4 * traits.order
+        # The block method speeds up as it goes, the more so if float32 will do.
+        gain = 0.6 if not traits.has_mass and _single_suffices(task) else 1
+        return gain * expected > _direct_cost(task) * task.width
+
+    def _factor_pays(self, spent: float, expected: float) -> bool:
+        if self.traits.stiff_mass:
+            # Each product solves with the factor of the mass, as those of its rival would.
+            return spent + expected > 30 * self.task.width
+        # A run that is nearly done is not worth the look at the structure.
+        if spent + expected < 100 * self.task.width or not self._structure.fits:
+            return False
+        return max(spent, expected) > _factor_cost(self.task, self._structure)
+
+    def _by_short_run(self, start: Tensor | None) -> Eigenpairs | Declined:
+        task = self.task
+        if self.traits.storage is Storage.DENSE:
+            most = task.width * min(self.traits.direct_steps + 1, SHORT_STEPS)
+            return ShortLanczos(task, int(most)).run(start)
+        # Elsewhere a filter's block of float32 columns is quicker than one vector at a time.
+        if not self._sketch.begins_with_outliers:
+            return Declined()
+        pairs = ShortLanczos(task, self.most_sparse_products).run(start)
+        if isinstance(pairs, Declined) or not task.for_gradient:
+            return pairs
+        inverse = Chebyshev(task, self._sketch, None).preconditioner(pairs.vectors, pairs.values)
+        return replace(pairs, precondition=inverse)
+
+    def _by_factor(self, start: Tensor | None) -> Eigenpairs | Declined:
+        task = self.task
+        if not self._structure.fits:
+            return Declined()
+        if task.operator.dtype == SINGLE:
+            return Declined(needs_digits=True)
+        estimate, error = self._sketch.lowest, self._sketch.error
+        if start is not None:
+            values, _, residuals = rayleigh_ritz(task, start.clone())
+            if (lowest := float(values[0, 0])) < estimate:
+                spread = float(values[0, -1]) - lowest
+                estimate, error = lowest, max(float(column_norms(residuals)[0, 0]), 0.1 * spread)
+        return shift_invert(task, estimate, max(error, 1e-9 * abs(estimate))) or Declined()
+
+    @property
+    def _across_mesh(self) -> float:
+        return self.degree_per_depth * self._structure.depth * self.task.width
+
+    @cached_property
+    def _sketch(self) -> Sketch:
+        return Sketch.of(self.task)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        operator, mass = self.task.operator, self.task.mass
+        assert isinstance(operator, SparseOperator)
+        pattern = operator.to_scipy()
+        if mass is not None and isinstance(mass.balanced, SparseOperator):
+            pattern = abs(pattern) + abs(mass.balanced.to_scipy())
+        return Structure.of(pattern)
+
+
+def _never(spent: float, expected: float) -> bool:
+    return False
+
+
+def _direct(task: EigenTask) -> Eigenpairs:
+    return direct(task, SINGLE if _single_suffices(task) else DOUBLE)
+
+
+def _single_suffices(task: EigenTask) -> bool:
+    if task.operator.dtype == SINGLE:
+        return True
+    if task.tolerance is None or task.for_gradient or task.operator.size < SMALL_ORDER:
+        return False
+    return bool((task.tolerance >= 5 * task.level(SINGLE)).all())
+
+
+def _direct_cost(task: EigenTask) -> float:
+    """The time of LAPACK in float32 steps of the block method.
+
+    With a backward pass the block method runs twice, which about offsets LAPACK's extra work
+    for all eigenvectors.
+    """
+    m = task.operator.size
+    few = is_reduced(task) and is_few(task.width, m)
+    weight = (0.5 if few else 0.9) * (1 if _single_suffices(task) else 1.8)
+    step = m * m * max(task.width, 16) + 3e7 / max(math.prod(task.batch), 1)
+    return weight * m * m * (m + 500) / step
+
+
+def _factor_cost(task: EigenTask, structure: Structure) -> float:
+    """The time of a factor and its solves, in a filter's products with one column."""
+    operator = task.operator
+    assert isinstance(operator, SparseOperator)
+    # In the time that a filter takes for one entry and one column.
+    maker = factor_maker()
+    factor = 300 * structure.entries + maker.operation_cost * structure.operations
+    solves = maker.solve_cost * structure.entries * (4 * task.p + 40)
+    cost = (factor + solves) / (len(operator.values) + 4 * operator.size + 2e5 / task.width)
+    return cost if operator.device.type == "cpu" else max(cost, _WORTH_A_TRANSFER * task.width)
+
+
+def _in_own_dtype(task: EigenTask, pairs: Eigenpairs) -> Eigenpairs:
+    dtype = task.operator.dtype
+    if pairs.vectors.dtype == dtype:
+        return pairs
+    vectors = orthonormalize(pairs.vectors[..., : task.width].to(dtype))
+    values = pairs.values[..., : task.width].to(dtype)
+    return replace(pairs, values=values, vectors=vectors, exact=False, image=None)

@@ -1,0 +1,91 @@
+"""Whether a start that is invariant is also the lowest subspace: a floor under all the rest.
+
+A residual cannot show that. Either the matrix has moved too little since a solve that knew its gap,
+or a short Lanczos run finds nothing below the edge.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._base.solution import Resume
+from .._checks.tolerances import ACCURACY, MARGIN
+from .._linalg.dense import blank, column_norms, noise
+from .._linalg.linear_map import Product
+from .._linalg.operators import Operator, root_mean_square
+from .task import Eigenpairs, EigenTask
+
+# A random vector's part along an eigenvector is this share of the usual one with about this chance.
+_CHANCE = 0.01
+
+
+def left_by(
+    pairs: Eigenpairs, p: int, width: int, operators: Sequence[Operator], sign: float
+) -> Resume:
+    edge = pairs.values[..., p - 1 : p]
+    floor = edge + 0.5 * pairs.gap(p) if pairs.floor is None else pairs.floor
+    clearance = torch.cat([edge, floor.masked_fill(~pairs.settled, -math.inf)], -1)
+    probes = tuple(operator.probe for operator in operators)
+    guards = pairs.vectors[..., p:width]
+    return Resume(blank(guards, *guards.shape).copy_(guards), probes, clearance, sign)
+
+
+def floor_after(earlier: Resume, operators: Sequence[Operator], sign: float) -> Tensor | None:
+    """By Weyl's inequality, no eigenvalue has moved by more than the matrix has."""
+    if earlier.clearance is None or (earlier.sign, len(earlier.probes)) != (sign, len(operators)):
+        return None
+    moves = [
+        root_mean_square(op.probe - old.to(op.probe)) for op, old in zip(operators, earlier.probes)
+    ]
+    # The Frobenius norm, with room for unlucky probes. A mass can magnify any change.
+    drift = 2 * MARGIN * math.sqrt(operators[0].size) * moves[0]
+    if len(moves) > 1:
+        drift = drift.masked_fill(moves[0] + moves[1] > 0, math.inf)
+    edge, floor = earlier.clearance.to(drift).split(1, -1)
+    return floor - drift if bool((floor - drift >= edge).all()) else None
+
+
+def floor_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tensor:
+    """The gap must resolve the subspace, or show no tie; or else hide no more than is allowed."""
+    if task.tolerance is None:
+        return edge + residual / ACCURACY
+    return edge + residual if task.for_gradient else edge - task.leeway(edge)
+
+
+def search_below(
+    multiply: Product, known: Tensor, coupling: Tensor, floor: Tensor, steps: int
+) -> tuple[Tensor, Tensor]:
+    """Where nothing but the wanted pairs lies below `floor`; and a vector that may show otherwise.
+
+    While its pivots are positive, Lanczos's polynomial at `floor` bounds the start's part below it.
+
+    Args:
+        known: Ritz vectors, or zero columns, that are left out: the wanted ones and some guards.
+        coupling: the guards' residuals, each over the root of its value less `floor`. With that
+            the rest is their Schur complement, and they can hide nothing.
+    """
+
+    def outside(v: Tensor) -> Tensor:
+        return v - known @ (known.mT @ v)
+
+    size, tiny = known.shape[-2], torch.finfo(known.dtype).tiny
+    v = outside(noise((size, 1), known.dtype, known.device, seed=7).expand(*known.shape[:-1], 1))
+    v = previous = conjugate = v / column_norms(v)
+    beta, pivot = torch.zeros_like(floor), torch.ones_like(floor)
+    growth = pivot * (_CHANCE / math.sqrt(size))
+    for _ in range(steps):
+        w = (multiply(v) - coupling @ (coupling.mT @ v)).addcmul_(previous, beta, value=-1)
+        alpha, ratio = v.mT @ w, beta / pivot
+        # Its curvature is the pivot.
+        conjugate = torch.addcmul(v, conjugate, ratio, value=-1)
+        w = outside(w.addcmul_(v, alpha, value=-1))
+        pivot, beta = (alpha - floor - beta * ratio).clamp(min=0), (w.mT @ w).sqrt()
+        growth = torch.where(growth < 1, growth * pivot / beta, growth)
+        if bool((growth >= 1).all() | ~(growth > 0).all()):
+            break
+        v, previous = w.div_(beta.clamp(min=tiny)), v
+    return growth >= 1, conjugate

@@ -1,0 +1,304 @@
+"""The largest singular triplets, as eigenpairs of the augmented matrix.
+
+The eigenvalue methods are quickest on the Gram matrix. Its subspace is then turned into triplets
+by an SVD of A on it, which squares nothing.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .._checks.tolerances import LEVELS, MARGIN
+from .._evaluation.candidate import Declined
+from .._linalg.augmented import ROOT_2, Augmented, Squared
+from .._linalg.dense import (
+    blank,
+    divide,
+    eps_of,
+    gram,
+    identity_like,
+    minus_times,
+    noise,
+    orthonormalize,
+)
+from .._linalg.operators import Operator
+from .._linalg.real_form import twin_svd
+from .dispatch import lowest_pairs
+from .selection import FEW_STEPS, SMALL_ORDER
+from .task import Budget, Eigenpairs, EigenTask, Method, Relay, ShiftedInverse, flag_like
+from .tridiagonal import Tridiagonal, is_few
+
+# The relative error that squaring may add to a gradient.
+_INVERSE_ERROR = 1e-8
+
+
+class Way(enum.Enum):
+    LAPACK = enum.auto()
+    REDUCED_GRAM = enum.auto()
+    FORMED_GRAM = enum.auto()
+    GRAM_PRODUCTS = enum.auto()
+    AUGMENTED = enum.auto()
+
+
+def ways(
+    short: int, long: int, k: int, dense: bool, brief: bool, inverts: bool = False
+) -> tuple[Way, ...]:
+    """A Gram matrix gives way to the next if its squared condition number would do harm.
+
+    A solve is `brief` if a few steps from its start will do, or are all that it may take. One
+    that `inverts` could use SciPy's tridiagonal form, with which backward takes a step or two.
+    """
+    if not dense:
+        return Way.GRAM_PRODUCTS, Way.AUGMENTED
+    if short * long <= 2**12 or 2 * k > short:
+        return (Way.LAPACK,)
+    # Forming it costs as much as `short / (4 k)` steps on its products.
+    forms = short <= (SMALL_ORDER if brief else 256 * max(k, 16))
+    # Beyond this, reducing it takes longer than the dozens of products that backward would.
+    reduces = short > SMALL_ORDER and short**2 <= 80 * max(k, 16) * long
+    if inverts and forms and reduces and is_few(k, short):
+        return Way.REDUCED_GRAM, Way.LAPACK
+    return Way.FORMED_GRAM if forms else Way.GRAM_PRODUCTS, Way.LAPACK
+
+
+def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    whole = task.operator
+    assert isinstance(whole, Augmented)
+    sides, sizes = Sides(whole), sorted([whole.rows, whole.columns])
+    inverts = task.for_gradient and whole.device.type == "cpu" and not task.batch
+    dense, brief = whole.entries() is not None, _is_brief(task, start)
+    planned = ways(sizes[0], sizes[1], task.p, dense, brief, inverts)
+    for way in (Way.AUGMENTED,) if task.method is Method.JACOBI else planned:
+        if way is Way.LAPACK:
+            return _by_lapack(task, sides)
+        if way is Way.AUGMENTED:
+            found = _solved(task, start)
+            width = min(task.width, sizes[0])
+            short = orthonormalize(sides.split(found.vectors[..., :width])[1])
+            return sides.pairs(short, task.p, replace(found, precondition=None))
+        pairs, harmless = _by_gram(task, sides, start, way)
+        if harmless or task.budget.remaining <= 0:
+            break
+        start = pairs.vectors[..., : task.p]
+    return pairs
+
+
+def _is_brief(task: EigenTask, start: Tensor | None) -> bool:
+    if start is None or (task.budget.firm and task.budget.remaining < FEW_STEPS):
+        return start is not None
+    loose = MARGIN**2 * task.level(torch.float32)
+    return task.tolerance is not None and bool((task.tolerance >= loose).all())
+
+
+def _solved(task: EigenTask, start: Tensor | None) -> Eigenpairs:
+    pairs = lowest_pairs(task, start)
+    # Only a sparse factor declines, and neither matrix has one.
+    assert not isinstance(pairs, Declined)
+    return pairs
+
+
+def _reduced(task: EigenTask) -> Eigenpairs:
+    form = Tridiagonal(task.sign * task.operator.to_dense(), task.width)
+    values = form.values[None]
+    found = Eigenpairs(values, form.x, flag_like(values, True), "direct", is_direct=True)
+    return replace(found, precondition=form.shifted_inverse, inverts=True)
+
+
+def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
+    entries, unit = sides.whole.entries(), sides.squared.unit
+    assert entries is not None
+    tall = (entries.mT if sides.squared.is_wide else entries) / unit
+    svd = partial(torch.linalg.svd, full_matrices=False) if task.copies == 1 else twin_svd
+    long, values, turned = svd(tall)
+    values, short, width = values[..., None, :], turned.mT, task.width
+    found = Eigenpairs(-values.square(), short, flag_like(values, True), "direct", is_direct=True)
+    long, values, short = (part[..., :width] for part in (long, values, short))
+    pairs = sides.assembled(
+        sides.join(long, short) / ROOT_2, values, task.p, found, knows_rest=True
+    )
+    return replace(pairs, error=eps_of(values) * values[..., :1] * unit, inverts=True)
+
+
+def _by_gram(
+    task: EigenTask, sides: Sides, start: Tensor | None, way: Way
+) -> tuple[Eigenpairs, bool]:
+    """Also whether the squares have kept enough digits."""
+    squared, p = sides.squared, task.p
+    operator: Operator = squared if way is Way.GRAM_PRODUCTS else squared.formed()
+    unit = ROOT_2 * squared.unit
+    budget = _Unsquaring(task.budget, sides.stacked, unit)
+    floor = None if task.floor is None else -(task.floor.clamp(max=0) / unit).square()
+    tolerance = None if task.tolerance is None else task.tolerance / unit
+    own = replace(task, operator=operator, budget=budget, floor=floor, tolerance=tolerance)
+    inner = _SquaredTask(**vars(replace(own, method=None)), outer=task, unit=unit)
+    if start is not None:
+        start = ROOT_2 * sides.split(start[..., : inner.width])[1]
+    found = _reduced(inner) if way is Way.REDUCED_GRAM else _solved(inner, start)
+    if found.floor is not None:
+        found = replace(found, floor=-(-found.floor).clamp(min=0).sqrt() * unit)
+    # Lanczos gains little from guards in a start, and each is as long as both sides together.
+    width = min(p + 1, inner.width) if squared.is_dear and not task.for_gradient else inner.width
+    pairs = sides.pairs(found.vectors[..., :width], p, found, knows_rest=True)
+    eps = eps_of(pairs.values) if found.exact else torch.finfo(torch.float32).eps
+    # Within this ratio, squaring costs the last value at most half of its digits.
+    first, last = pairs.values[..., :1], pairs.values[..., p - 1 : p]
+    # The Gram matrix's inverse is exact enough if its rounding is far below its gap.
+    gap = (last.square() - pairs.values[..., p : p + 1].square()) / first.square()
+    flags = (last <= eps**0.25 * first).all(), (eps <= gap * _INVERSE_ERROR).all()
+    harmless, sharp = torch.stack(flags).tolist()
+    return replace(pairs, inverts=found.inverts and found.exact and sharp), harmless
+
+
+class _Unsquaring(Relay):
+    """Reports the Gram matrix's residual over the least singular value, which bounds A's."""
+
+    def __init__(self, outer: Budget, outward: Callable[[Tensor], Tensor], unit: Tensor) -> None:
+        super().__init__(outer, outward)
+        self.factor = unit
+
+    def hear(self, factor: Tensor) -> None:
+        self.factor = factor
+
+    def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
+        super().spend(x, None if residual is None else residual * self.factor, phase)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SquaredTask(EigenTask):
+    """Its eigenvalues are those of the `outer` task over `unit`, squared."""
+
+    outer: EigenTask
+    unit: Tensor
+
+    def leeway(self, edge: Tensor) -> Tensor:
+        return 2 * (-edge).clamp(min=0).sqrt() * super().leeway(edge)
+
+    def goal(self, values: Tensor) -> Tensor:
+        singular = (-values).clamp(min=0).sqrt().to(self.unit.dtype)
+        factor = (singular[..., : self.p][..., -1:] * ROOT_2).reciprocal() * self.unit
+        assert isinstance(self.budget, _Unsquaring)
+        self.budget.hear(factor.nan_to_num(0.0, 0.0))
+        dtype = self.operator.dtype
+        noise = MARGIN * torch.finfo(dtype).eps + self.inaccuracy / MARGIN
+        least = self.level(dtype, values) * (noise / LEVELS[dtype].aim)
+        return least.maximum(
+            (0.9 * self.outer.goal(-singular * self.unit) / factor).nan_to_num(0.0)
+        )
+
+
+class Sides:
+    """Between vectors of A's shorter side and those of the augmented matrix.
+
+    Singular values are in the `unit` of the Gram matrix here.
+    """
+
+    def __init__(self, whole: Augmented) -> None:
+        self.whole, self.squared = whole, Squared.of(whole)
+
+    def split(self, x: Tensor) -> tuple[Tensor, ...]:
+        """The longer part first."""
+        return self.whole.split(x)[:: -1 if self.squared.is_wide else 1]
+
+    def join(self, long: Tensor, short: Tensor) -> Tensor:
+        return torch.cat([short, long] if self.squared.is_wide else [long, short], -2)
+
+    def stacked(self, short: Tensor) -> Tensor:
+        return self.triplets(short)[0]
+
+    def triplets(self, short: Tensor) -> tuple[Tensor, Tensor]:
+        """The SVD of A on the span of an orthonormal block: stacked vectors, and values."""
+        long = self.squared.outward(short.to(self.whole.dtype))
+        products = gram(long, long).double()
+        sizes = products.diagonal(0, -2, -1)[..., None, :].sqrt()
+        cosines = products / sizes / sizes.mT
+        # Columns that are nearly orthogonal lose nothing to Cholesky QR, however unlike in size.
+        if bool(((cosines - identity_like(cosines)).abs().sum(-1) < 0.5).all()):
+            factor = torch.linalg.cholesky_ex(cosines, upper=True).L * sizes
+            left, values, right = torch.linalg.svd(factor)
+            left = torch.linalg.solve_triangular(factor, left, upper=True)
+        else:
+            long, factor = torch.linalg.qr(long)
+            left, values, right = torch.linalg.svd(factor.double())
+        vectors = blank(long, *long.shape[:-2], self.whole.size, long.shape[-1])
+        for block, turn, part in zip((long, short), (left, right.mT), self.split(vectors)):
+            torch.matmul(block.to(long.dtype), (turn / ROOT_2).to(long.dtype), out=part)
+        return vectors, values[..., None, :].to(long.dtype)
+
+    def pairs(
+        self, short: Tensor, p: int, found: Eigenpairs, knows_rest: bool = False
+    ) -> Eigenpairs:
+        return self.assembled(*self.triplets(short), p, found, knows_rest)
+
+    def assembled(
+        self, vectors: Tensor, values: Tensor, p: int, found: Eigenpairs, knows_rest: bool
+    ) -> Eigenpairs:
+        """With `knows_rest`, `found` holds eigenpairs of the Gram matrix, and may have all."""
+        (long, short), width = self.split(vectors), vectors.shape[-1]
+        rest = found.precondition if knows_rest and found.is_direct else None
+        if knows_rest and found.vectors.shape[-1] == short.shape[-2]:
+            rest = partial(_through_pairs, found, width)
+        inverse = _SchurInverse(self, vectors, values, rest)
+        if width == p:
+            # All triplets are wanted. The next eigenvalue is 0, or for a square matrix `-σ`.
+            next_vector, next_value = self.join(long[..., -1:], -short[..., -1:]), -values[..., -1:]
+            if long.shape[-2] > width:
+                other = noise((long.shape[-2], 1), long.dtype, long.device).expand_as(long[..., :1])
+                other = orthonormalize(torch.cat([ROOT_2 * long, other], -1))[..., -1:]
+                next_vector, next_value = self.join(other, 0 * short[..., :1]), 0 * next_value
+            vectors = torch.cat([vectors, next_vector], -1)
+            values = torch.cat([values, next_value], -1)
+        values = values * (-ROOT_2 * self.squared.unit)
+        return Eigenpairs(
+            values,
+            vectors,
+            found.settled,
+            found.method,
+            precondition=inverse,
+            is_direct=found.is_direct,
+            norm=-values[..., :1] if found.is_direct and found.exact else None,
+            floor=found.floor,
+        )
+
+
+def _through_pairs(pairs: Eigenpairs, first: int, r: Tensor, shifts: Tensor) -> Tensor:
+    values, others = pairs.values.to(r.dtype), pairs.vectors[..., first:].to(r.dtype)
+    gaps = (values[..., first:].mT - shifts).maximum(-eps_of(r) * values[..., :1])
+    return others @ divide(others.mT @ r, gaps)
+
+
+@dataclass(frozen=True)
+class _SchurInverse:
+    """`σ - [[0, A], [Aᵀ, 0]]` has the Schur complement `σ² - AᵀA`, whose inverse may be rough.
+
+    Attributes:
+        rest: an exact inverse for the negated Gram matrix, past the known vectors.
+    """
+
+    sides: Sides
+    vectors: Tensor
+    values: Tensor
+    rest: ShiftedInverse | None
+
+    def __call__(self, r: Tensor, shifts: Tensor) -> Tensor:
+        sides, squared = self.sides, self.sides.squared
+        sigma, (a, b) = shifts / (-ROOT_2 * squared.unit), sides.split(r)
+        long, short = sides.split(self.vectors)
+        # Each known `[u; v]` has a mirror `[u; -v]`, of the opposite eigenvalue.
+        mirrored = gram(long, a) - gram(short, b)
+        a, b = minus_times(a, long, mirrored), minus_times(b, short, -mirrored)
+        t, squares = torch.addcmul(squared.inward(a), b, sigma), sigma.square()
+        if self.rest is None:
+            v = minus_times(t, short, 2 * gram(short, t))
+            v = divide(v, squares - 0.5 * self.values[..., -1:].square())
+        else:
+            v = self.rest(t, -squares)
+        u = divide(squared.outward(v).add_(a), sigma)
+        mirrored = divide(mirrored, sigma + self.values.mT)
+        solved = sides.join(minus_times(u, long, -mirrored), minus_times(v, short, mirrored))
+        return solved.div_(ROOT_2 * squared.unit)

@@ -1,0 +1,123 @@
+"""The outline of a spectrum, from a few Lanczos steps on one random vector."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from .._checks.tolerances import ACCURACY
+from .._linalg.dense import eps_of, noise, power_of_two
+from .._linalg.krylov import lanczos
+from .._linalg.linear_map import Basis, LinearMap
+from ..manifolds._space import FlatSpace
+from .task import EigenTask
+
+_STEPS = 16
+
+
+@dataclass(frozen=True)
+class Sketch:
+    """A Gauss quadrature of the spectrum: `counts` eigenvalues lie around each of the `nodes`.
+
+    Attributes:
+        errors: the residual of each node.
+        far: eigenvalues, as a row, and their vectors, that lie above the nodes and are left out.
+    """
+
+    nodes: np.ndarray
+    counts: np.ndarray
+    errors: np.ndarray
+    far: tuple[Tensor, Tensor] | None = None
+
+    # The share of the bulk's spread by which the spectrum may reach past the highest node.
+    unseen = 0.1
+    # The lowest node of a spectrum that begins at zero lies within this share of the spread.
+    near_zero = 0.03
+    # At either end, up to about this many eigenvalues may lie far from the bulk, as hubs' do.
+    outlying = 16
+
+    @classmethod
+    def of(cls, task: EigenTask) -> Sketch:
+        """A mass is left out. Beside its diagonal, it seldom changes the outline."""
+        return _sketched(task, _STEPS, keeps_basis=False)[0]
+
+    def without_far_outliers(self, task: EigenTask) -> Sketch:
+        """If a few eigenvalues more than double the interval that a filter must damp."""
+        bulk = self._bulk
+        if not bulk[-1] - bulk[0] < self.nodes[-1] - bulk[-1]:
+            return self
+        finer, mix, rows = _sketched(task, _STEPS + self.outlying, keeps_basis=True)
+        bulk = finer._bulk
+        accurate = (finer.errors < ACCURACY * (bulk[-1] - bulk[0])) & (finer.nodes > bulk[-1])
+        if rows is None or not (count := int(np.cumprod(accurate[::-1]).sum())):
+            return finer
+        values, turn = (torch.from_numpy(v[..., -count:]).to(rows) for v in (finer.nodes, mix))
+        nodes, counts, errors = (v[:-count] for v in (finer.nodes, finer.counts, finer.errors))
+        return Sketch(nodes, counts, errors, (values[None], rows.mT @ turn))
+
+    @property
+    def begins_with_outliers(self) -> bool:
+        bulk = self._bulk
+        return bool(bulk[0] - self.lowest > 0.5 * (bulk[-1] - bulk[0]))
+
+    @property
+    def _bulk(self) -> np.ndarray:
+        inner = np.minimum(self.counts.cumsum(), self.counts[::-1].cumsum()[::-1]) > self.outlying
+        return self.nodes[inner] if inner.sum() > 1 else self.nodes
+
+    @property
+    def lowest(self) -> float:
+        return float(self.nodes[0])
+
+    @property
+    def error(self) -> float:
+        return float(self.errors[0])
+
+    @property
+    def spread(self) -> float:
+        return max(float(self.nodes[-1]) - self.lowest, self.error)
+
+    @property
+    def top(self) -> float:
+        highest = float(self.nodes[-1])
+        return highest + self.unseen * max(highest - float(self._bulk[0]), float(self.errors[-1]))
+
+    @property
+    def begins_at_zero(self) -> bool:
+        return abs(self.lowest) <= min(self.error, self.near_zero * self.spread)
+
+    def lowest_missing(self, values: np.ndarray, residuals: np.ndarray) -> float:
+        """The lowest node that none of these Ritz values accounts for."""
+        apart = abs(self.nodes[:, None] - values) > self.errors[:, None] + residuals
+        # Rounding makes copies of an outlier, which pass through the gap with no weight.
+        return float(self.nodes[apart.all(1) & (self.counts > ACCURACY**2)].min(initial=math.inf))
+
+    def beyond(self, count: int) -> float:
+        """A point that has at least about `count` eigenvalues below it."""
+        index = int(np.searchsorted(self.counts.cumsum(), 2 * count))
+        return float(self.nodes[min(index, len(self.nodes) - 1)])
+
+
+def _sketched(
+    task: EigenTask, steps: int, keeps_basis: bool
+) -> tuple[Sketch, np.ndarray, Tensor | None]:
+    """Also the Ritz vectors in the Lanczos basis, and that basis as rows."""
+    operator, unit = task.operator, task.sign * power_of_two(task.operator.magnitude)
+    v = noise((operator.size, 1), operator.dtype, operator.device, seed=6)
+    space = FlatSpace(None, v, 2)
+    op = LinearMap(space, space.project, lambda u: operator.multiply(u) / unit, space.scalar(1))
+    basis = Basis(space, v, op.scale, steps) if keeps_basis else None
+    size, *read = torch.cat([unit.abs(), *lanczos(op, v / v.norm(), steps, basis)], 1)[0].tolist()
+    diagonal, beside = np.array(read).reshape(2, -1)
+    # After a breakdown, the steps only follow rounding.
+    broken = np.flatnonzero(beside < eps_of(v) ** 0.5)
+    count = broken[0] + 1 if len(broken) else len(beside)
+    nodes, mix = scipy.linalg.eigh_tridiagonal(diagonal[:count], beside[: count - 1])
+    errors = abs(beside[count - 1] * mix[-1]).clip(min=math.sqrt(eps_of(v)))
+    sketch = Sketch(size * nodes, operator.size * mix[0] ** 2, size * errors)
+    return sketch, mix, None if basis is None else basis.rows[0, :count]

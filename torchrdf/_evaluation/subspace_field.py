@@ -1,0 +1,233 @@
+"""Fields of the form `F(X) = E(X)X - X(XᵀE(X)X)`, and their shortcuts."""
+
+from __future__ import annotations
+
+import abc
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._base import validation
+from .._linalg.definite import Mass
+from .._linalg.dense import (
+    Factor,
+    column_norms,
+    gram,
+    in_fast_layout,
+    minus_times,
+    noise,
+    orthonormalize,
+    plus_scaled,
+    power_of_two,
+    sym,
+    times,
+    weighted_sum,
+)
+from .._linalg.linear_map import LinearMap
+from .._linalg.operators import Operator, root_mean_square
+from ..manifolds import Grassmann
+from ..manifolds._matrix_spaces import GrassmannSpace, StiefelSpace
+from ..manifolds._space import Space
+from .evaluator import Evaluator, Point, Ray
+
+GRASSMANN = Grassmann()
+
+# Maps v and its products with the matrices to the derivative of E(X)X along v.
+Derivative = Callable[[Tensor, Sequence[Tensor]], Tensor]
+
+
+class Spectrum(Protocol):
+    def refine(self, jacobian: LinearMap, field: SubspaceEvaluator, point: Point) -> LinearMap:
+        """`jacobian`, with a preconditioner and without the directions across a tie."""
+
+
+def column_size(block: Tensor) -> Tensor:
+    return root_mean_square(block) * math.sqrt(block.shape[-2])
+
+
+def _multiply_in(operator: Operator, block: Tensor) -> Tensor:
+    """The product in the operator's dtype, returned in the dtype and layout of `block`."""
+    if operator.dtype == block.dtype:
+        return operator.multiply(block)
+    return torch.empty_like(block).copy_(operator.multiply(block.to(operator.dtype)))
+
+
+class SubspaceEvaluator(Evaluator):
+    """Carries the products of X with the matrices, so that a step costs one product with each."""
+
+    has_potential = True
+    # Whether the Jacobian at a zero is `E` less the Ritz value for each column, and no more.
+    decouples = False
+    # The B of `E x = λ B x`.
+    mass: Mass | None = None
+    # The steps after which the carried products are computed afresh.
+    refresh_every = 50
+
+    def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
+        super().__init__()
+        self.operators, self.sign = operators, sign
+        self._stepping = operators
+        self.ranks = next((op.ranks for op in operators if op.ranks), None)
+        self.spectrum: Spectrum | None = None
+        self._given: tuple[Tensor, Tensor] | None = None
+
+    def space(self, x: Tensor) -> StiefelSpace:
+        return GrassmannSpace(GRASSMANN, x, 2)
+
+    def frame(self, block: Tensor) -> Tensor:
+        """A point with the span of the plain values `block`."""
+        return orthonormalize(block)
+
+    def normalized(self, x: Tensor) -> Tensor:
+        """The point `x`, with the derivative that keeps it a point."""
+        return x
+
+    def lengths(self, residuals: Tensor) -> Tensor:
+        """The norm of each column that bounds the error of its eigenvalue."""
+        unit = power_of_two(residuals.abs().amax(-2, keepdim=True))
+        return column_norms(residuals / unit) * unit
+
+    def shifted(self, point: Point, v: Tensor, shifts: Tensor) -> Tensor:
+        """`(E - shift B) v`, with a shift for each column."""
+        self.count(products=1)
+        weights = self.coefficients(point.x, point.carry)
+        return torch.addcmul(weighted_sum(weights, self.products(v)), v, shifts, value=-1)
+
+    def knowing(self, spectrum: Spectrum) -> SubspaceEvaluator:
+        """A copy whose Jacobian uses what an eigenvalue method has learnt."""
+        merged = copy.copy(self)
+        merged.spectrum, merged.prefers_newton, merged.norm_is_conclusive = spectrum, True, True
+        return merged
+
+    def given(self, x: Tensor, product: Tensor) -> SubspaceEvaluator:
+        """A copy that takes `product` for that of its one matrix with `x`."""
+        merged = copy.copy(self)
+        merged._given = x, product
+        return merged
+
+    def widened(self) -> SubspaceEvaluator | None:
+        """The same field in float64, if every matrix can compute in that."""
+        wide = [cast for op in self.operators if (cast := op.widened()) is not None]
+        if len(wide) < len(self.operators):
+            return None
+        return type(self)(wide, self.sign).widening(self)
+
+    def term_sizes(self, point: Point, x: Tensor) -> Tensor:
+        """About `|x|ᵀ|E||x|` for each column of `x`, to which its eigenvalue's rounding is due."""
+        weights = self.term_weights(point, x)
+        mixed = x * noise(x.shape[-2:], x.dtype, x.device, seed=5).sign()
+        terms = [
+            (weight * x * operator.multiply(mixed)).abs().sum(-2, keepdim=True)
+            for weight, operator in zip(weights, self.operators)
+        ]
+        # An empty row has no size, so it takes that of the least other one.
+        rows = weighted_sum(
+            [(weight * torch.ones_like(point.norm)).abs() for weight in weights],
+            [operator.probe.abs().amax(-1, keepdim=True) for operator in self.operators],
+        )
+        least = rows.masked_fill(rows == 0, torch.inf).amin(-2, keepdim=True).nan_to_num(0.0, 0.0)
+        return sum(terms, least * (x.square() * (rows == 0)).sum(-2, keepdim=True))
+
+    def term_weights(self, point: Point, x: Tensor) -> Sequence[Tensor | float]:
+        return self.coefficients(point.x, point.carry)
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return validation.common_batch(**dict(zip("ABC", (op.batch for op in self.operators))))
+
+    def combine(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        """`E(X)X`, from the products of X with the matrices."""
+        return weighted_sum(self.coefficients(x, products), products)
+
+    @abc.abstractmethod
+    def derivative(self, x: Tensor, products: Sequence[Tensor]) -> Derivative: ...
+
+    @abc.abstractmethod
+    def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
+        """The weight of each matrix in `E(X)`."""
+
+    def products(self, x: Tensor) -> tuple[Tensor, ...]:
+        return tuple(operator @ x for operator in self.operators)
+
+    def value(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        image = self.combine(x, products)
+        return minus_times(image, x, gram(x, image))
+
+    def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        return sym(gram(x, self.combine(x, products)))
+
+    def compute(self, x: Tensor) -> Tensor:
+        return self.value(x, self.products(x))
+
+    def evaluate(self, space: Space) -> Point:
+        self.count(evaluations=1)
+        if self._given is not None and self._given[0] is space.x:
+            products: tuple[Tensor, ...] = self._given[1:]
+        else:
+            if all(operator.stored() is not None for operator in self.operators):
+                space = space.at(in_fast_layout(space.x))
+            products = self.products(space.x)
+        for operator, product in zip(self.operators, products):
+            operator.remember(space.x, product)
+        return self.point(space, self.value(space.x, products), products)
+
+    def aim_for(self, accuracy: float) -> None:
+        # Rounding in a step's product is a share of that step, and each refresh clears it.
+        large = all(op.stored() is not None and op.size >= 1024 for op in self.operators)
+        if large and self._stepping is self.operators and accuracy >= 1e-5:
+            self._stepping = [operator.narrowed() or operator for operator in self.operators]
+
+    def ray(self, point: Point, direction: Tensor) -> Ray:
+        start = point.space
+        images = [_multiply_in(operator, direction) for operator in self._stepping]
+        assert isinstance(start, StiefelSpace)
+
+        def trial(step: Factor, short: bool = False) -> Point:
+            space, valid = start.at(plus_scaled(start.x, step, direction)), None
+            products = tuple(plus_scaled(a, step, b) for a, b in zip(point.carry, images))
+            if not short:
+                space, valid, mix = start.orthonormalized(space.x)
+                if point.age + 1 >= self.refresh_every:
+                    return self.evaluate(space).valid_at(valid)
+                products = tuple(times(product, mix) for product in products)
+            self.count(evaluations=1)
+            value = self.value(space.x, products)
+            return self.point(space, value, products, point.age + 1).valid_at(valid)
+
+        return trial
+
+    def sensitivity(self, point: Point) -> Tensor:
+        return self.size(point.x, point.carry)
+
+    def size(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
+        """The scale of rounding in the field: each term of E, and its action on X."""
+        sizes = [
+            (weight * torch.maximum(op.magnitude, column_size(product))).abs()
+            for weight, op, product in zip(self.coefficients(x, products), self.operators, products)
+        ]
+        return torch.maximum(sum(sizes[1:], sizes[0]), column_size(self.combine(x, products)))
+
+    def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        jacobian = self.plain_jacobian(point, scale)
+        return jacobian if self.spectrum is None else self.spectrum.refine(jacobian, self, point)
+
+    def plain_jacobian(self, point: Point, scale: Tensor) -> LinearMap:
+        """The Jacobian on the Grassmann manifold, which leaves out the null directions `XΩ`."""
+        space, x = point.space, point.x
+        assert isinstance(space, StiefelSpace)
+        derivative = self.derivative(x, point.carry)
+        rayleigh = self.rayleigh(x, point.carry)
+
+        def apply(v: Tensor) -> Tensor:
+            self.count(products=1)
+            return space.horizontal(derivative(v, self.products(v)) - times(v, rayleigh))
+
+        return LinearMap(space, space.horizontal, apply, scale, apply, symmetric=True)
+
+    def require_unchanged(self) -> None:
+        for operator in self.operators:
+            operator.require_unchanged()

@@ -1,0 +1,1 @@
+"""Karcher means."""

@@ -1,0 +1,199 @@
+"""The one loop from a start to a status, and the `Solution` that it ends in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._autograd.adjoint import ImplicitEquation
+from ._autograd.implicit import attach, beyond_first_order
+from ._base.modes import is_tracked, may_track, untracked
+from ._base.solution import Place, Solution, Status, caller, report
+from ._checks.independence import require_independent_derivatives
+from ._evaluation.candidate import FLOAT64, Answer, Candidate, Declined, Doubt, Problem
+from ._evaluation.cost import Cost
+from ._evaluation.host import Host
+from ._linalg.linear_map import Product
+from ._options import Options
+from ._solvers.monitor import Monitor
+
+Widened = Callable[[Candidate], Candidate | None]
+
+
+def settle(problem: Problem[Answer], monitor: Monitor) -> Answer:
+    """Make attempts until no item is in doubt, or the plan or the budget ends.
+
+    A doubt belongs to one item, and only a later verdict on that item removes it.
+    """
+    best: Answer | None = None
+    doubts: set[Doubt] = set()
+    tried: list[Any] = []
+    advice = ""
+    while (attempt := problem.plan(doubts, tried)) is not None:
+        tried.append(attempt)
+        if attempt is FLOAT64:
+            new = _in_float64(problem, best, monitor)
+        else:
+            with untracked():
+                new = problem.run(attempt, best)
+        if isinstance(new, Declined):
+            advice = advice or new.reason
+            continue
+        with untracked():
+            best = new if best is None else _better_of(new, best)
+            if not bool(best.doubt.any()):
+                return best
+            # In float64 the problem has been through its whole plan.
+            doubts = set() if attempt is FLOAT64 else open_doubts(best, monitor)
+    assert best is not None
+    with untracked():
+        return replace(best, status=final_status(best, monitor), advice=best.advice or advice)
+
+
+def final_status(best: Candidate, monitor: Monitor) -> Tensor:
+    """An item that is still in doubt when its budget ends has been cut short."""
+    # A search that gave up has failed by itself, even if the callback then asked to stop.
+    last = Doubt.EQUATIONS if monitor.stopped else Doubt.STALLED
+    unproven = (best.doubt >= Doubt.ERROR) & (best.doubt <= last)
+    return best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
+
+
+def _in_float64(
+    problem: Problem[Answer], best: Answer | None, monitor: Monitor
+) -> Answer | Declined:
+    if best is not None and best.point.x.dtype == torch.float64:
+        return Declined()
+    # In the caller's modes, since gradients must pass through the wider copies.
+    wide = problem.in_float64(best)
+    return wide if isinstance(wide, Declined) else settle(wide, monitor)
+
+
+def _better_of(new: Answer, old: Answer) -> Answer:
+    worse = new.is_worse_than(old)
+    better = ~worse & (new.doubt != old.doubt)
+    any_worse, any_better = torch.stack([worse.any(), better.any()]).tolist()
+    if not any_worse:
+        return new
+    return new.except_for(worse, old) if any_better else replace(old, steps=new.steps)
+
+
+def open_doubts(best: Candidate, monitor: Monitor) -> set[Doubt]:
+    doubt = (best.doubt * monitor.allows(best.steps)).reshape(-1, 1)
+    found = (doubt == torch.arange(len(Doubt), device=doubt.device)).any(0).tolist()
+    return {kind for kind in Doubt if found[kind]} - {Doubt.NONE, Doubt.LOST}
+
+
+def conclude(
+    best: Candidate,
+    monitor: Monitor,
+    options: Options,
+    tracked: bool = True,
+    values: Tensor | None = None,
+    finish: Callable[[Solution], Solution] = lambda solution: solution,
+    rounded: Product | None = None,
+    cost: Tensor | None = None,
+    widened: Widened = lambda best: None,
+) -> Solution:
+    """Report failure, attach the gradient, and return to the dtype of the input.
+
+    Args:
+        tracked: false if the field is known to need no gradient.
+        finish: what the problem adds to the solution, in the dtype of the solve.
+        rounded: from x to what is left of it when it is returned, if that is more than a cast.
+        widened: the same answer in float64, for derivatives by differences, if it can be had.
+    """
+    batch, dtype, work = best.point.space.batch, monitor.dtype, best.field.work
+    with untracked():
+        if rounded is not None or best.point.x.dtype != dtype:
+            x = best.point.x
+            best = _as_returned(best, x.to(dtype) if rounded is None else rounded(x))
+        status, residual = best.status.reshape(batch), best.residual.reshape(batch).to(dtype)
+        converged = status == Status.CONVERGED
+        solution = Solution(
+            best.point.x.contiguous(),
+            converged,
+            status,
+            residual,
+            best.steps.reshape(batch),
+            work.evaluations,
+            monitor.history(residual, converged),
+            values,
+            cost,
+        )
+        fail = reporter(options, solution, dtype)
+        all_converged = bool(converged.all())
+        if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
+            raised = work.error and f"At a trial point, the function raised {work.error}"
+            fail(" ".join(filter(None, (solution.message, best.advice, raised))))
+    if tracked and may_track():
+        solution = _differentiable(best, solution, options, fail, all_converged, widened)
+        solution = replace(solution, evaluations=work.evaluations)
+    return options.presented(finish(solution), dtype)
+
+
+def reporter(options: Options, solution: Solution, dtype: torch.dtype) -> Callable[[str], None]:
+    """Raises or warns as the options say, now or in backward, at the line that called the solve."""
+    return partial(_report, options, caller(), solution, dtype)
+
+
+def _report(
+    options: Options, place: Place | None, solution: Solution, dtype: torch.dtype, message: str
+) -> None:
+    with untracked():
+        report(options.on_failure, place, message, options.presented(solution, dtype))
+
+
+def _as_returned(best: Candidate, x: Tensor) -> Candidate:
+    """The residual is that of the rounded `x`, and a given tolerance must hold for it."""
+    field, status = best.field, best.status
+    residual = field.residual(field.evaluate(best.point.space.at(x.to(best.point.x.dtype))))
+    holds = residual.isfinite()
+    if best.limit is not None:
+        holds = residual <= Host.of(best.point.space).scalar(best.limit)
+    status = status.masked_fill((status == Status.CONVERGED) & ~holds, Status.PRECISION_LIMIT)
+    return replace(best, residual=residual, status=status)
+
+
+def _differentiable(
+    best: Candidate,
+    solution: Solution,
+    options: Options,
+    fail: Callable[[str], None],
+    all_converged: bool,
+    widened: Widened,
+) -> Solution:
+    field, point, healthy = best.field, best.point, None
+    with untracked():
+        converged, usable = best.status == Status.CONVERGED, best.status != Status.NON_FINITE
+        usable &= (best.status != Status.NO_ZERO_FOUND) & (best.status != Status.UNBOUNDED)
+        if not all_converged:
+            field.heed(converged if bool(converged.any()) else usable)
+            healthy = None if bool(usable.all()) else usable
+    anchor = point.space.at(solution.x).anchor()
+    value = field.call_at_zero(anchor, healthy)
+    if not (is_tracked(value) or is_tracked(anchor)):
+        return solution
+    with untracked():
+        jacobian = best.backward()
+    mend = partial(field.mended, point, anchor, value, healthy, options.on_failure)
+    mended = mend() if field.differentiable else None
+    # Differences in float32 are too noisy to overrule autograd, or to stand in for it.
+    if not field.differentiable and (wide := widened(best)) is not None:
+        solution = replace(solution, x=wide.point.x)
+        return _differentiable(wide, solution, options, fail, all_converged, widened)
+    with untracked():
+        if field.is_untrusted:
+            # A coupling may have been too weak, or too sparse, to show at the start.
+            require_independent_derivatives(field, point, jacobian)
+        adjoint = options.adjoint
+        equation = ImplicitEquation(field, point, jacobian, adjoint, converged, usable, fail)
+    x = attach(equation, anchor, mend() if mended is None else mended, healthy)
+    if solution.cost is None or not isinstance(field, Cost):
+        return replace(solution, x=x)
+    stationary = anchor + beyond_first_order(x - anchor)
+    return replace(solution, x=x, cost=field.at_minimum(point, stationary, healthy))

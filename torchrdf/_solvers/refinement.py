@@ -1,0 +1,169 @@
+"""After a search: ask for the verdict, and take Newton steps where it is in doubt."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._base.solution import Status
+from .._checks.backward_error import ZeroVerdict, judge_zero
+from .._checks.boundary import fades_at_edge
+from .._checks.cancellation import Terms
+from .._evaluation.candidate import Candidate, Doubt
+from .._evaluation.evaluator import Point
+from .._linalg.dense import divide
+from .._linalg.dense_model import DenseOrder, fits_dense
+from ..manifolds._space import Space
+from .equilibrated_newton import Effort, confirmed, corrected, scaled_newton_step, with_exact_zeros
+from .monitor import Monitor
+
+
+@dataclass
+class Polish:
+    """One attempt on the answer `found`, whose search began at `start`.
+
+    Attributes:
+        quick_steps, far_steps: the most steps for a point that is nearly right, and for any other.
+        idle_steps: the most that may be of little use.
+        patience: the Krylov steps in which a step must halve its linear residual.
+        least_work, most_products: a check may cost as much as the solve so far, or the first of
+            these. One linear solve in it takes no more than the second.
+    """
+
+    found: Candidate
+    start: Space
+    max_steps: int
+    monitor: Monitor
+    quick_steps: int = 5
+    far_steps: int = 40
+    idle_steps: int = 4
+    patience: int = 30
+    least_work: int = 100
+    most_products: int = 1000
+
+    def __post_init__(self) -> None:
+        self.field, self.steps = self.found.field, self.found.steps
+        self.searched = self.field.work.total
+        self.allowance = max(self.searched, self.least_work)
+        self.effort = Effort(min(self.allowance, self.most_products))
+
+    def verify(self) -> Candidate:
+        """Replace the search's guess at the status by the verdict."""
+        claimed = self.found.status == Status.CONVERGED
+        with self.monitor.checking():
+            best, zero = self._newton(self.found.point, claimed, quick=True)
+            point = self.found.point
+            if bool((claimed & ~zero).any()):
+                # Where a few steps do not mend it, the search's own point may be as good as any.
+                point, verdict = self._judged(point, claimed & ~zero, stalled=True)
+                point, zero = best.where(zero, point), zero | verdict.holds
+            elif best is not point:
+                point = best.where(zero, point)
+            found, failed = self._with_zeros(point, zero), claimed & ~zero
+        return replace(
+            found,
+            status=found.status.masked_fill(failed, Status.NO_ZERO_FOUND),
+            doubt=found.doubt.masked_fill(failed, Doubt.EQUATIONS),
+            onward=best.space.where(failed, found.point.space),
+        )
+
+    def rescue(self, start: Space, among: Tensor) -> Candidate:
+        """More steps, from `start`. An item that they bring to no zero stays as it was."""
+        with self.monitor.checking():
+            point, zero = self._newton(self.field.evaluate(start), among, quick=False)
+            point, verdict = self._judged(point, among & ~zero, stalled=True)
+            zero = zero | verdict.holds
+            return self._with_zeros(point.where(zero, self.found.point), zero)
+
+    def _with_zeros(self, point: Point, zero: Tensor) -> Candidate:
+        """The answer in which the equations of the items `zero` hold at `point`."""
+        field, found = self.field, self.found
+        status, doubt = found.status * ~zero, found.doubt * ~zero
+        any_zero, any_moved = torch.stack([zero.any(), (self.steps > found.steps).any()]).tolist()
+        if any_zero and point.space.flat:
+            point, failure, error = self._with_small_error(point, zero)
+            status, doubt = torch.where(zero, failure, status), torch.where(zero, error, doubt)
+        elif any_zero and point.space.may_have_edge:
+            fading = fades_at_edge(field, point, self.start, zero)
+            status = status.masked_fill(fading, Status.UNRESOLVED)
+            doubt = doubt.masked_fill(fading, Doubt.ERROR)
+        return replace(
+            found,
+            point=point,
+            status=status,
+            doubt=doubt,
+            residual=found.residual if point is found.point else field.residual(point),
+            steps=self.steps,
+            scale=field.sensitivity(point) if any_zero and any_moved else found.scale,
+        )
+
+    def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
+        """Correct the zeros whose small residual hides an error. Also their status and doubt."""
+        field, unmended = self.field, torch.zeros_like(zero)
+        closer, doubt = None, Doubt.NONE * zero
+        # The products of a dense Jacobian must be few, or few beside those of the search.
+        order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.DOUBT)
+        if point.x.dtype == torch.float32 and fits_dense(point.space, order):
+            closer, doubt = corrected(field, point, zero)
+        if closer is not None:
+            holds = judge_zero(field, closer, zero, stalled=False).holds
+            # In a curved valley one correction is not enough.
+            unmended = zero & ~holds & (point.space.largest(closer.x - point.x) > 0)
+            point = closer.where(holds, point)
+        terms, status = Terms.of(field, point, zero), Status.UNRESOLVED * (doubt == Doubt.ERROR)
+        if not bool((suspect := terms.doubtful | unmended).any()):
+            return point, status, doubt
+        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect), self.effort)
+        closer, verdict = self._judged(closer, shown, stalled=True)
+        status = status.masked_fill(terms.doubtful & ~verdict.holds, Status.NO_ZERO_FOUND)
+        doubt = doubt.maximum(Doubt.DIGITS * coarse)
+        doubt = doubt.masked_fill(status != Status.CONVERGED, Doubt.ERROR)
+        return closer.where(verdict.holds, point), status, doubt
+
+    def _newton(self, point: Point, among: Tensor, quick: bool) -> tuple[Point, Tensor]:
+        """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""
+        field, moving, zero = self.field, among, torch.zeros_like(among)
+        idle, most = torch.zeros_like(self.steps), self.quick_steps if quick else self.far_steps
+        is_dense = fits_dense(point.space, DenseOrder.POLISH)
+        for taken in range(most + 1):
+            point, verdict = self._judged(point, moving, stalled=False)
+            zero = zero | verdict.holds
+            moving = moving & ~zero & (self.steps < self.max_steps) & (idle < self.idle_steps)
+            spent = field.work.total > self.searched + self.allowance
+            if quick and not is_dense:
+                moving &= (idle == 0) & (not spent)
+            if taken == most or self.monitor.stopped or not bool(moving.any()):
+                break
+            # After a step of little use, the next is scaled in another way.
+            way = 0 if quick or is_dense else int(idle.max())
+            effort = replace(self.effort, patience=self.patience, way=way)
+            before = point
+            point, moved = scaled_newton_step(field, point, verdict.allowed, moving, effort)
+            if bool(moved.any()):
+                self.steps = self.steps + moved
+                self.monitor.step(point.x.clone, field.residual(point), "newton")
+            idle += moving & (~moved | _is_idle(before, point, verdict.allowed))
+            moving = moved if quick or is_dense else moving
+        return point, zero
+
+    def _judged(self, point: Point, among: Tensor, stalled: bool) -> tuple[Point, ZeroVerdict]:
+        """The verdict on `point`, or on that with some entries set to 0 if that is a zero."""
+        verdict = judge_zero(self.field, point, among, stalled)
+        holds = verdict.holds
+        if bool((among & ~holds).any()):
+            space, failing = point.space, point.value.abs() > verdict.allowed
+            for x in with_exact_zeros(point, self.start.x, failing):
+                guess = self.field.evaluate(space.at(torch.where(among & ~holds, x, point.x)))
+                better = space.largest(guess.value * failing) < space.largest(point.value * failing)
+                found = judge_zero(self.field, guess, among & ~holds & better, stalled).holds
+                point, holds = guess.where(found, point), holds | found
+        return point, ZeroVerdict(holds, verdict.allowed)
+
+
+def _is_idle(before: Point, after: Point, allowed: Tensor) -> Tensor:
+    """Whether a step gained little. Outward it must gain more, or the field may only be fading."""
+    allowed = torch.where(allowed > 0, allowed, before.value.abs())
+    worst = [p.space.largest(divide(p.value, allowed)) for p in (before, after)]
+    return worst[1] > torch.where(after.space.length > before.space.length, 0.1, 0.7) * worst[0]
