@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import os
 
+import checkout  # noqa: F401
 import torch
 from benchmarks import (
     checks,

@@ -12,8 +12,10 @@ import re
 import sys
 from functools import partial
 
+import checkout  # noqa: F401
 import torch
-from cases import KINDS, classify
+
+from tests.cases import KINDS, classify
 
 
 def _run(kinds: list[str], seed: int) -> tuple[int, str, bool, str, str]:

@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING
 import torch
 
 if TYPE_CHECKING:
-    from benchmarks.devices import Answer, Job
+    from tests.cases.device_jobs import Answer, Job
 
 ROOT = Path(__file__).resolve().parent.parent
 # The share of the time after which no further job begins.
@@ -105,7 +105,7 @@ def main() -> None:
     sys.path.insert(0, str(ROOT))
     if kind == "emulated":
         importlib.import_module("tests.second_device")
-    rdf, jobs = (importlib.import_module(name) for name in ("torchrdf", "benchmarks.devices"))
+    rdf, jobs = (importlib.import_module(name) for name in ("torchrdf", "tests.cases.device_jobs"))
     name = torch.cuda.get_device_name() if kind == "cuda" else f"no GPU; the {kind} device"
     print(f"torchrdf {rdf.__version__}, torch {torch.__version__}, {platform.system()}, {name}")
     print("\nThe best time and the answer's error, in float32 unless a job says otherwise.\n")

@@ -15,11 +15,12 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import paper_problems as problems
+import checkout  # noqa: F401
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import torchrdf as rdf
+from tests.cases import paper as problems
 
 COLUMNS = {"CT": ".2f", "IT": ".1f", "NF": ".1f", "NCG": ".0f", "Res0": ".2e", "Res": ".1e"}
 TITLES = {

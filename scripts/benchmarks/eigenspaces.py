@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import paper_problems as paper
 import torch
 from torch import Tensor
 
 import torchrdf as rdf
+from tests.cases import paper
 
 from . import peers
 from .harness import Method, Settings, compare, verdict

@@ -10,9 +10,9 @@ import scipy.sparse.linalg
 import torch
 
 import torchrdf as rdf
+from tests.cases.sparse_matrices import magnetic_lattice
 
 from .harness import Method, Settings, print_table, race
-from .matrices import magnetic_lattice
 from .ranks import PAIRS, time_ratio
 
 

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import paper_problems as paper
 import scipy.linalg
 import scipy.spatial
 import torch
 from torch import Tensor
 
 import torchrdf as rdf
+from tests.cases import paper
 
 from . import peers
 from .harness import Method, Settings, print_table, race

@@ -10,11 +10,11 @@ import geoopt
 import numpy as np
 import pymanopt
 import torch
-from cases.costs import GALLERY, Task
 from pymanopt.optimizers import ConjugateGradient, TrustRegions
 from torch import Tensor
 
 import torchrdf as rdf
+from tests.cases.costs import GALLERY, Task
 
 from .harness import Method, Settings, print_table, race
 

@@ -7,10 +7,10 @@ from functools import partial
 from typing import Any
 
 import geoopt
-import paper_problems as paper
 import torch
 
 import torchrdf as rdf
+from tests.cases import paper
 
 from .harness import Method, Settings, print_table, race
 

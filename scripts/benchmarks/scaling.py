@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.optimize
 import torch
-from cases import programs
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 import torchrdf as rdf
+from tests.cases import programs
 
 from .harness import Method, Settings, print_table, race
 

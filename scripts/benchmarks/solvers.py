@@ -9,16 +9,15 @@ import warnings
 from functools import partial
 from typing import Any
 
-import geoopt
 import numpy as np
-import paper_problems as paper
 import scipy.optimize
 import torch
 from torch import Tensor
 
 import torchrdf as rdf
+from tests.cases import paper
+from tests.cases import published_systems as systems
 
-from . import systems
 from .harness import Method, Settings, compare, print_table, race, verdict
 
 STIEFEL = rdf.manifolds.Stiefel()
@@ -64,7 +63,7 @@ def products(settings: Settings) -> None:
     shares = []
     for seed in range(settings.seed, settings.seed + (1 if settings.quick else 40)):
         A, x0 = (t.to(settings.device) for t in paper.oja_problem(500, 15, seed))
-        ours = _calls(rdf.solve(paper.oja_field(A), x0, STIEFEL, atol=1e-7))
+        ours = systems.calls_of(rdf.solve(paper.oja_field(A), x0, STIEFEL, atol=1e-7))
         shares.append((ours, paper.printed_prp(paper.oja_field(A), x0, 1e-7, 0)[1]))
     ratios = sorted(ours / printed for ours, printed in shares)
     means = [statistics.fmean(column) for column in zip(*shares)]
@@ -78,10 +77,6 @@ def products(settings: Settings) -> None:
             ]
         ],
     )
-
-
-def _calls(solution: rdf.Solution) -> int:
-    return solution.evaluations + solution.history.jacobian_products[-1]
 
 
 def _by_scipy(case: systems.Case, method: str, limit: float, **options: Any) -> float:
@@ -110,20 +105,13 @@ class _Solved(Exception):
     pass
 
 
-def by_default(case: systems.Case, limit: float) -> float:
-    _, field, start = case
-    solution = rdf.solve(field, start, geoopt.Euclidean(), atol=limit, on_failure="ignore")
-    assert bool(solution.converged) == bool(field(solution.x).norm() <= limit), "false verdict"
-    return _calls(solution) if solution.converged else math.inf
-
-
 def minpack(settings: Settings) -> None:
     rows = []
     for seed in (None, *range(settings.seed, settings.seed + (0 if settings.quick else 3))):
         cases = [c if seed is None else systems.disturbed(c, seed) for c in systems.minpack()]
         cells = []
         for way in (
-            lambda case: by_default(case, 1e-8),
+            lambda case: systems.by_default(case, 1e-8),
             lambda case: _by_scipy(case, "hybr", 1e-8, xtol=1e-15, maxfev=10_000),
             lambda case: _by_scipy(case, "lm", 1e-8, xtol=1e-15, ftol=1e-15, maxiter=10_000),
         ):
@@ -139,7 +127,7 @@ def large_systems(settings: Settings) -> None:
     for case in systems.large(settings.size(5000)):
         limit = 1e-6 * math.sqrt(len(case[2]))
         counts[case[0]] = [
-            by_default(case, limit),
+            systems.by_default(case, limit),
             _by_scipy(case, "df-sane", limit, ftol=0, fatol=0, maxfev=10_000),
             _by_scipy(case, "krylov", limit, fatol=1e-300, maxiter=200),
         ]

@@ -15,9 +15,10 @@ from sklearn.datasets import load_digits
 from torch import Tensor
 
 import torchrdf as rdf
+from tests.cases import sparse_matrices as matrices
 from torchrdf._linalg.factor import factor_maker
 
-from . import matrices, peers
+from . import peers
 from .harness import Method, Settings, print_table, race
 
 Sparse = scipy.sparse.csr_array

@@ -3,9 +3,9 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import torch
-from benchmarks.matrices import surface_mesh
 
 import torchrdf as rdf
+from tests.cases.sparse_matrices import surface_mesh
 from tests.helpers import (
     Counting,
     close,

@@ -8,9 +8,9 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 import torch
-from benchmarks.matrices import elastic_block, surface_mesh
 
 import torchrdf as rdf
+from tests.cases.sparse_matrices import elastic_block, surface_mesh
 from tests.helpers import close, laplacian
 from torchrdf._linalg import factor
 

@@ -5,9 +5,10 @@ import math
 import geoopt
 import pytest
 import torch
-from benchmarks import equilibria, solvers, systems
 
 import torchrdf as rdf
+from tests.cases import equilibria
+from tests.cases import published_systems as systems
 from tests.emulation import Costs
 from tests.helpers import STIEFEL, VECTORS, close, frame, oja, spd, with_spectrum
 
@@ -20,12 +21,12 @@ def calls(solution):
 
 @pytest.mark.parametrize("case", SMALL, ids=lambda case: case[0])
 def test_small_published_systems(case):
-    assert solvers.by_default(case, 1e-8) < math.inf
+    assert systems.by_default(case, 1e-8) < math.inf
 
 
 @pytest.mark.parametrize("case", list(systems.large(400))[:-2], ids=lambda case: case[0])
 def test_large_published_systems(case):
-    assert solvers.by_default(case, 2e-5) < math.inf
+    assert systems.by_default(case, 2e-5) < math.inf
 
 
 def test_a_batch_of_diodes():
@@ -42,7 +43,9 @@ def test_a_batch_of_diodes():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("curve", [torch.tanh, torch.relu])
-def test_an_equilibrium_takes_fewer_calls_than_plain_iteration(curve, sign, device):
+def test_mixing_saves_calls_where_iteration_is_slow_and_else_adds_at_most_a_fifth(
+    curve, sign, device
+):
     W, injected = (t.float().to(device) for t in (torch.randn(100, 100) / 10, torch.randn(16, 100)))
     W = W * (1.1 if curve is torch.tanh else 0.9)
     z, plain = torch.zeros_like(injected), 1
@@ -50,7 +53,8 @@ def test_an_equilibrium_takes_fewer_calls_than_plain_iteration(curve, sign, devi
         z, plain = curve(z @ W + injected), plain + 1
     solution = rdf.solve(lambda z: sign * (z - curve(z @ W + injected)), 0 * z, VECTORS, atol=1e-4)
     close(solution.x, z, 1e-3)
-    assert solution.method == "anderson" and calls(solution) <= 1.2 * plain
+    assert solution.method == "anderson"
+    assert calls(solution) <= (0.9 if curve is torch.tanh else 1.2) * plain
 
 
 def test_mixing_does_not_settle_at_the_kinks_of_a_convolution():

@@ -1,8 +1,8 @@
-import paper_problems as paper
 import pytest
 import torch
 
 import torchrdf as rdf
+from tests.cases import paper
 from tests.helpers import (
     GRASSMANN,
     SPD,

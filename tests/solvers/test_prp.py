@@ -1,10 +1,10 @@
 import statistics
 
-import paper_problems as paper
 import pytest
 import torch
 
 import torchrdf as rdf
+from tests.cases import paper
 from tests.helpers import (
     SPD,
     STIEFEL,
