@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ._base.convert import is_complex
-from ._base.modes import eager, full_precision, untracked
+from ._base.modes import eager, full_precision, no_autograd
 from ._base.validation import locate
 from ._checks.independence import COUPLED, COUPLING_ADVICE, coupled_items
 from ._evaluation.black_box import BlackBox, normal_share
@@ -96,7 +96,7 @@ def check_field(
         space, args = prepare(field, x, manifold, args, "x")
         if space.x.numel() == 0:
             raise ValueError("x is an empty batch, so there is nothing to check.")
-        with untracked():
+        with no_autograd():
             evaluator = BlackBox(field, args)
             return _examine(evaluator, evaluator.evaluate(space))
 
@@ -124,9 +124,9 @@ def _examine(field: BlackBox, point: Point) -> FieldReport:
         slope = differences(v)
         size = space.safe_norm(slope).maximum(scale)
         error = space.safe_norm(field.own_product(point)(v) - slope)
-        doubt = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
+        uncertainty = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
         agrees = passes(
-            ~(error <= eps_of(v) ** 0.4 * size + 10 * doubt),
+            ~(error <= eps_of(v) ** 0.4 * size + 10 * uncertainty),
             "The field's jvp does not match finite differences",
             "jvp(x, v) must be the derivative of the field at x along v.",
         )

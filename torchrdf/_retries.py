@@ -12,10 +12,10 @@ from torch import Tensor
 
 from ._autograd.adjoint import ImplicitEquation
 from ._autograd.implicit import attach, beyond_first_order
-from ._base.modes import is_tracked, may_track, untracked
+from ._base.modes import is_tracked, may_track, no_autograd
 from ._base.solution import Place, Solution, Status, caller, report
 from ._checks.independence import require_independent_derivatives
-from ._evaluation.candidate import FLOAT64, Answer, Candidate, Declined, Doubt, Problem
+from ._evaluation.candidate import FLOAT64, Answer, Candidate, Declined, Problem, RetryReason
 from ._evaluation.cost import Cost
 from ._evaluation.host import Host
 from ._linalg.linear_map import Product
@@ -25,41 +25,41 @@ from ._solvers.monitor import Monitor
 Widened = Callable[[Candidate], Candidate | None]
 
 
-def settle(problem: Problem[Answer], monitor: Monitor) -> Answer:
+def solve_with_retries(problem: Problem[Answer], monitor: Monitor) -> Answer:
     """Make attempts until no item is in doubt, or the plan or the budget ends.
 
     A doubt belongs to one item, and only a later verdict on that item removes it.
     """
     best: Answer | None = None
-    doubts: set[Doubt] = set()
+    retry_reasons: set[RetryReason] = set()
     tried: list[Any] = []
     advice = ""
-    while (attempt := problem.plan(doubts, tried)) is not None:
+    while (attempt := problem.plan(retry_reasons, tried)) is not None:
         tried.append(attempt)
         if attempt is FLOAT64:
             new = _in_float64(problem, best, monitor)
         else:
-            with untracked():
+            with no_autograd():
                 new = problem.run(attempt, best)
         if isinstance(new, Declined):
             advice = advice or new.reason
             continue
-        with untracked():
+        with no_autograd():
             best = new if best is None else _better_of(new, best)
-            if not bool(best.doubt.any()):
+            if not bool(best.retry_reason.any()):
                 return best
             # In float64 the problem has been through its whole plan.
-            doubts = set() if attempt is FLOAT64 else open_doubts(best, monitor)
+            retry_reasons = set() if attempt is FLOAT64 else open_retry_reasons(best, monitor)
     assert best is not None
-    with untracked():
+    with no_autograd():
         return replace(best, status=final_status(best, monitor), advice=best.advice or advice)
 
 
 def final_status(best: Candidate, monitor: Monitor) -> Tensor:
     """An item that is still in doubt when its budget ends has been cut short."""
     # A search that gave up has failed by itself, even if the callback then asked to stop.
-    last = Doubt.EQUATIONS if monitor.stopped else Doubt.STALLED
-    unproven = (best.doubt >= Doubt.ERROR) & (best.doubt <= last)
+    last = RetryReason.UNMET_EQUATIONS if monitor.stopped else RetryReason.STALLED
+    unproven = (best.retry_reason >= RetryReason.LARGE_ERROR) & (best.retry_reason <= last)
     return best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
 
 
@@ -70,25 +70,30 @@ def _in_float64(
         return Declined()
     # In the caller's modes, since gradients must pass through the wider copies.
     wide = problem.in_float64(best)
-    return wide if isinstance(wide, Declined) else settle(wide, monitor)
+    return wide if isinstance(wide, Declined) else solve_with_retries(wide, monitor)
 
 
 def _better_of(new: Answer, old: Answer) -> Answer:
     worse = new.is_worse_than(old)
-    better = ~worse & (new.doubt != old.doubt)
+    better = ~worse & (new.retry_reason != old.retry_reason)
     any_worse, any_better = torch.stack([worse.any(), better.any()]).tolist()
     if not any_worse:
         return new
     return new.except_for(worse, old) if any_better else replace(old, steps=new.steps)
 
 
-def open_doubts(best: Candidate, monitor: Monitor) -> set[Doubt]:
-    doubt = (best.doubt * monitor.allows(best.steps)).reshape(-1, 1)
-    found = (doubt == torch.arange(len(Doubt), device=doubt.device)).any(0).tolist()
-    return {kind for kind in Doubt if found[kind]} - {Doubt.NONE, Doubt.LOST}
+def open_retry_reasons(best: Candidate, monitor: Monitor) -> set[RetryReason]:
+    retry_reason = (best.retry_reason * monitor.allows(best.steps)).reshape(-1, 1)
+    found = (
+        (retry_reason == torch.arange(len(RetryReason), device=retry_reason.device)).any(0).tolist()
+    )
+    return {kind for kind in RetryReason if found[kind]} - {
+        RetryReason.NONE,
+        RetryReason.UNRECOVERABLE,
+    }
 
 
-def conclude(
+def build_solution(
     best: Candidate,
     monitor: Monitor,
     options: Options,
@@ -108,7 +113,7 @@ def conclude(
         widened: the same answer in float64, for derivatives by differences, if it can be had.
     """
     batch, dtype, work = best.point.space.batch, monitor.dtype, best.field.work
-    with untracked():
+    with no_autograd():
         if rounded is not None or best.point.x.dtype != dtype:
             x = best.point.x
             best = _as_returned(best, x.to(dtype) if rounded is None else rounded(x))
@@ -144,7 +149,7 @@ def reporter(options: Options, solution: Solution, dtype: torch.dtype) -> Callab
 def _report(
     options: Options, place: Place | None, solution: Solution, dtype: torch.dtype, message: str
 ) -> None:
-    with untracked():
+    with no_autograd():
         report(options.on_failure, place, message, options.presented(solution, dtype))
 
 
@@ -168,17 +173,17 @@ def _differentiable(
     widened: Widened,
 ) -> Solution:
     field, point, healthy = best.field, best.point, None
-    with untracked():
+    with no_autograd():
         converged, usable = best.status == Status.CONVERGED, best.status != Status.NON_FINITE
         usable &= (best.status != Status.NO_ZERO_FOUND) & (best.status != Status.UNBOUNDED)
         if not all_converged:
-            field.heed(converged if bool(converged.any()) else usable)
+            field.set_active_mask(converged if bool(converged.any()) else usable)
             healthy = None if bool(usable.all()) else usable
     anchor = point.space.at(solution.x).anchor()
     value = field.call_at_zero(anchor, healthy)
     if not (is_tracked(value) or is_tracked(anchor)):
         return solution
-    with untracked():
+    with no_autograd():
         jacobian = best.backward()
     mend = partial(field.mended, point, anchor, value, healthy, options.on_failure)
     mended = mend() if field.differentiable else None
@@ -186,7 +191,7 @@ def _differentiable(
     if not field.differentiable and (wide := widened(best)) is not None:
         solution = replace(solution, x=wide.point.x)
         return _differentiable(wide, solution, options, fail, all_converged, widened)
-    with untracked():
+    with no_autograd():
         if field.is_untrusted:
             # A coupling may have been too weak, or too sparse, to show at the start.
             require_independent_derivatives(field, point, jacobian)

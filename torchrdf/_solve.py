@@ -14,23 +14,23 @@ from ._base import validation
 from ._base.agreement import agreeing
 from ._base.convert import is_complex, require_device, rounding_of, to_tensor
 from ._base.modes import (
+    detached,
     eager,
     full_precision,
     is_tracked,
-    plain,
+    no_autograd,
     under_vmap,
-    untracked,
     unwrap,
 )
-from ._base.solution import History, Solution, Status, caution, point_of
+from ._base.solution import History, Solution, Status, point_of, warn_unless_ignored
 from ._checks.saddle import weakest_curvatures
 from ._evaluation.black_box import bind, ranks_of_field
-from ._evaluation.candidate import Candidate, Doubt
+from ._evaluation.candidate import Candidate, RetryReason
 from ._evaluation.cost import Cost
 from ._evaluation.evaluator import Evaluator
 from ._evaluation.preconditioner import Preconditioner
 from ._options import AdjointLike, Callback, OnFailure, Options
-from ._retries import conclude, settle
+from ._retries import build_solution, solve_with_retries
 from ._solvers.hybrid import PRPNewton
 from ._solvers.method import Solver
 from ._solvers.zero_problem import ZeroProblem
@@ -139,29 +139,29 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
         with options.monitor(evaluator, space.batch, space.x.dtype) as monitor:
             problem = (options.minima if descends else options.zeros)(evaluator, space, monitor)
             problem = replace(problem, bind=functools.partial(_in_float64, field, args))
-            best, is_minimum = settle(problem, monitor), descends
+            best, is_minimum = solve_with_retries(problem, monitor), descends
             if descends and not is_asked and (other := _any_zero(problem, best)) is not None:
                 best, is_minimum = other, False
         if not is_minimum and getattr(field, "_seeks_minimum", False):
-            with untracked():
+            with no_autograd():
                 _warn_of_saddles(best, options)
         cost = Cost.of(best.point) if is_asked else None
-        return conclude(best, monitor, options, cost=cost, widened=problem.widened)
+        return build_solution(best, monitor, options, cost=cost, widened=problem.widened)
 
 
 def _any_zero(descent: ZeroProblem, best: Candidate) -> Candidate | None:
     """Where a cost has no minimum, its gradient may still have a zero, as a concave one does."""
     field, start, tolerance = descent.field, descent.start, descent.tolerance
-    failed = (best.status == Status.UNBOUNDED) | (best.doubt == Doubt.STALLED)
+    failed = (best.status == Status.UNBOUNDED) | (best.retry_reason == RetryReason.STALLED)
     if descent.monitor.stopped or not bool(failed.any()):
         return None
     assert isinstance(field, Cost) and best.first is not None
-    with untracked():
+    with no_autograd():
         start = start.at(torch.where(failed, start.x, best.point.x.to(start.x.dtype)))
     tolerance = tolerance and replace(tolerance, start=best.first.norm)
     limits = tolerance, descent.max_steps, descent.monitor, descent.bind
     problem = ZeroProblem(field.without_potential(), start, PRPNewton(), *limits)
-    found = settle(problem, descent.monitor)
+    found = solve_with_retries(problem, descent.monitor)
     is_zero = found.status == Status.CONVERGED
     if not bool((failed & is_zero).any()):
         return None
@@ -180,7 +180,7 @@ def _warn_of_saddles(best: Candidate, options: Options) -> None:
     saddles = functools.reduce(torch.logical_or, (c.is_negative for c in others), first.is_negative)
     if bool(saddles.any()):
         where = validation.locate(saddles.reshape(space.batch))
-        caution(
+        warn_unless_ignored(
             options.on_failure,
             f"The zero is a saddle or a maximum of cost{where}, not a minimum. A symmetric start "
             "can cause that; perturb x0 and solve again.",
@@ -206,8 +206,8 @@ def prepare(
     args = tuple(arg.to(dtype) if _is_floating(arg) else arg for arg in args)
     if under_vmap():
         unwrap(to_tensor(field(x.to(dtype), *args), "The value of field"))
-    with untracked():
-        return checked_space(manifold, plain(x).to(dtype), name, rounding_of(x0)), args
+    with no_autograd():
+        return checked_space(manifold, detached(x).to(dtype), name, rounding_of(x0)), args
 
 
 def tensors_of(field: Any, args: Any) -> list[Any]:

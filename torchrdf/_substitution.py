@@ -20,7 +20,7 @@ from ._base.convert import (
     to_complex_tensor,
     to_tensor,
 )
-from ._base.modes import plain, untracked
+from ._base.modes import detached, no_autograd
 from ._evaluation.black_box import as_vector, formula
 from ._options import Options
 from .fields._gradient import CostByItem, Gradient
@@ -105,8 +105,8 @@ class Parts(Substitution):
         dtype = functools.reduce(torch.promote_types, (part.dtype for part in parts))
         for index, (given, manifold, label) in enumerate(zip(x, manifolds, names)):
             require_device(parts[index].device, parts[0].device, label)
-            with untracked():
-                values = plain(parts[index]).to(dtype)
+            with no_autograd():
+                values = detached(parts[index]).to(dtype)
                 parts[index] = checked_space(manifold, values, label, rounding_of(given)).x
         batches = [p.shape[: p.ndim - m.ndim] for p, m in zip(parts, manifolds) if m.ndim]
         self.batch = batch = batches[0] if batches else ()
@@ -119,7 +119,7 @@ class Parts(Substitution):
         self.shapes = [part.shape[len(batch) :] for part in parts]
         self.given = nn.ModuleList(manifolds)
         self.manifold = geoopt.ProductManifold(*zip(manifolds, map(tuple, self.shapes)))
-        with untracked():
+        with no_autograd():
             self.start = self._join(parts)
 
     def outward(self, x: Tensor) -> tuple[Tensor, ...]:

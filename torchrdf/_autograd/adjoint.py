@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.agreement import agreeing
-from .._base.modes import full_precision, untracked
+from .._base.modes import full_precision, no_autograd
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.preconditioner import Preconditioner
 from .._linalg.linear_map import Goal, LinearMap
@@ -84,7 +84,7 @@ class ImplicitEquation:
     def solve(self, vector: Tensor, transposed: bool, order: int, stage: int) -> Tensor:
         """Map a change of the field to the change of the zero, or a cotangent the other way."""
         space = self.space
-        with full_precision(), untracked(), agreeing(self.field.ranks):
+        with full_precision(), no_autograd(), agreeing(self.field.ranks):
             self.field.require_unchanged()
             vector = vector.detach()
             rhs = space.sharp(vector) if transposed else vector

@@ -77,7 +77,7 @@ class Inverse:
         if self.may_assemble and fits_dense(self.space, DenseOrder.ADJOINT):
             return self._dense(b, transposed, goal)
         op, work, norm = self._map(transposed), self.field.work, self.space.safe_norm
-        if is_dense := self.may_assemble and fits_dense(self.space, DenseOrder.DOUBT):
+        if is_dense := self.may_assemble and fits_dense(self.space, DenseOrder.RETRY):
             # Beyond that, the dense way is the cheaper one.
             goal = replace(goal, max_steps=2 * self.space.size)
         # Wherever the zero has a derivative, all solutions of the adjoint equation give the same.
@@ -249,7 +249,7 @@ class Inverse:
     def _adjoint_preconditioner(self) -> Product:
         given = self.field.preconditioner
         assert given is not None
-        given.examine(self.point, self.space.is_finite(self.point.value) & self.field.heeded)
+        given.examine(self.point, self.space.is_finite(self.point.value) & self.field.active_mask)
         return (
             partial(given.apply, self.space)
             if self.jacobian.symmetric
@@ -272,11 +272,11 @@ class Inverse:
     @cached_property
     def _is_clearly_regular(self) -> bool:
         jacobian, matrix, eps = self.jacobian, self._model.matrix, eps_of(self.point.x)
-        doubt = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
+        retry_reason = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
         residual = (self.field.residual(self.point) / self.field.probe_length(self.space)).flatten()
 
         def is_clear(least: Tensor, most: Tensor) -> bool:
-            return bool((least > MARGIN * (doubt + residual + eps / ACCURACY * most)).all())
+            return bool((least > MARGIN * (retry_reason + residual + eps / ACCURACY * most)).all())
 
         # Frobenius norms bound the singular values, at a tenth of their cost.
         norm, inverse = torch.linalg.matrix_norm, torch.linalg.inv_ex(matrix).inverse

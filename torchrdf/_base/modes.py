@@ -110,7 +110,7 @@ def full_precision() -> AbstractContextManager[Any]:
     )
 
 
-def untracked() -> AbstractContextManager[Any]:
+def no_autograd() -> AbstractContextManager[Any]:
     """Compute on plain values, whichever kind of differentiation the caller has switched on."""
     return _leave_all_modes() if _in_special_mode() else torch.no_grad()
 
@@ -273,11 +273,11 @@ def unwrap(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def plain(tensor: Tensor) -> Tensor:
+def detached(tensor: Tensor) -> Tensor:
     """`tensor` with no derivative of any kind attached."""
     if not _in_special_mode():
         return unwrap(tensor).detach()
-    with untracked():
+    with no_autograd():
         return unwrap(tensor).detach()
 
 
@@ -314,5 +314,5 @@ def mutation_counts(tensors: Sequence[Tensor]) -> list[int]:
 def any_flagged(flags: Tensor) -> bool:
     """Whether any flag is set, in any of the items that a vmap maps over."""
     *_, flags = layers_of(flags)
-    with untracked():
+    with no_autograd():
         return bool(flags.any())

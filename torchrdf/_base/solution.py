@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .modes import is_mapped, plain
+from .modes import detached, is_mapped
 from .validation import locate
 
 # A line of the user's: its file, number and module, and the warnings that it has had.
@@ -245,7 +245,7 @@ def _detached(value: Any) -> Any:
         return tuple(_detached(part) for part in value)
     if value is None:
         return None
-    return (value.detach() if is_mapped(value) else plain(value)).clone()
+    return (value.detach() if is_mapped(value) else detached(value)).clone()
 
 
 def _moved(value: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -319,10 +319,10 @@ class ConvergenceWarning(RuntimeWarning):
 def report(on_failure: str, place: Place | None, message: str, solution: Solution) -> None:
     if on_failure == "raise":
         raise ConvergenceError(message, solution)
-    caution(on_failure, message, place)
+    warn_unless_ignored(on_failure, message, place)
 
 
-def caution(on_failure: str, message: str, place: Place | None = None) -> None:
+def warn_unless_ignored(on_failure: str, message: str, place: Place | None = None) -> None:
     """Warn at the user's line, unless told to ignore failures."""
     if on_failure != "ignore":
         warn_at_caller(message, ConvergenceWarning, place)

@@ -53,18 +53,20 @@ def is_isolated(
     length = torch.where(space.length > 0, space.length, 1.0)
     step = _EXCURSION * length
     ray = field.ray(point, (direction / space.safe_norm(direction)).nan_to_num(0.0, 0.0, 0.0))
-    there, settled = ray(step), space.scalar(False, torch.bool)
+    there, converged = ray(step), space.scalar(False, torch.bool)
     for _ in range(max_steps):
         correction = correct(space.project(there.value * field.unit)).nan_to_num(0.0, 0.0, 0.0)
-        settled = space.norm(correction) <= MARGIN * levels.aim * length
-        if bool(settled.all()):
+        converged = space.norm(correction) <= MARGIN * levels.aim * length
+        if bool(converged.all()):
             break
         there = field.evaluate(there.space.retract(-there.space.project(correction))[0])
     # If the corrections have not settled, they must at least be well on their way to a zero.
-    share = torch.where(settled, levels.stalled, ACCURACY * _EXCURSION * MARGIN) / _EXCURSION
+    share = torch.where(converged, levels.stalled, ACCURACY * _EXCURSION * MARGIN) / _EXCURSION
     allowed = MARGIN**2 * (point.value.abs() if space.flat else space.largest(point.value))
     for seed in range(3):
         probe = field.ray(there, there.space.relative_direction(seed))(space.scalar(_EXCURSION))
         allowed = allowed + share * (probe.value - there.value).abs().nan_to_num(0.0, 0.0)
     returned = space.norm(space.project(there.x - point.x)) < 0.5 * step
-    return returned | ((settled | space.flat) & (space.total(~(there.value.abs() <= allowed)) > 0))
+    return returned | (
+        (converged | space.flat) & (space.total(~(there.value.abs() <= allowed)) > 0)
+    )

@@ -28,20 +28,20 @@ _NOISE_STRIDE = 8.0
 
 
 @dataclass(frozen=True)
-class ZeroVerdict:
+class ZeroCheck:
     """For each problem whether it is a zero, and for each equation the residual that is allowed."""
 
     holds: Tensor
     allowed: Tensor
 
 
-def judge_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> ZeroVerdict:
+def check_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> ZeroCheck:
     """Judge the problems `among`, more leniently if no method gets any further."""
     space, levels, size = point.space, LEVELS[point.x.dtype], point.value.abs()
     level = levels.stalled if stalled else MARGIN**2 * levels.aim
     allowed = torch.zeros_like(size)
     undecided = among & (space.largest(size) > 0)
-    if isinstance(space, FlatSpace) and space.size > DenseOrder.POLISH and bool(undecided.any()):
+    if isinstance(space, FlatSpace) and space.size > DenseOrder.REFINE and bool(undecided.any()):
         allowed = _in_one_unit(field, point, space, undecided, level)
         undecided = undecided & _any(point, size > allowed)
     for seed in range(_MAX_PROBES):
@@ -55,13 +55,13 @@ def judge_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> 
     if stalled and space.flat and bool((failing := among & _any(point, size > allowed)).any()):
         allowed = allowed.maximum(_negligible(field, point, failing, steady))
     # On a curved space, projecting a large vector leaves rounding in even the best answer.
-    for rounding in (_jitter, _staircase)[: 2 if stalled else int(not space.flat)]:
+    for rounding in (_rounding_noise, _quantization_noise)[: 2 if stalled else int(not space.flat)]:
         if bool((failing := among & _any(point, size > allowed)).any()):
             allowed = allowed.maximum(rounding(field, point, failing, size > allowed))
     holds = among & point.norm.isfinite() & ~_any(point, ~(size <= allowed))
     if field.is_untrusted and bool((holds & (space.largest(size) > 0)).any()):
         holds &= _repeats(field, point, steady)
-    return ZeroVerdict(holds, allowed)
+    return ZeroCheck(holds, allowed)
 
 
 def _in_one_unit(
@@ -141,7 +141,7 @@ def _negligible(field: Evaluator, point: Point, among: Tensor, steady: Tensor) -
     return change * (among & even)
 
 
-def _jitter(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:
+def _rounding_noise(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:
     """Rounding that any change of x stirs up, from third differences beside x.
 
     A jump at x is not seen from there, and one nearby is not seen at both lengths.
@@ -166,7 +166,7 @@ def _jitter(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> T
     return noise
 
 
-def _staircase(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:
+def _quantization_noise(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:
     """Rounding in terms that are far larger than x, from the shortest steps that an equation feels.
 
     The longest step takes each unknown to be of size 1 at least. The slope over it bounds what

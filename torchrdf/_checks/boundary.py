@@ -22,7 +22,7 @@ def fades_at_edge(field: Evaluator, point: Point, start: Space, among: Tensor) -
     """Of the zeros `among`, those far nearer to an edge than `start`, with no change of sign."""
     space = point.space
     # A part of x that the field leaves free may lie near an edge from the start.
-    inside = space.blur <= MARGIN**2 * start.blur.clamp(min=eps_of(point.x))
+    inside = space.rounding_radius <= MARGIN**2 * start.rounding_radius.clamp(min=eps_of(point.x))
     among = among & ~inside & (space.largest(point.value) > 0)
     if not bool(among.any()):
         return among

@@ -19,19 +19,19 @@ from .tolerances import ACCURACY, LEVELS, MARGIN
 
 
 @dataclass(frozen=True)
-class Terms:
+class EquationTerms:
     """Sums over the equations of a flat problem, each in units of its own terms.
 
     Attributes:
-        doubtful: where the residual is not small beside the terms after they have cancelled.
+        unconfirmed: where the residual is not small beside the terms after they have cancelled.
     """
 
     point: Point
     weights: Tensor
-    doubtful: Tensor
+    unconfirmed: Tensor
 
     @classmethod
-    def of(cls, field: Evaluator, point: Point, among: Tensor) -> Terms:
+    def of(cls, field: Evaluator, point: Point, among: Tensor) -> EquationTerms:
         space, step = point.space, among * point.space.scalar(ACCURACY)
         scaled, *others = (
             (field.ray(point, direction)(step).value - point.value).abs().nan_to_num(0.0, 0.0, 0.0)
@@ -68,7 +68,7 @@ class Terms:
         """From a third difference, which multiplies the rounding by about 4.5."""
         space = self.point.space
         ray = field.ray(self.point, space.relative_direction(0))
-        step = self.doubtful * space.scalar(MARGIN**2 * eps_of(self.weights))
+        step = self.unconfirmed * space.scalar(MARGIN**2 * eps_of(self.weights))
         a, b, c, d = (ray(k * step).value for k in (1, 2, 3, 4))
         return self.sum((d - a + 3 * (b - c)).nan_to_num(0.0, 0.0, 0.0)) / MARGIN
 

@@ -15,7 +15,7 @@ from .._linalg.dense import divide, gram, minus_times, power_of_two
 from .tolerances import ACCURACY, MARGIN
 
 
-class Turns(NamedTuple):
+class RotationGradient(NamedTuple):
     """For each pair of columns.
 
     Attributes:
@@ -31,7 +31,7 @@ class Turns(NamedTuple):
     felt: Tensor
 
 
-def judge_turns(
+def check_rotation_gradient(
     turn: Tensor,
     x: Tensor,
     to_x: Tensor,
@@ -39,7 +39,7 @@ def judge_turns(
     slopes: Tensor | None,
     eps: float,
     breadth: Tensor | None = None,
-) -> Turns:
+) -> RotationGradient:
     """`turn` is twice the skew part of `xᵀ to_x`, and `slopes` are the loss's in the eigenvalues.
 
     The loss may have lost up to half its digits, as an energy does on smooth modes. The
@@ -65,4 +65,4 @@ def judge_turns(
             whole = whole.maximum(divide(outward * unit, breadth))
         unsure = small & (uneven > 0) & (hidden > ACCURACY * whole * gaps.abs() / unit)
     clear = turn > 2 * eps**0.5 * worst.amax((-2, -1), keepdim=True)
-    return Turns(rounding, clear, unsure, worst > 0)
+    return RotationGradient(rounding, clear, unsure, worst > 0)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._evaluation.candidate import Candidate
 from .._evaluation.host import Rows
-from .._evaluation.iterate import Site, quickest_site
+from .._evaluation.iterate import Iterate, quickest_iterate
 from .._linalg.dense import divide, eps_of, power_of_two
 from .._linalg.linear_map import Product
 from .._linalg.scaling import balancing, between, spread
@@ -65,17 +65,17 @@ def weakest_curvatures(found: Candidate, among: Tensor, budget: int | None) -> I
     """
     field, point, space, thorough = found.field, found.point, found.point.space, budget is not None
     work, eps, length = field.work.total, eps_of(point.x), field.probe_length(space)
-    site = quickest_site(field, point)
+    iterate = quickest_iterate(field, point)
 
     def on_rows(product: Product) -> RowProduct:
-        return lambda row: site.row(product(site.vector(row)))
+        return lambda row: iterate.row(product(iterate.vector(row)))
 
     if thorough:
         hessian = field.jacobian(point, scale := power_of_two(found.scale)).normalized()
         product, noise = on_rows(hessian.apply), eps ** (0.9 if field.differentiable else 0.6)
     else:
         scale, noise = space.scalar(1.0) * field.unit, eps**0.5
-        product = partial(site.difference, step=noise * length)
+        product = partial(iterate.difference, step=noise * length)
     steps = max(work, MARGIN * _LEAST_STEPS) if thorough else max(work / MARGIN, _LEAST_STEPS)
     steps = min(int(steps), 3 * space.size + 2)
     # Along a curve of minima, the curvature at x is off by about the residual over the length.
@@ -83,7 +83,7 @@ def weakest_curvatures(found: Candidate, among: Tensor, budget: int | None) -> I
 
     def curvature(test: _Test, among: Tensor, steps: int) -> Curvature:
         with np.errstate(all="ignore"):
-            end = _conjugate(site, test, among, uncertainty, noise, steps)
+            end = _conjugate(iterate, test, among, uncertainty, noise, steps)
         size = space.safe_norm(direction := test.factors * end.direction)
         return replace(
             end,
@@ -97,7 +97,7 @@ def weakest_curvatures(found: Candidate, among: Tensor, budget: int | None) -> I
     tests, undecided = [_Test(product)], among
     if (own := field.preconditioner) is not None:
         own.examine(point, among)
-        tests.insert(0, _Test(product, precondition=partial(site.preconditioned, own)))
+        tests.insert(0, _Test(product, precondition=partial(iterate.preconditioned, own)))
     # Weak curvature may be all that an unknown of a large unit has.
     weak = among
     for test in tests:
@@ -134,26 +134,31 @@ class _Test(NamedTuple):
 
 
 def _conjugate(
-    site: Site, test: _Test, among: Tensor, uncertainty: Tensor, noise: float, steps: int
+    iterate: Iterate, test: _Test, among: Tensor, uncertainty: Tensor, noise: float, steps: int
 ) -> Curvature:
     """On the map plus its `uncertainty`, and plus `noise` times its size.
 
     The search direction is kept at length 1, and the scalars on the host.
     """
-    host, space, where, (product, _, precondition) = site.host, site.space, site.host.where, test
-    direction = site.row(space.random_direction() * among)
+    host, space, where, (product, _, precondition) = (
+        iterate.host,
+        iterate.space,
+        iterate.host.where,
+        test,
+    )
+    direction = iterate.row(space.random_direction() * among)
     residual, x, size = direction, 0 * direction, space.size
     shift, wanted = host.read(uncertainty, among)
     running, negative = wanted > 0, wanted < 0
     most = along = overlap = 0 * wanted
     if precondition is not None:
         z = precondition(residual)
-        (zz,) = host.read(host.products(z, site.lowered(z)))
+        (zz,) = host.read(host.products(z, iterate.lowered(z)))
         direction = host.finite(host.factors(zz**-0.5)[0] * z)
     for _ in range(steps):
         image = product(direction)
         rows = host.joined([direction, image, residual])
-        pp, ph, pr, _, hh, hr, _, _, rr = host.read(host.products(rows, site.lowered(rows)))
+        pp, ph, pr, _, hh, hr, _, _, rr = host.read(host.products(rows, iterate.lowered(rows)))
         most = host.greater(most, (hh / pp) ** 0.5)
         lift = shift + MARGIN * noise * most
         curvature = ph + lift * pp
@@ -173,15 +178,15 @@ def _conjugate(
         z, zz, zp, beta = residual, energy, 0.0, energy / pr
         if precondition is not None:
             rows = host.joined([z := precondition(residual), direction, image])
-            zz, zp, zh = host.read(host.products(z, site.lowered(rows)))
+            zz, zp, zh = host.read(host.products(z, iterate.lowered(rows)))
             beta = -(zh + lift * zp) / curvature
         shrink = (zz + beta * (2 * zp + beta * pp)) ** -0.5
         running = running & (shrink < np.inf)
         fresh, kept = host.factors(where(running, shrink, 0.0), where(running, beta * shrink, 1.0))
         direction = fresh * host.finite(z) + kept * direction
-    x, negatives = site.vector(x), host.scalar(negative)
+    x, negatives = iterate.vector(x), host.scalar(negative)
     least = divide(host.scalar(overlap), space.inner(x, x)) - host.scalar(lift)
-    found = torch.where(negatives | (space.largest(x) == 0), site.vector(direction), x)
+    found = torch.where(negatives | (space.largest(x) == 0), iterate.vector(direction), x)
     definite = energy * size <= _CHANCE**2
     # A poor preconditioner can end the steps early, and so decide nothing.
     unfinished = running if precondition is None else (wanted > 0) & ~(definite | negative)

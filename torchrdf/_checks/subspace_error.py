@@ -37,7 +37,7 @@ class RitzPairs:
 
 
 @dataclass(frozen=True)
-class SubspaceVerdict:
+class SubspaceCheck:
     """The first three are `(..., 1, 1)`.
 
     Attributes:
@@ -58,9 +58,9 @@ class SubspaceVerdict:
     rounding_width: Tensor
 
 
-def judge_subspace(
+def check_subspace(
     answer: RitzPairs, given_in: torch.dtype, splits_ties: bool, for_gradient: bool
-) -> SubspaceVerdict:
+) -> SubspaceCheck:
     """The error of each column is estimated by its Newton correction, residual over gap.
 
     Rounding the matrix to the dtype that it was `given_in` splits a tie. A method that
@@ -84,7 +84,7 @@ def judge_subspace(
     # No method improves on a pair that is exact beside its own value, so a gap that it cannot
     # resolve is a tie. That is how a cut inside a tight cluster ends.
     is_best = (lengths + rounding <= MARGIN * levels.aim * values.abs()) & is_last
-    blur = is_best * (lengths + rounding) * (MARGIN / ACCURACY)
+    unresolved_gap = is_best * (lengths + rounding) * (MARGIN / ACCURACY)
 
     def edge_error(tied: Tensor) -> tuple[Tensor, Tensor]:
         error, shifts = _edge_error(answer, gaps, tied, rounding)
@@ -97,9 +97,11 @@ def judge_subspace(
         return error, shifts
 
     error, shifts = edge_error(tied := gaps.abs() <= fine + stable)
-    if is_last and bool((blurred := is_best & ~(error <= ACCURACY)).any()):
+    if is_last and bool((unresolved := is_best & ~(error <= ACCURACY)).any()):
         # The rest of the cluster would give the gradient terms that mean nothing without it.
-        stable = stable.maximum(eps**0.5 * values.abs() * (is_best & blurred.any(-1, keepdim=True)))
+        stable = stable.maximum(
+            eps**0.5 * values.abs() * (is_best & unresolved.any(-1, keepdim=True))
+        )
         error, shifts = edge_error(tied := gaps.abs() <= fine + stable)
     resolved = _all(error <= ACCURACY)
 
@@ -113,10 +115,10 @@ def judge_subspace(
     # Across a gap that the norm hides, it may also rest on entries far below that error.
     hidden = MARGIN**2 * close if for_gradient and splits_ties else -torch.inf
     unproven = tied & (splits_ties | (gaps.abs() > fine))
-    return SubspaceVerdict(
+    return SubspaceCheck(
         resolved,
         _all(error <= sharp) & _all(~unproven & (gaps > hidden)),
-        _all(distinct | equal | (apart <= blur.minimum(blur.mT))),
+        _all(distinct | equal | (apart <= unresolved_gap.minimum(unresolved_gap.mT))),
         _all(
             (distinct & (mixing < sharp * apart) & (apart > hidden)) | (equal & (not splits_ties))
         ),
@@ -126,7 +128,7 @@ def judge_subspace(
     )
 
 
-def is_plainly_resolved(
+def has_wide_gaps(
     values: Tensor, residual: Tensor, norm: Tensor, gaps: slice, eps_of_loss: float
 ) -> bool:
     """A sufficient test in few operations: the whole residual against the least of some gaps.

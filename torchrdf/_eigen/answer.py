@@ -13,9 +13,9 @@ from torch import Tensor
 from .._autograd.adjoint import Adjoint, ImplicitEquation
 from .._autograd.implicit import beyond_first_order
 from .._base import validation
-from .._base.modes import is_tracked, untracked
+from .._base.modes import is_tracked, no_autograd
 from .._base.solution import Solution, Status
-from .._checks.subspace_error import RitzPairs, SubspaceVerdict, judge_subspace
+from .._checks.subspace_error import RitzPairs, SubspaceCheck, check_subspace
 from .._checks.tolerances import ACCURACY, MARGIN
 from .._eigensolvers.deflation import shifted_inverse
 from .._eigensolvers.task import Eigenpairs
@@ -37,11 +37,11 @@ class Subspace(Candidate):
     """A candidate with its eigenpairs and their verdict, if it has any."""
 
     pairs: Eigenpairs | None = None
-    verdict: SubspaceVerdict | None = None
+    check: SubspaceCheck | None = None
     # The gap across which the subspace has no derivative.
     edge_width: Tensor | None = None
     # Whether the gaps are so wide that it has needed no verdict.
-    is_plain: bool = False
+    is_well_separated: bool = False
 
 
 def field_of(found: Candidate) -> SubspaceEvaluator:
@@ -53,9 +53,9 @@ def rayleigh_at(field: SubspaceEvaluator, x: Tensor) -> Tensor:
     return field.rayleigh(x, field.products(x))
 
 
-def verdict_on(
+def check_answer(
     found: Candidate, pairs: Eigenpairs, rule: BasisRule, given_in: torch.dtype, tracked: bool
-) -> SubspaceVerdict:
+) -> SubspaceCheck:
     point, field = found.point, field_of(found)
     x, space, rayleigh = point.x, point.space, rule.tidied(field.rayleigh(point.x, point.carry))
     residual = space.lower(space.project(point.value)).mul_(field.unit)
@@ -75,7 +75,7 @@ def verdict_on(
         lambda: field.term_sizes(point, x),
         same_vector(rayleigh, rule.copies),
     )
-    return judge_subspace(answer, given_in, pairs.is_direct, tracked)
+    return check_subspace(answer, given_in, pairs.is_direct, tracked)
 
 
 def has_own_derivative(best: Subspace) -> bool:
@@ -103,7 +103,7 @@ def _by_decomposition(best: Subspace, rule: BasisRule) -> Product | None:
     if pairs is None or not pairs.inverts:
         return None
     p = x.shape[-1]
-    if not best.is_plain:
+    if not best.is_well_separated:
         assert best.edge_width is not None
         narrow = best.edge_width + MARGIN * pairs.error / ACCURACY
         if not bool(((pairs.gap(p) > narrow) & (best.status == Status.CONVERGED)).all()):
@@ -152,7 +152,7 @@ def with_derivatives(
     if is_tracked(x) and values is not None:
         if invariant is None:
             of_values = rule.tidied(rayleigh_at(field, field.normalized(beyond_first_order(x))))
-        rounding = best.verdict.rounding_width if best.verdict else torch.zeros_like(ties.width)
+        rounding = best.check.rounding_width if best.check else torch.zeros_like(ties.width)
         values = field.sign * ritz_values(of_values, ties, rounding, rule.wants_ritz_vectors)
     if invariant is None and any(operator.may_need_gradient() for operator in field.operators):
         x = field.normalized(x)
@@ -165,7 +165,7 @@ def with_derivatives(
 def warn_of_vanishing_gap(
     pairs: Eigenpairs, p: int, width: Tensor, warn: Callable[[str], None]
 ) -> None:
-    with untracked():
+    with no_autograd():
         values = pairs.values[..., :p]
         vanishing = (pairs.gap(p) + (values[..., -1:] - values) <= width).any(-1)
         if bool(vanishing.any()):

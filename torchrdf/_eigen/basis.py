@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._base import validation
-from .._base.modes import is_tracked, plain, untracked
+from .._base.modes import detached, is_tracked, no_autograd
 from .._linalg.batched_eigh import batched_eigh
 from .._linalg.dense import eps_of, gram, polar, power_of_two
 from .._linalg.real_form import complex_form, real_form
@@ -47,7 +47,7 @@ class BasisRule:
             return x
         if self.lenient:
             self._fallback = misses(x, self.reference.to(x.dtype), self.lost)[..., None, None], x
-        return align(x, plain(self._usable_reference(x.dtype)))
+        return align(x, detached(self._usable_reference(x.dtype)))
 
     def tidied(self, rayleigh: Tensor) -> Tensor:
         """Twins must tie exactly, and rounding must not couple them."""
@@ -91,8 +91,8 @@ def to_ritz(x: Tensor, rayleigh: Tensor) -> Tensor:
 
 
 def _overlap(x: Tensor, reference: Tensor) -> Tensor:
-    with untracked():
-        unit = power_of_two(plain(reference).abs().amax((-2, -1), keepdim=True))
+    with no_autograd():
+        unit = power_of_two(detached(reference).abs().amax((-2, -1), keepdim=True))
     return x.mT @ (reference / unit)
 
 
@@ -117,7 +117,7 @@ def align(x: Tensor, reference: Tensor) -> Tensor:
 def follow_reference(x: Tensor, reference: Tensor) -> Tensor:
     """An aligned `x`, unchanged in value, with the derivative that keeps it aligned."""
     overlap = _overlap(x, reference)
-    with untracked():
-        sizes = torch.linalg.svdvals(plain(overlap))
+    with no_autograd():
+        sizes = torch.linalg.svdvals(detached(overlap))
     rotation = polar(overlap, sizes)
     return x + x @ (rotation - rotation.detach())

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from .._base.convert import complex_dtype, to_number_tensor
-from .._base.modes import plain, untracked
+from .._base.modes import detached, no_autograd
 from .._base.solution import Solution, point_of, resume_of
 from .._linalg.complex_operators import as_matrix, real_form_of
 from .._linalg.real_form import complex_columns, complex_form, real_columns, real_form
@@ -53,8 +53,8 @@ def preconditioner_form(preconditioner: Any) -> Any:
 
 def phases_of(vectors: Tensor) -> Tensor:
     """Dividing by these makes the first nearly largest entry of each column positive."""
-    with untracked():
-        rows = leading_rows(plain(vectors).abs())
+    with no_autograd():
+        rows = leading_rows(detached(vectors).abs())
     return vectors.gather(-2, rows).sgn()
 
 

@@ -15,6 +15,7 @@ from .._base import validation
 from .._base.convert import is_complex, rounding_of, to_complex_tensor, to_tensor, working_dtype
 from .._base.modes import (
     autocast_rounding,
+    detached,
     eager,
     full_precision,
     has_saved_tensor_hooks,
@@ -23,10 +24,9 @@ from .._base.modes import (
     is_recording,
     is_tracked,
     needs_gradient,
-    plain,
+    no_autograd,
     under_transform,
     under_vmap,
-    untracked,
 )
 from .._checks.tolerances import ACCURACY, MARGIN
 from .._eigensolvers.jacobi import MAX_ORDER, jacobi_eigh
@@ -84,8 +84,8 @@ def _eagerly(A: Any, f: Function) -> Tensor:
     rounding = max(rounding_of(A), autocast_rounding())
     with full_precision():
         matrix = _checked_matrix(A, rounding)
-        with untracked():
-            spectrum = _within_domain(_resolved(plain(matrix), f), rounding)
+        with no_autograd():
+            spectrum = _within_domain(_resolved(detached(matrix), f), rounding)
         result = spectral.matrix_function(matrix, spectrum)
         if is_tracked(matrix) and matrix.numel():
             spectrum.differentiate()
@@ -113,17 +113,17 @@ class _Guarded(Spectrum):
 
     def differentiate(self) -> None:
         """Now, since what f closes over may be rebound before backward."""
-        with untracked():
+        with no_autograd():
             _ = self.rounding
-            _require_entrywise(plain(_at_first_alone(self.function, self.values)), self.levels)
+            _require_entrywise(detached(_at_first_alone(self.function, self.values)), self.levels)
 
     def hidden_terms(self, own: Tensor) -> Tensor:
         """Measured in float64 if f takes that. On a wide spectrum the guess is far too large."""
         guess = super().hidden_terms(own)
         if own.dtype == torch.float32:
             # The user gave no float64, so no complaint about it may reach them.
-            with contextlib.suppress(Exception), untracked():
-                error = plain(self.function(self.values.double())) - self.levels
+            with contextlib.suppress(Exception), no_autograd():
+                error = detached(self.function(self.values.double())) - self.levels
                 # An f that reads the dtype's epsilon differs by more than rounding.
                 return guess.fmin(error.abs().float() / eps_of(own))
         return guess
@@ -137,24 +137,24 @@ class _Guarded(Spectrum):
 def _resolved(matrix: Tensor, f: Function) -> _Guarded:
     """By `eigh`; then in float64; then by Jacobi's method, if the rows have unlike units."""
 
-    def is_blurred(values: Tensor, eps: float) -> bool:
-        return bool(_are_small(values, eps).any()) and bool(_are_blurred(values, f, eps).any())
+    def is_inaccurate(values: Tensor, eps: float) -> bool:
+        return bool(_are_small(values, eps).any()) and bool(_are_inaccurate(values, f, eps).any())
 
     pairs = batched_eigh(matrix)
-    if is_blurred(pairs[0], eps_of(matrix)):
-        pairs = _with_more_digits(matrix, pairs, is_blurred)
+    if is_inaccurate(pairs[0], eps_of(matrix)):
+        pairs = _with_more_digits(matrix, pairs, is_inaccurate)
     return _Guarded(*pairs, f)
 
 
 def _with_more_digits(
-    matrix: Tensor, pairs: tuple[Tensor, Tensor], is_blurred: Callable[[Tensor, float], bool]
+    matrix: Tensor, pairs: tuple[Tensor, Tensor], is_inaccurate: Callable[[Tensor, float], bool]
 ) -> tuple[Tensor, Tensor]:
     if pairs[0].dtype == torch.float32:
         values, vectors = batched_eigh(matrix.to(torch.promote_types(matrix.dtype, torch.float64)))
         pairs = values.float(), vectors.to(matrix.dtype)
     eps, sizes = torch.finfo(torch.float64).eps, matrix.diagonal(0, -2, -1).abs()
     graded = (sizes > 0) & (sizes < eps**0.5 * sizes.amax(-1, keepdim=True))
-    if matrix.shape[-1] <= MAX_ORDER and bool(graded.any()) and is_blurred(pairs[0], eps):
+    if matrix.shape[-1] <= MAX_ORDER and bool(graded.any()) and is_inaccurate(pairs[0], eps):
         return jacobi_eigh(matrix)
     return pairs
 
@@ -165,7 +165,7 @@ def _are_small(values: Tensor, eps: float) -> Tensor:
     return _ENOUGH * sizes < eps * sizes.amax(-1, keepdim=True)
 
 
-def _are_blurred(values: Tensor, f: Function, eps: float) -> Tensor:
+def _are_inaccurate(values: Tensor, f: Function, eps: float) -> Tensor:
     """Those at which that also shows in f."""
     error = eps * values.abs().amax(-1, keepdim=True)
     spread = (f(values + error) - f(values - error)).abs()
@@ -248,8 +248,10 @@ def _in_graph(A: Any, f: Function) -> Tensor | None:
     if (pairs := through_operator(_DECOMPOSE, A=A)) is None:
         return None
     values = pairs["values"]
-    blurred = _are_blurred(values, f, eps_of(values))
-    pairs = through_operator(_REFINE, A=A, values=values, vectors=pairs["vectors"], blurred=blurred)
+    inaccurate = _are_inaccurate(values, f, eps_of(values))
+    pairs = through_operator(
+        _REFINE, A=A, values=values, vectors=pairs["vectors"], inaccurate=inaccurate
+    )
     assert pairs is not None
     values = pairs["values"]
     values = values.masked_fill(pairs["barely_negative"] & ~f(values.clone()).isfinite(), 0)
@@ -282,9 +284,9 @@ def _decompose(A: Tensor) -> Named:
     return dict(zip(("values", "vectors"), batched_eigh(matrix)))
 
 
-def _refine(A: Tensor, values: Tensor, vectors: Tensor, blurred: Tensor) -> Named:
+def _refine(A: Tensor, values: Tensor, vectors: Tensor, inaccurate: Tensor) -> Named:
     rounding = max(rounding_of(A), autocast_rounding())
-    if bool(blurred.any()):
+    if bool(inaccurate.any()):
         values, vectors = _with_more_digits(
             sym(A.to(vectors.dtype)), (values, vectors), lambda *at: bool(_are_small(*at).any())
         )
@@ -343,7 +345,7 @@ _REFINE = Kernel(
     "refine_eigh",
     _refine,
     _blank_pairs,
-    {**_PAIRS, "blurred": 1},
+    {**_PAIRS, "inaccurate": 1},
     ("values", "vectors", "barely_negative"),
     smooth=(),
 )

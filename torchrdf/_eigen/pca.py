@@ -6,7 +6,7 @@ import math
 
 from torch import Tensor
 
-from .._base.modes import plain, untracked
+from .._base.modes import detached, no_autograd
 from .._base.solution import Resume, Solution
 from .._linalg.composite import Gram
 from .._linalg.dense import orthonormalize, sym
@@ -39,8 +39,8 @@ def sample_subspace(
     covariance: Operator = DenseOperator(sym(rows.mT @ rows)) if formed else Gram(rows)
     start = None
     if previous is not None and (features > _FEW_FEATURES or not options.are_default):
-        with untracked():
-            start = orthonormalize(plain(previous))
+        with no_autograd():
+            start = orthonormalize(detached(previous))
     field = OjaEvaluator([covariance], -1.0)
     earlier = None if start is None else resume
     return PrincipalProblem(

@@ -22,11 +22,11 @@ from .._base.modes import (
     full_precision,
     in_forward_mode,
     map_by_loop,
+    no_autograd,
     require_one_forward_mode,
     require_unbatched_gradient,
     uncompiled,
     under_transform,
-    untracked,
 )
 from .._base.precision import exactly
 from .._linalg.dense import gram, minus_times, sym, trace_product
@@ -172,7 +172,7 @@ class _ShiftedSolve(torch.autograd.Function):
     def forward(b: Tensor, witness: Tensor, at: Invariant, order: int) -> Tensor:
         if order > 2:
             raise NotImplementedError("Third derivatives of a solve are not available.")
-        with full_precision(), untracked():
+        with full_precision(), no_autograd():
             return at.shifted_solve(b.detach())
 
     @staticmethod

@@ -12,10 +12,10 @@ from torch import Tensor
 from .._base import validation
 from .._base.agreement import agreeing
 from .._base.convert import like_of
-from .._base.modes import autocast_rounding, eager, full_precision, plain, untracked
+from .._base.modes import autocast_rounding, detached, eager, full_precision, no_autograd
 from .._base.solution import Solution, point_of, resume_of
 from .._eigensolvers.dispatch import lowest_pairs
-from .._eigensolvers.lower_bound import floor_after
+from .._eigensolvers.lower_bound import lower_bound_after
 from .._eigensolvers.task import Budget, Eigenpairs, EigenTask
 from .._evaluation.candidate import Declined
 from .._evaluation.pencil_field import PencilEvaluator
@@ -167,8 +167,8 @@ def _block_of(x0: Any) -> Tensor | None:
     """An earlier answer with its guards."""
     if (resume := resume_of(x0)) is None or not isinstance(x0.x, Tensor):
         return None
-    with untracked():
-        x, guards = plain(x0.x), resume.guards
+    with no_autograd():
+        x, guards = detached(x0.x), resume.guards
         return torch.cat([x, guards.to(x)], -1) if guards.shape[:-1] == x.shape[:-1] else None
 
 
@@ -186,11 +186,13 @@ class PrincipalProblem(SubspaceProblem):
         if budget.remaining <= 0:
             return self.unsolved()
         if self.earlier is not None and start is self.x0:
-            task = replace(task, floor=floor_after(self.earlier, field.operators, field.sign))
+            task = replace(
+                task, lower_bound=lower_bound_after(self.earlier, field.operators, field.sign)
+            )
         pairs = self.pairs_for(task, self.with_guards(start))
         if isinstance(pairs, Declined):
             return pairs
         x = pairs.vectors[..., : self.p]
         if pairs.is_direct:
             budget.spend(lambda: x, None, pairs.method)
-        return Found(x, pairs.settled, pairs.method, pairs, is_ritz=pairs.exact)
+        return Found(x, pairs.converged, pairs.method, pairs, is_ritz=pairs.exact)

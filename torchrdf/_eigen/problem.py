@@ -15,17 +15,26 @@ from torch import Tensor
 from .._autograd.adjoint import Adjoint
 from .._base import validation
 from .._base.convert import require_room, rounding_of, to_tensor
-from .._base.modes import is_tracked, plain, untracked
-from .._base.solution import Place, Resume, Solution, Status, caller, caution, point_of, resume_of
-from .._checks.subspace_error import SubspaceVerdict, is_plainly_resolved
+from .._base.modes import detached, is_tracked, no_autograd
+from .._base.solution import (
+    Place,
+    Resume,
+    Solution,
+    Status,
+    caller,
+    point_of,
+    resume_of,
+    warn_unless_ignored,
+)
+from .._checks.subspace_error import SubspaceCheck, has_wide_gaps
 from .._checks.tolerances import LEVELS, MARGIN
 from .._eigensolvers.deflation import Deflation, tie_width
 from .._eigensolvers.jacobi import MAX_ORDER
-from .._eigensolvers.lower_bound import left_by
+from .._eigensolvers.lower_bound import resume_from
 from .._eigensolvers.selection import FEW_STEPS, SMALL_ORDER
 from .._eigensolvers.task import Budget, Eigenpairs, EigenTask, Method, width_for
 from .._eigensolvers.tridiagonal import is_few
-from .._evaluation.candidate import Candidate, Declined, Doubt
+from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._evaluation.host import Host
 from .._evaluation.subspace_field import GRASSMANN, SubspaceEvaluator
 from .._linalg.augmented import Augmented, DenseAugmented
@@ -36,7 +45,13 @@ from .._linalg.operators import DenseOperator, Operator, StoredOperator
 from .._linalg.real_form import complex_frame, real_form, twin_eigh
 from .._linalg.sparse import SparseOperator
 from .._options import Options
-from .._retries import conclude, final_status, open_doubts, reporter, settle
+from .._retries import (
+    build_solution,
+    final_status,
+    open_retry_reasons,
+    reporter,
+    solve_with_retries,
+)
 from .._solve import empty_solution
 from .._solvers.driver import Tolerance
 from .._solvers.monitor import Monitor
@@ -44,11 +59,11 @@ from ..manifolds._adapter import checked_space
 from .adapters import MonitoredBudget, as_product
 from .answer import (
     Subspace,
+    check_answer,
     field_of,
     has_own_derivative,
     invariant_of,
     rayleigh_at,
-    verdict_on,
     warn_of_vanishing_gap,
     with_derivatives,
 )
@@ -61,7 +76,7 @@ class Found:
     """The subspace from a structured method. `pairs` are those of `E(x)`, if x is their span."""
 
     x: Tensor
-    settled: Tensor
+    converged: Tensor
     method: str
     pairs: Eigenpairs | None
     is_ritz: bool = False
@@ -132,8 +147,8 @@ class SubspaceProblem(abc.ABC):
         if reference is not None:
             validation.require_finite(reference, "reference", 2)
         if self.x0 is not None:
-            with untracked():
-                self.x0 = self._checked_start(plain(self.x0), rounding_of(x0))
+            with no_autograd():
+                self.x0 = self._checked_start(detached(self.x0), rounding_of(x0))
         self.precondition = as_product(preconditioner, first)
         self.tracked = any(operator.may_need_gradient() for operator in field.operators)
         self.method: Method | None = None
@@ -191,25 +206,25 @@ class SubspaceProblem(abc.ABC):
             best = self._with(monitor=monitor)._with_retries()
         field, values = field_of(best), None
         if self.has_values:
-            with untracked():
+            with no_autograd():
                 values = field.sign * self._values_of(best)
         options = replace(self.options, adjoint=self._adjoint_for(best))
         own = self.tracked and has_own_derivative(best)
         finish = partial(self._follow_basis, best, options if own else None)
-        solution = conclude(best, monitor, options, self.tracked and not own, values, finish)
-        with untracked():
-            return replace(solution, _resume=self._left_by(best))
+        solution = build_solution(best, monitor, options, self.tracked and not own, values, finish)
+        with no_autograd():
+            return replace(solution, _resume=self._resume_from(best))
 
     def _with_retries(self) -> Subspace:
         """The quickest method, then float64, then those for values far below the norm."""
         best, advice = None, ""
         if not self._needs_digits():
-            with untracked():
+            with no_autograd():
                 first = self._attempt()
             best = None if isinstance(first, Declined) else first
-        if best is not None and best.is_plain:
+        if best is not None and best.is_well_separated:
             return best
-        if self.like[0] != torch.float64 and (best is None or self._doubts(best)):
+        if self.like[0] != torch.float64 and (best is None or self._retry_reasons(best)):
             # In the caller's modes, since gradients must pass through the wider copies.
             wide = self._in_float64(best)
             if not isinstance(wide, Declined):
@@ -219,16 +234,16 @@ class SubspaceProblem(abc.ABC):
         assert best is not None
         sparse = all(isinstance(operator, SparseOperator) for operator in self.field.operators)
         offers = {
-            Method.FACTOR: sparse and self.m > SMALL_ORDER,
+            Method.SHIFT_INVERT: sparse and self.m > SMALL_ORDER,
             Method.JACOBI: self.m <= MAX_ORDER,
         }
         for method in (
             method for method, fits in offers.items() if fits and method is not self.method
         ):
-            if best.pairs is None or not self._doubts(best) - {Doubt.DIGITS}:
+            if best.pairs is None or not self._retry_reasons(best) - {RetryReason.LOW_PRECISION}:
                 break
             if method is Method.JACOBI or not best.pairs.factored:
-                with untracked():
+                with no_autograd():
                     best = _better(self._after(best.point.x, self.field, method)._attempt(), best)
         return self._with_final_status(replace(best, advice=best.advice or advice))
 
@@ -247,17 +262,21 @@ class SubspaceProblem(abc.ABC):
     def _decomposed_order(self) -> int:
         return self.m
 
-    def _doubts(self, best: Subspace) -> set[Doubt]:
+    def _retry_reasons(self, best: Subspace) -> set[RetryReason]:
         # With a tolerance, the user has said what is good enough.
-        with untracked():
-            return set() if self.options.tolerance else open_doubts(best, self.monitor)
+        with no_autograd():
+            return set() if self.options.tolerance else open_retry_reasons(best, self.monitor)
 
     def _with_final_status(self, best: Subspace) -> Subspace:
-        with untracked():
-            return best if best.is_plain else replace(best, status=final_status(best, self.monitor))
+        with no_autograd():
+            return (
+                best
+                if best.is_well_separated
+                else replace(best, status=final_status(best, self.monitor))
+            )
 
     def _values_of(self, best: Subspace) -> Tensor:
-        if best.is_plain and best.pairs is not None:
+        if best.is_well_separated and best.pairs is not None:
             return best.pairs.values[..., 0, : self.p]
         rayleigh = field_of(best).rayleigh(best.point.x, best.point.carry).nan_to_num(0.0, 0.0, 0.0)
         ritz = self.rule.wants_ritz_vectors
@@ -268,18 +287,18 @@ class SubspaceProblem(abc.ABC):
         adjoint, loose = self.options.adjoint, self.tracked and self.options.tolerance is not None
         if not loose or adjoint.rtol or best.pairs is None or best.scale.dtype != torch.float64:
             return adjoint
-        with untracked():
+        with no_autograd():
             error = float((best.residual / best.pairs.gap(self.p)).nan_to_num(0.0, 0.0, 0.0).min())
         # No tighter than the default, and still tight enough to add no visible error of its own.
         return replace(adjoint, rtol=min(max(error / MARGIN, 1e-10), 1e-7))
 
-    def _left_by(self, best: Subspace) -> Resume | None:
+    def _resume_from(self, best: Subspace) -> Resume | None:
         if best.pairs is None:
             return None
         pairs, width = best.pairs, width_for(self.p, self.m)
         if self.m <= SMALL_ORDER or not self.has_values:
             return Resume(pairs.vectors[..., self.p : width].clone())
-        return left_by(pairs, self.p, width, self.field.operators, self.field.sign)
+        return resume_from(pairs, self.p, width, self.field.operators, self.field.sign)
 
     def _in_float64(self, best: Subspace | None) -> SubspaceProblem | Declined:
         """With no answer yet, it is a wide subspace or a sparse factor that has asked for it."""
@@ -288,11 +307,11 @@ class SubspaceProblem(abc.ABC):
             names = (op.name for op in self.field.operators if isinstance(op, MatrixFreeOperator))
             listed = " and ".join(names) or "A" * isinstance(self.field.operators[0], Augmented)
             return Declined(listed and _NO_FLOAT64.format(names=listed))
-        with untracked():
+        with no_autograd():
             x = self.x0 if best is None else best.point.x
             x = None if x is None else field.frame(x.double())
         if best is None:
-            method = Method.DIRECT if self._needs_digits() else Method.FACTOR
+            method = Method.DIRECT if self._needs_digits() else Method.SHIFT_INVERT
             return self._after(x, field, method)._with(options=self.options)
         return self._after(x, field, Method.DIRECT if best.pairs and best.pairs.inverts else None)
 
@@ -317,36 +336,44 @@ class SubspaceProblem(abc.ABC):
         solution = replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
         return self.options.presented(solution, self.given_in)
 
-    def _judged(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
+    def _checked(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
         status, converged = found.status, found.status == Status.CONVERGED
-        doubt = torch.where(status == Status.UNRESOLVED, Doubt.ERROR, Doubt.LOST * ~converged)
-        answer = replace(found, doubt=doubt)
+        retry_reason = torch.where(
+            status == Status.UNRESOLVED,
+            RetryReason.LARGE_ERROR,
+            RetryReason.UNRECOVERABLE * ~converged,
+        )
+        answer = replace(found, retry_reason=retry_reason)
         if pairs is None:
             return answer
         may_go_on = self.monitor.steps < self.monitor.max_steps
         if not self.tracked and (self.options.tolerance or not (may_go_on or converged.any())):
             # No verdict would change anything, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
-        verdict = verdict_on(found, pairs, self.rule, self.given_in, self.tracked)
-        width, ritz = verdict.edge_width, self.rule.wants_ritz_vectors
+        check = check_answer(found, pairs, self.rule, self.given_in, self.tracked)
+        width, ritz = check.edge_width, self.rule.wants_ritz_vectors
         if self.options.tolerance is None:
-            status = status.masked_fill(converged & ~verdict.resolved, Status.UNRESOLVED)
-            answer = replace(answer, status=status, doubt=self._doubt(status, verdict))
+            status = status.masked_fill(converged & ~check.resolved, Status.UNRESOLVED)
+            answer = replace(answer, status=status, retry_reason=self._retry_reason(status, check))
         else:
             width = width.maximum(found.residual)
         field = field_of(found).knowing(Deflation(pairs, ritz, width))
-        return replace(answer, field=field, pairs=pairs, verdict=verdict, edge_width=width)
+        return replace(answer, field=field, pairs=pairs, check=check, edge_width=width)
 
-    def _doubt(self, status: Tensor, verdict: SubspaceVerdict) -> Tensor:
-        ritz, doubt = self.rule.wants_ritz_vectors, torch.zeros_like(status)
+    def _retry_reason(self, status: Tensor, check: SubspaceCheck) -> Tensor:
+        ritz, retry_reason = self.rule.wants_ritz_vectors, torch.zeros_like(status)
         if self.wants_digits and not (self.expect_ties or self.like[0] == torch.float64):
-            doubt = Doubt.DIGITS * ~(verdict.exact & (verdict.columns_exact | (not ritz)))
+            retry_reason = RetryReason.LOW_PRECISION * ~(
+                check.exact & (check.columns_exact | (not ritz))
+            )
         if ritz:
-            doubt = doubt.masked_fill(~verdict.columns_resolved, Doubt.BASIS)
-        doubt = doubt.masked_fill(status != Status.CONVERGED, Doubt.ERROR)
+            retry_reason = retry_reason.masked_fill(
+                ~check.columns_resolved, RetryReason.MIXED_COLUMNS
+            )
+        retry_reason = retry_reason.masked_fill(status != Status.CONVERGED, RetryReason.LARGE_ERROR)
         # No method gets below the noise of the products.
         noisy = (status == Status.PRECISION_LIMIT) & (self._inaccuracy > 0)
-        return doubt.masked_fill(noisy, Doubt.LOST)
+        return retry_reason.masked_fill(noisy, RetryReason.UNRECOVERABLE)
 
     def _attempt(self) -> Subspace | Declined:
         field, options, monitor, tolerance = self.field, self.options, self.monitor, None
@@ -374,31 +401,36 @@ class SubspaceProblem(abc.ABC):
         best, pairs = None, found.pairs
         if options.solver is None and pairs is not None:
             best = self._measured(field, x, pairs, options.tolerance)
-        if best is not None and best.is_plain:
+        if best is not None and best.is_well_separated:
             return best
         if best is None or self._needs_newton(best):
-            best = Subspace(**vars(self._polish(field, x, options)))
+            best = Subspace(**vars(self._refine(field, x, options)))
             pairs = pairs and replace(pairs, inverts=False)
-        unsure = ~found.settled & (best.status == Status.CONVERGED)
+        unsure = ~found.converged & (best.status == Status.CONVERGED)
         best = replace(best, status=best.status.masked_fill(unsure, Status.UNRESOLVED))
-        return self._judged(best, pairs)
+        return self._checked(best, pairs)
 
     def _measured(
         self, field: SubspaceEvaluator, x: Tensor, pairs: Eigenpairs, tolerance: Tolerance | None
     ) -> Subspace:
         """With the status that its residual earns."""
         point = field.evaluate(field.space(x))
-        residual, none = field.residual(point), torch.zeros_like(pairs.settled, dtype=torch.long)
+        residual, none = field.residual(point), torch.zeros_like(pairs.converged, dtype=torch.long)
         self.monitor.begin(point.x, residual)
         found = partial(
-            Subspace, field, point, doubt=none, residual=residual, steps=none + self.monitor.steps
+            Subspace,
+            field,
+            point,
+            retry_reason=none,
+            residual=residual,
+            steps=none + self.monitor.steps,
         )
         if pairs.norm is not None and tolerance is None and not self._inaccuracy:
             copies = self.rule.copies
             gaps = slice(self.p - 1 if self.rule.any_basis else copies - 1, self.p, copies)
             eps = torch.finfo(self.given_in if self.tracked else x.dtype).eps
-            if is_plainly_resolved(pairs.values, residual, pairs.norm, gaps, eps):
-                return found(status=none, scale=pairs.norm, pairs=pairs, is_plain=True)
+            if has_wide_gaps(pairs.values, residual, pairs.norm, gaps, eps):
+                return found(status=none, scale=pairs.norm, pairs=pairs, is_well_separated=True)
         scale, levels = field.sensitivity(point), LEVELS[x.dtype]
         size, limit = scale * point.space.length, None
         # No step gets below the noise of the products.
@@ -420,16 +452,16 @@ class SubspaceProblem(abc.ABC):
         missed = (best.status == Status.MAX_STEPS) & self.monitor.allows(best.steps)
         return bool(missed.any())
 
-    def _polish(self, field: SubspaceEvaluator, x: Tensor, options: Options) -> Candidate:
+    def _refine(self, field: SubspaceEvaluator, x: Tensor, options: Options) -> Candidate:
         monitor, before = self.monitor, self.monitor.steps + self.monitor.pending
         problem = options.zeros(field, field.space(x), monitor)
-        best = settle(problem, monitor)
+        best = solve_with_retries(problem, monitor)
         if monitor.steps == before:
             return best
         # Polishing has turned the basis, and success is judged at the x that is returned.
         space = field.space(self._choose_basis(best.point.x, is_ritz=False))
         if bool((best.status == Status.CONVERGED).all()):
-            again = settle(replace(problem, start=space), monitor)
+            again = solve_with_retries(replace(problem, start=space), monitor)
             return replace(again, steps=best.steps + (again.steps - again.steps.min()))
         point = field.evaluate(space)
         return replace(best, point=point, residual=point.norm * field.unit)
@@ -441,7 +473,7 @@ class SubspaceProblem(abc.ABC):
     def _by_solver(self, options: Options, tolerance: Tensor | None) -> Found | Declined:
         """Run the user's solver, and replace its zero if that is not the wanted one."""
         field, monitor = self.field, self.monitor
-        best = settle(options.zeros(field, field.space(self.start()), monitor), monitor)
+        best = solve_with_retries(options.zeros(field, field.space(self.start()), monitor), monitor)
         x, status = best.point.x, best.status
         cut_short = (status == Status.MAX_STEPS) | (status == Status.STOPPED)
         if bool(cut_short.all()):
@@ -458,7 +490,7 @@ class SubspaceProblem(abc.ABC):
         if bool(wrong.any()):
             monitor.announce(wanted.method)
         pairs = None if bool(cut_short.any()) else wanted.pairs
-        return Found(x, wanted.settled & ~cut_short, wanted.method, pairs)
+        return Found(x, wanted.converged & ~cut_short, wanted.method, pairs)
 
     def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
         if self.rule.copies == 2:
@@ -476,9 +508,9 @@ class SubspaceProblem(abc.ABC):
 
     def _follow_basis(self, best: Subspace, own: Options | None, solution: Solution) -> Solution:
         """`own` are the options for a derivative that x does not have yet."""
-        field, verdict, invariant = field_of(best), best.verdict, None
-        with untracked():
-            width = verdict.column_width if verdict else LEVELS[self.given_in].tie * best.scale
+        field, check, invariant = field_of(best), best.check, None
+        with no_autograd():
+            width = check.column_width if check else LEVELS[self.given_in].tie * best.scale
             if own is not None:
                 fail = reporter(own, solution, self.given_in)
                 invariant = invariant_of(best, self.rule, own.adjoint, fail)
@@ -490,7 +522,7 @@ class SubspaceProblem(abc.ABC):
             partial(_warn, self.options.on_failure, self.words, caller()),
             field.ranks is not None,
             self._breadth(solution),
-            best.is_plain,
+            best.is_well_separated,
             self.rule.copies,
             self.given if isinstance(self.given, Tensor) and is_tracked(self.given) else None,
         )
@@ -526,13 +558,15 @@ def _better(new: Subspace | Declined, old: Subspace) -> Subspace:
     """One method has found the pairs of the whole batch, so an answer is taken whole."""
     if isinstance(new, Declined):
         return old
-    with untracked():
-        loses = (new.doubt > old.doubt).any() & (new.doubt >= old.doubt).all()
+    with no_autograd():
+        loses = (new.retry_reason > old.retry_reason).any() & (
+            new.retry_reason >= old.retry_reason
+        ).all()
         return replace(old, steps=new.steps) if bool(loses) else new
 
 
 def _warn(on_failure: str, words: dict[str, str], place: Place | None, message: str) -> None:
-    caution(on_failure, message.format(**words), place)
+    warn_unless_ignored(on_failure, message.format(**words), place)
 
 
 _NO_FLOAT64 = (

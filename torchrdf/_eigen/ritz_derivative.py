@@ -12,13 +12,13 @@ from torch import Tensor
 
 from .._base.modes import (
     any_flagged,
+    detached,
     in_forward_mode,
-    plain,
+    no_autograd,
     require_unbatched_gradient,
     under_transform,
-    untracked,
 )
-from .._checks.rotation_gradient import judge_turns
+from .._checks.rotation_gradient import check_rotation_gradient
 from .._checks.tolerances import MARGIN
 from .._linalg.batched_eigh import batched_eigh
 from .._linalg.dense import divide, gram, identity_like, sym
@@ -66,7 +66,7 @@ class Ties:
         """Where a second derivative would lose most of its digits in a division by the gap."""
         return gaps.abs() <= self.width * self.eps**-0.5
 
-    def warn_of_turn(self, turn: Tensor, values: Tensor) -> None:
+    def warn_of_rotation(self, turn: Tensor, values: Tensor) -> None:
         """Unless the loss's slope along the `turn` proves to be only its rounding.
 
         Where the subspace is optimal for the loss, as it is for `‖A - U UᵀA‖`, its whole slope is
@@ -97,7 +97,7 @@ def follow_ritz(
 
     The `values` only pass through, so that backward sees the loss's slopes in them.
     """
-    slot = torch.zeros_like(plain(rayleigh)[..., 0]) if values is None else values
+    slot = torch.zeros_like(detached(rayleigh)[..., 0]) if values is None else values
     x, _, passed = _RitzRotation.apply(x, rayleigh, slot, ties)
     return x, None if values is None else passed
 
@@ -109,8 +109,8 @@ def ritz_values(rayleigh: Tensor, ties: Ties, rounding: Tensor, is_diagonal: boo
     slope vanishes at the tie would have slopes as uneven as those of any other loss.
     """
     if not is_diagonal:
-        with untracked():
-            rotation = ritz_pairs(plain(rayleigh), ties.copies)[1]
+        with no_autograd():
+            rotation = ritz_pairs(detached(rayleigh), ties.copies)[1]
         rayleigh = rotation.mT @ rayleigh @ rotation
     result: Tensor = _RitzValues.apply(rayleigh, ties, ties.width.minimum(rounding))
     return result
@@ -257,14 +257,14 @@ class _RitzRotation(torch.autograd.Function):
         first_order = ctx.first_order and to_rotation is None
         ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
         if ties.are_absent and to_rotation is None and not again:
-            return to_basis, _turns_over_gaps(x, to_basis, rayleigh, ties.eps), slopes, None
+            return to_basis, _rotation_over_gaps(x, to_basis, rayleigh, ties.eps), slopes, None
         turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
         # The rotation is the identity, and counts only for its derivative.
         turn = rotation.mT @ turn if again else turn
         pull, turn = sym(turn.detach()), turn - turn.mT
         gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
         dropped, near = gaps.abs() <= ties.width, ties.are_near(gaps)
-        found = judge_turns(
+        found = check_rotation_gradient(
             turn.detach(),
             x.detach(),
             to_basis.detach(),
@@ -278,7 +278,9 @@ class _RitzRotation(torch.autograd.Function):
         flagged = torch.where(dropped, clear, unsure) & ~same_vector(rayleigh, ties.copies)
         if first_order and any_flagged(flagged):
             if slopes is None:
-                ties.warn_of_turn(turn.detach() * flagged, rayleigh.detach().diagonal(0, -2, -1))
+                ties.warn_of_rotation(
+                    turn.detach() * flagged, rayleigh.detach().diagonal(0, -2, -1)
+                )
             else:
                 ties.warn(_AMBIGUOUS)
         if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
@@ -310,7 +312,7 @@ class _RitzRotation(torch.autograd.Function):
         return x_change @ rotation + x @ turn, turn, passed
 
 
-def _turns_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -> Tensor:
+def _rotation_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -> Tensor:
     turn, size = gram(x, to_x), gram(x.abs(), to_x.abs())
     turn, values = turn - turn.mT, rayleigh.diagonal(dim1=-2, dim2=-1)
     # For a loss of the subspace it is only rounding, which a small gap would magnify.

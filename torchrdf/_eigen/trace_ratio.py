@@ -14,13 +14,13 @@ from torch import Tensor
 from .._base import validation
 from .._base.agreement import agreeing
 from .._base.convert import like_of
-from .._base.modes import autocast_rounding, eager, full_precision, untracked
+from .._base.modes import autocast_rounding, eager, full_precision, no_autograd
 from .._base.solution import Solution, point_of
 from .._checks.tolerances import LEVELS, MARGIN
 from .._eigensolvers.direct import direct
 from .._eigensolvers.dispatch import lowest_pairs
 from .._eigensolvers.selection import SMALL_ON_DEVICE, SMALL_ORDER
-from .._eigensolvers.task import Budget, Eigenpairs, Method, Relay
+from .._eigensolvers.task import Budget, Eigenpairs, InnerBudget, Method
 from .._evaluation.candidate import Declined
 from .._evaluation.subspace_field import column_size
 from .._linalg.composite import combine
@@ -121,7 +121,7 @@ class TraceRatioProblem(SubspaceProblem):
     is_singular = False
 
     def with_denominator_checked(self) -> SubspaceProblem:
-        with untracked():
+        with no_autograd():
             if bool(is_definite(B := self.field.operators[1]).all()):
                 return self
             validation.refuse(~is_semidefinite(B), *NOT_DEFINITE)
@@ -150,13 +150,15 @@ class TraceRatioProblem(SubspaceProblem):
             goal = state.level if tolerance is None else tolerance
             rough = (1e-3 * state.residual).maximum(0.5 * goal)
             final = tolerance is None and bool((rough <= goal).all())
-            inner = Relay(budget, reserve=min(1, budget.remaining - 1))
+            inner = InnerBudget(budget, reserve=min(1, budget.remaining - 1))
             task = self.task(
                 combine(weights, field.operators), 1.0, None if final else rough, inner
             )
             # What one round has needed, the next will too.
             if pairs is not None and self.method is None and (pairs.is_direct or pairs.factored):
-                task = replace(task, method=Method.DIRECT if pairs.is_direct else Method.FACTOR)
+                task = replace(
+                    task, method=Method.DIRECT if pairs.is_direct else Method.SHIFT_INVERT
+                )
             task = replace(task, inherited=task.inherited and pairs is None)
             found = lowest_pairs(task, self.with_guards(start) if pairs is None else pairs.vectors)
             if isinstance(found, Declined):
@@ -201,7 +203,7 @@ class TraceRatioProblem(SubspaceProblem):
         assert pairs is not None
         if has_c and not bool((done & (state.cost <= best.cost + state.level)).all()):
             # The driver goes downhill from the best point to a stationary one.
-            return Found(best.x, pairs.settled, "scf", None)
+            return Found(best.x, pairs.converged, "scf", None)
         # The pairs invert the last round's E, which may not be the answer's.
         inverts = (
             pairs.inverts
@@ -210,7 +212,7 @@ class TraceRatioProblem(SubspaceProblem):
         )
         pairs = replace(pairs, values=factor * pairs.values, error=factor * pairs.error, image=None)
         pairs = replace(pairs, inverts=inverts, norm=None)
-        return Found(to_ritz(state.x, state.rayleigh), pairs.settled & done, "scf", pairs, True)
+        return Found(to_ritz(state.x, state.rayleigh), pairs.converged & done, "scf", pairs, True)
 
     def _by_decompositions(self, start: Tensor | None, budget: Budget) -> Found | None:
         """Where each round decomposes E, the ratio alone tells when to stop, if it settles."""
@@ -236,12 +238,12 @@ class TraceRatioProblem(SubspaceProblem):
             # From any start the ratio falls, until rounding has the last word.
             if not bool((previous - ratio > level * ratio.abs()).any()):
                 budget.spend(lambda: x, None, "scf")  # noqa: B023
-                return Found(x, pairs.settled, "scf", _over(pairs, denominator, A, B), True)
+                return Found(x, pairs.converged, "scf", _over(pairs, denominator, A, B), True)
             image = torch.addcmul(of_a, ratio, of_b, value=-1)
             residual = torch.linalg.matrix_norm(minus_times(image, x, gram(x, image)), keepdim=True)
             budget.spend(lambda: x, residual / denominator, "scf")  # noqa: B023
             if budget.remaining <= 0:
-                return Found(x, ~pairs.settled, "scf", None)
+                return Found(x, ~pairs.converged, "scf", None)
         return None
 
     def _without_vanishing(

@@ -13,7 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._base import validation
 from .._base.convert import like_of, require_room, to_complex_tensor, to_tensor
-from .._base.modes import eager, full_precision, plain, untracked
+from .._base.modes import detached, eager, full_precision, no_autograd
 from .._base.private import PRIVATE
 from .._base.solution import Solution, point_of
 from .._eigensolvers.singular_triplets import Sides, top_triplets
@@ -230,7 +230,7 @@ _KERNEL = Kernel(
 
 def _stacked(factors: Sequence[Any], whole: Augmented, k: int) -> Tensor:
     like = whole.dtype, whole.device
-    U, V = (plain(to_tensor(factor, "x0", like)) for factor in (factors[0], factors[-1]))
+    U, V = (detached(to_tensor(factor, "x0", like)) for factor in (factors[0], factors[-1]))
     V = V.mT if len(factors) == 3 and V.ndim > 1 else V
     shapes = [(*whole.batch, size, k) for size in (whole.rows, whole.columns)]
     if any(t.shape not in (shape, shape[-2:]) for t, shape in zip((U, V), shapes)):
@@ -238,7 +238,7 @@ def _stacked(factors: Sequence[Any], whole: Augmented, k: int) -> Tensor:
             f"x0 must have U and V of shapes {shapes[0]} and {shapes[1]}, "
             f"got {tuple(U.shape)} and {tuple(V.shape)}."
         )
-    with untracked():
+    with no_autograd():
         return torch.cat([U.expand(shapes[0]), V.expand(shapes[1])], -2) / ROOT_2
 
 
@@ -253,8 +253,8 @@ class _Presenting(Options):
         assert solution.values is not None
         values = solution.values / ROOT_2
         # Rounding must not put tied values out of order, nor a zero below 0.
-        with untracked():
-            tidy = plain(values).clamp(min=0).cummin(-1).values
+        with no_autograd():
+            tidy = detached(values).clamp(min=0).cummin(-1).values
         return super().presented(replace(solution, values=values - values.detach() + tidy), dtype)
 
 
@@ -310,4 +310,4 @@ class SingularProblem(PrincipalProblem):
 
     def _breadth(self, solution: Solution) -> Tensor | None:
         # The spectrum is symmetric about 0.
-        return None if solution.values is None else 2 * plain(solution.values)[..., None, :1]
+        return None if solution.values is None else 2 * detached(solution.values)[..., None, :1]

@@ -22,7 +22,7 @@ from .._linalg.dense import eps_of, gram, orthonormalize, power_of_two
 from .._linalg.operators import Operator
 from .._linalg.sparse import SparseOperator
 from .rayleigh_ritz import filled, measured_ritz
-from .spectral_density import Sketch
+from .spectral_density import SpectralDensity
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
 # As logarithms: the most that one round may magnify any eigenvector, beyond which float32 would
@@ -140,21 +140,21 @@ class Chebyshev:
     idle_rounds = 2
 
     def __init__(
-        self, task: EigenTask, sketch: Sketch, order: Callable[[], np.ndarray] | None
+        self, task: EigenTask, density: SpectralDensity, order: Callable[[], np.ndarray] | None
     ) -> None:
-        sketch = sketch.without_far_outliers(task)
-        self.task, self.sketch, self.order = task, sketch, order
-        self.filter = Filter(task.operator.narrowed() or task.operator, task.sign, far=sketch.far)
+        density = density.without_far_outliers(task)
+        self.task, self.density, self.order = task, density, order
+        self.filter = Filter(task.operator.narrowed() or task.operator, task.sign, far=density.far)
         # The Ritz pairs that the filter leaves out.
         self.locked = 0
         self.width, self.top, self.degree, self.products = (
             task.width,
-            sketch.top,
+            density.top,
             self.first_degree,
             0,
         )
         self.growth, self.residuals = 0.0, [math.inf] * self.idle_rounds
-        if sketch.counts[0] > MARGIN * task.width:
+        if density.counts[0] > MARGIN * task.width:
             # The spectrum is dense at its end, so the run is long and more columns widen the gap.
             wanted = max(3 * task.p // 2 + 4, self.width)
             self.width = min(wanted + -wanted % 8, task.operator.size // 2)
@@ -181,21 +181,21 @@ class Chebyshev:
         if hopeless:
             return Declined(start=x)
         inverse = self.preconditioner(x, values)
-        settled = flag_like(values, needed <= 0)
-        return Eigenpairs(values, x, settled, "chebyshev", True, inverse)
+        converged = flag_like(values, needed <= 0)
+        return Eigenpairs(values, x, converged, "chebyshev", True, inverse)
 
     def _warm(self, start: Tensor) -> Tensor:
         """Two columns are random, in case the start is the wrong invariant subspace."""
         task = self.task
-        if task.floor is not None:
+        if task.lower_bound is not None:
             self.growth = math.inf
         return filled(task, start[:, : self.width - 2], self.width, task.operator.dtype)
 
     def _cold(self) -> Tensor:
         """A random block after one filter, which the sketch places."""
-        task, lowest = self.task, self.sketch.lowest
-        cut = self.sketch.beyond(self.width)
-        edge = cut if self.sketch.begins_with_outliers else lowest
+        task, lowest = self.task, self.density.lowest
+        cut = self.density.beyond(self.width)
+        edge = cut if self.density.begins_with_outliers else lowest
         damped = Interval(cut, self.top).clear_of(edge, self.degree)
         degree = max(min(self.degree, int(_MOST_GROWTH / damped.rate(lowest))), 1)
         x = filled(task, None, self.width, self.filter.dtype)
@@ -224,7 +224,7 @@ class Chebyshev:
     ) -> tuple[Interval, int, float]:
         """The next filter and its degree, and the degree that would finish the run."""
         if values[-1] >= self.top:
-            self.top = values[-1] + self.sketch.spread
+            self.top = values[-1] + self.density.spread
         edge = values[self.task.p - 1]
         damped = Interval(values[-1], self.top).clear_of(edge, self.degree)
         # A Chebyshev polynomial is half its exponential, and one degree too few costs a round.
@@ -239,7 +239,7 @@ class Chebyshev:
         caps &= np.array(rates) > 2 * damped.rate(edge)
         self.locked = max(self.locked, int(np.cumprod(caps).sum()))
         safe = float(limits[self.locked :].min())
-        if (unseen := self.sketch.lowest_missing(np.array(values), np.array(sizes))) < damped.cut:
+        if (unseen := self.density.lowest_missing(np.array(values), np.array(sizes))) < damped.cut:
             safe = min(safe, _MOST_GROWTH / damped.rate(unseen))
         degree = max(math.ceil(min(expected, safe, 2 * self.degree)), 1)
         self.degree = min(max(self.degree, degree), self.max_degree)

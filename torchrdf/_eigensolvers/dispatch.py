@@ -21,14 +21,14 @@ from .generalized import Whitening, exchanged
 from .item_by_item import item_by_item
 from .jacobi import MAX_ORDER, jacobi
 from .lanczos import lanczos
-from .lobpcg import block_method
+from .lobpcg import lobpcg
 from .rayleigh_ritz import no_worse_than, rayleigh_ritz
-from .selection import SHORT_STEPS, SMALL_ORDER, Storage, Traits, is_small, methods
+from .selection import LANCZOS_STEPS, SMALL_ORDER, Storage, Traits, is_small, methods
 from .shift_invert import shift_invert
-from .spectral_density import Sketch
+from .spectral_density import SpectralDensity
 from .task import Eigenpairs, EigenTask, Method
 from .tridiagonal import is_few
-from .unrestarted_lanczos import ShortLanczos
+from .unrestarted_lanczos import UnrestartedLanczos
 
 SINGLE, DOUBLE = torch.float32, torch.float64
 # Off the CPU, a factor on the host must save this many products with the block.
@@ -66,7 +66,7 @@ def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
             f"A block of {task.width} columns of order {traits.order}",
             "Ask for fewer columns.",
         )
-    if task.batch and traits.storage is Storage.SPARSE and Method.FILTER in planned:
+    if task.batch and traits.storage is Storage.SPARSE and Method.CHEBYSHEV in planned:
         return item_by_item(_follow_plan, task, start)
     run, given = _Run(task, traits), start
     for method, rival in zip(planned, (*planned[1:], None)):
@@ -74,7 +74,7 @@ def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
         if not isinstance(pairs, Declined) or pairs.needs_digits:
             break
         start = start if pairs.start is None else pairs.start
-    restarts = method in (Method.LANCZOS, Method.FACTOR) and task.budget.remaining <= 0
+    restarts = method in (Method.LANCZOS, Method.SHIFT_INVERT) and task.budget.remaining <= 0
     if restarts and given is not None and isinstance(pairs, Eigenpairs):
         return no_worse_than(given, task, pairs)
     return pairs
@@ -105,9 +105,9 @@ def _traits(task: EigenTask, warm: bool) -> Traits:
         few_rows=factor is not None and task.sign < 0 and factor.shape[-2] <= 16 * task.width,
         direct_steps=steps,
         direct_is_cheap=is_cheap,
-        dear=operator.is_dear,
+        is_expensive=operator.is_expensive,
         warm=warm,
-        unmoved=task.floor is not None,
+        unmoved=task.lower_bound is not None,
         for_gradient=task.for_gradient,
         steps=task.budget.remaining if task.budget.firm else math.inf,
     )
@@ -129,30 +129,30 @@ class _Run:
     ) -> Eigenpairs | Declined:
         """`method` gives up once its `rival` would be quicker."""
         task = self.task
-        prices = {Method.DIRECT: self._direct_pays, Method.FACTOR: self._factor_pays}
+        prices = {Method.DIRECT: self._direct_pays, Method.SHIFT_INVERT: self._factor_pays}
         too_slow = prices.get(rival, _never) if rival else _never
         match method:
-            case Method.LOOK:
-                return block_method(task, start, _never, may_step=False)
+            case Method.CHECK_START:
+                return lobpcg(task, start, _never, may_step=False)
             case Method.JACOBI:
                 return jacobi(task)
             case Method.FEW_ROWS:
                 return from_few_rows(task)
             case Method.DIRECT:
                 return _direct(task) if task.mass is None else Declined()
-            case Method.SHORT:
-                return self._by_short_run(start)
+            case Method.UNRESTARTED_LANCZOS:
+                return self._by_unrestarted_lanczos(start)
             case Method.LANCZOS:
                 return lanczos(task, start, too_slow)
-            case Method.FACTOR:
+            case Method.SHIFT_INVERT:
                 return self._by_factor(start)
-            case Method.FILTER:
+            case Method.CHEBYSHEV:
                 sparse = self.traits.storage is Storage.SPARSE
-                if sparse and self._sketch.begins_at_zero and too_slow(0, self._across_mesh):
+                if sparse and self._density.begins_at_zero and too_slow(0, self._across_mesh):
                     return Declined()
                 order = (lambda: self._structure.order) if sparse and self.traits.on_cpu else None
-                return Chebyshev(task, self._sketch, order).run(start, too_slow)
-        return block_method(task, start, too_slow)
+                return Chebyshev(task, self._density, order).run(start, too_slow)
+        return lobpcg(task, start, too_slow)
 
     def _direct_pays(self, spent: float, expected: float) -> bool:
         task, traits = self.task, self.traits
@@ -174,18 +174,18 @@ class _Run:
             return False
         return max(spent, expected) > _factor_cost(self.task, self._structure)
 
-    def _by_short_run(self, start: Tensor | None) -> Eigenpairs | Declined:
+    def _by_unrestarted_lanczos(self, start: Tensor | None) -> Eigenpairs | Declined:
         task = self.task
         if self.traits.storage is Storage.DENSE:
-            most = task.width * min(self.traits.direct_steps + 1, SHORT_STEPS)
-            return ShortLanczos(task, int(most)).run(start)
+            most = task.width * min(self.traits.direct_steps + 1, LANCZOS_STEPS)
+            return UnrestartedLanczos(task, int(most)).run(start)
         # Elsewhere a filter's block of float32 columns is quicker than one vector at a time.
-        if not self._sketch.begins_with_outliers:
+        if not self._density.begins_with_outliers:
             return Declined()
-        pairs = ShortLanczos(task, self.most_sparse_products).run(start)
+        pairs = UnrestartedLanczos(task, self.most_sparse_products).run(start)
         if isinstance(pairs, Declined) or not task.for_gradient:
             return pairs
-        inverse = Chebyshev(task, self._sketch, None).preconditioner(pairs.vectors, pairs.values)
+        inverse = Chebyshev(task, self._density, None).preconditioner(pairs.vectors, pairs.values)
         return replace(pairs, precondition=inverse)
 
     def _by_factor(self, start: Tensor | None) -> Eigenpairs | Declined:
@@ -194,7 +194,7 @@ class _Run:
             return Declined()
         if task.operator.dtype == SINGLE:
             return Declined(needs_digits=True)
-        estimate, error = self._sketch.lowest, self._sketch.error
+        estimate, error = self._density.lowest, self._density.error
         if start is not None:
             values, _, residuals = rayleigh_ritz(task, start.clone())
             if (lowest := float(values[0, 0])) < estimate:
@@ -207,8 +207,8 @@ class _Run:
         return self.degree_per_depth * self._structure.depth * self.task.width
 
     @cached_property
-    def _sketch(self) -> Sketch:
-        return Sketch.of(self.task)
+    def _density(self) -> SpectralDensity:
+        return SpectralDensity.of(self.task)
 
     @cached_property
     def _structure(self) -> Structure:

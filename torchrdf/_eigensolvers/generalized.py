@@ -14,7 +14,7 @@ from .._evaluation.candidate import Declined
 from .._linalg.definite import SingularMass
 from .._linalg.dense import eps_of, orthonormalize_in, sym
 from .._linalg.operators import DenseOperator
-from .task import Eigenpairs, EigenTask, Relay
+from .task import Eigenpairs, EigenTask, InnerBudget
 
 
 class Whitening:
@@ -38,7 +38,7 @@ class Whitening:
             task,
             operator=operator,
             mass=None if self._dense or mass is None or mass.is_diagonal else mass,
-            budget=Relay(task.budget, self.outward),
+            budget=InnerBudget(task.budget, self.outward),
             precondition=own and (lambda r: self.inward(own(self._dual_outward(r)))),
         )
 
@@ -81,9 +81,9 @@ def exchanged(
     stiffness = mass.stiffness
     metric = mass.operator.multiply
     scale = mass.stiffness.weights.rsqrt()
-    budget = Relay(task.budget, lambda y: orthonormalize_in(metric, y))
+    budget = InnerBudget(task.budget, lambda y: orthonormalize_in(metric, y))
     swapped = replace(task, operator=mass.operator, sign=-1.0, mass=stiffness, budget=budget)
-    pairs = method(replace(swapped, tolerance=None, floor=None), start)
+    pairs = method(replace(swapped, tolerance=None, lower_bound=None), start)
     if isinstance(pairs, Declined):
         return pairs
     inverses = -pairs.values[..., : task.width]
@@ -107,7 +107,7 @@ def exchanged(
         values=values,
         vectors=orthonormalize_in(metric, pairs.vectors[..., :count] * values.sqrt()),
         exact=False,
-        floor=None,
+        lower_bound=None,
         precondition=precondition,
         error=pairs.error * values[..., task.p - 1 : task.p].square(),
     )

@@ -38,7 +38,7 @@ def item_by_item(method: OneMatrix, task: EigenTask, start: Tensor | None) -> Ei
             batch=(),
             tolerance=tolerance,
             budget=budget,
-            floor=None,
+            lower_bound=None,
         )
         pairs = method(one, None if start is None else items(start)[index])
         if isinstance(pairs, Declined):
@@ -53,6 +53,8 @@ def item_by_item(method: OneMatrix, task: EigenTask, start: Tensor | None) -> Ei
     vectors = stacked([pairs.vectors[:, :width] for pairs in found])
     task.budget.spend(lambda: vectors[..., : task.p], None, found[0].method)
     values = stacked([pairs.values[:, :width] for pairs in found])
-    settled = stacked([pairs.settled for pairs in found])
+    converged = stacked([pairs.converged for pairs in found])
     label, factored = found[0].method, all(pairs.factored for pairs in found)
-    return Eigenpairs(values, vectors, settled, label, precondition=precondition, factored=factored)
+    return Eigenpairs(
+        values, vectors, converged, label, precondition=precondition, factored=factored
+    )

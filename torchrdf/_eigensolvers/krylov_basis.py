@@ -20,18 +20,18 @@ class RitzValues:
     """Lowest first, with the norms of their residuals.
 
     Attributes:
-        reach: each pair's residual times its share of the start, until the first restart.
+        start_weights: each pair's residual times its share of the start, until the first restart.
     """
 
     values: np.ndarray
     residuals: np.ndarray
-    reach: np.ndarray | None
+    start_weights: np.ndarray | None
 
     def start_share_at(self, value: float) -> float:
         """The most that the start can hold of an eigenvector at `value`, below all these."""
-        if self.reach is None or value >= self.values[0]:
+        if self.start_weights is None or value >= self.values[0]:
             return math.inf
-        return float(np.linalg.norm(self.reach @ (1 / (self.values - value))))
+        return float(np.linalg.norm(self.start_weights @ (1 / (self.values - value))))
 
 
 class KrylovBasis:
@@ -78,8 +78,8 @@ class KrylovBasis:
             self.tails = projected[size : size + block, size - block : size] @ self.mix[-block:]
             self.values, self.size, due = values, size, self.products + size // 10
             tails, heads = self.tails.numpy(), self.mix[:block].numpy()
-            reach = None if restarted else tails[:, None] * heads
-            yield RitzValues(values.numpy(), np.linalg.norm(tails, axis=0), reach)
+            start_weights = None if restarted else tails[:, None] * heads
+            yield RitzValues(values.numpy(), np.linalg.norm(tails, axis=0), start_weights)
             if full:
                 size = min(wanted + (size - wanted) // 2, size - block)
                 self._keep(size, block)
@@ -114,17 +114,17 @@ class KrylovBasis:
             active[:count] = self._mixed(rows, count)
             active[count : count + following] = active[self.size :][:following].clone()
 
-    def _append(self, given: Tensor, at: int, passenger: Tensor) -> tuple[Tensor, Tensor]:
+    def _append(self, given: Tensor, at: int, also_read: Tensor) -> tuple[Tensor, Tensor]:
         """Orthonormalise rows against all before `at`.
 
-        Returns, on the host, their coordinates in the new rows, and the small `passenger`.
+        Returns, on the host, their coordinates in the new rows, and the small `also_read`.
         """
         eps, block, count = eps_of(given), given, len(given)
         for attempt in range(6):
             shares = block @ self.duals[:at].mT
             block = torch.addmm(block, shares, self.rows[:at], alpha=-1)
             duals = block if self.metric is None else self.metric(block.mT).mT
-            parts = block @ duals.mT, duals @ given.mT, shares.square().sum(1, True), passenger
+            parts = block @ duals.mT, duals @ given.mT, shares.square().sum(1, True), also_read
             table = torch.cat(parts, 1).cpu().split([part.shape[1] for part in parts], 1)
             products, coordinates, lost, arrived = table
             scale = (products.diagonal() + lost[:, 0]).rsqrt().nan_to_num(0, 0, 0)

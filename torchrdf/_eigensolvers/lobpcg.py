@@ -26,7 +26,7 @@ from .._linalg.dense import (
 )
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
-from .lower_bound import floor_needed, search_below
+from .lower_bound import lower_bound_needed, search_below
 from .rayleigh_ritz import filled, orthonormal_unread
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
@@ -93,18 +93,18 @@ class Block:
         self.basis = _combine(self.basis, old, search, new)
         self.image = _combine(self.image, old, image, new)
 
-    def extension(self, search: Tensor, passenger: Tensor) -> tuple[Extension, Tensor]:
-        """If it `reads_once`, the matrix comes to the host, with a `passenger`, in the read that
+    def extension(self, search: Tensor, also_read: Tensor) -> tuple[Extension, Tensor]:
+        """If it `reads_once`, the matrix comes to the host, with a `also_read`, in the read that
         shows the columns sound."""
         if self.reads_once:
             columns, is_sound = orthonormal_unread(search, self.basis)
             _, image, projected = self._extended_by(columns)
-            parts = projected.flatten(), is_sound[None], passenger
-            entries, is_sound, passenger = torch.cat(parts).cpu().split(list(map(len, parts)))
+            parts = projected.flatten(), is_sound[None], also_read
+            entries, is_sound, also_read = torch.cat(parts).cpu().split(list(map(len, parts)))
             if is_sound:
-                return (columns, image, entries.view_as(projected)), passenger
+                return (columns, image, entries.view_as(projected)), also_read
         columns = _orthonormal_outside(self.basis, search, self.task.metric)
-        return self._extended_by(columns), passenger
+        return self._extended_by(columns), also_read
 
     def _extended_by(self, columns: Tensor) -> Extension:
         image = self.multiply(columns)
@@ -113,7 +113,7 @@ class Block:
         return columns, image, torch.cat([torch.cat(row, -1) for row in rows], -2)
 
 
-def block_method(
+def lobpcg(
     task: EigenTask, start: Tensor | None, too_slow: TooSlow, may_step: bool = True
 ) -> Eigenpairs | Declined:
     """For a float64 matrix too, float32 as far as it goes, if the run is long enough for a copy."""
@@ -150,7 +150,7 @@ class _Run:
     def __init__(self, task: EigenTask, warm: bool, too_slow: TooSlow) -> None:
         self.task, self.warm, self.too_slow = task, warm, too_slow
         self.precondition = task.precondition or (task.mass.solve if task.mass else None)
-        self.floor, self.may_check = task.floor, task.mass is None
+        self.lower_bound, self.may_check = task.lower_bound, task.mass is None
         self.suspect: Tensor | None = None
         # Only guards that began as random vectors would have come upon a lower pair.
         self.taken, self.random_since = 0, math.inf if task.inherited else 0
@@ -165,21 +165,21 @@ class _Run:
         while True:
             residuals, steps = block.residuals(), len(levels)
             sizes = column_norms(residuals)
-            settled, summary = self._test(block, sizes, levels)
+            converged, summary = self._test(block, sizes, levels)
             extension = None
             # Once a wasted product would be a small share, a device need not be waited for first.
             if block.reads_once and steps >= 2 and task.budget.remaining > 1:
                 extension, summary = block.extension(
                     self._search(residuals, sizes, locked), summary
                 )
-            done, converged, level, excess = summary.tolist()
-            locked = int(converged)
+            done, leading, level, excess = summary.tolist()
+            locked = int(leading)
             if steps > reported:
                 reported, self.taken = steps, self.taken + 1
                 task.budget.spend(lambda: block.basis[..., : task.p], self.residual, "block")
             if self.warm:
-                settled = self._is_lowest(block, sizes) if done else settled & False
-            if (done and bool(settled.all())) or task.budget.remaining <= 0:
+                converged = self._is_lowest(block, sizes) if done else converged & False
+            if (done and bool(converged.all())) or task.budget.remaining <= 0:
                 break
             if done and self.random_since > self.taken:
                 block.renew_guards(self.suspect)
@@ -193,7 +193,7 @@ class _Run:
             block.step(extension, locked)
             if steps % self.refresh_every == self.refresh_every - 1:
                 block.refresh()
-        return self._pairs(block, settled, steps)
+        return self._pairs(block, converged, steps)
 
     def _gives_up(self, levels: list[float], excess: float) -> bool:
         steps, width = len(levels) - 1, self.task.width
@@ -205,7 +205,7 @@ class _Run:
         expected = math.log10(min(excess, 1e16)) / max(_gain(levels), 1e-6)
         return self.too_slow(steps * width, expected * width)
 
-    def _pairs(self, block: Block, settled: Tensor, steps: int) -> Eigenpairs:
+    def _pairs(self, block: Block, converged: Tensor, steps: int) -> Eigenpairs:
         task = self.task
         own = self.precondition
         vectors = block.basis[..., : block.width]
@@ -215,7 +215,9 @@ class _Run:
         else:
             vectors = orthonormalize_in(task.metric, vectors)
         values = block.values * block.unit
-        pairs = Eigenpairs(values, vectors, settled, "block", floor=self.floor, image=image)
+        pairs = Eigenpairs(
+            values, vectors, converged, "block", lower_bound=self.lower_bound, image=image
+        )
         return pairs if own is None else replace(pairs, precondition=lambda v, _: own(v))
 
     def _is_lowest(self, block: Block, sizes: Tensor) -> Tensor:
@@ -223,10 +225,10 @@ class _Run:
         task, p, unit = self.task, self.task.p, block.unit
         values, sizes = block.values * unit, sizes * unit
         edge = values[..., p - 1 : p]
-        needed = floor_needed(task, edge, self.residual).to(values.dtype)
-        if self.floor is not None and bool((clear := self.floor >= needed).all()):
+        needed = lower_bound_needed(task, edge, self.residual).to(values.dtype)
+        if self.lower_bound is not None and bool((clear := self.lower_bound >= needed).all()):
             return clear
-        self.floor, gap = None, values[..., p : p + 1] - edge
+        self.lower_bound, gap = None, values[..., p : p + 1] - edge
         guarded = sizes[..., p : p + 1] <= torch.maximum(GUARD_SHARE * gap, self.target)
         guarded &= self.taken >= self.random_since + self.guard_steps
         if self.may_check and not bool(guarded.all()):
@@ -239,7 +241,7 @@ class _Run:
                 block.multiply, known, coupling, needed / unit, self.check_steps
             )
             if bool((clear := clear & (edge + gap >= needed)).all()):
-                self.floor = needed
+                self.lower_bound = needed
                 return clear
         return guarded
 
@@ -265,11 +267,11 @@ class _Run:
         if self.warm and not levels and task.tolerance is None:
             # An answer that is given back must not miss the goal by new rounding alone.
             target = 1.5 * target
-        settled, self.target = residual <= target, target
+        converged, self.target = residual <= target, target
         small = (sizes[..., :p] <= 0.3 * target / math.sqrt(p)).reshape(-1, p).all(0)
         level = (residual / rounding).nan_to_num(0).max()
-        summary = settled.all(), small.cumprod(0).sum(), level, excess
-        return settled, torch.stack([part.to(sizes.dtype) for part in summary])
+        summary = converged.all(), small.cumprod(0).sum(), level, excess
+        return converged, torch.stack([part.to(sizes.dtype) for part in summary])
 
     def _search(self, residuals: Tensor, sizes: Tensor, locked: int) -> Tensor:
         search = residuals[..., locked:]

@@ -23,18 +23,18 @@ from .task import Eigenpairs, EigenTask
 _CHANCE = 0.01
 
 
-def left_by(
+def resume_from(
     pairs: Eigenpairs, p: int, width: int, operators: Sequence[Operator], sign: float
 ) -> Resume:
     edge = pairs.values[..., p - 1 : p]
-    floor = edge + 0.5 * pairs.gap(p) if pairs.floor is None else pairs.floor
-    clearance = torch.cat([edge, floor.masked_fill(~pairs.settled, -math.inf)], -1)
+    lower_bound = edge + 0.5 * pairs.gap(p) if pairs.lower_bound is None else pairs.lower_bound
+    clearance = torch.cat([edge, lower_bound.masked_fill(~pairs.converged, -math.inf)], -1)
     probes = tuple(operator.probe for operator in operators)
     guards = pairs.vectors[..., p:width]
     return Resume(blank(guards, *guards.shape).copy_(guards), probes, clearance, sign)
 
 
-def floor_after(earlier: Resume, operators: Sequence[Operator], sign: float) -> Tensor | None:
+def lower_bound_after(earlier: Resume, operators: Sequence[Operator], sign: float) -> Tensor | None:
     """By Weyl's inequality, no eigenvalue has moved by more than the matrix has."""
     if earlier.clearance is None or (earlier.sign, len(earlier.probes)) != (sign, len(operators)):
         return None
@@ -45,11 +45,11 @@ def floor_after(earlier: Resume, operators: Sequence[Operator], sign: float) -> 
     drift = 2 * MARGIN * math.sqrt(operators[0].size) * moves[0]
     if len(moves) > 1:
         drift = drift.masked_fill(moves[0] + moves[1] > 0, math.inf)
-    edge, floor = earlier.clearance.to(drift).split(1, -1)
-    return floor - drift if bool((floor - drift >= edge).all()) else None
+    edge, lower_bound = earlier.clearance.to(drift).split(1, -1)
+    return lower_bound - drift if bool((lower_bound - drift >= edge).all()) else None
 
 
-def floor_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tensor:
+def lower_bound_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tensor:
     """The gap must resolve the subspace, or show no tie; or else hide no more than is allowed."""
     if task.tolerance is None:
         return edge + residual / ACCURACY
@@ -57,15 +57,15 @@ def floor_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tensor:
 
 
 def search_below(
-    multiply: Product, known: Tensor, coupling: Tensor, floor: Tensor, steps: int
+    multiply: Product, known: Tensor, coupling: Tensor, lower_bound: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Where nothing but the wanted pairs lies below `floor`; and a vector that may show otherwise.
+    """Where nothing but the wanted pairs lies below `lower_bound`; and a vector that may show otherwise.
 
-    While its pivots are positive, Lanczos's polynomial at `floor` bounds the start's part below it.
+    While its pivots are positive, Lanczos's polynomial at `lower_bound` bounds the start's part below it.
 
     Args:
         known: Ritz vectors, or zero columns, that are left out: the wanted ones and some guards.
-        coupling: the guards' residuals, each over the root of its value less `floor`. With that
+        coupling: the guards' residuals, each over the root of its value less `lower_bound`. With that
             the rest is their Schur complement, and they can hide nothing.
     """
 
@@ -75,7 +75,7 @@ def search_below(
     size, tiny = known.shape[-2], torch.finfo(known.dtype).tiny
     v = outside(noise((size, 1), known.dtype, known.device, seed=7).expand(*known.shape[:-1], 1))
     v = previous = conjugate = v / column_norms(v)
-    beta, pivot = torch.zeros_like(floor), torch.ones_like(floor)
+    beta, pivot = torch.zeros_like(lower_bound), torch.ones_like(lower_bound)
     growth = pivot * (_CHANCE / math.sqrt(size))
     for _ in range(steps):
         w = (multiply(v) - coupling @ (coupling.mT @ v)).addcmul_(previous, beta, value=-1)
@@ -83,7 +83,7 @@ def search_below(
         # Its curvature is the pivot.
         conjugate = torch.addcmul(v, conjugate, ratio, value=-1)
         w = outside(w.addcmul_(v, alpha, value=-1))
-        pivot, beta = (alpha - floor - beta * ratio).clamp(min=0), (w.mT @ w).sqrt()
+        pivot, beta = (alpha - lower_bound - beta * ratio).clamp(min=0), (w.mT @ w).sqrt()
         growth = torch.where(growth < 1, growth * pivot / beta, growth)
         if bool((growth >= 1).all() | ~(growth > 0).all()):
             break

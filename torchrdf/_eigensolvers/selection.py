@@ -13,7 +13,7 @@ SMALL_ORDER = 256
 # Off the CPU, a dense matrix up to this order is decomposed in the time of an iteration's launches.
 SMALL_ON_DEVICE = 1024
 # The most work of a short Lanczos run, in steps of the block method.
-SHORT_STEPS = 12
+LANCZOS_STEPS = 12
 # In fewer steps no rate shows, no factor pays, and a Krylov space does not catch up with its start.
 FEW_STEPS = 4
 # The most columns for which a Krylov space takes fewer passes over a dense matrix than a block.
@@ -36,7 +36,7 @@ class Traits:
         stiff_mass: whether B has a sparse factor, through which Lanczos finds the outer end.
         direct_is_cheap: whether LAPACK takes no longer than a usual run of the block method.
         direct_steps: the time of LAPACK, in steps of the block method.
-        dear: whether each column of a product costs as much as the first.
+        is_expensive: whether each column of a product costs as much as the first.
         warm, unmoved: whether there is a start, and its matrix is known to have been much the same.
         steps: the most work that is allowed, in steps.
     """
@@ -53,7 +53,7 @@ class Traits:
     few_rows: bool = False
     direct_steps: float = math.inf
     direct_is_cheap: bool = False
-    dear: bool = False
+    is_expensive: bool = False
     warm: bool = False
     unmoved: bool = False
     for_gradient: bool = False
@@ -77,15 +77,15 @@ def methods(task: Traits) -> tuple[Method, ...]:
     if unasked and not task.on_cpu and task.order <= SMALL_ON_DEVICE:
         return (Method.DIRECT,)
     planned = _within_budget(task, _from_cold(task))
-    if not task.warm or planned[0] is Method.BLOCK:
+    if not task.warm or planned[0] is Method.LOBPCG:
         return planned
-    if planned[0] is Method.SHORT and task.storage is Storage.DENSE:
-        return Method.LOOK, *planned
+    if planned[0] is Method.UNRESTARTED_LANCZOS and task.storage is Storage.DENSE:
+        return Method.CHECK_START, *planned
     if task.storage is Storage.DENSE and task.direct_steps > 2 * FEW_STEPS and task.on_cpu:
-        return Method.BLOCK, *(method for method in planned if method is Method.DIRECT)
+        return Method.LOBPCG, *(method for method in planned if method is Method.DIRECT)
     # Backward would miss what the others leave for it, and Lanczos looks more cheaply by itself.
-    looks = task.unmoved if task.dear else not (task.for_gradient or task.required)
-    return (Method.LOOK, *planned) if looks else planned
+    looks = task.unmoved if task.is_expensive else not (task.for_gradient or task.required)
+    return (Method.CHECK_START, *planned) if looks else planned
 
 
 def _from_cold(task: Traits) -> list[Method]:
@@ -93,18 +93,27 @@ def _from_cold(task: Traits) -> list[Method]:
         # The filter knows no mass.
         if task.has_mass:
             outer = [Method.LANCZOS] * (task.stiff_mass and not task.required)
-            return [*outer, Method.FACTOR, Method.BLOCK]
+            return [*outer, Method.SHIFT_INVERT, Method.LOBPCG]
         if task.required:
-            return [Method.FACTOR, Method.FILTER, Method.BLOCK]
-        return [*[Method.SHORT] * task.on_cpu, Method.FILTER, Method.FACTOR, Method.BLOCK]
+            return [Method.SHIFT_INVERT, Method.CHEBYSHEV, Method.LOBPCG]
+        return [
+            *[Method.UNRESTARTED_LANCZOS] * task.on_cpu,
+            Method.CHEBYSHEV,
+            Method.SHIFT_INVERT,
+            Method.LOBPCG,
+        ]
     plain = not (task.preconditioned or task.has_mass)
     if task.storage is not Storage.DENSE or not plain:
         is_single = plain and not task.batched
-        return [Method.LANCZOS if is_single and task.dear else Method.BLOCK, Method.DIRECT]
+        return [Method.LANCZOS if is_single and task.is_expensive else Method.LOBPCG, Method.DIRECT]
     if not task.on_cpu:
-        return [Method.FILTER] * (not task.batched) + [Method.DIRECT]
+        return [Method.CHEBYSHEV] * (not task.batched) + [Method.DIRECT]
     few = task.width <= _FEW_COLUMNS and not task.batched and task.direct_steps > FEW_STEPS
-    return [Method.SHORT] * few + [Method.BLOCK] * (not task.direct_is_cheap) + [Method.DIRECT]
+    return (
+        [Method.UNRESTARTED_LANCZOS] * few
+        + [Method.LOBPCG] * (not task.direct_is_cheap)
+        + [Method.DIRECT]
+    )
 
 
 def _within_budget(task: Traits, planned: list[Method]) -> tuple[Method, ...]:
@@ -112,11 +121,11 @@ def _within_budget(task: Traits, planned: list[Method]) -> tuple[Method, ...]:
     if task.storage is Storage.DENSE and task.direct_steps > task.steps:
         dropped.add(Method.DIRECT)
     if task.steps < FEW_STEPS:
-        dropped |= {Method.FACTOR, Method.LANCZOS}
-    if task.steps < SHORT_STEPS:
-        dropped.add(Method.SHORT)
+        dropped |= {Method.SHIFT_INVERT, Method.LANCZOS}
+    if task.steps < LANCZOS_STEPS:
+        dropped.add(Method.UNRESTARTED_LANCZOS)
     kept = [method for method in planned if method not in dropped]
     # The block method stands in for those that are dropped.
     if task.storage is not Storage.DENSE and kept == [Method.DIRECT]:
-        return Method.BLOCK, Method.DIRECT
-    return tuple(kept if {Method.BLOCK, Method.DIRECT} & set(kept) else [*kept, Method.BLOCK])
+        return Method.LOBPCG, Method.DIRECT
+    return tuple(kept if {Method.LOBPCG, Method.DIRECT} & set(kept) else [*kept, Method.LOBPCG])

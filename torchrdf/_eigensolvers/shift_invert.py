@@ -144,10 +144,10 @@ class _Inverted(Lanczos):
         )
         return max(int(useful) if self.task.for_gradient else 0, self.task.p + 1)
 
-    def pairs(self, values: Tensor, vectors: Tensor, settled: bool) -> Eigenpairs:
+    def pairs(self, values: Tensor, vectors: Tensor, converged: bool) -> Eigenpairs:
         values, vectors, _ = rayleigh_ritz(self.task, vectors)
         found, solve = (
-            Eigenpairs(values, vectors, flag_like(values, settled), self.name),
+            Eigenpairs(values, vectors, flag_like(values, converged), self.name),
             self.factor.solve,
         )
         return replace(found, precondition=lambda block, _: solve(block), factored=True)

@@ -31,7 +31,7 @@ from .._linalg.operators import Operator
 from .._linalg.real_form import twin_svd
 from .dispatch import lowest_pairs
 from .selection import FEW_STEPS, SMALL_ORDER
-from .task import Budget, Eigenpairs, EigenTask, Method, Relay, ShiftedInverse, flag_like
+from .task import Budget, Eigenpairs, EigenTask, InnerBudget, Method, ShiftedInverse, flag_like
 from .tridiagonal import Tridiagonal, is_few
 
 # The relative error that squaring may add to a gradient.
@@ -133,17 +133,23 @@ def _by_gram(
     operator: Operator = squared if way is Way.GRAM_PRODUCTS else squared.formed()
     unit = ROOT_2 * squared.unit
     budget = _Unsquaring(task.budget, sides.stacked, unit)
-    floor = None if task.floor is None else -(task.floor.clamp(max=0) / unit).square()
+    lower_bound = (
+        None if task.lower_bound is None else -(task.lower_bound.clamp(max=0) / unit).square()
+    )
     tolerance = None if task.tolerance is None else task.tolerance / unit
-    own = replace(task, operator=operator, budget=budget, floor=floor, tolerance=tolerance)
+    own = replace(
+        task, operator=operator, budget=budget, lower_bound=lower_bound, tolerance=tolerance
+    )
     inner = _SquaredTask(**vars(replace(own, method=None)), outer=task, unit=unit)
     if start is not None:
         start = ROOT_2 * sides.split(start[..., : inner.width])[1]
     found = _reduced(inner) if way is Way.REDUCED_GRAM else _solved(inner, start)
-    if found.floor is not None:
-        found = replace(found, floor=-(-found.floor).clamp(min=0).sqrt() * unit)
+    if found.lower_bound is not None:
+        found = replace(found, lower_bound=-(-found.lower_bound).clamp(min=0).sqrt() * unit)
     # Lanczos gains little from guards in a start, and each is as long as both sides together.
-    width = min(p + 1, inner.width) if squared.is_dear and not task.for_gradient else inner.width
+    width = (
+        min(p + 1, inner.width) if squared.is_expensive and not task.for_gradient else inner.width
+    )
     pairs = sides.pairs(found.vectors[..., :width], p, found, knows_rest=True)
     eps = eps_of(pairs.values) if found.exact else torch.finfo(torch.float32).eps
     # Within this ratio, squaring costs the last value at most half of its digits.
@@ -155,14 +161,14 @@ def _by_gram(
     return replace(pairs, inverts=found.inverts and found.exact and sharp), harmless
 
 
-class _Unsquaring(Relay):
+class _Unsquaring(InnerBudget):
     """Reports the Gram matrix's residual over the least singular value, which bounds A's."""
 
     def __init__(self, outer: Budget, outward: Callable[[Tensor], Tensor], unit: Tensor) -> None:
         super().__init__(outer, outward)
         self.factor = unit
 
-    def hear(self, factor: Tensor) -> None:
+    def set_factor(self, factor: Tensor) -> None:
         self.factor = factor
 
     def spend(self, x: Callable[[], Tensor], residual: Tensor | None, phase: str) -> None:
@@ -183,7 +189,7 @@ class _SquaredTask(EigenTask):
         singular = (-values).clamp(min=0).sqrt().to(self.unit.dtype)
         factor = (singular[..., : self.p][..., -1:] * ROOT_2).reciprocal() * self.unit
         assert isinstance(self.budget, _Unsquaring)
-        self.budget.hear(factor.nan_to_num(0.0, 0.0))
+        self.budget.set_factor(factor.nan_to_num(0.0, 0.0))
         dtype = self.operator.dtype
         noise = MARGIN * torch.finfo(dtype).eps + self.inaccuracy / MARGIN
         least = self.level(dtype, values) * (noise / LEVELS[dtype].aim)
@@ -257,12 +263,12 @@ class Sides:
         return Eigenpairs(
             values,
             vectors,
-            found.settled,
+            found.converged,
             found.method,
             precondition=inverse,
             is_direct=found.is_direct,
             norm=-values[..., :1] if found.is_direct and found.exact else None,
-            floor=found.floor,
+            lower_bound=found.lower_bound,
         )
 
 

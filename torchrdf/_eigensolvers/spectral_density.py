@@ -21,7 +21,7 @@ _STEPS = 16
 
 
 @dataclass(frozen=True)
-class Sketch:
+class SpectralDensity:
     """A Gauss quadrature of the spectrum: `counts` eigenvalues lie around each of the `nodes`.
 
     Attributes:
@@ -42,23 +42,23 @@ class Sketch:
     outlying = 16
 
     @classmethod
-    def of(cls, task: EigenTask) -> Sketch:
+    def of(cls, task: EigenTask) -> SpectralDensity:
         """A mass is left out. Beside its diagonal, it seldom changes the outline."""
-        return _sketched(task, _STEPS, keeps_basis=False)[0]
+        return _by_lanczos(task, _STEPS, keeps_basis=False)[0]
 
-    def without_far_outliers(self, task: EigenTask) -> Sketch:
+    def without_far_outliers(self, task: EigenTask) -> SpectralDensity:
         """If a few eigenvalues more than double the interval that a filter must damp."""
         bulk = self._bulk
         if not bulk[-1] - bulk[0] < self.nodes[-1] - bulk[-1]:
             return self
-        finer, mix, rows = _sketched(task, _STEPS + self.outlying, keeps_basis=True)
+        finer, mix, rows = _by_lanczos(task, _STEPS + self.outlying, keeps_basis=True)
         bulk = finer._bulk
         accurate = (finer.errors < ACCURACY * (bulk[-1] - bulk[0])) & (finer.nodes > bulk[-1])
         if rows is None or not (count := int(np.cumprod(accurate[::-1]).sum())):
             return finer
         values, turn = (torch.from_numpy(v[..., -count:]).to(rows) for v in (finer.nodes, mix))
         nodes, counts, errors = (v[:-count] for v in (finer.nodes, finer.counts, finer.errors))
-        return Sketch(nodes, counts, errors, (values[None], rows.mT @ turn))
+        return SpectralDensity(nodes, counts, errors, (values[None], rows.mT @ turn))
 
     @property
     def begins_with_outliers(self) -> bool:
@@ -103,9 +103,9 @@ class Sketch:
         return float(self.nodes[min(index, len(self.nodes) - 1)])
 
 
-def _sketched(
+def _by_lanczos(
     task: EigenTask, steps: int, keeps_basis: bool
-) -> tuple[Sketch, np.ndarray, Tensor | None]:
+) -> tuple[SpectralDensity, np.ndarray, Tensor | None]:
     """Also the Ritz vectors in the Lanczos basis, and that basis as rows."""
     operator, unit = task.operator, task.sign * power_of_two(task.operator.magnitude)
     v = noise((operator.size, 1), operator.dtype, operator.device, seed=6)
@@ -113,11 +113,11 @@ def _sketched(
     op = LinearMap(space, space.project, lambda u: operator.multiply(u) / unit, space.scalar(1))
     basis = Basis(space, v, op.scale, steps) if keeps_basis else None
     size, *read = torch.cat([unit.abs(), *lanczos(op, v / v.norm(), steps, basis)], 1)[0].tolist()
-    diagonal, beside = np.array(read).reshape(2, -1)
+    diagonal, off_diagonal = np.array(read).reshape(2, -1)
     # After a breakdown, the steps only follow rounding.
-    broken = np.flatnonzero(beside < eps_of(v) ** 0.5)
-    count = broken[0] + 1 if len(broken) else len(beside)
-    nodes, mix = scipy.linalg.eigh_tridiagonal(diagonal[:count], beside[: count - 1])
-    errors = abs(beside[count - 1] * mix[-1]).clip(min=math.sqrt(eps_of(v)))
-    sketch = Sketch(size * nodes, operator.size * mix[0] ** 2, size * errors)
-    return sketch, mix, None if basis is None else basis.rows[0, :count]
+    broken = np.flatnonzero(off_diagonal < eps_of(v) ** 0.5)
+    count = broken[0] + 1 if len(broken) else len(off_diagonal)
+    nodes, mix = scipy.linalg.eigh_tridiagonal(diagonal[:count], off_diagonal[: count - 1])
+    errors = abs(off_diagonal[count - 1] * mix[-1]).clip(min=math.sqrt(eps_of(v)))
+    density = SpectralDensity(size * nodes, operator.size * mix[0] ** 2, size * errors)
+    return density, mix, None if basis is None else basis.rows[0, :count]

@@ -28,17 +28,17 @@ GUARD_SHARE = 0.1
 
 
 class Method(enum.Enum):
-    """`LOOK` takes a start only if it needs no step."""
+    """`CHECK_START` takes a start only if it needs no step."""
 
-    LOOK = enum.auto()
+    CHECK_START = enum.auto()
     DIRECT = enum.auto()
     FEW_ROWS = enum.auto()
     JACOBI = enum.auto()
-    BLOCK = enum.auto()
-    FILTER = enum.auto()
-    SHORT = enum.auto()
+    LOBPCG = enum.auto()
+    CHEBYSHEV = enum.auto()
+    UNRESTARTED_LANCZOS = enum.auto()
     LANCZOS = enum.auto()
-    FACTOR = enum.auto()
+    SHIFT_INVERT = enum.auto()
 
 
 class Budget:
@@ -55,7 +55,7 @@ class Budget:
         self.remaining -= 1
 
 
-class Relay(Budget):
+class InnerBudget(Budget):
     """Passes on the steps of an inner solve, with x mapped by `outward`, and keeps `reserve`."""
 
     def __init__(self, outer: Budget, outward: Product = lambda x: x, reserve: int = 0) -> None:
@@ -78,7 +78,7 @@ class EigenTask:
         given_in: the dtype of the user's matrix, if `operator` is a wider copy.
         mass: a method gets it with `operator` scaled as `mass.balanced` is.
         inherited: whether the start has guards from the solve of another matrix.
-        floor: what is known to bound all eigenvalues but the p that the start belongs to.
+        lower_bound: what is known to bound all eigenvalues but the p that the start belongs to.
         copies: 2 if the matrices are real forms, so that each eigenvalue comes twice.
     """
 
@@ -94,7 +94,7 @@ class EigenTask:
     given_in: torch.dtype | None = None
     mass: Mass | None = None
     inherited: bool = False
-    floor: Tensor | None = None
+    lower_bound: Tensor | None = None
     copies: int = 1
 
     @property
@@ -154,7 +154,7 @@ class Eigenpairs:
     """The lowest pairs, wanted ones first: `values` is `(..., 1, k)`, `vectors` is `(..., m, k)`.
 
     Attributes:
-        settled: where the method finished, so that no lower pair has been missed.
+        converged: where the method finished, so that no lower pair has been missed.
         method: a label for the history, on which nothing depends.
         exact: whether the vectors are Ritz vectors to the precision of the operator.
         precondition: what the method can do for the backward solve.
@@ -163,13 +163,13 @@ class Eigenpairs:
         factored: whether `precondition` is a factor of the matrix itself.
         inverts: whether the guards and `precondition` together are the exact shifted inverse.
         norm: about the matrix's, if all `values` are its own eigenvalues to rounding.
-        floor: a bound on the eigenvalues past the wanted ones, if the guards do not show it.
+        lower_bound: a bound on the eigenvalues past the wanted ones, if the guards do not show it.
         image: the operator's product with the wanted vectors, if that is fresh.
     """
 
     values: Tensor
     vectors: Tensor
-    settled: Tensor
+    converged: Tensor
     method: str
     exact: bool = True
     precondition: ShiftedInverse | None = None
@@ -178,7 +178,7 @@ class Eigenpairs:
     factored: bool = False
     inverts: bool = False
     norm: Tensor | None = None
-    floor: Tensor | None = None
+    lower_bound: Tensor | None = None
     image: Tensor | None = None
 
     def gap(self, p: int) -> Tensor:

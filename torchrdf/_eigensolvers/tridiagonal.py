@@ -35,8 +35,8 @@ class Tridiagonal:
             packed, *bands, self._tau, _ = reduce(entries, 1, self.panel * len(entries))
             self._reflectors = np.asfortranarray(packed[1:, :-1])
             # In float64, close eigenvalues still have orthogonal vectors.
-            self._diagonal, self._beside = (band.astype(np.float64) for band in bands)
-            self._norm = float(abs(self._diagonal).max() + abs(self._beside).max())
+            self._diagonal, self._off_diagonal = (band.astype(np.float64) for band in bands)
+            self._norm = float(abs(self._diagonal).max() + abs(self._off_diagonal).max())
             self._lowest, self._z = self._pairs(float(np.finfo(entries.dtype).eps))
             self._x = self._times_q(self._z, "N")
         self.x, self.norm = torch.from_numpy(self._x), matrix.new_full((1, 1), self._norm)
@@ -44,7 +44,7 @@ class Tridiagonal:
 
     def _pairs(self, eps: float) -> tuple[np.ndarray, np.ndarray]:
         unit = self._norm or 1.0
-        bands, count = (self._diagonal / unit, self._beside / unit), self.p
+        bands, count = (self._diagonal / unit, self._off_diagonal / unit), self.p
         if not is_few(count, len(self._diagonal)):
             values, vectors = scipy.linalg.eigh_tridiagonal(*bands, check_finite=False)
             self._converged = True
@@ -78,7 +78,7 @@ class Tridiagonal:
 
     def _across(self, block: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each column times the inverse of its value less A, outside the span of `x`."""
-        z, bands = self._z, np.tile(np.append(-self._beside, 0), len(values))[:-1]
+        z, bands = self._z, np.tile(np.append(-self._off_diagonal, 0), len(values))[:-1]
         block = self._times_q(block, "T")
         right, info, nudge = (block - z @ (z.T @ block)).ravel("F"), 1, 0.0
         while info:

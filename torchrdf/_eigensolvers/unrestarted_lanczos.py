@@ -22,15 +22,15 @@ from .._evaluation.candidate import Declined
 from .._linalg.dense import noise, orthonormalize
 from .._linalg.sparse import SparseOperator
 from .lanczos import products_needed
-from .lower_bound import floor_needed, search_below
+from .lower_bound import lower_bound_needed, search_below
 from .task import Eigenpairs, EigenTask, flag_like
 
 
-class ShortLanczos:
+class UnrestartedLanczos:
     """One step of at most `most` products. It gives way if those will not do, or at a tie."""
 
     # The least products between two looks at the Ritz values.
-    between_looks = 3
+    between_checks = 3
     # The first vectors span the outlying eigenvectors, along which rounding grows at every step.
     early = 12
     # Reading half the matrix is worth this many threads. SciPy's own would fight with torch's.
@@ -60,7 +60,7 @@ class ShortLanczos:
             share = float(task.level(start.dtype)) / self.unit
             first = start[:, :p].sum(1).numpy() + share * first
         with serial_scipy:
-            for values, mix, sizes in self._looks(first):
+            for values, mix, sizes in self._ritz_checks(first):
                 residual = float(np.linalg.norm(sizes[:p]))
                 if not residual > self.goal > 0:
                     self.goal = float(task.goal(self._row(values))) / self.unit
@@ -71,36 +71,38 @@ class ShortLanczos:
                     break
         return Declined()
 
-    def _looks(self, first: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _ritz_checks(
+        self, first: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The Ritz values, their vectors in the basis, and their residuals.
 
         The sum of all rows shows when rounding has grown along any. Two steps must then remove it.
         """
         rows, eps, due = self.rows, np.finfo(first.dtype).eps, self.task.width + 1
         diagonal: list[float] = []
-        beside, mended, total = [0.0], 0, np.zeros_like(first)
+        off_diagonal, mended, total = [0.0], 0, np.zeros_like(first)
         w = first / np.linalg.norm(first)
         for count in range(1, len(rows) + 1):
             rows[count - 1], known = w, rows[:count]
             total += w
             w = self._multiply(w)
             diagonal.append(float(known[-1] @ w))
-            w -= np.array([beside[-1], diagonal[-1]], w.dtype)[-count:] @ known[-2:]
+            w -= np.array([off_diagonal[-1], diagonal[-1]], w.dtype)[-count:] @ known[-2:]
             w = _outside(w, known[: self.early])
             if mended == count or abs(total @ w) > min(
-                self.goal / MARGIN**2, eps**0.6 * beside[-1]
+                self.goal / MARGIN**2, eps**0.6 * off_diagonal[-1]
             ):
                 w, mended = _outside(w, known), mended if mended == count else count + 1
-            beside.append(size := math.sqrt(w @ w))
-            if not size > MARGIN * eps * math.hypot(diagonal[-1], beside[-2]):
+            off_diagonal.append(size := math.sqrt(w @ w))
+            if not size > MARGIN * eps * math.hypot(diagonal[-1], off_diagonal[-2]):
                 # The span is invariant, so any direction will do to go on with.
-                w, beside[-1] = _outside(self._random(count), known), 0.0
+                w, off_diagonal[-1] = _outside(self._random(count), known), 0.0
                 size = math.sqrt(w @ w)
             w /= size
             if count in (due, len(rows)):
-                due, self._next = due + max(self.between_looks, count // 10), w
-                values, mix = scipy.linalg.eigh_tridiagonal(diagonal, beside[1:-1])
-                yield values, mix, abs(beside[-1] * mix[-1])
+                due, self._next = due + max(self.between_checks, count // 10), w
+                values, mix = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal[1:-1])
+                yield values, mix, abs(off_diagonal[-1] * mix[-1])
 
     def _checked(
         self, values: np.ndarray, mix: np.ndarray, sizes: np.ndarray, residual: Tensor
@@ -109,24 +111,28 @@ class ShortLanczos:
         task, p, row = self.task, self.task.p, self._row(values[: self.task.width])
         edge, guard = row[:, p - 1 : p], row[:, p : p + 1]
         # Some way toward the next is about as quick to show, and leaves room for the next start.
-        floor = floor_needed(task, edge, residual).maximum(edge.lerp(guard, 1 / MARGIN))
-        if guard < floor:
+        lower_bound = lower_bound_needed(task, edge, residual).maximum(edge.lerp(guard, 1 / MARGIN))
+        if guard < lower_bound:
             return Declined()
-        near = (sizes < 0.5 * (values - float(floor) / self.unit))[p : task.width + 4]
+        near = (sizes < 0.5 * (values - float(lower_bound) / self.unit))[p : task.width + 4]
         count = p + int(np.cumprod(near).sum())
         x = self._vectors(mix[:, : max(count, task.width)])
         # All residuals lie along the next Lanczos vector.
-        share = np.linalg.norm(sizes[p:count] / (values[p:count] - float(floor) / self.unit) ** 0.5)
+        share = np.linalg.norm(
+            sizes[p:count] / (values[p:count] - float(lower_bound) / self.unit) ** 0.5
+        )
         coupling = torch.from_numpy(self._next[:, None]) * float(share)
-        if not search_below(self._times, x[:, :count], coupling, floor / self.unit, len(mix))[0]:
+        if not search_below(self._times, x[:, :count], coupling, lower_bound / self.unit, len(mix))[
+            0
+        ]:
             return Declined()
         x[:, :p] = orthonormalize(x[:, :p])
-        x, settled = x[:, : task.width].contiguous(), flag_like(row, True)
+        x, converged = x[:, : task.width].contiguous(), flag_like(row, True)
         task.budget.spend(lambda: x[:, :p], residual, "lanczos")
         if isinstance(task.operator, SparseOperator):
-            return Eigenpairs(row, x, settled, "lanczos", floor=floor)
+            return Eigenpairs(row, x, converged, "lanczos", lower_bound=lower_bound)
         image = self._times(x[:, :p]) * (task.sign * self.unit)
-        return Eigenpairs(row, x, settled, "lanczos", floor=floor, image=image)
+        return Eigenpairs(row, x, converged, "lanczos", lower_bound=lower_bound, image=image)
 
     def _random(self, seed: int) -> np.ndarray:
         operator = self.task.operator

@@ -15,7 +15,7 @@ from .._base.convert import to_any_tensor, to_number_tensor
 from .._base.cudnn import EXACT_CUDNN, is_refused_by_cudnn, without_cudnn
 from .._base.modes import in_forward_mode, mutation_count, under_transform
 from .._base.private import PRIVATE
-from .._base.solution import caution
+from .._base.solution import warn_unless_ignored
 from .._linalg.dense import eps_of, is_long_on_host, power_of_two
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.sharded import ranks_of
@@ -147,8 +147,8 @@ class BlackBox(Evaluator):
         if on_failure == "ignore" or (self.differentiable and not self._decomposes(value)):
             return value
         # Differences can stand in for the derivative in x. None can for the other inputs.
-        if not is_right_in_sources(lambda: self.call_at_zero(point.x, healthy), self.heeded):
-            caution(on_failure, _WRONG_AUTOGRAD)
+        if not is_right_in_sources(lambda: self.call_at_zero(point.x, healthy), self.active_mask):
+            warn_unless_ignored(on_failure, _WRONG_AUTOGRAD)
         return value
 
     def _decomposes(self, value: Tensor) -> bool:

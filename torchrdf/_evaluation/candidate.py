@@ -1,4 +1,4 @@
-"""What the loop in `_settle.py` asks of a problem, and what an attempt gives back."""
+"""What the loop in `_search.py` asks of a problem, and what an attempt gives back."""
 
 from __future__ import annotations
 
@@ -20,22 +20,22 @@ from .host import Row
 FLOAT64 = "float64"
 
 
-class Doubt(enum.IntEnum):
+class RetryReason(enum.IntEnum):
     """What keeps an item open, the mildest first."""
 
     NONE = 0
     # The error is small, and float64 would make it smaller.
-    DIGITS = 1
+    LOW_PRECISION = 1
     # The subspace is right, but two of its columns may be mixed.
-    BASIS = 2
+    MIXED_COLUMNS = 2
     # The residual is small, but the error may be large.
-    ERROR = 3
+    LARGE_ERROR = 3
     # The residual's norm is small, but some equation does not hold.
-    EQUATIONS = 4
+    UNMET_EQUATIONS = 4
     # The search gave up.
     STALLED = 5
     # A failure that no attempt would mend.
-    LOST = 6
+    UNRECOVERABLE = 6
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Candidate:
     field: Evaluator
     point: Point
     status: Tensor
-    doubt: Tensor
+    retry_reason: Tensor
     residual: Tensor
     steps: Tensor
     scale: Tensor
@@ -86,7 +86,7 @@ class Candidate:
         return self.field.jacobian_at_zero(self.point, scale)
 
     def is_worse_than(self, earlier: Candidate) -> Tensor:
-        return self.doubt > earlier.doubt
+        return self.retry_reason > earlier.retry_reason
 
     def except_for(self: Answer, items: Tensor, earlier: Answer) -> Answer:
         """With some `items` as they were in an `earlier` answer, which may be in float32."""
@@ -96,7 +96,7 @@ class Candidate:
             self,
             point=point,
             status=torch.where(items, earlier.status, self.status),
-            doubt=torch.where(items, earlier.doubt, self.doubt),
+            retry_reason=torch.where(items, earlier.retry_reason, self.retry_reason),
             residual=self.field.residual(point),
         )
 
@@ -107,7 +107,7 @@ Answer = TypeVar("Answer", bound=Candidate)
 class Problem(Protocol[Answer]):
     """Immutable. An attempt is any value that its `plan` gives and its `run` takes."""
 
-    def plan(self, doubts: Collection[Doubt], tried: Sequence[Any]) -> Any:
+    def plan(self, retry_reasons: Collection[RetryReason], tried: Sequence[Any]) -> Any:
         """The next attempt, `FLOAT64`, or None. Pure."""
 
     def run(self, attempt: Any, best: Answer | None) -> Answer | Declined:

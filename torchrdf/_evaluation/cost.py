@@ -13,12 +13,12 @@ from torch import Tensor
 from .._base.convert import is_complex
 from .._base.interception import Promoting
 from .._base.modes import (
+    detached,
     in_forward_mode,
     is_tracked,
     mutation_count,
-    plain,
+    no_autograd,
     under_transform,
-    untracked,
 )
 from .._base.private import PRIVATE
 from .._base.switches import compiling_off
@@ -168,7 +168,7 @@ class Cost(BlackBox):
     def without_autograd(self, point: Point, scale: Tensor) -> tuple[Product, Product]:
         # The size of x says nothing of the cost's features if the data are not centred.
         stretch, error = Differences(self, point).steadiest()
-        worst = float((error * self.heeded).nan_to_num(0.0).max())
+        worst = float((error * self.active_mask).nan_to_num(0.0).max())
         if worst > self.most_error:
             refuse = refusal("finite differences of its gradient do not settle")
             return refuse, refuse
@@ -186,7 +186,7 @@ class Cost(BlackBox):
                 "cost has an operation with no double backward, so its minimum has a derivative "
                 "only by backward() or torch.autograd.grad."
             )
-        with untracked():
+        with no_autograd():
             step = Differences(self, point, self.stretch).step
         mixed = MixedDerivative(
             partial(self._masked_costs, point.space, healthy), point.space, step
@@ -221,7 +221,7 @@ def with_gradient(costs: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor,
                 raise
     if torch.is_inference_mode_enabled() and not under_transform():
         # Within that mode, torch 2.6 would return zeros.
-        with untracked():
+        with no_autograd():
             return with_gradient(costs, x.clone())
     gradient, values = torch.func.grad(lambda x: ((c := costs(x)).sum(), c), has_aux=True)(x)
     return values, gradient
@@ -234,7 +234,7 @@ def _by_autograd(costs: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, 
         point = x.view_as(x) if tracked and x.requires_grad else x.detach().requires_grad_()
         values = costs(point)
         if not values.requires_grad:
-            if bool(plain(values).isfinite().all()):
+            if bool(detached(values).isfinite().all()):
                 raise ValueError("cost does not depend on x through torch, so it has no gradient.")
             return values, torch.full_like(x, torch.nan)
         total = values.sum() if values.ndim else values

@@ -133,7 +133,7 @@ class Evaluator(abc.ABC):
     # The least relative residual that the products of `jacobian_at_zero` allow.
     least_rtol = 0.0
     # The items whose derivatives must be right.
-    heeded: Tensor | bool = True
+    active_mask: Tensor | bool = True
 
     def __init__(self, extent: Tensor | float = 0.0) -> None:
         self.work = Work()
@@ -184,8 +184,8 @@ class Evaluator(abc.ABC):
     def take(self, preconditioner: Preconditioner | None) -> None:
         self.preconditioner = preconditioner
 
-    def heed(self, items: Tensor) -> None:
-        self.heeded = items
+    def set_active_mask(self, items: Tensor) -> None:
+        self.active_mask = items
 
     def mended(
         self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str

@@ -22,7 +22,7 @@ from .preconditioner import Preconditioner
 _MOST_ENTRIES = 4096
 
 
-class Site:
+class Iterate:
     """The caller silences NumPy's floating-point warnings.
 
     Attributes:
@@ -59,13 +59,13 @@ class Site:
             preconditioner.step(space, space.project(self.vector(row)), self.field.unit)
         )
 
-    def after(self, row: Rows) -> tuple[Site, Rows]:
+    def after(self, row: Rows) -> tuple[Iterate, Rows]:
         """The site that a step leads to, and the tangent part of that step."""
         tangent = self.space.project(self.vector(row))
         # With no cost to look at, a geodesic would leap to where the field fades with the metric.
         step = self.space.bent(tangent) if isinstance(self.field, Cost) else tangent
         trial = self.field.ray(self.point, step)(1.0)
-        return Site(self.field, trial, self.host), self.row(tangent)
+        return Iterate(self.field, trial, self.host), self.row(tangent)
 
     def difference(self, row: Rows, step: Tensor) -> Rows:
         """The gradient's slope along a unit row, by a step too short to need a retraction."""
@@ -73,14 +73,14 @@ class Site:
         change = self.field.evaluate(self.space.at(x)).value - self.point.value
         return self.row(self.space.project(change.div_(step)))
 
-    def where(self, mask: Tensor, other: Site) -> Site:
-        return Site(self.field, self.point.where(mask, other.point), self.host)
+    def where(self, mask: Tensor, other: Iterate) -> Iterate:
+        return Iterate(self.field, self.point.where(mask, other.point), self.host)
 
     def _flat(self, vector: Tensor) -> Rows:
         return self.host.rows(vector.reshape(self.host.count, 1, -1))
 
 
-class _ChartSite(Site):
+class _ChartIterate(Iterate):
     """Only the cost runs in torch. Its `Space` and `Point` are made if they are asked for."""
 
     field: Cost
@@ -114,7 +114,7 @@ class _ChartSite(Site):
     def raised(self, row: Rows) -> Rows:
         return row
 
-    def after(self, row: Rows) -> tuple[Site, Rows]:
+    def after(self, row: Rows) -> tuple[Iterate, Rows]:
         step = self.chart.project(row.reshape(self.chart.x.shape))
         return self._moved(self.chart.after, step), step.reshape(1, -1)
 
@@ -124,7 +124,7 @@ class _ChartSite(Site):
         change = (moved.gradient - self.gradient).reshape(chart.x.shape)
         return chart.project(change).reshape(1, -1) / length
 
-    def _moved(self, move: Callable[[Rows], Chart], step: Rows) -> _ChartSite:
+    def _moved(self, move: Callable[[Rows], Chart], step: Rows) -> _ChartIterate:
         """Where a step is not valid, x stays."""
         try:
             chart = move(step)
@@ -132,13 +132,13 @@ class _ChartSite(Site):
             chart = self.chart
         if not (math.isfinite(np.vdot(chart.x, chart.x)) or np.isfinite(chart.x).all()):
             chart = self.chart
-        return _ChartSite(self.field, self.host, self.like, chart, self.unit, None)
+        return _ChartIterate(self.field, self.host, self.like, chart, self.unit, None)
 
 
-def quickest_site(field: Evaluator, point: Point) -> Site:
+def quickest_iterate(field: Evaluator, point: Point) -> Iterate:
     """In NumPy for one small cost on the CPU, where torch's overhead would outweigh the cost."""
     space = point.space
     is_small = space.x.is_cpu and space.x.numel() == space.size <= _MOST_ENTRIES
     if not (is_small and isinstance(field, Cost) and (chart := chart_of(space))):
-        return Site(field, point, Host.of(space))
-    return _ChartSite(field, OnArrays(space), space, chart, float(field.unit), point)
+        return Iterate(field, point, Host.of(space))
+    return _ChartIterate(field, OnArrays(space), space, chart, float(field.unit), point)

@@ -72,11 +72,11 @@ class Differences:
         while not bool(found.all()):
             stretch = torch.where(stretch > 1 / _STRIDE, 1.0, stretch)
             near = self.slope_and_bend(axis, stretch)[0]
-            settled = ~(stretch < 1)
-            if not bool(settled.all()):
+            converged = ~(stretch < 1)
+            if not bool(converged.all()):
                 error = space.safe_norm(self.slope_and_bend(axis, 3 * stretch)[0] - near)
-                settled |= error < eps_of(axis) ** 0.5 * space.safe_norm(near)
-            slope, found = torch.where(found, slope, near), found | settled
+                converged |= error < eps_of(axis) ** 0.5 * space.safe_norm(near)
+            slope, found = torch.where(found, slope, near), found | converged
             stretch = stretch * _STRIDE
         return slope
 
@@ -86,7 +86,7 @@ class Differences:
         near, far = (self.slope_and_bend(v, stretch)[0] for stretch in (1.0, 3.0))
         size = self.space.safe_norm(near).maximum(1e-3 * scale)
         unsteady = self.space.safe_norm(far - near) > 0.1 * size
-        return not bool((unsteady & self.evaluator.heeded).any())
+        return not bool((unsteady & self.evaluator.active_mask).any())
 
     def steadiest(self) -> tuple[Tensor, Tensor]:
         """The share of the step whose slope a shorter one confirms best, and its relative error."""
@@ -184,12 +184,12 @@ class Comparison:
         if self.is_refused:
             return space.scalar(True, torch.bool)
         suspect = ~(error <= eps_of(error) ** 0.4 * torch.maximum(self.slope, scale))
-        suspect &= space.is_finite(self.graph.value) & self.graph.evaluator.heeded
+        suspect &= space.is_finite(self.graph.value) & self.graph.evaluator.active_mask
         if bool(suspect.any()):
             # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
-            doubt = space.safe_norm(differences.slope_and_bend(self.v, 3.0)[0] - self.image)
-            suspect &= ~(error <= 10 * doubt + self.bend * differences.step)
-            suspect &= ~(doubt > 0.1 * self.slope)
+            uncertainty = space.safe_norm(differences.slope_and_bend(self.v, 3.0)[0] - self.image)
+            suspect &= ~(error <= 10 * uncertainty + self.bend * differences.step)
+            suspect &= ~(uncertainty > 0.1 * self.slope)
         return suspect
 
     def clears_autograd(self, scale: Tensor) -> bool:
@@ -223,7 +223,7 @@ def agrees_entrywise(graph: Graph, differences: Differences) -> bool:
             return False
         allowed = allowed.maximum(eps_of(v) ** 0.4 * space.mixed(near) + 10 * (far - near).abs())
     wrong = (space.total(~(error <= allowed)) > 0) & space.is_finite(graph.value)
-    return not bool((wrong & graph.evaluator.heeded).any())
+    return not bool((wrong & graph.evaluator.active_mask).any())
 
 
 def _agrees_along_axes(graph: Graph, differences: Differences) -> Tensor:
@@ -264,7 +264,7 @@ def is_transpose(apply: Product, graph: Graph, scale: Tensor, digits: float) -> 
     error_size = (space.inner(u, image) - space.inner(graph.adjoint(u), v)).abs()
     wrong = error_size > eps_of(v) ** digits * torch.maximum(space.safe_norm(image), scale) * 10
     wrong |= ~space.is_finite(image) & space.is_finite(graph.value)
-    return not bool((wrong & graph.evaluator.heeded).any())
+    return not bool((wrong & graph.evaluator.active_mask).any())
 
 
 def lazy_apply(graph: Graph, differences: Differences, scale: Tensor) -> Product:

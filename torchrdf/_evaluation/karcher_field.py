@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modes import plain
+from .._base.modes import detached
 from .._linalg.dense import Factor, eps_of, identity_like, sym
 from .._linalg.linear_map import LinearMap
 from .._linalg.logarithms import Logarithms
@@ -55,8 +55,8 @@ class SPDKarcher(Evaluator):
     def compute(self, x: Tensor) -> Tensor:
         space = self._space(x)
         white = space.whiten(self.points)
-        if self._last is None or not torch.equal(self._last[0], plain(x)):
-            self._last = plain(x), Spectrum.of(white, torch.log)
+        if self._last is None or not torch.equal(self._last[0], detached(x)):
+            self._last = detached(x), Spectrum.of(white, torch.log)
         mean_log = (self.weights * matrix_function(white, self._last[1])).sum(-3, keepdim=True)
         return -space.color(mean_log)[..., 0, :, :].to(x.dtype)
 
@@ -92,7 +92,9 @@ class SPDKarcher(Evaluator):
 
     def _logarithms(self, point: Point) -> Logarithms:
         values, stacked = point.carry
-        return Logarithms(values, stacked.unflatten(-2, values.shape[-2:]).mT, plain(self.weights))
+        return Logarithms(
+            values, stacked.unflatten(-2, values.shape[-2:]).mT, detached(self.weights)
+        )
 
     def jacobian(self, point: Point, scale: Tensor) -> LinearMap:
         # A Newton step loses nothing by a Hessian with seven digits.

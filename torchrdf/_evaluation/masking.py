@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from .._base.interception import with_tensors, writes_in_place
-from .._base.modes import plain
+from .._base.modes import detached
 
 
 def without_failed_items(
@@ -42,7 +42,7 @@ class _Borrowing(TorchFunctionMode):
         for change in (lambda t: self.borrowed(t) if self._is_spoilt(t) else t, self.borrowed):
             args, kwargs = with_tensors(change, given)
             again = func(*args, **kwargs)
-            before, after = (self._rows(plain(t))[self.healthy] for t in (first, again))
+            before, after = (self._rows(detached(t))[self.healthy] for t in (first, again))
             if not self._is_spoilt(again) and torch.allclose(before, after, 0, 0, equal_nan=True):
                 return again
         return first
@@ -51,12 +51,12 @@ class _Borrowing(TorchFunctionMode):
         if not self._has_items(tensor):
             return tensor
         rows = self._rows(tensor)
-        return rows.where(self.healthy[:, None], plain(rows)[self.donor]).reshape(tensor.shape)
+        return rows.where(self.healthy[:, None], detached(rows)[self.donor]).reshape(tensor.shape)
 
     def _is_spoilt(self, value: Any) -> bool:
         if not self._has_items(value):
             return False
-        return not bool(self._rows(plain(value))[~self.healthy].isfinite().all())
+        return not bool(self._rows(detached(value))[~self.healthy].isfinite().all())
 
     def _has_items(self, value: Any) -> bool:
         if not (isinstance(value, Tensor) and value.is_floating_point()):

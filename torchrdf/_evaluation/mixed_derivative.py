@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._base.modes import full_precision, plain
+from .._base.modes import detached, full_precision
 from .._linalg.dense import divide, eps_of
 from ..manifolds._space import Space
 from .sources import partial_gradients, sources_of
@@ -58,7 +58,7 @@ class MixedDerivative:
         point = self.space.x.detach().requires_grad_()
         self._costs = self.costs(point)
         (gradient,) = torch.autograd.grad(self._costs.sum(), point)
-        self._costs = plain(self._costs)
+        self._costs = detached(self._costs)
         result: Tensor = _ByDifferences.apply(self, gradient, x, *self.sources)
         return result
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._base import validation
-from .._base.modes import untracked
+from .._base.modes import no_autograd
 from .._linalg.definite import Mass, SingularMass, is_semidefinite
 from .._linalg.dense import (
     column_dot,
@@ -83,7 +83,7 @@ class PencilEvaluator(SubspaceEvaluator):
 
     def __init__(self, operators: Sequence[Operator], sign: float) -> None:
         super().__init__(operators, sign)
-        with untracked():
+        with no_autograd():
             self.mass = Mass(operators[1])
             if sign > 0 and not bool(self.mass.definite.all()):
                 self.mass = SingularMass(operators[1], Mass(operators[0]))
@@ -93,7 +93,7 @@ class PencilEvaluator(SubspaceEvaluator):
         if not isinstance(self.mass, SingularMass):
             validation.refuse(~self.mass.definite, _NOT_DEFINITE, _ONLY_LOWEST)
             return
-        with untracked():
+        with no_autograd():
             validation.refuse(~is_semidefinite(self.operators[1]), _NOT_DEFINITE, _INDEFINITE)
         validation.refuse(~self.mass.stiffness.definite, f"{_NOT_DEFINITE}, and nor is A", _SHIFT)
 

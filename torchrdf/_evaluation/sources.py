@@ -94,14 +94,14 @@ def is_right_in_sources(call: Callable[[], Tensor], among: Tensor | bool) -> boo
     with torch.no_grad():
         step = max(map(eps_of, (value, *sources))) ** (1 / 3)
         slope, other = (((moved(h) - moved(-h)) / (2 * h) * among) for h in (step, 3 * step))
-        slope, doubt = (t.nan_to_num(0.0, 0.0, 0.0) for t in (slope, other - slope))
+        slope, uncertainty = (t.nan_to_num(0.0, 0.0, 0.0) for t in (slope, other - slope))
         size, misses = slope.norm(), []
         for seed in range(len(sources), len(sources) + _TESTS):
             test = divide(slope, size) + among * _like(slope, seed) / slope.numel() ** 0.5
             gradients = partial_gradients(value, sources, test)
             claimed = sum((g.conj() * moves[id(t)]).real.sum() for g, t in zip(gradients, sources))
             misses.append((claimed - (test * slope).sum()).abs())
-        return bool(torch.stack(misses).max() <= 1e-3 * size + 10 * doubt.norm())
+        return bool(torch.stack(misses).max() <= 1e-3 * size + 10 * uncertainty.norm())
 
 
 def _like(tensor: Tensor, seed: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.agreement import agreeing
-from .._base.modes import untracked
+from .._base.modes import no_autograd
 from .._linalg.dense import eps_of, power_of_two
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import least_squares
@@ -25,7 +25,7 @@ class Inverse(Operator):
         self.dtype, self.device, self.ranks = matrix.dtype, matrix.device, matrix.ranks
         self._dense = self._sparse = None
         problem, advice = f"{name} is singular", "Add a multiple of the identity."
-        with untracked():
+        with no_autograd():
             if (stored := matrix.stored()) is not None:
                 self._dense = torch.linalg.lu_factor_ex(stored)[:2]
                 pivots = self._dense[0].diagonal(dim1=-2, dim2=-1).abs()

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.convert import is_array, to_any_tensor, working_dtype
-from .._base.modes import may_track, plain, under_transform, untracked
+from .._base.modes import detached, may_track, no_autograd, under_transform
 from .dense import blank, power_of_two, sums_by
 from .matrices import is_noise
 from .matrix_free import MatrixFreeOperator
@@ -123,11 +123,11 @@ class SparseAugmented(_Stored):
     """A batch is one block-diagonal matrix. It is held in bands of rows, each also transposed."""
 
     chunk_entries = 2**22
-    is_dear, cheap_columns = True, 4
+    is_expensive, cheap_columns = True, 4
 
     def __init__(self, pattern: Pattern, values: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__(values, self._take_shape(shape))
-        with untracked():
+        with no_autograd():
             self.pattern, self.bands = pattern, Band.all_of(pattern, self.values)
 
     @classmethod
@@ -200,12 +200,12 @@ def _add_product(total: Tensor, matrix: Tensor, x: Tensor) -> Tensor:
 
 
 class MatrixFreeAugmented(Augmented):
-    is_dear = True
+    is_expensive = True
 
     def __init__(self, sides: list[MatrixFreeOperator]) -> None:
         self.sides, self.shape = sides, self._take_shape(sides[0].shape)
         self.dtype, self.device = sides[0].dtype, sides[0].device
-        with untracked():
+        with no_autograd():
             validation.require_finite(self.probe, "A", 2)
             if not self.is_symmetric_to_rounding():
                 self.inaccuracy = float(self.asymmetry.max())
@@ -283,7 +283,7 @@ def augmented(matrix: Any, name: str, like: tuple[torch.dtype, torch.device] | N
 
 
 def _checked(operator: Augmented, name: str) -> Augmented:
-    with untracked():
+    with no_autograd():
         validation.require_finite(operator.probe, name, 2)
     return operator
 
@@ -305,7 +305,7 @@ class Squared(Operator):
         self.whole, self.unit, self.is_wide = whole, unit, whole.rows < whole.columns
         self.shape = (*whole.batch, *[min(whole.rows, whole.columns)] * 2)
         self.dtype, self.device, self.inaccuracy = whole.dtype, whole.device, whole.inaccuracy
-        self.is_dear, self.cheap_columns = whole.is_dear, whole.cheap_columns
+        self.is_expensive, self.cheap_columns = whole.is_expensive, whole.cheap_columns
 
     @classmethod
     def of(cls, whole: Augmented) -> Squared:
@@ -317,7 +317,7 @@ class Squared(Operator):
     @cached_property
     def probe(self) -> Tensor:
         """That of the whole has made the first of its two products."""
-        with untracked():
+        with no_autograd():
             long = self.whole.split(self.whole.probe)[self.is_wide]
             return self.inward(long / (ROOT_2 * self.unit))
 
@@ -355,4 +355,4 @@ class Squared(Operator):
             last = first + self.panel
             part = rows[..., first:last, :] @ rows[..., :last, :].mT
             gram[..., :last, first:last], gram[..., first:last, :last] = part.mT, part
-        return DenseOperator(plain(gram))
+        return DenseOperator(detached(gram))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._base.modes import full_precision, in_forward_mode, plain, under_transform, untracked
+from .._base.modes import detached, full_precision, in_forward_mode, no_autograd, under_transform
 
 _RIDGE_GROWTH = 16
 _PADDING = 8
@@ -22,12 +22,12 @@ def factor_with_ridge(correlations: Tensor, ridge: Tensor) -> tuple[Tensor, Tens
     while True:
         matrix = correlations.clone()
         matrix.diagonal().add_(ridge)
-        with untracked():
-            root, info = torch.linalg.cholesky_ex(plain(matrix))
+        with no_autograd():
+            root, info = torch.linalg.cholesky_ex(detached(matrix))
             # On CUDA, NaN may pass with no sign but the factor's last entry.
             if not info + root[-1, -1].isnan():
                 return matrix, root
-            if not plain(matrix).isfinite().all():
+            if not detached(matrix).isfinite().all():
                 raise ValueError(f"The statistics of features are not finite in {matrix.dtype}.")
         ridge = ridge.maximum(_RIDGE_GROWTH * ridge.min())
 

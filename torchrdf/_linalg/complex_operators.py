@@ -16,7 +16,7 @@ from .._base.convert import (
     is_complex,
     to_number_tensor,
 )
-from .._base.modes import is_tracked, plain, untracked
+from .._base.modes import detached, is_tracked, no_autograd
 from .matrix_free import held_tensor, takes_blocks
 from .real_form import complex_columns, real_columns, real_form
 from .sparse import Pattern, SparseEntries
@@ -51,17 +51,17 @@ def real_form_of(matrix: Any, name: str) -> Any:
 
 def _sparse(pattern: Pattern, values: Tensor, shape: tuple[int, ...]) -> SparseEntries:
     blocks = real_form(values.to(complex_dtype(values.dtype))[:, None, None]).flatten()
-    with untracked():
+    with no_autograd():
         pair, rows = torch.arange(2, device=values.device), pattern.rows.long()[:, None, None]
         rows, columns = torch.broadcast_tensors(
             2 * rows + pair[:, None], 2 * pattern.columns.long()[:, None, None] + pair
         )
         rows, order = rows.flatten().sort(stable=True)
-        stored = plain(blocks)[order] != 0
+        stored = detached(blocks)[order] != 0
     if not is_tracked(blocks):
         # Many entries are real. A zero is needed only for its gradient.
         rows, order = rows[stored], order[stored]
-    with untracked():
+    with no_autograd():
         size = 2 * pattern.order, 2 * pattern.width
         doubled = Pattern.of_entries(rows, columns.flatten()[order], *size)
     return SparseEntries(doubled, blocks[order], (*shape[:-2], 2 * shape[-2], 2 * shape[-1]))

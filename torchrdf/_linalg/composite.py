@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._base.modes import is_tracked, may_track, plain
+from .._base.modes import detached, is_tracked, may_track
 from .dense import weighted_sum
 from .operators import DenseOperator, Operator, tracked_product
 from .sparse import SparseOperator
@@ -21,7 +21,7 @@ class Combination(Operator):
         self.dtype, self.device = terms[0].dtype, terms[0].device
         shapes = [term.shape for term in terms] + [getattr(w, "shape", ()) for w in weights]
         self.shape = tuple(torch.broadcast_shapes(*shapes))
-        self.is_dear = any(term.is_dear for term in terms)
+        self.is_expensive = any(term.is_expensive for term in terms)
         self.inaccuracy = max(term.inaccuracy for term in terms)
 
     def multiply(self, x: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Gram(Operator):
     """`DᵀD` for `rows` D of shape `(..., n, m)`, without forming it."""
 
     def __init__(self, rows: Tensor) -> None:
-        self.rows, self.values = rows, plain(rows)
+        self.rows, self.values = rows, detached(rows)
         self.dtype, self.device = rows.dtype, rows.device
         self.shape = (*rows.shape[:-2], rows.shape[-1], rows.shape[-1])
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base.modes import is_tracked, plain
+from .._base.modes import detached, is_tracked
 
 _HUGE = 2**20
 
@@ -187,7 +187,7 @@ def orthonormalize(y: Tensor) -> Tensor:
     inverse, factored = inverse_cholesky_factor(y)
     q = y @ inverse
     error = (gram(q, q) - identity_like(q)).abs()
-    if bool(plain(factored).all() & (plain(error) <= 32 * eps_of(y)).all()):
+    if bool(detached(factored).all() & (detached(error) <= 32 * eps_of(y)).all()):
         return q
     q, r = torch.linalg.qr(y)
     return torch.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -q, q)

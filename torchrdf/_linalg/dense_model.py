@@ -27,9 +27,9 @@ class DenseOrder(enum.IntEnum):
     # At each step of a search.
     SEARCH = 128
     # At a few steps after it.
-    POLISH = 256
+    REFINE = 256
     # Once, where there is reason to doubt.
-    DOUBT = 512
+    RETRY = 512
 
 
 def fits_dense(space: Metric, max_order: int) -> bool:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .dense import divide, eps_of, select
-from .linear_map import Basis, Goal, Headway, LinearMap
+from .linear_map import Basis, Goal, LinearMap, StallTest
 
 
 class Conjugate(NamedTuple):
@@ -95,7 +95,7 @@ def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
     v_old = w = w_old = x
     beta = sine = sine_old = torch.zeros_like(remainder)
     cosine = cosine_old = torch.ones_like(remainder)
-    running, headway = remainder > goal.tolerance, Headway(goal, remainder)
+    running, stall_test = remainder > goal.tolerance, StallTest(goal, remainder)
     for _ in range(goal.max_steps):
         if not bool(running.any()):
             break
@@ -114,7 +114,7 @@ def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
         x = torch.addcmul(x, cosine * remainder, w)
         remainder = -sine * remainder
         v, v_old, beta = divide(u, beta_next) * running, v, beta_next
-        running &= (remainder.abs() > goal.allows(norm(x))) & headway.of(remainder.abs())
+        running &= (remainder.abs() > goal.allows(norm(x))) & stall_test.of(remainder.abs())
     return x
 
 
@@ -148,7 +148,7 @@ def _gmres_cycle(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, int, Ten
         return v if op.precondition is None else op.project(op.precondition(v))
 
     first, tolerance, slack = read(*torch.broadcast_tensors(size, goal.tolerance, goal.slack)).T
-    small, headway = _Hessenberg(first, basis.capacity, eps_of(b)), Headway(goal, first)
+    small, stall_test = _Hessenberg(first, basis.capacity, eps_of(b)), StallTest(goal, first)
     v, running = divide(b, size), first > tolerance
     for _ in range(basis.capacity):
         basis.append(v)
@@ -156,7 +156,7 @@ def _gmres_cycle(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, int, Ten
         below = op.metric.norm(w := op.project(w))
         with np.errstate(all="ignore"):
             running = small.append(read(column, below), running)
-            running &= (small.left > tolerance + slack * small.length) & headway.of(small.left)
+            running &= (small.left > tolerance + slack * small.length) & stall_test.of(small.left)
         if not running.any():
             break
         v = divide(w, below)
@@ -222,7 +222,7 @@ def lsqr(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
     v = w = divide(v, alpha)
     x, diagonal, largest = torch.zeros_like(b), alpha, alpha.clamp(min=1)
     basis = Basis(op.metric, b, remainder, goal.max_steps)
-    headway = Headway(goal, remainder)
+    stall_test = StallTest(goal, remainder)
     running = (remainder > goal.tolerance) & (alpha > op.uncertainty + 8 * eps_of(b))
     for _ in range(goal.max_steps):
         if not bool(running.any()):
@@ -243,5 +243,5 @@ def lsqr(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
         largest = torch.maximum(largest, pivot)
         # |diagonal| is ‖A*r‖ / ‖r‖: once it is noise, the rest of b lies in the null space.
         running &= diagonal.abs() > op.uncertainty + 8 * eps_of(b) * largest
-        running &= (remainder > goal.allows(norm(x))) & headway.of(remainder)
+        running &= (remainder > goal.allows(norm(x))) & stall_test.of(remainder)
     return x, ~running & remainder.isfinite()

@@ -109,7 +109,7 @@ class Goal:
         return torch.addcmul(self.tolerance, self.slack, size)
 
 
-class Headway:
+class StallTest:
     """Ends a Krylov method's problems that have stopped gaining, if its goal has a patience."""
 
     def __init__(self, goal: Goal, residual: Any) -> None:

@@ -18,7 +18,7 @@ from .._base.convert import (
     to_any_tensor,
     working_dtype,
 )
-from .._base.modes import plain, untracked
+from .._base.modes import detached, no_autograd
 from .dense import orthonormalize, sym
 from .matrix_free import MatrixFreeOperator
 from .operators import DenseOperator, Operator
@@ -101,7 +101,7 @@ def symmetric_operators(
             leading.shape[:-1],
         )
         if fits:
-            with untracked():
+            with no_autograd():
                 leading.probe_beside(orthonormalize(first))
     return [
         cast_to(_symmetrized(operator, name, max(rounding, rounding_of(given[name]))), dtype, name)
@@ -129,7 +129,7 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
     """Refuse NaN and asymmetry, and average away an asymmetry that is only rounding."""
     tolerance = symmetry_tolerance(operator.dtype, rounding)
     if not (isinstance(operator, DenseOperator) and operator.size <= _SMALL):
-        with untracked():
+        with no_autograd():
             validation.require_finite(operator.probe, name, 2)
         if operator.is_symmetric_to_rounding():
             return operator
@@ -142,7 +142,7 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
             excess &= ~is_noise(operator, name)
         _refuse_asymmetry(excess, operator, name)
         return operator
-    with untracked():
+    with no_autograd():
         skew = _plus_transpose(operator, operator.values, -1.0)
         excess = _largest_entries(skew) > 0.5 * tolerance * _largest_entries(operator)
     _refuse_asymmetry(excess, operator, name)
@@ -153,8 +153,8 @@ def symmetric_tensor(matrix: Tensor, name: str, tolerance: float) -> Tensor:
     """The symmetric or Hermitian part of a finite matrix that is so to within `tolerance`."""
     if matrix.numel() == 0:
         return matrix
-    with untracked():
-        values = plain(matrix)
+    with no_autograd():
+        values = detached(matrix)
         # The difference is skew, so its largest entry is also the largest in size.
         skew = values - values.mH
         skew = (skew.abs() if skew.is_complex() else skew).amax((-2, -1))
@@ -200,7 +200,7 @@ def _refuse_asymmetry(flagged: Tensor, operator: Operator, name: str) -> None:
 
 def _is_random_walk(operator: Operator) -> bool:
     """Whether all rows, or all columns, sum to 1, or to 0 as in the walk's Laplacian."""
-    with untracked():
+    with no_autograd():
         ones = torch.ones_like(operator.probe_vectors()[..., :1])
         sums = [operator.multiply(ones)]
         if isinstance(operator, SparseOperator):

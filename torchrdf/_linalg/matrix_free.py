@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import to_any_tensor, working_dtype
-from .._base.modes import is_tracked, may_track, untracked
+from .._base.modes import is_tracked, may_track, no_autograd
 from .dense import eps_of, sym
 from .operators import DenseOperator, Operator, root_mean_square, tracked_product
 
@@ -32,7 +32,7 @@ class _Call:
 class MatrixFreeOperator(Operator):
     """One that is not `symmetric` is a side of an augmented matrix, and only multiplies."""
 
-    is_dear = True
+    is_expensive = True
 
     # Up to these orders, an operator that has no float64 is copied to a matrix that has: without a
     # gradient, and with a graph for each column.
@@ -62,7 +62,7 @@ class MatrixFreeOperator(Operator):
             dtypes = [working_dtype(declared)]
         else:
             dtypes = [*([working_dtype(like[0])] if like else []), torch.float64, torch.float32]
-        self._settle_on(
+        self._choose_call(
             _Call(dtype, numpy, by_vectors, autograd)
             for by_vectors in (False, True)[not takes_blocks(source) : 1 if self.batch else 2]
             for numpy in (False, True)[in_numpy:]
@@ -70,13 +70,13 @@ class MatrixFreeOperator(Operator):
             for dtype in dict.fromkeys(dtypes)
         )
 
-    def _settle_on(self, calls: Iterable[_Call]) -> None:
+    def _choose_call(self, calls: Iterable[_Call]) -> None:
         """Take the first way of calling that works, and measure how accurate it is."""
         errors = []
         for call in calls:
             self.call, self.dtype, self.in_numpy = call, call.dtype, call.in_numpy
             try:
-                with untracked():
+                with no_autograd():
                     self.probe = self.multiply(self.probe_vectors())
             except _REFUSALS as error:
                 errors.append(error)
@@ -158,7 +158,7 @@ class _Widened(MatrixFreeOperator):
     def __init__(self, narrow: MatrixFreeOperator) -> None:
         self.source, self.name, self.shape = narrow.source, narrow.name, narrow.shape
         self.device, self.symmetric = narrow.device, narrow.symmetric
-        self._settle_on([replace(narrow.call, dtype=torch.float64, in_numpy=True)])
+        self._choose_call([replace(narrow.call, dtype=torch.float64, in_numpy=True)])
 
 
 def takes_blocks(source: Any) -> bool:

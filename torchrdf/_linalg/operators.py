@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import conv2d, pad
 
 from .._base.agreement import Ranks
-from .._base.modes import is_tracked, map_by_loop, may_track, plain, untracked
+from .._base.modes import detached, is_tracked, map_by_loop, may_track, no_autograd
 from .dense import eps_of, gram, is_huge_on_host, noise, orthonormalize, power_of_two
 
 
@@ -25,7 +25,7 @@ class Operator(abc.ABC):
     # The last fresh x and its product, which the evaluations under autograd need again.
     known: tuple[Tensor, Tensor] | None = None
     # Whether a product costs by its columns, and perhaps far more than all else that a method does.
-    is_dear = False
+    is_expensive = False
     # The columns of a dear product that together cost not much more than one.
     cheap_columns = 1
     # The relative error of a product, if that is more than the dtype explains.
@@ -109,12 +109,12 @@ class Operator(abc.ABC):
     @cached_property
     def probe(self) -> Tensor:
         """The product with `probe_vectors`, which shows size, asymmetry and NaN in one pass."""
-        with untracked():
+        with no_autograd():
             return self.multiply(self.probe_vectors())
 
     def probe_beside(self, x: Tensor) -> None:
         """Take the probe in one pass with the product with `x`, which is then `known`."""
-        with untracked():
+        with no_autograd():
             both = self.multiply(torch.cat([x, self.probe_vectors()], -1))
             self.known, self.probe = (x, both[..., : x.shape[-1]]), both[..., x.shape[-1] :].clone()
 
@@ -124,19 +124,19 @@ class Operator(abc.ABC):
     @cached_property
     def magnitude(self) -> Tensor:
         """About the root mean square of the eigenvalues, as `(*batch, 1, 1)`."""
-        with untracked():
+        with no_autograd():
             return root_mean_square(self.probe)
 
     @cached_property
     def asymmetry(self) -> Tensor:
         """About `‖A - Aᵀ‖ / ‖A‖` in the Frobenius norm, which noise in the products adds to."""
-        with untracked():
+        with no_autograd():
             pairs = gram(self.probe_vectors(), self.probe / power_of_two(self.magnitude))
             return (pairs - pairs.mT).square().mean((-2, -1)).sqrt() / math.sqrt(self.size)
 
     def nonlinearity(self) -> Tensor:
         """The relative error of products that no matrix explains, at the cost of four more."""
-        with untracked():
+        with no_autograd():
             mix = orthonormalize(noise((4, 4), self.dtype, self.device, seed=1))
             error = self.multiply(self.probe_vectors() @ mix) - self.probe @ mix
             return (root_mean_square(error) / self.magnitude).nan_to_num(0.0)[..., 0, 0]
@@ -151,7 +151,7 @@ class _Scaled(Operator):
         self.inner, self.scale = inner, scale
         self.shape = tuple(torch.broadcast_shapes(inner.shape, scale.shape))
         self.dtype, self.device = inner.dtype, inner.device
-        self.is_dear, self.inaccuracy = inner.is_dear, inner.inaccuracy
+        self.is_expensive, self.inaccuracy = inner.is_expensive, inner.inaccuracy
 
     def multiply(self, x: Tensor) -> Tensor:
         return self.scale * self.inner.multiply(self.scale * x)
@@ -176,7 +176,7 @@ class StoredOperator(Operator):
     def __init__(self, weights: Tensor, shape: tuple[int, ...]) -> None:
         self.weights, self.shape = weights, tuple(shape)
         self.dtype, self.device = weights.dtype, weights.device
-        self.values = plain(weights)
+        self.values = detached(weights)
 
     @abc.abstractmethod
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
@@ -200,7 +200,7 @@ class DenseOperator(StoredOperator):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix, matrix.shape)
         # A symmetric matrix is its own transpose, so either order in memory needs no copy.
-        with untracked():
+        with no_autograd():
             by_columns = self.values.mT.is_contiguous()
             self.values = self.values.mT if by_columns else self.values.contiguous()
 
@@ -246,7 +246,7 @@ def tracked_product(operator: Operator, weights: Tensor | None, x: Tensor) -> Te
 class _Product(torch.autograd.Function):
     @staticmethod
     def forward(operator: Operator, weights: Tensor | None, x: Tensor) -> Tensor:
-        with untracked():
+        with no_autograd():
             if operator.known is not None and torch.equal(operator.known[0], x):
                 return operator.known[1].clone()
             return operator.multiply(x.detach())

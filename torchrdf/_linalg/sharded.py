@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._base.agreement import Ranks
 from .._base.convert import to_any_tensor, working_dtype
-from .._base.modes import untracked
+from .._base.modes import no_autograd
 from .operators import Operator, StoredOperator
 
 _FIRST_ORDER_ONLY = (
@@ -128,7 +128,7 @@ class _ShardedOperator(StoredOperator):
             rows = rows.to_sparse_coo().coalesce()
             self.indices = rows.indices()
         super().__init__((rows if self.indices is None else rows.values()).to(dtype), source.shape)
-        with untracked():
+        with no_autograd():
             self.block = rows.detach().to(dtype)
 
     def multiply(self, x: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import sparse_tensor, to_any_tensor
-from .._base.modes import may_track, plain, under_transform, untracked
+from .._base.modes import detached, may_track, no_autograd, under_transform
 from .dense import sums_by
 from .operators import Operator, StoredOperator
 
@@ -40,8 +40,8 @@ class Pattern:
     def of_tensor(cls, matrix: Tensor) -> tuple[Pattern, Tensor]:
         """Also the values. A batch becomes one block-diagonal matrix."""
         entries, (*batch, height, width) = matrix.to_sparse_coo().coalesce(), matrix.shape
-        with untracked():
-            *items, rows, columns = plain(entries.indices())
+        with no_autograd():
+            *items, rows, columns = detached(entries.indices())
             for dim, item in enumerate(items):
                 offset = item * math.prod(batch[dim + 1 :])
                 rows, columns = rows + offset * height, columns + offset * width
@@ -62,7 +62,7 @@ class Pattern:
         if not rows.has_canonical_format:
             rows = rows.copy()
             rows.sum_duplicates()
-        with untracked():
+        with no_autograd():
             parts = rows.indptr, rows.indices[: rows.nnz], rows.data[: rows.nnz]
             starts, columns, values = (convert(part, name).to(device) for part in parts)
             return cls(starts, columns, rows.shape[1]), values
@@ -80,7 +80,7 @@ class Pattern:
 
     @cached_property
     def rows(self) -> Tensor:
-        with untracked():
+        with no_autograd():
             return torch.repeat_interleave(self.starts.diff(), output_size=len(self.columns))
 
     def matrix(self, values: Tensor) -> Tensor:
@@ -111,7 +111,7 @@ class SparseOperator(StoredOperator):
 
     def __init__(self, pattern: Pattern, values: Tensor, shape: tuple[int, ...]) -> None:
         super().__init__(values, shape)
-        with untracked():
+        with no_autograd():
             self.pattern, self.csr = pattern, pattern.matrix(self.values)
 
     @classmethod
@@ -130,8 +130,8 @@ class SparseOperator(StoredOperator):
         order = math.prod(like.shape[:-1])
         total = sparse_tensor(torch.stack([rows, columns]).long(), values, (order, order))
         total = total.coalesce()
-        with untracked():
-            rows, columns = plain(total.indices())
+        with no_autograd():
+            rows, columns = detached(total.indices())
             pattern = Pattern.of_entries(rows, columns, order)
         return cls(pattern, total.values(), like.shape)
 

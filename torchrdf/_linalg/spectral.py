@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._base.modes import is_tracked, may_track, plain, untracked
+from .._base.modes import detached, is_tracked, may_track, no_autograd
 from .batched_eigh import batched_eigh
 from .dense import eps_of, identity_like, sym
 
@@ -28,8 +28,8 @@ class Spectrum:
 
     @classmethod
     def of(cls, matrix: Tensor, function: Callable[[Tensor], Tensor]) -> Self:
-        with untracked():
-            matrix = sym(plain(matrix))
+        with no_autograd():
+            matrix = sym(detached(matrix))
             # LAPACK raises for the whole batch if one item is not finite.
             poison = (matrix * 0).sum((-2, -1), keepdim=True)
             safe = torch.where(poison.isnan(), identity_like(matrix), matrix)
@@ -38,24 +38,24 @@ class Spectrum:
 
     @cached_property
     def levels(self) -> Tensor:
-        with untracked():
-            return plain(self.function(self.values.clone()))
+        with no_autograd():
+            return detached(self.function(self.values.clone()))
 
     @cached_property
     def image(self) -> Tensor:
-        with untracked():
+        with no_autograd():
             return (self.vectors * self.levels[..., None, :]) @ self.vectors.mH
 
     @cached_property
     def slopes(self) -> Tensor:
         """First divided differences, `(..., m, m)`."""
-        with untracked():
+        with no_autograd():
             first, second = map(self.derivative, (1, 2))
             return divided_differences(self.values, self.levels, first, second, self.rounding)
 
     def curvatures(self, k: int) -> Tensor:
         """Second divided differences of each pair of eigenvalues with the k-th."""
-        with untracked():
+        with no_autograd():
             index = torch.arange(self.values.shape[-1], device=self.values.device)
             # The eigenvalues are in order.
             triples = torch.broadcast_tensors(index[:, None], index, index[k])
@@ -91,8 +91,8 @@ class Spectrum:
 
     @cached_property
     def _derivatives(self) -> list[Tensor]:
-        with untracked(), torch.enable_grad():
-            return list(map(plain, two_derivatives(self.function, self.values)))
+        with no_autograd(), torch.enable_grad():
+            return list(map(detached, two_derivatives(self.function, self.values)))
 
 
 def two_derivatives(function: Callable[[Tensor], Tensor], values: Tensor) -> list[Tensor]:
@@ -117,10 +117,10 @@ def divided_differences(
     bends = twelfth[..., :, None] - twelfth[..., None, :]
     rule = torch.addcmul(half[..., :, None] + half[..., None, :], bends, gaps, value=-1)
     rises = levels[..., :, None] - levels[..., None, :]
-    with untracked():
-        quotient = plain(rises) / gaps
+    with no_autograd():
+        quotient = detached(rises) / gaps
         # At a tie this is NaN, and so no larger than the rounding.
-        error = (quotient - plain(rule)).mul_(gaps).abs_().sub_(rounding[..., None])
+        error = (quotient - detached(rule)).mul_(gaps).abs_().sub_(rounding[..., None])
         apart = error > rounding[..., None, :]
     return torch.where(
         apart, rises / gaps.where(apart, 1.0) if is_tracked(rises) else quotient, rule

@@ -14,13 +14,13 @@ from torch import Tensor
 from .._base import validation
 from .._base.convert import is_complex, rounding_of, to_complex_tensor, to_tensor, working_dtype
 from .._base.modes import (
+    detached,
     eager,
     full_precision,
     in_forward_mode,
     is_tracked,
-    plain,
+    no_autograd,
     under_transform,
-    untracked,
 )
 from .._base.solution import Solution, point_of
 from .._checks.tolerances import ACCURACY
@@ -35,7 +35,7 @@ from .._graph.kernel import Kernel, Named
 from .._graph.results import REPORT, blank_like, blank_report, report_of, solution_from
 from .._linalg.real_form import LENGTH, complex_form, real_form
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
-from .._retries import conclude, settle
+from .._retries import build_solution, solve_with_retries
 from .._solve import empty_solution
 from .._solvers.method import Solver
 from .._solvers.monitor import Monitor
@@ -54,7 +54,7 @@ from ..manifolds._geoopt import geoopt
 from ..manifolds._geoopt_spaces import CustomSpace
 from ..manifolds._matrix_spaces import GrassmannSpace, SPDSpace, StiefelSpace
 from ..manifolds._space import Space
-from .spd_mean import centred, lean_mean, symmetric_points
+from .spd_mean import centred, newton_mean, symmetric_points
 
 _CANDIDATE_POINTS = 8
 
@@ -175,7 +175,9 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         shape = (*validation.common_batch(**shapes), *point_shape)
         weights = weights.reshape(*weights.shape, *[1] * ndim)
         if 0 in shape:
-            empty = empty_solution(space_at(manifold, plain(points).new_zeros(shape), ndim), points)
+            empty = empty_solution(
+                space_at(manifold, detached(points).new_zeros(shape), ndim), points
+            )
             return options.presented(empty, points.dtype)
 
         def at(x: Tensor) -> Space:
@@ -184,17 +186,17 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         if on_spd:
             return _spd_mean(at, points, weights, start, options)
         field = Karcher(of_points, ndim, points, weights)
-        with untracked():
+        with no_autograd():
             black_box, first = _black_box(field), at(_best_start(field, manifold, start, shape))
             given = None if start is None else at(start)
-            best, monitor = _settle(black_box, first, given, options, points.dtype)
+            best, monitor = _search(black_box, first, given, options, points.dtype)
 
         def finish(solution: Solution) -> Solution:
             if not isinstance(first, GrassmannSpace):
                 return solution
             return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
 
-        return conclude(best, monitor, options, finish=finish)
+        return build_solution(best, monitor, options, finish=finish)
 
 
 def _complex_mean(
@@ -221,9 +223,9 @@ def _complex_mean(
 
 def _from_real_form(manifold: Any, mean: Tensor) -> Tensor:
     found = complex_form(mean)
-    with untracked():
-        error = (real_form(plain(found)) - plain(mean)).abs().amax((-2, -1))
-        is_lost = error > ACCURACY * plain(mean).abs().amax((-2, -1))
+    with no_autograd():
+        error = (real_form(detached(found)) - detached(mean)).abs().amax((-2, -1))
+        is_lost = error > ACCURACY * detached(mean).abs().amax((-2, -1))
     validation.refuse(
         is_lost, f"points are spread too widely for a mean on the {manifold.name} manifold"
     )
@@ -237,8 +239,8 @@ def _spd_mean(
     start: Tensor | None,
     options: Options,
 ) -> Solution:
-    with untracked():
-        white = centred(plain(points), plain(weights))
+    with no_autograd():
+        white = centred(detached(points), detached(weights))
     frame, dtype = white.frame, points.dtype
 
     def outward(y: Tensor) -> Tensor:
@@ -248,26 +250,30 @@ def _spd_mean(
         """The mean commutes with a congruence, so the solve runs where x is well conditioned."""
         field = SPDKarcher(frame.inward_each(points), weights)
         inner = replace(options, outward=outward)
-        with untracked():
+        with no_autograd():
             given = None if start is None else at(frame.inward(start))
-            best, monitor = _settle(field, given or at(white.midpoint()), given, inner, dtype)
+            best, monitor = _search(field, given or at(white.midpoint()), given, inner, dtype)
         tracked = is_tracked(points) or is_tracked(weights)
-        return conclude(best, monitor, inner, tracked, rounded=lambda y: frame.inward(outward(y)))
+        return build_solution(
+            best, monitor, inner, tracked, rounded=lambda y: frame.inward(outward(y))
+        )
 
     ordinary = start is None and not (under_transform() or in_forward_mode())
     again = partial(general, replace(options, present=None))
-    lean = lean_mean(points, weights, white, again) if ordinary and options.are_default else None
-    return options.presented(lean, dtype) if lean else general(options, points, weights)
+    by_newton = (
+        newton_mean(points, weights, white, again) if ordinary and options.are_default else None
+    )
+    return options.presented(by_newton, dtype) if by_newton else general(options, points, weights)
 
 
-def _settle(
+def _search(
     field: Evaluator, first: Space, given: Space | None, options: Options, dtype: torch.dtype
 ) -> tuple[Candidate, Monitor]:
     if options.tolerance is not None and options.tolerance.rtol:
         size = None if given is None else field.evaluate(given).norm
         options = options.measured_from(size, given is not None)
     with options.monitor(field, first.batch, dtype) as monitor:
-        return settle(options.zeros(field, first, monitor), monitor), monitor
+        return solve_with_retries(options.zeros(field, first, monitor), monitor), monitor
 
 
 def _for_each_curvature(manifold: Any, points: Tensor) -> Tensor:
@@ -312,19 +318,21 @@ def _aligned(manifold: Any, points: Tensor) -> tuple[Any, Any]:
 
 
 def _black_box(field: Karcher) -> BlackBox:
-    with untracked():
-        points = space_at(field.manifold, plain(field.points), field.ndim)
+    with no_autograd():
+        points = space_at(field.manifold, detached(field.points), field.ndim)
         # In flat space, the field's rounding goes by the size of the points, not of their mean.
-        extent = (plain(field.weights) * points.length).sum(-field.ndim - 1) if points.flat else 0.0
+        extent = (
+            (detached(field.weights) * points.length).sum(-field.ndim - 1) if points.flat else 0.0
+        )
     return BlackBox(field, extent=extent)
 
 
 def _nearest_basis(x: Tensor, reference: Tensor) -> Tensor:
     """A basis that depends on the input alone, so that any loss has a true gradient."""
-    with untracked():
-        values = plain(x)
-        lost = basis.misses(values, plain(reference), 1e-3)[..., None, None]
-        rotation = values.mT @ basis.align(values, torch.where(lost, values, plain(reference)))
+    with no_autograd():
+        values = detached(x)
+        lost = basis.misses(values, detached(reference), 1e-3)[..., None, None]
+        rotation = values.mT @ basis.align(values, torch.where(lost, values, detached(reference)))
     return basis.follow_reference(x @ rotation, torch.where(lost, values, reference))
 
 
@@ -340,8 +348,8 @@ def _checked_points(points: Tensor, manifold: Any, rounding: float) -> tuple[Ten
     space = space_at(manifold, points, ndim)
     if isinstance(space, SPDSpace):
         return symmetric_points(points, rounding), ndim, True
-    with untracked():
-        values = checked_space(manifold, plain(points), "points", rounding, ndim)
+    with no_autograd():
+        values = checked_space(manifold, detached(points), "points", rounding, ndim)
         _require_logarithm(values)
     return points if isinstance(space, CustomSpace) else space.snap(), ndim, False
 
@@ -392,8 +400,8 @@ def _checked_start(
     if own := curvature_shape(manifold)[:-ndim]:
         batch = validation.common_batch(x0=start.shape[:-ndim], curvature=own)
         start = start.expand(*batch, *point_shape)
-    with untracked():
-        return checked_space(manifold, plain(start), "x0", rounding_of(x0), ndim).x
+    with no_autograd():
+        return checked_space(manifold, detached(start), "x0", rounding_of(x0), ndim).x
 
 
 def _best_start(
@@ -403,10 +411,10 @@ def _best_start(
 
     On a sphere the given start could lead to a zero that is no minimum.
     """
-    points, axis = plain(field.points), -field.ndim - 1
+    points, axis = detached(field.points), -field.ndim - 1
     stride = -(-points.shape[axis] // _CANDIDATE_POINTS)
     candidates = list(points.unbind(axis)[::stride])
-    average = space_at(manifold, (plain(field.weights) * points).sum(axis), field.ndim)
+    average = space_at(manifold, (detached(field.weights) * points).sum(axis), field.ndim)
     if _holds_rotations(average):
         candidates.append(_nearest_rotation(average.x, candidates[0]))
     elif not isinstance(average, CustomSpace):

@@ -16,12 +16,12 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.modes import (
+    detached,
     full_precision,
     is_tracked,
+    no_autograd,
     own_node,
-    plain,
     require_unbatched_gradient,
-    untracked,
 )
 from .._base.solution import History, Solution
 from .._checks.tolerances import LEVELS, MARGIN
@@ -126,12 +126,12 @@ class _Mean:
     general: Callable[[Tensor, Tensor], Solution]
 
 
-def lean_mean(
+def newton_mean(
     points: Tensor, weights: Tensor, start: Centred, general: Callable[[Tensor, Tensor], Solution]
 ) -> Solution | None:
     """None if Newton's method does not converge from the start without a safeguard."""
-    with untracked():
-        found = _iterate(start, plain(weights).to(start.points.dtype), points.dtype)
+    with no_autograd():
+        found = _iterate(start, detached(weights).to(start.points.dtype), points.dtype)
         if found is None:
             return None
         logs, turn, residuals = found

@@ -11,7 +11,7 @@ from .._checks.tolerances import MARGIN
 from .._evaluation.cost import Cost
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
-from .._evaluation.iterate import Site, quickest_site
+from .._evaluation.iterate import Iterate, quickest_iterate
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap
 from .._linalg.scaling import balancing, spread
@@ -41,11 +41,11 @@ class TrustRegion(Method):
 
     def __init__(self, search: Search, point: Point, norm: Row) -> None:
         super().__init__(search, point, norm)
-        self.eps, self.host = eps_of(point.x), self.site.host
+        self.eps, self.host = eps_of(point.x), self.iterate.host
         self.is_summed = (
             isinstance(self.field, Cost) and self.field.is_summed and self.host.count > 1
         )
-        self.cost = self.host.read(self.site.cost)[0] if self.descends else 0.0
+        self.cost = self.host.read(self.iterate.cost)[0] if self.descends else 0.0
         # Where only slopes guide a problem, it must not leap over a hill.
         self.radius = self.size = search.span / (self.stride if self.is_summed else 1)
         self.least, self.unbounded = norm, np.False_
@@ -60,26 +60,26 @@ class TrustRegion(Method):
 
     @property
     def point(self) -> Point:
-        return self.site.point
+        return self.iterate.point
 
     @point.setter
     def point(self, point: Point) -> None:
-        self.site = quickest_site(self.field, point)
+        self.iterate = quickest_iterate(self.field, point)
 
     @property
     def recorded_norm(self) -> Tensor | float:
-        return self.site.norm
+        return self.iterate.norm
 
     def lowered(self, row: Rows) -> Rows:
         """That whose plain dot product with a step is the one in which the radius is measured."""
-        return self.site.lowered(row) if self.units is None else row / self.squares
+        return self.iterate.lowered(row) if self.units is None else row / self.squares
 
     def raised(self, row: Rows) -> Rows:
-        return self.site.raised(row) if self.units is None else row * self.squares
+        return self.iterate.raised(row) if self.units is None else row * self.squares
 
     def balance(self, hessian: LinearMap) -> None:
         """Measure the `units` afresh, and keep the radius in the same ratio to the size of x."""
-        space, host, gradient = self.site.space, self.host, self.point.value
+        space, host, gradient = self.iterate.space, self.host, self.point.value
         units = balancing(hessian.normalized(), self.units)
         scalars = spread(space, units), space.largest(units), space.safe_norm(space.x / units)
         ratio, largest, size, slope = host.read(*scalars, space.safe_norm(units * gradient))
@@ -87,7 +87,7 @@ class TrustRegion(Method):
             return
         # At the origin only Newton's step tells a length.
         share, size = self.radius / self.length_or_span, host.where(size > 0, size, slope)
-        self.units, self.squares, self.is_euclidean = units, self.site.row(units * units), False
+        self.units, self.squares, self.is_euclidean = units, self.iterate.row(units * units), False
         self.radius, self.span, self.largest, self.least = share * size, size, largest, slope
 
     @property
@@ -104,7 +104,7 @@ class TrustRegion(Method):
         """A step no longer than `radius`."""
 
     @abc.abstractmethod
-    def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
+    def measure(self, step: Rows, trial: Iterate) -> tuple[Rows, ...]:
         """For each problem the step's square, and its products with the gradient's change and with
         the gradient before it. Then whatever `learn` needs."""
 
@@ -117,13 +117,13 @@ class TrustRegion(Method):
         return
 
     def step(self, active: Row) -> Step:
-        host, site, search = self.host, self.site, self.search
+        host, iterate, search = self.host, self.iterate, self.search
         self.prepare()
         if not self.is_flat:
             # On a cone, a longer step can take an eigenvalue so low that the metric hides it.
             longest = host.lesser(search.longest, search.target.length)
             self.radius = host.lesser(self.radius, longest)
-        trial, step = site.after(self.propose(host.where(active, self.radius, 0.0)))
+        trial, step = iterate.after(self.propose(host.where(active, self.radius, 0.0)))
         scalars = trial.cost, trial.norm, *self.measure(step, trial)
         if not self.is_euclidean:
             pairs = (step, self.lowered(step)), (trial.gradient, self.raised(trial.gradient))
@@ -132,16 +132,16 @@ class TrustRegion(Method):
         square, slope = measures[0], norm
         if not self.is_euclidean:
             square, slope = measures[-2], measures[-1] ** 0.5
-        accepted, fell, unmoved = self._judge(active, cost, norm, square, *measures[1:3])
+        accepted, fell, unmoved = self._test_trial(active, cost, norm, square, *measures[1:3])
         misfit = self.learn(measures, accepted)
-        self.site = host.chosen(accepted, trial, site)
+        self.iterate = host.chosen(accepted, trial, iterate)
         self.norm = host.where(accepted, norm, self.norm)
         if self.is_summed and self.descends and host.any(accepted) and host.any(active > accepted):
-            self.site = Site(self.field, self.field.evaluate(self.site.space), host)
-            (self.cost,) = host.read(self.site.cost)
+            self.iterate = Iterate(self.field, self.field.evaluate(self.iterate.space), host)
+            (self.cost,) = host.read(self.iterate.cost)
         return self._outcome(accepted, fell, unmoved | misfit, slope)
 
-    def _judge(
+    def _test_trial(
         self, active: Row, cost: Row, norm: Row, square: Row, bend: Row, slope: Row
     ) -> tuple[Row, Row, Row]:
         """Where the trial is accepted, where the cost visibly fell, and where x did not move."""
@@ -187,19 +187,19 @@ class TrustRegion(Method):
         if not self.descends:
             # A step beyond the goal costs less than to check an equation that only just misses it.
             self.level = where(norm <= search.goal, self.level + 1, 0.0)
-            settled = (self.level > 1) | (MARGIN * norm <= search.goal)
-            return Step(stuck, distance, settled=settled | (search.target.limit is not None))
+            may_stop = (self.level > 1) | (MARGIN * norm <= search.goal)
+            return Step(stuck, distance, may_stop=may_stop | (search.target.limit is not None))
         self.unbounded |= (self.fallen * self.eps**2 > self.first) | (distance > self.huge)
-        settled = ~self.unbounded
+        may_stop = ~self.unbounded
         if search.target.limit is None:
             # A cost that still falls shows an error in directions that the gradient hardly feels.
             self.level = where(fell, 0.0, self.level + 1)
             if self.units is None:
-                settled &= (self.level > 1) | (norm <= search.goal * self.eps**0.25)
+                may_stop &= (self.level > 1) | (norm <= search.goal * self.eps**0.25)
             else:
                 is_small = self.least <= search.target.levels.aim * self.span
-                settled &= (self.level > 1) & (is_small | (self.idle > 2))
-        return Step(stuck | self.unbounded, distance, self.progress(fell), settled)
+                may_stop &= (self.level > 1) & (is_small | (self.idle > 2))
+        return Step(stuck | self.unbounded, distance, self.progress(fell), may_stop)
 
     def progress(self, fell: Row) -> Row:
         """The search goes on for as long as the cost falls."""

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Status
-from .._checks.backward_error import judge_zero
+from .._checks.backward_error import check_zero
 from .._checks.independence import require_independent
 from .._checks.tolerances import MARGIN
-from .._evaluation.candidate import Candidate, Doubt
+from .._evaluation.candidate import Candidate, RetryReason
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host, Row
 from ..manifolds._space import Space
@@ -90,14 +90,19 @@ class Driver:
         self.monitor.begin(first.x, began)
         steps = self.monitor.steps + 0.0 * is_finite
         if earlier is not None:
-            steps, doubt, status = host.read(earlier.steps, earlier.doubt, earlier.status)
+            steps, retry_reason, status = host.read(
+                earlier.steps, earlier.retry_reason, earlier.status
+            )
         self.search = Search(field, host, target, self.monitor, steps, self.max_steps)
         self.allowed = target.allowed(~is_finite)
         self.status = self._status(host.where(is_finite, RUNNING, Status.NON_FINITE.value))
         if earlier is not None:
             self.status = host.where(
-                (doubt == Doubt.NONE.value) | (doubt > Doubt.ERROR.value),
-                host.where(doubt == Doubt.LOST.value, status, Status.STOPPED.value),
+                (retry_reason == RetryReason.NONE.value)
+                | (retry_reason > RetryReason.LARGE_ERROR.value),
+                host.where(
+                    retry_reason == RetryReason.UNRECOVERABLE.value, status, Status.STOPPED.value
+                ),
                 self.status,
             )
         if host.any(self.status == RUNNING):
@@ -107,15 +112,19 @@ class Driver:
         # A built-in problem mostly comes with its answer, whose value then needs no copy.
         if not field.norm_is_conclusive and (tolerance is None or self.point is first):
             self.point = field.rescale(self.point, target.scale)
-        doubt = host.where(_gave_up(self.status), Doubt.STALLED.value, Doubt.LOST.value)
-        doubt = doubt * (self.status != CONVERGED)
-        status, doubt, steps = host.scalars(self.status, doubt, self.search.steps, dtype=torch.long)
+        retry_reason = host.where(
+            _gave_up(self.status), RetryReason.STALLED.value, RetryReason.UNRECOVERABLE.value
+        )
+        retry_reason = retry_reason * (self.status != CONVERGED)
+        status, retry_reason, steps = host.scalars(
+            self.status, retry_reason, self.search.steps, dtype=torch.long
+        )
         is_limited = tolerance is not None and not tolerance.floored
         return Candidate(
             field,
             self.point,
             status,
-            doubt,
+            retry_reason,
             self.norm if host.all(is_finite) else self.norm.where(began.isfinite(), began),
             steps,
             target.scale,
@@ -141,8 +150,8 @@ class Driver:
         if not self.host.any(items):
             return items
         self.point = self.field.rescale(self.point, self.target.scale)
-        verdict = judge_zero(self.field, self.point, self.host.scalar(items), stalled=True)
-        return self.host.read(verdict.holds)[0] > 0
+        check = check_zero(self.field, self.point, self.host.scalar(items), stalled=True)
+        return self.host.read(check.holds)[0] > 0
 
     def _go_to(self, point: Point) -> None:
         self.point, self.norm = point, self.field.residual(point)
@@ -209,7 +218,7 @@ class Driver:
             idle = running & (reason == RUNNING) & (restarts >= self.max_idle_restarts)
             reason, self.fading = host.where(idle, NO_ZERO_FOUND, reason), self.fading | idle
             unexplained = (reason != RUNNING) & (self.residual <= target.noisy) & ~excused
-            if host.any(unexplained & (self.residual > target.floor)):
+            if host.any(unexplained & (self.residual > target.noise_level)):
                 target.estimate_noise(point, unexplained)
             self.allowed = host.where(running, target.allowed(reason != RUNNING), self.allowed)
             excused &= self.residual > target.goal
@@ -223,7 +232,9 @@ class Driver:
         if self.host.all(met):
             return CONVERGED * 1.0 * met
         status = where(self.search.steps >= self.max_steps, Status.MAX_STEPS.value, RUNNING)
-        failure = where(self.residual <= self.target.floor, Status.PRECISION_LIMIT.value, reason)
+        failure = where(
+            self.residual <= self.target.noise_level, Status.PRECISION_LIMIT.value, reason
+        )
         status = where(stalled, failure, Status.STOPPED.value if self.monitor.stopped else status)
         return where(met, CONVERGED, status)
 

@@ -9,10 +9,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks.cancellation import Terms
+from .._checks.cancellation import EquationTerms
 from .._checks.rank import is_beyond_float32
 from .._checks.tolerances import ACCURACY, LEVELS, MARGIN
-from .._evaluation.candidate import Doubt
+from .._evaluation.candidate import RetryReason
 from .._evaluation.evaluator import Evaluator, Point
 from .._evaluation.host import Host, Row
 from .._evaluation.jacobian import for_axes
@@ -25,7 +25,7 @@ from .line_search import backtrack
 
 
 @dataclass(frozen=True)
-class Effort:
+class StepBudget:
     """What one Newton step of a check may cost.
 
     Attributes:
@@ -44,14 +44,14 @@ class Effort:
 
 
 def scaled_newton_step(
-    field: Evaluator, point: Point, allowed: Tensor, active: Tensor, effort: Effort
+    field: Evaluator, point: Point, allowed: Tensor, active: Tensor, budget: StepBudget
 ) -> tuple[Point, Tensor]:
     """One damped step on the equations that exceed `allowed`, and where one was found."""
     space = point.space
-    if fits_dense(space, DenseOrder.POLISH):
+    if fits_dense(space, DenseOrder.REFINE):
         solve, distance = _dense(field, point)
     else:
-        solve, distance = _matrix_free(_linearised(field, point)[0], effort)
+        solve, distance = _matrix_free(_linearised(field, point)[0], budget)
 
     def excess(at: Point) -> Tensor:
         # The rounding of the equations that hold must not drown those that do not.
@@ -76,13 +76,13 @@ def scaled_newton_step(
         moving > 0,
         shortest=0.0,
         shrink=0.25,
-        max_trials=effort.backtracks,
+        max_trials=budget.backtracks,
     )
     return field.evaluate(new.space) if new.age else new, host.scalar(found)
 
 
 def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | None, Tensor]:
-    """The point after its Newton correction if that is large, and the `Doubt` that is left.
+    """The point after its Newton correction if that is large, and the `RetryReason` that is left.
 
     In float32, a condition number of a thousand turns a residual that passes into a visible
     error, and one of 100,000 is beyond any correction.
@@ -101,33 +101,35 @@ def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | No
             (shares > 1) & ~resolved.kept,
         )
     )
-    doubt, (any_large, any_suspect) = (
-        Doubt.DIGITS * coarse,
+    retry_reason, (any_large, any_suspect) = (
+        RetryReason.LOW_PRECISION * coarse,
         torch.stack([large.any(), suspect.any()]).tolist(),
     )
     if any_suspect:
         suspect &= is_beyond_float32(field, point, model, partial(for_axes, field))
-        doubt = doubt.masked_fill(suspect, Doubt.ERROR)
+        retry_reason = retry_reason.masked_fill(suspect, RetryReason.LARGE_ERROR)
     if not any_large:
-        return None, doubt
-    return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), doubt
+        return None, retry_reason
+    return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), retry_reason
 
 
-def confirmed(field: Evaluator, terms: Terms, effort: Effort) -> tuple[Point, Tensor, Tensor]:
+def confirmed(
+    field: Evaluator, terms: EquationTerms, budget: StepBudget
+) -> tuple[Point, Tensor, Tensor]:
     """Newton steps on the doubtful zeros, until a correction shows that the error is small.
 
     Returns the point, where that was shown, and where float32 is too coarse for the field.
     """
-    point, open_ = terms.point, terms.doubtful
+    point, open_ = terms.point, terms.unconfirmed
     rounding, shown = terms.rounding(field), torch.zeros_like(open_)
-    for taken in range(effort.corrections):
-        correction, small = _judged_correction(field, point, open_, terms, rounding, effort)
+    for taken in range(budget.corrections):
+        correction, small = _checked_correction(field, point, open_, terms, rounding, budget)
         moved = field.evaluate(point.space.retract(-correction)[0])
         finite = moved.norm.isfinite()
         point = moved.where(open_ & finite, point)
         shown, open_ = shown | (open_ & small), open_ & ~small & finite
         if taken == 0:
-            coarse = terms.doubtful & ~small
+            coarse = terms.unconfirmed & ~small
         if not bool(open_.any()):
             break
     if point.x.dtype != torch.float32:
@@ -136,13 +138,13 @@ def confirmed(field: Evaluator, terms: Terms, effort: Effort) -> tuple[Point, Te
     return point, shown, coarse
 
 
-def _judged_correction(
+def _checked_correction(
     field: Evaluator,
     point: Point,
     among: Tensor,
-    terms: Terms,
+    terms: EquationTerms,
     rounding: Tensor,
-    effort: Effort,
+    budget: StepBudget,
 ) -> tuple[Tensor, Tensor]:
     """Newton's correction, and where it is small and accounts for the residual."""
     jacobian, product = _linearised(field, point)
@@ -150,10 +152,10 @@ def _judged_correction(
     best, least = torch.zeros_like(point.x), torch.full_like(rounding, math.inf)
     # Scaling would cost a stencil its symmetry, and with it the quickest method.
     ways = [
-        lambda b: _roughly_solved(jacobian, b, effort),
-        lambda b: _matrix_free(jacobian, effort)[0](b),
+        lambda b: _roughly_solved(jacobian, b, budget),
+        lambda b: _matrix_free(jacobian, budget)[0](b),
     ]
-    if fits_dense(point.space, DenseOrder.POLISH):
+    if fits_dense(point.space, DenseOrder.REFINE):
         ways = [_dense(field, point)[0]]
     for solve in ways:
         correction = solve(point.value * field.unit * among).nan_to_num(0.0, 0.0, 0.0)
@@ -199,16 +201,16 @@ def _dense(field: Evaluator, point: Point) -> tuple[Product, Product]:
     return partial(model.times, inverse), distance
 
 
-def _matrix_free(jacobian: LinearMap, effort: Effort) -> tuple[Product, Product]:
+def _matrix_free(jacobian: LinearMap, budget: StepBudget) -> tuple[Product, Product]:
     ways = scalings(jacobian)
-    scaled, norm = ways[effort.way % len(ways)](), jacobian.metric.safe_norm
+    scaled, norm = ways[budget.way % len(ways)](), jacobian.metric.safe_norm
     return (
-        lambda value: scaled.columns * _roughly_solved(scaled.op, scaled.rows * value, effort),
+        lambda value: scaled.columns * _roughly_solved(scaled.op, scaled.rows * value, budget),
         lambda value: norm(scaled.rows * value)[None],
     )
 
 
-def _roughly_solved(op: LinearMap, b: Tensor, effort: Effort) -> Tensor:
-    tolerance = effort.forcing * op.metric.safe_norm(b)
-    goal = Goal(tolerance, eps_of(b) * op.scale, effort.products, effort.patience)
+def _roughly_solved(op: LinearMap, b: Tensor, budget: StepBudget) -> Tensor:
+    tolerance = budget.forcing * op.metric.safe_norm(b)
+    goal = Goal(tolerance, eps_of(b) * op.scale, budget.products, budget.patience)
     return newton_direction(op, b, goal, torch.ones_like(goal.tolerance, dtype=torch.bool))

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._base.solution import Status
 from .._checks.saddle import Curvature
 from .._checks.tolerances import ACCURACY, MARGIN
-from .._evaluation.candidate import Candidate, Doubt
+from .._evaluation.candidate import Candidate, RetryReason
 from .._evaluation.evaluator import Point
 from .._linalg.dense import any_of, eps_of
 from ..manifolds._space import Space
@@ -82,7 +82,7 @@ def leave_saddles(
     return lower if bool(left.any()) else None, left
 
 
-def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
+def has_run_off(found: Candidate, is_checked: bool) -> Candidate:
     """With the status `UNBOUNDED` for the items whose cost seems to have no minimum, and a doubt
     for those so near the manifold's edge that rounding hides their error."""
     field, point, first, space = found.field, found.point, found.first, found.point.space
@@ -92,8 +92,10 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
     is_open = not (space.flat or space.bounded)
     if is_open:
         # Toward the edge of a cone or a ball, it is the rounding of x that grows.
-        far |= (_FAR * now < then) | ~(space.blur <= _FAR * first.space.blur)
-    failed = (found.doubt == Doubt.STALLED) | (found.doubt == Doubt.EQUATIONS)
+        far |= (_FAR * now < then) | ~(space.rounding_radius <= _FAR * first.space.rounding_radius)
+    failed = (found.retry_reason == RetryReason.STALLED) | (
+        found.retry_reason == RetryReason.UNMET_EQUATIONS
+    )
     # Beside so large an x, a gradient that has not fallen at all passes for rounding.
     failed |= (found.status == Status.PRECISION_LIMIT) & (_FAR * found.residual > first.norm)
     slope = (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
@@ -101,25 +103,25 @@ def has_run_off(found: Candidate, is_judged: bool) -> Candidate:
     unbounded &= is_higher(first, point)
     # A gradient that fades meets any tolerance.
     far &= (found.status == Status.CONVERGED) | ((found.status == Status.UNRESOLVED) & is_open)
-    if is_judged and point.x.dtype == torch.float64:
+    if is_checked and point.x.dtype == torch.float64:
         # The rounding of so large an x can also excuse a slope that has never flattened.
         unbounded |= far & (_FAR * found.residual > first.norm + slope) & space.flat
     nearer, stretch = point, 1.0
     while space.flat and bool(far.any()) and (stretch := _FAR * stretch) * eps_of(now) < _FAR:
         beyond = field.evaluate(space.at(torch.where(far, stretch * point.x, point.x)))
         far, nearer = far & is_higher(nearer, beyond, first), beyond
-    status, doubt = found.status, found.doubt
+    status, retry_reason = found.status, found.retry_reason
     if space.flat:
         unbounded |= far
-    elif is_open and is_judged:
+    elif is_open and is_checked:
         # There, any gradient passes for rounding.
         unbounded |= far & ~(found.residual <= ACCURACY * (first.norm + slope / _FAR))
-        blurred = (status == Status.CONVERGED) & (MARGIN**3 * space.blur > ACCURACY)
-        doubt = doubt.maximum(Doubt.DIGITS * blurred)
+        unresolved = (status == Status.CONVERGED) & (MARGIN**3 * space.rounding_radius > ACCURACY)
+        retry_reason = retry_reason.maximum(RetryReason.LOW_PRECISION * unresolved)
         if point.x.dtype == torch.float64:
-            status = status.masked_fill(blurred, Status.UNRESOLVED)
+            status = status.masked_fill(unresolved, Status.UNRESOLVED)
     return replace(
         found,
         status=status.masked_fill(unbounded, Status.UNBOUNDED),
-        doubt=doubt.masked_fill(unbounded > failed, Doubt.LOST),
+        retry_reason=retry_reason.masked_fill(unbounded > failed, RetryReason.UNRECOVERABLE),
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._checks.tolerances import ACCURACY
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
-from .._evaluation.iterate import Site
+from .._evaluation.iterate import Iterate
 from .._linalg.scaling import is_level
 from .descent import TrustRegion
 from .loop import Search
@@ -41,11 +41,11 @@ class LBFGS(TrustRegion):
         self._use(0)
         self.marked = self.fallen
 
-    def gradient(self, site: Site) -> Rows:
-        return site.gradient
+    def gradient(self, iterate: Iterate) -> Rows:
+        return iterate.gradient
 
     def propose(self, radius: Row) -> Rows:
-        host, step = self.host, self.gradient(self.site)
+        host, step = self.host, self.gradient(self.iterate)
         if self.count:
             shares = host.products(step, self.steps)
             rest = self._preconditioned(host.scaled_rest(self._scale, step, shares, self.changes))
@@ -57,14 +57,16 @@ class LBFGS(TrustRegion):
 
     def _preconditioned(self, row: Rows) -> Rows:
         own = self.search.preconditioner
-        return self.raised(row) if own is None else self.site.preconditioned(own, self.raised(row))
+        return (
+            self.raised(row) if own is None else self.iterate.preconditioned(own, self.raised(row))
+        )
 
     @property
     def _is_plain(self) -> bool:
         return self.is_euclidean and self.search.preconditioner is None
 
-    def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
-        host, gradient = self.host, self.gradient(self.site)
+    def measure(self, step: Rows, trial: Iterate) -> tuple[Rows, ...]:
+        host, gradient = self.host, self.gradient(self.iterate)
         change = self.gradient(trial) - gradient
         self.rows = host.joined((step, change, gradient, *self.earlier))
         products = host.products(self.rows, self.rows)
@@ -104,13 +106,15 @@ class LBFGS(TrustRegion):
         count = self.count
         if not self.has_units or 0 < count < self.first_look or count.bit_count() > 1:
             return
-        site, host = self.site, self.host
-        rows = self.changes if count else site.gradient
-        sizes = host.tensor((rows * rows).sum(-2)).sqrt().reshape(site.space.x.shape)
+        iterate, host = self.iterate, self.host
+        rows = self.changes if count else iterate.gradient
+        sizes = host.tensor((rows * rows).sum(-2)).sqrt().reshape(iterate.space.x.shape)
         if not bool(
-            is_level(site.space, sizes if self.units is None else sizes * self.units).all()
+            is_level(iterate.space, sizes if self.units is None else sizes * self.units).all()
         ):
-            self.balance(self.field.jacobian(self.point, site.space.scalar(1.0) * self.field.unit))
+            self.balance(
+                self.field.jacobian(self.point, iterate.space.scalar(1.0) * self.field.unit)
+            )
             if self.units is not None:
                 self.scale, self._scale = np.float64(1), -1.0
 
@@ -152,8 +156,8 @@ class WhileSymmetric(LBFGS):
         self.on_course = self.highest = norm
         self.sign = self.host.factors(search.sign)[0] if self.host.any(search.sign < 0) else None
 
-    def gradient(self, site: Site) -> Rows:
-        return site.gradient if self.sign is None else self.sign * site.gradient
+    def gradient(self, iterate: Iterate) -> Rows:
+        return iterate.gradient if self.sign is None else self.sign * iterate.gradient
 
     def learn(self, measures: Row, accepted: Row) -> Row:
         host, size, misfits = self.host, measures[0] ** 0.5, np.False_
@@ -167,7 +171,7 @@ class WhileSymmetric(LBFGS):
             self.skew = self.skew + weight * (host.lesser(1, host.greater(0, skew)) - self.skew)
             # While the residual halves in every two steps, a skew part does no harm.
             suspects = (self.skew > self.most_skew) & (self.norm > self.on_course)
-            if self.site.space.may_have_edge:
+            if self.iterate.space.may_have_edge:
                 suspects |= self.norm > self.rise * self.least
             # A rejected step has left no plane to measure in.
             suspects &= old_s[3] > 0
@@ -199,15 +203,15 @@ class WhileSymmetric(LBFGS):
 
     def _local_skew(self, square: Row, old_square: Row) -> Row:
         """In the plane of the last two steps, from probes that no nonlinearity can fool."""
-        host, site = self.host, self.site
+        host, iterate = self.host, self.iterate
         step, old = self.rows[..., :1, :], self.rows[..., 3:4, :]
         factor, old_factor = host.factors(square**-0.5, old_square**-0.5)
         # The earlier step was tangent elsewhere, and off the manifold any field may be skew.
-        old = site.row(site.space.project(site.vector(host.finite(old_factor * old))))
+        old = iterate.row(iterate.space.project(iterate.vector(host.finite(old_factor * old))))
         units = host.finite(factor * step), old
-        probe = self.eps**0.5 * self.field.probe_length(site.space)
-        rows = host.joined([*units, *(site.difference(unit, probe) for unit in units)])
-        table = host.read(host.products(rows, site.lowered(rows)))
+        probe = self.eps**0.5 * self.field.probe_length(iterate.space)
+        rows = host.joined([*units, *(iterate.difference(unit, probe) for unit in units)])
+        table = host.read(host.products(rows, iterate.lowered(rows)))
         u, v, of_u, of_v = (table[row : row + 4] for row in range(0, 16, 4))
         sizes, sine = (of_u[2] * of_v[3] * v[1]) ** 0.25, (1 - u[1] ** 2 / v[1]) ** 0.5
         return abs(u[3] - v[2]) / (sizes * sine)

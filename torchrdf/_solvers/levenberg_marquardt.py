@@ -20,7 +20,7 @@ class LevenbergMarquardt(Method):
 
     Attributes:
         balanced: whether the rows are scaled too, for another path.
-        reach: the last step, scaled to the length that the next one may have.
+        trust_radius: the last step, scaled to the length that the next one may have.
     """
 
     name = "levenberg-marquardt"
@@ -40,13 +40,13 @@ class LevenbergMarquardt(Method):
     def __init__(self, search: Search, point: Point, norm: Row, *, balanced: bool) -> None:
         super().__init__(search, point, norm)
         self.balanced, self.slow_steps, self.has_moved = balanced, 0.0, np.True_
-        self.reach: Tensor | None = None
+        self.trust_radius: Tensor | None = None
         self.column_sizes: Tensor | None = None
 
     def step(self, active: Row) -> Step:
         host, point, model = self.host, self.point, _Model(self)
-        radius, self.column_sizes = model.first_radius(self.reach), model.column_sizes
-        pending, left, distance, reach = active, 1.0, 0.0, torch.zeros_like(model.residual)
+        radius, self.column_sizes = model.first_radius(self.trust_radius), model.column_sizes
+        pending, left, distance, trust_radius = active, 1.0, 0.0, torch.zeros_like(model.residual)
         for _ in range(self.max_trials):
             scaled, predicted = model.step_within(radius)
             step, radius = scaled * model.columns.mT, self.shrink * _norm(scaled)
@@ -59,7 +59,7 @@ class LevenbergMarquardt(Method):
             gain = (1 - after * after) / (predicted * share)
             accepted = pending & (norm < np.inf) & (gain > self.enough)
             growth = host.where(gain > self.good, 3.0, host.where(gain < self.poor, 0.5, 1.0))
-            reach += step.nan_to_num(0.0, 0.0, 0.0) * host.factors(growth * accepted)[0]
+            trust_radius += step.nan_to_num(0.0, 0.0, 0.0) * host.factors(growth * accepted)[0]
             self.point = host.chosen(accepted, trial, self.point)
             self.norm = host.where(accepted, norm, self.norm)
             left = host.where(accepted, after, left)
@@ -67,7 +67,7 @@ class LevenbergMarquardt(Method):
             pending = (pending > accepted) & (predicted > eps_of(point.x) ** 0.75)
             if not host.any(pending):
                 break
-        self.reach = reach
+        self.trust_radius = trust_radius
         self.slow_steps = (self.slow_steps + 1 + 2 * (left > self.stuck)) * (left > self.slow)
         stuck = (left == 1) | (self.slow_steps >= self.max_slow_steps)
         return Step(stuck, distance)
@@ -104,9 +104,9 @@ class _Model:
         )
         self.dampings = self.values[:, :1].square() * eps_of(point.x) ** exponents
 
-    def first_radius(self, reach: Tensor | None) -> Tensor:
-        if reach is not None:
-            return _norm(reach / self.columns.mT)
+    def first_radius(self, trust_radius: Tensor | None) -> Tensor:
+        if trust_radius is not None:
+            return _norm(trust_radius / self.columns.mT)
         size = torch.zeros_like(self.size) if self.x is None else _norm(self.x / self.columns.mT)
         return 100 * torch.maximum(size, self.size)
 

@@ -47,7 +47,7 @@ class Search:
         self.sign: Row = 1 + 0 * steps
         self.preconditioner: Preconditioner | None = None
         self._moved: Row = 0.0
-        self._passengers: tuple[Tensor, ...] = ()
+        self._pending_reads: tuple[Tensor, ...] = ()
 
     def run(self, stage: Stage, point: Point, running: Row) -> tuple[Point, Row]:
         """The best point, and RUNNING or the status with which each problem was given up."""
@@ -70,7 +70,7 @@ class Search:
                 best.update(method.point, norm, running)
                 if host.any(paused := running & idle.has_passed(norm, step.progress, taken)):
                     stalled = stalled | self._at_rounding(method, paused, idle.is_due(taken))
-            met, spent = (norm <= self.goal) & step.settled, self.steps >= budget
+            met, spent = (norm <= self.goal) & step.may_stop, self.steps >= budget
             ended = running & (met | stalled | step.stuck | spent)
             running = running ^ ended
             if host.any(failed := ended & ~met):
@@ -84,14 +84,17 @@ class Search:
 
     def read(self, *scalars: Tensor, host: Host | None = None) -> list[Row]:
         """A method's read from the device, which the size of x may join."""
-        count, rows = len(self._passengers), (host or self.host).read(*self._passengers, *scalars)
+        count, rows = (
+            len(self._pending_reads),
+            (host or self.host).read(*self._pending_reads, *scalars),
+        )
         if count:
             self._aim(*rows[:count])
         return rows[count:]
 
     def table(self, *tensors: Tensor) -> np.ndarray:
         """The same, as `Host.table` gives it."""
-        count, table = len(self._passengers), self.host.table(*self._passengers, *tensors)
+        count, table = len(self._pending_reads), self.host.table(*self._pending_reads, *tensors)
         if count:
             self._aim(*map(self.host.row, table.T[:count]))
         return table[:, count:]
@@ -131,7 +134,7 @@ class Search:
         if self.host.any(stale := running & (self._moved > slack)):
             space = method.point.space
             longest = [] if space.flat else [space.scalar(1.0) * space.max_step]
-            self._passengers = self.field.length(space), *longest
+            self._pending_reads = self.field.length(space), *longest
             goal = self.target.goal_at(length + self._moved) / self.unit
             if self.target.limit is None and self.host.any(stale & (method.norm <= goal)):
                 self.read()
@@ -139,15 +142,15 @@ class Search:
     def _aim(self, length: Row, longest: Row = np.inf) -> None:
         self.target.follow(length)
         self.goal, self.longest = self.target.goal / self.unit, longest
-        self._moved, self._passengers = 0.0, ()
+        self._moved, self._pending_reads = 0.0, ()
 
     def _at_rounding(self, method: Method, paused: Row, is_first: Row) -> Row:
         """Before the residual is taken to have stopped far from rounding, that is measured."""
         target, residual = self.target, method.norm * self.unit
-        suspect = paused & is_first & (residual > target.floor) & (residual <= target.noisy)
+        suspect = paused & is_first & (residual > target.noise_level) & (residual <= target.noisy)
         if self.host.any(suspect):
             target.estimate_noise(method.point, suspect)
-        return paused & (residual <= target.floor)
+        return paused & (residual <= target.noise_level)
 
 
 class Deadline:

@@ -35,14 +35,14 @@ class Step(NamedTuple):
         stuck: where the method gives up.
         distance: about how far x has moved.
         progress: where it has gained, even if the residual has not fallen.
-        settled: where a small residual is reason to stop.
+        may_stop: where a small residual is reason to stop.
         steps: how many steps it stands for.
     """
 
     stuck: Row
     distance: Row
     progress: Row = np.False_
-    settled: Row = np.True_
+    may_stop: Row = np.True_
     steps: int = 1
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.solution import Status
 from .._checks.saddle import Curvature, weakest_curvatures
 from .._checks.tolerances import ACCURACY, LEVELS, MARGIN
-from .._evaluation.candidate import Candidate, Declined, Doubt
+from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._linalg.dense import eps_of
 from ..manifolds._space import Space
 from .attempts import Attempt, next_descent
@@ -20,7 +20,7 @@ from .defaults import Descent
 from .driver import Driver, Tolerance
 from .escape import has_run_off, is_higher, leave_saddles
 from .method import Strategy
-from .refinement import Polish
+from .refinement import Refinement
 from .zero_problem import ZeroProblem
 
 
@@ -41,29 +41,37 @@ class Minimum(Candidate):
 class MinimumProblem(ZeroProblem):
     """A zero of the gradient stands if it is no higher than what led to it, and no saddle."""
 
-    def plan(self, doubts: Collection[Doubt], tried: Sequence[object]) -> Attempt | str | None:
-        return next_descent(doubts if self.is_judged else (), tried)
+    def plan(
+        self, retry_reasons: Collection[RetryReason], tried: Sequence[object]
+    ) -> Attempt | str | None:
+        return next_descent(retry_reasons if self.is_checked else (), tried)
 
     def run(self, attempt: Attempt, best: Candidate | None) -> Candidate:
         if best is not None:
-            rescued = self._rescued(best)
+            refined = self._refined(best)
             # Beside a saddle, the cost's rounding can hide every step of a descent.
-            stalled = (rescued.status == Status.NO_ZERO_FOUND) & (best.doubt != 0)
-            solved = (best.doubt > rescued.doubt) & (rescued.status == Status.CONVERGED)
-            return self._without_saddles(rescued, solved | stalled)
+            stalled = (refined.status == Status.NO_ZERO_FOUND) & (best.retry_reason != 0)
+            solved = (best.retry_reason > refined.retry_reason) & (
+                refined.status == Status.CONVERGED
+            )
+            return self._without_saddles(refined, solved | stalled)
         found = self._search(self.solver, self.start, self.tolerance, self.earlier)
         assert found.first is not None
         if not isinstance(self.solver, Descent):
             higher = is_higher(found.point, found.first)
             start = found.first.space.where(higher, found.point.space)
-            found = self._go_on(found, start, higher | (found.doubt == Doubt.STALLED))
+            found = self._go_on(found, start, higher | (found.retry_reason == RetryReason.STALLED))
         return self._without_saddles(self._verified(found), found.status == Status.CONVERGED)
 
     def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
         if best is not None:
             # Where float32 cannot resolve the Hessian, a descent stalls far from the minimum.
-            stalled = (best.doubt == Doubt.EQUATIONS) | (best.doubt == Doubt.STALLED)
-            best = replace(best, doubt=best.doubt.masked_fill(stalled, Doubt.ERROR))
+            stalled = (best.retry_reason == RetryReason.UNMET_EQUATIONS) | (
+                best.retry_reason == RetryReason.STALLED
+            )
+            best = replace(
+                best, retry_reason=best.retry_reason.masked_fill(stalled, RetryReason.LARGE_ERROR)
+            )
         return ZeroProblem.in_float64(replace(self, solver=Descent()), best)
 
     def _search(
@@ -82,24 +90,32 @@ class MinimumProblem(ZeroProblem):
         if tolerance is not None and tolerance.rtol:
             # The gradient on a saddle is no measure for the one at the minimum.
             tolerance = replace(tolerance, start=found.first.norm, floored=True)
-        new = self._search(Descent(), start, tolerance, replace(found, doubt=Doubt.ERROR * items))
+        new = self._search(
+            Descent(),
+            start,
+            tolerance,
+            replace(found, retry_reason=RetryReason.LARGE_ERROR * items),
+        )
         return _merged(new, items, found)
 
     def _verified(self, found: Candidate) -> Candidate:
-        if not self.is_judged:
+        if not self.is_checked:
             return found
-        polished = Polish(found, self.start, self.max_steps, self.monitor).verify()
+        refined = Refinement(found, self.start, self.max_steps, self.monitor).verify()
         unproven = replace(
             found,
             status=torch.full_like(found.status, Status.NO_ZERO_FOUND),
-            doubt=torch.full_like(found.doubt, Doubt.EQUATIONS),
+            retry_reason=torch.full_like(found.retry_reason, RetryReason.UNMET_EQUATIONS),
         )
-        return self._no_higher(polished, unproven)
+        return self._no_higher(refined, unproven)
 
-    def _rescued(self, best: Candidate) -> Candidate:
+    def _refined(self, best: Candidate) -> Candidate:
         """Steps that no unit affects: in a trust region while they gain, and then Newton's."""
-        uneven = best.doubt == Doubt.EQUATIONS
-        earlier, among = replace(best, doubt=Doubt.ERROR * uneven), best.doubt == Doubt.STALLED
+        uneven = best.retry_reason == RetryReason.UNMET_EQUATIONS
+        earlier, among = (
+            replace(best, retry_reason=RetryReason.LARGE_ERROR * uneven),
+            best.retry_reason == RetryReason.STALLED,
+        )
         deep = self._search(Descent(from_stage=1), best.point.space, Tolerance(0, 0), earlier)
         point = self.field.rescale(deep.point, deep.scale)
         best = replace(
@@ -109,8 +125,8 @@ class MinimumProblem(ZeroProblem):
             steps=deep.steps,
             scale=deep.scale,
         )
-        polish = Polish(best, self.start, self.max_steps, self.monitor)
-        return self._no_higher(polish.rescue(point.space, among | uneven), best)
+        refinement = Refinement(best, self.start, self.max_steps, self.monitor)
+        return self._no_higher(refinement.refine(point.space, among | uneven), best)
 
     def _no_higher(self, new: Candidate, old: Candidate) -> Candidate:
         if new.point is old.point:
@@ -124,7 +140,7 @@ class MinimumProblem(ZeroProblem):
 
     def _without_saddles(self, found: Candidate, among: Tensor) -> Candidate:
         """Each escape takes a step and lowers the cost, so the budget ends the loop."""
-        monitor, budget = self.monitor, self.max_steps if self.is_judged else None
+        monitor, budget = self.monitor, self.max_steps if self.is_checked else None
         while bool(among.any()):
             lower, saddles, curvatures = None, among, []
             with monitor.checking():
@@ -133,19 +149,19 @@ class MinimumProblem(ZeroProblem):
                     lower, saddles = leave_saddles(found, curvature, among)
                     if lower is not None:
                         break
-                if lower is None and self.is_judged:
-                    found = _with_doubts(
+                if lower is None and self.is_checked:
+                    found = _with_retry_reasons(
                         found, among & (found.status == Status.CONVERGED), curvatures
                     )
             if lower is None:
                 return self._along_valleys(found, among, curvatures)
             # Those that the test has not finished with are tested again.
-            unfinished = (among > saddles) & self.is_judged
+            unfinished = (among > saddles) & self.is_checked
             among = saddles & monitor.allows(found.steps)
             found = replace(
                 found,
                 status=found.status.masked_fill(saddles, monitor.cut_short),
-                doubt=found.doubt.masked_fill(saddles, Doubt.LOST),
+                retry_reason=found.retry_reason.masked_fill(saddles, RetryReason.UNRECOVERABLE),
                 steps=found.steps + among,
             )
             if bool(among.any()):
@@ -156,7 +172,7 @@ class MinimumProblem(ZeroProblem):
                 )
                 found = _merged(checked, among, new)
             among = (among | unfinished) & (found.status == Status.CONVERGED)
-        return has_run_off(found, self.is_judged)
+        return has_run_off(found, self.is_checked)
 
     def _along_valleys(
         self, found: Candidate, among: Tensor, curvatures: list[Curvature]
@@ -169,8 +185,8 @@ class MinimumProblem(ZeroProblem):
             singular = balanced[-1].least < eps_of(x) ** 0.75 * balanced[-1].most
             among = among & singular & (found.status == Status.CONVERGED)
         if not (balanced and bool(among.any())):
-            return has_run_off(found, self.is_judged)
-        earlier = replace(found, doubt=Doubt.ERROR * among)
+            return has_run_off(found, self.is_checked)
+        earlier = replace(found, retry_reason=RetryReason.LARGE_ERROR * among)
         new = self._search(Descent(from_stage=1), found.point.space, Tolerance(0, 0), earlier)
         fell = among & is_higher(found.point, new.point, found.first)
         fell &= cost - new.point.carry[0] > eps_of(x) ** 0.5 * cost.abs()
@@ -185,19 +201,23 @@ class MinimumProblem(ZeroProblem):
         return self._without_saddles(found, fell & (found.status == Status.CONVERGED))
 
 
-def _with_doubts(found: Candidate, among: Tensor, curvatures: list[Curvature]) -> Candidate:
+def _with_retry_reasons(found: Candidate, among: Tensor, curvatures: list[Curvature]) -> Candidate:
     """For zeros from which the tests have found no way down."""
     field, point, space, first = found.field, found.point, found.point.space, found.first
     if point.x.dtype == torch.float64:
         # A test that has run out of its budget has not passed.
         among = reduce(torch.logical_and, (test.is_unfinished for test in curvatures), among)
         status = found.status.masked_fill(among, Status.MAX_STEPS)
-        return replace(found, status=status, doubt=found.doubt.masked_fill(among, Doubt.LOST))
+        return replace(
+            found,
+            status=status,
+            retry_reason=found.retry_reason.masked_fill(among, RetryReason.UNRECOVERABLE),
+        )
     assert first is not None
     length = field.probe_length(space)
     noise = found.residual.maximum(field.rounding_noise(point)) / length
     # In the user's coordinates, an error in the metric is larger by the condition of that.
-    stretch = (space.blur / eps_of(point.x)).clamp(min=1) if space.may_have_edge else 1.0
+    stretch = (space.rounding_radius / eps_of(point.x)).clamp(min=1) if space.may_have_edge else 1.0
     drowned = among & (noise > ACCURACY * curvatures[0].most.maximum(first.norm / length))
     for test in curvatures:
         # The error is the backward error times the condition number. The derivatives of a noisy
@@ -205,12 +225,17 @@ def _with_doubts(found: Candidate, among: Tensor, curvatures: list[Curvature]) -
         rounding = MARGIN * (MARGIN**2 * noise).maximum(LEVELS[torch.float32].aim * test.most)
         among = among > (test.is_definite & (ACCURACY * test.least > stretch * rounding))
     status = found.status.masked_fill(among & drowned, Status.UNRESOLVED)
-    return replace(found, status=status, doubt=found.doubt.maximum(Doubt.ERROR * among))
+    return replace(
+        found,
+        status=status,
+        retry_reason=found.retry_reason.maximum(RetryReason.LARGE_ERROR * among),
+    )
 
 
 def _merged(new: Candidate, items: Tensor, old: Candidate) -> Candidate:
     """`new` has left the other items where they were."""
-    status, doubt = (
-        a.where(items, b) for a, b in ((new.status, old.status), (new.doubt, old.doubt))
+    status, retry_reason = (
+        a.where(items, b)
+        for a, b in ((new.status, old.status), (new.retry_reason, old.retry_reason))
     )
-    return replace(new, status=status, doubt=doubt)
+    return replace(new, status=status, retry_reason=retry_reason)

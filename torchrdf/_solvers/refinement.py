@@ -8,20 +8,26 @@ import torch
 from torch import Tensor
 
 from .._base.solution import Status
-from .._checks.backward_error import ZeroVerdict, judge_zero
+from .._checks.backward_error import ZeroCheck, check_zero
 from .._checks.boundary import fades_at_edge
-from .._checks.cancellation import Terms
-from .._evaluation.candidate import Candidate, Doubt
+from .._checks.cancellation import EquationTerms
+from .._evaluation.candidate import Candidate, RetryReason
 from .._evaluation.evaluator import Point
 from .._linalg.dense import divide
 from .._linalg.dense_model import DenseOrder, fits_dense
 from ..manifolds._space import Space
-from .equilibrated_newton import Effort, confirmed, corrected, scaled_newton_step, with_exact_zeros
+from .equilibrated_newton import (
+    StepBudget,
+    confirmed,
+    corrected,
+    scaled_newton_step,
+    with_exact_zeros,
+)
 from .monitor import Monitor
 
 
 @dataclass
-class Polish:
+class Refinement:
     """One attempt on the answer `found`, whose search began at `start`.
 
     Attributes:
@@ -47,7 +53,7 @@ class Polish:
         self.field, self.steps = self.found.field, self.found.steps
         self.searched = self.field.work.total
         self.allowance = max(self.searched, self.least_work)
-        self.effort = Effort(min(self.allowance, self.most_products))
+        self.budget = StepBudget(min(self.allowance, self.most_products))
 
     def verify(self) -> Candidate:
         """Replace the search's guess at the status by the verdict."""
@@ -57,43 +63,46 @@ class Polish:
             point = self.found.point
             if bool((claimed & ~zero).any()):
                 # Where a few steps do not mend it, the search's own point may be as good as any.
-                point, verdict = self._judged(point, claimed & ~zero, stalled=True)
-                point, zero = best.where(zero, point), zero | verdict.holds
+                point, check = self._checked(point, claimed & ~zero, stalled=True)
+                point, zero = best.where(zero, point), zero | check.holds
             elif best is not point:
                 point = best.where(zero, point)
             found, failed = self._with_zeros(point, zero), claimed & ~zero
         return replace(
             found,
             status=found.status.masked_fill(failed, Status.NO_ZERO_FOUND),
-            doubt=found.doubt.masked_fill(failed, Doubt.EQUATIONS),
+            retry_reason=found.retry_reason.masked_fill(failed, RetryReason.UNMET_EQUATIONS),
             onward=best.space.where(failed, found.point.space),
         )
 
-    def rescue(self, start: Space, among: Tensor) -> Candidate:
+    def refine(self, start: Space, among: Tensor) -> Candidate:
         """More steps, from `start`. An item that they bring to no zero stays as it was."""
         with self.monitor.checking():
             point, zero = self._newton(self.field.evaluate(start), among, quick=False)
-            point, verdict = self._judged(point, among & ~zero, stalled=True)
-            zero = zero | verdict.holds
+            point, check = self._checked(point, among & ~zero, stalled=True)
+            zero = zero | check.holds
             return self._with_zeros(point.where(zero, self.found.point), zero)
 
     def _with_zeros(self, point: Point, zero: Tensor) -> Candidate:
         """The answer in which the equations of the items `zero` hold at `point`."""
         field, found = self.field, self.found
-        status, doubt = found.status * ~zero, found.doubt * ~zero
+        status, retry_reason = found.status * ~zero, found.retry_reason * ~zero
         any_zero, any_moved = torch.stack([zero.any(), (self.steps > found.steps).any()]).tolist()
         if any_zero and point.space.flat:
             point, failure, error = self._with_small_error(point, zero)
-            status, doubt = torch.where(zero, failure, status), torch.where(zero, error, doubt)
+            status, retry_reason = (
+                torch.where(zero, failure, status),
+                torch.where(zero, error, retry_reason),
+            )
         elif any_zero and point.space.may_have_edge:
             fading = fades_at_edge(field, point, self.start, zero)
             status = status.masked_fill(fading, Status.UNRESOLVED)
-            doubt = doubt.masked_fill(fading, Doubt.ERROR)
+            retry_reason = retry_reason.masked_fill(fading, RetryReason.LARGE_ERROR)
         return replace(
             found,
             point=point,
             status=status,
-            doubt=doubt,
+            retry_reason=retry_reason,
             residual=found.residual if point is found.point else field.residual(point),
             steps=self.steps,
             scale=field.sensitivity(point) if any_zero and any_moved else found.scale,
@@ -102,34 +111,37 @@ class Polish:
     def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
         """Correct the zeros whose small residual hides an error. Also their status and doubt."""
         field, unmended = self.field, torch.zeros_like(zero)
-        closer, doubt = None, Doubt.NONE * zero
+        closer, retry_reason = None, RetryReason.NONE * zero
         # The products of a dense Jacobian must be few, or few beside those of the search.
-        order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.DOUBT)
+        order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.RETRY)
         if point.x.dtype == torch.float32 and fits_dense(point.space, order):
-            closer, doubt = corrected(field, point, zero)
+            closer, retry_reason = corrected(field, point, zero)
         if closer is not None:
-            holds = judge_zero(field, closer, zero, stalled=False).holds
+            holds = check_zero(field, closer, zero, stalled=False).holds
             # In a curved valley one correction is not enough.
             unmended = zero & ~holds & (point.space.largest(closer.x - point.x) > 0)
             point = closer.where(holds, point)
-        terms, status = Terms.of(field, point, zero), Status.UNRESOLVED * (doubt == Doubt.ERROR)
-        if not bool((suspect := terms.doubtful | unmended).any()):
-            return point, status, doubt
-        closer, shown, coarse = confirmed(field, replace(terms, doubtful=suspect), self.effort)
-        closer, verdict = self._judged(closer, shown, stalled=True)
-        status = status.masked_fill(terms.doubtful & ~verdict.holds, Status.NO_ZERO_FOUND)
-        doubt = doubt.maximum(Doubt.DIGITS * coarse)
-        doubt = doubt.masked_fill(status != Status.CONVERGED, Doubt.ERROR)
-        return closer.where(verdict.holds, point), status, doubt
+        terms, status = (
+            EquationTerms.of(field, point, zero),
+            Status.UNRESOLVED * (retry_reason == RetryReason.LARGE_ERROR),
+        )
+        if not bool((suspect := terms.unconfirmed | unmended).any()):
+            return point, status, retry_reason
+        closer, shown, coarse = confirmed(field, replace(terms, unconfirmed=suspect), self.budget)
+        closer, check = self._checked(closer, shown, stalled=True)
+        status = status.masked_fill(terms.unconfirmed & ~check.holds, Status.NO_ZERO_FOUND)
+        retry_reason = retry_reason.maximum(RetryReason.LOW_PRECISION * coarse)
+        retry_reason = retry_reason.masked_fill(status != Status.CONVERGED, RetryReason.LARGE_ERROR)
+        return closer.where(check.holds, point), status, retry_reason
 
     def _newton(self, point: Point, among: Tensor, quick: bool) -> tuple[Point, Tensor]:
         """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""
         field, moving, zero = self.field, among, torch.zeros_like(among)
         idle, most = torch.zeros_like(self.steps), self.quick_steps if quick else self.far_steps
-        is_dense = fits_dense(point.space, DenseOrder.POLISH)
+        is_dense = fits_dense(point.space, DenseOrder.REFINE)
         for taken in range(most + 1):
-            point, verdict = self._judged(point, moving, stalled=False)
-            zero = zero | verdict.holds
+            point, check = self._checked(point, moving, stalled=False)
+            zero = zero | check.holds
             moving = moving & ~zero & (self.steps < self.max_steps) & (idle < self.idle_steps)
             spent = field.work.total > self.searched + self.allowance
             if quick and not is_dense:
@@ -138,28 +150,28 @@ class Polish:
                 break
             # After a step of little use, the next is scaled in another way.
             way = 0 if quick or is_dense else int(idle.max())
-            effort = replace(self.effort, patience=self.patience, way=way)
+            budget = replace(self.budget, patience=self.patience, way=way)
             before = point
-            point, moved = scaled_newton_step(field, point, verdict.allowed, moving, effort)
+            point, moved = scaled_newton_step(field, point, check.allowed, moving, budget)
             if bool(moved.any()):
                 self.steps = self.steps + moved
                 self.monitor.step(point.x.clone, field.residual(point), "newton")
-            idle += moving & (~moved | _is_idle(before, point, verdict.allowed))
+            idle += moving & (~moved | _is_idle(before, point, check.allowed))
             moving = moved if quick or is_dense else moving
         return point, zero
 
-    def _judged(self, point: Point, among: Tensor, stalled: bool) -> tuple[Point, ZeroVerdict]:
+    def _checked(self, point: Point, among: Tensor, stalled: bool) -> tuple[Point, ZeroCheck]:
         """The verdict on `point`, or on that with some entries set to 0 if that is a zero."""
-        verdict = judge_zero(self.field, point, among, stalled)
-        holds = verdict.holds
+        check = check_zero(self.field, point, among, stalled)
+        holds = check.holds
         if bool((among & ~holds).any()):
-            space, failing = point.space, point.value.abs() > verdict.allowed
+            space, failing = point.space, point.value.abs() > check.allowed
             for x in with_exact_zeros(point, self.start.x, failing):
                 guess = self.field.evaluate(space.at(torch.where(among & ~holds, x, point.x)))
                 better = space.largest(guess.value * failing) < space.largest(point.value * failing)
-                found = judge_zero(self.field, guess, among & ~holds & better, stalled).holds
+                found = check_zero(self.field, guess, among & ~holds & better, stalled).holds
                 point, holds = guess.where(found, point), holds | found
-        return point, ZeroVerdict(holds, verdict.allowed)
+        return point, ZeroCheck(holds, check.allowed)
 
 
 def _is_idle(before: Point, after: Point, allowed: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from .._checks.tolerances import ACCURACY, MARGIN
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
-from .._evaluation.iterate import Site
+from .._evaluation.iterate import Iterate
 from .._linalg.dense import divide
 from .._linalg.krylov import cg
 from .._linalg.linear_map import Goal, LinearMap
@@ -39,12 +39,14 @@ class Steihaug(TrustRegion):
         # The units change ever less, so they are measured ever less often.
         if self.has_units and self.count.bit_count() == 1:
             self.balance(hessian)
-        hessian = (hessian if own is None else own.attached(hessian, self.site.space)).normalized()
+        hessian = (
+            hessian if own is None else own.attached(hessian, self.iterate.space)
+        ).normalized()
         self.hessian = hessian if self.units is None else between(hessian, self.units)
 
     def propose(self, radius: Row) -> Rows:
         assert self.hessian is not None
-        space, radius = self.site.space, self.host.scalar(radius)
+        space, radius = self.iterate.space, self.host.scalar(radius)
         factors = 1.0 if self.units is None else self.units
         b = torch.where(radius > 0, -factors * self.point.value, 0.0)
         size, length = space.safe_norm(b), self.host.scalar(self.length_or_span)
@@ -57,20 +59,22 @@ class Steihaug(TrustRegion):
         along = space.inner(inside, onward)
         rest = (along**2 + (radius**2 - space.inner(inside, inside)).clamp(min=0)).sqrt() - along
         step = torch.where(end.blocked, torch.addcmul(inside, rest, onward), inside)
-        return self.site.row(factors * space.project(step).nan_to_num(0.0, 0.0, 0.0))
+        return self.iterate.row(factors * space.project(step).nan_to_num(0.0, 0.0, 0.0))
 
-    def measure(self, step: Rows, trial: Site) -> tuple[Rows, ...]:
-        rows = self.host.joined([step, trial.gradient - self.site.gradient, self.site.gradient])
+    def measure(self, step: Rows, trial: Iterate) -> tuple[Rows, ...]:
+        rows = self.host.joined(
+            [step, trial.gradient - self.iterate.gradient, self.iterate.gradient]
+        )
         return (self.host.products(step, rows),)
 
     def progress(self, fell: Row) -> Row:
         """A cost that only fades has nothing left to gain, and at an edge it falls by rounding."""
-        space, fall, self.marked = self.site.space, self.fallen - self.marked, self.fallen
+        space, fall, self.marked = self.iterate.space, self.fallen - self.marked, self.fallen
         fell = fell & (
             fall > self.eps**2 * self.fallen + torch.finfo(space.x.dtype).tiny / self.eps
         )
         return (
-            fell & (self.host.read(space.blur)[0] < ACCURACY / MARGIN**3)
+            fell & (self.host.read(space.rounding_radius)[0] < ACCURACY / MARGIN**3)
             if space.may_have_edge
             else fell
         )

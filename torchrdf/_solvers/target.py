@@ -112,22 +112,24 @@ class Target:
         return self.levels.noisy * self._slope * self.host.greater(1.0, self.length)
 
     @property
-    def floor(self) -> Row:
+    def noise_level(self) -> Row:
         """Below this, a residual that has stopped falling is taken for rounding."""
         level = self.levels.stalled if self.tolerance is None else MARGIN * self.levels.aim
-        return self.host.greater(level * self.size, self._measured_floor)
+        return self.host.greater(level * self.size, self._measured_noise_level)
 
     @property
-    def _measured_floor(self) -> Row:
+    def _measured_noise_level(self) -> Row:
         return self.host.lesser(self.noisy, MARGIN * self.noise)
 
     def allowed(self, stalled: Row) -> Row:
         """The residual that counts as met, which is more where no method gets any further."""
         host = self.host
         if self.tolerance is None:
-            return host.where(stalled, self.floor, MARGIN * self.goal)
+            return host.where(stalled, self.noise_level, MARGIN * self.goal)
         if not (self.tolerance.rtol and host.any(stalled)):
             return self.goal
-        floor = MARGIN * self.levels.aim * self.share * self.size
-        floor = host.lesser(host.greater(floor, self._measured_floor), self.share * self._from_afar)
-        return host.greater(self.goal, stalled * floor)
+        noise_level = MARGIN * self.levels.aim * self.share * self.size
+        noise_level = host.lesser(
+            host.greater(noise_level, self._measured_noise_level), self.share * self._from_afar
+        )
+        return host.greater(self.goal, stalled * noise_level)

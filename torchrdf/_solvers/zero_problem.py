@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from .._base.modes import untracked
-from .._evaluation.candidate import Candidate, Declined, Doubt
+from .._base.modes import no_autograd
+from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._evaluation.cost import Cost
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.probes import is_coarse
@@ -18,7 +18,7 @@ from .driver import Driver, Tolerance
 from .hybrid import PRPNewton
 from .method import Strategy
 from .monitor import Monitor
-from .refinement import Polish
+from .refinement import Refinement
 
 _NO_FLOAT64 = (
     "The solve could not go on in float64 ({cause}). Pass the field's tensors in args, and let it "
@@ -45,34 +45,38 @@ class ZeroProblem:
     earlier: Candidate | None = None
 
     @property
-    def is_judged(self) -> bool:
+    def is_checked(self) -> bool:
         return self.tolerance is None and not self.field.norm_is_conclusive
 
-    def plan(self, doubts: Collection[Doubt], tried: Sequence[object]) -> Attempt | str | None:
+    def plan(
+        self, retry_reasons: Collection[RetryReason], tried: Sequence[object]
+    ) -> Attempt | str | None:
         chooses = isinstance(self.solver, PRPNewton) and self.solver.switch is None
-        return next_attempt(doubts if self.is_judged else (), tried, chooses)
+        return next_attempt(retry_reasons if self.is_checked else (), tried, chooses)
 
     def run(self, attempt: Attempt, best: Candidate | None) -> Candidate:
         if best is None:
             driver = Driver(self.field, self.solver, self.max_steps, self.monitor)
             found = driver.run(self.start, self.tolerance, self.earlier)
-            if not self.is_judged:
+            if not self.is_checked:
                 return found
-            return Polish(found, self.start, self.max_steps, self.monitor).verify()
-        among = best.doubt == Doubt.EQUATIONS
-        if attempt is not Attempt.POLISH:
-            among |= best.doubt == Doubt.STALLED
+            return Refinement(found, self.start, self.max_steps, self.monitor).verify()
+        among = best.retry_reason == RetryReason.UNMET_EQUATIONS
+        if attempt is not Attempt.REFINE:
+            among |= best.retry_reason == RetryReason.STALLED
         assert best.onward is not None
-        return Polish(best, self.start, self.max_steps, self.monitor).rescue(best.onward, among)
+        return Refinement(best, self.start, self.max_steps, self.monitor).refine(best.onward, among)
 
     def widened(self, best: Candidate) -> Candidate | None:
         """Only a cost is known to be torch's throughout, and so to follow x to float64."""
         if not isinstance(best.field, Cost) or best.point.x.dtype == torch.float64:
             return None
-        wide = self.in_float64(replace(best, doubt=best.doubt.clamp(min=Doubt.DIGITS)))
+        wide = self.in_float64(
+            replace(best, retry_reason=best.retry_reason.clamp(min=RetryReason.LOW_PRECISION))
+        )
         if isinstance(wide, Declined):
             return None
-        with untracked():
+        with no_autograd():
             point = wide.field.begin(wide.start)
         return replace(best, field=wide.field, point=point, scale_is_rough=True)
 
@@ -80,13 +84,13 @@ class ZeroProblem:
         if self.bind is None or best is None:
             return Declined()
         try:
-            with untracked():
+            with no_autograd():
                 start = best.point.space.at(best.point.x.to(torch.float64))
             field = self.bind(start).widening(self.field)
-            with untracked():
+            with no_autograd():
                 point = field.evaluate(start)
                 field.jacobian(point, start.scalar(1.0)).apply(start.random_direction())
-                if bool((is_coarse(field, point) & (best.doubt != Doubt.NONE)).any()):
+                if bool((is_coarse(field, point) & (best.retry_reason != RetryReason.NONE)).any()):
                     return Declined(_NO_FLOAT64.format(cause="the field rounds to float32"))
         except Exception as error:
             # The user gave no float64, so no complaint about it may reach them.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._base import validation
-from .._base.modes import untracked
+from .._base.modes import no_autograd
 from .._evaluation.subspace_field import Derivative, SubspaceEvaluator
 from .._linalg.definite import is_definite
 from .._linalg.dense import trace_product, weighted_sum
@@ -50,7 +50,7 @@ class TraceRatio(SubspaceField):
 
 
 def require_definite(denominator: Operator) -> None:
-    with untracked():
+    with no_autograd():
         validation.refuse(~is_definite(denominator), *NOT_DEFINITE)
 
 

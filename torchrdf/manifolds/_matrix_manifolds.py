@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.interception import with_tensors
-from .._base.modes import plain
+from .._base.modes import detached
 from .._linalg.dense import eps_of, identity_like, orthonormalize, polar, sym
 from .._linalg.real_form import LENGTH, complex_form, real_form
 from .._linalg.spectral import Spectrum, matrix_function
@@ -105,7 +105,7 @@ class _Frames(_FromSpace, geoopt.Stiefel):  # type: ignore[misc]
     def projx(self, x: Tensor) -> Tensor:
         q = orthonormalize(x)
         r = q.mT @ x
-        sizes = torch.linalg.svdvals(plain(r))
+        sizes = torch.linalg.svdvals(detached(r))
         if bool((sizes[..., -1] > eps_of(x) * sizes[..., 0]).all()):
             return q @ polar(r, sizes)
         left, _, right = torch.linalg.svd(r)

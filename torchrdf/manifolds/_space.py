@@ -175,7 +175,7 @@ class Space:
         return not (self.embedded or self.bounded)
 
     @cached_property
-    def blur(self) -> Tensor:
+    def rounding_radius(self) -> Tensor:
         """The length in the metric of the rounding of x, over that of x. It grows near an edge."""
         return self.safe_norm(self.project(eps_of(self.x) * self.x * self._noise(0))) / self.length
 

@@ -15,8 +15,8 @@ from .._base.modes import (
     is_exporting,
     is_mapped,
     is_recording,
+    no_autograd,
     under_transform,
-    untracked,
 )
 from .._base.solution import Solution
 from .._options import Options
@@ -57,11 +57,11 @@ class SolvingLayer(nn.Module):
             if is_dynamo_compiling() and not (is_exporting() or under_transform()):
                 self._last_solution = None if solution is None else solution.detach()
         elif not in_backward():
-            with untracked():
+            with no_autograd():
                 self._last_solution = None if solution is None else solution.detach()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        with untracked():
+        with no_autograd():
             super()._apply(fn, recurse)
         self._leave_all_but(self.format_version.device)
         return self
@@ -114,7 +114,7 @@ def _writable(tensor: Any) -> Any:
     """A solve leaves inference mode, and could then not update a tensor that was made in it."""
     if not (isinstance(tensor, Tensor) and tensor.is_inference()):
         return tensor
-    with untracked():
+    with no_autograd():
         copy = tensor.clone()
         return (
             nn.Parameter(copy, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else copy

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.convert import require_device, to_tensor
-from .._base.modes import eager, full_precision, in_backward, is_exporting, plain, untracked
+from .._base.modes import detached, eager, full_precision, in_backward, is_exporting, no_autograd
 from .._base.solution import Resume, Solution, Status
 from .._eigen.frame_kernels import blank_frame, frame_outputs
 from .._eigen.pca import sample_subspace
@@ -99,8 +99,8 @@ class PrincipalSubspace(SolvingLayer):
     def _eagerly(self, samples: Any) -> Tensor:
         with full_precision():
             samples = _checked(samples, self.rank, self.reference if len(self.reference) else None)
-            with untracked():
-                fingerprint = fingerprint_of(plain(samples))
+            with no_autograd():
+                fingerprint = fingerprint_of(detached(samples))
                 reference, resume = start = self._start_for(fingerprint)
             solution = sample_subspace(
                 samples, self.rank, self.center, reference, self._options, resume
@@ -110,9 +110,9 @@ class PrincipalSubspace(SolvingLayer):
                 first = solution.x.flatten(0, -3)[0]
                 solution = sample_subspace(samples, self.rank, self.center, first, self._options)
         self._remember(solution)
-        with untracked():
+        with no_autograd():
             follows = reference is None or (samples.ndim == 2 and bool(_is_on_its_way(solution)))
-            leading = plain(solution.x).reshape(-1, *solution.x.shape[-2:])[:1].clone()
+            leading = detached(solution.x).reshape(-1, *solution.x.shape[-2:])[:1].clone()
         if self._learning() and follows and len(leading):
             self.reference = leading[0]
             self._resume = (self.reference.clone(), solution._resume) if samples.ndim == 2 else None

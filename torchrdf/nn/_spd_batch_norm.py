@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .._base import validation
 from .._base.convert import require_device, rounding_of, to_tensor, working_dtype
-from .._base.modes import eager, full_precision, is_recording, plain, under_vmap, untracked
+from .._base.modes import detached, eager, full_precision, is_recording, no_autograd, under_vmap
 from .._graph.custom_op import needs_operator, through_operator
 from .._graph.results import solution_from
 from .._linalg.dense import sym
@@ -146,7 +146,7 @@ class SPDBatchNorm(SolvingLayer):
             >>> norm.running_mean, norm.num_batches_tracked
             (tensor([[1.]]), tensor(0))
         """
-        with untracked():
+        with no_autograd():
             self._shape_statistics(self.channels)
             self.running_mean.zero_().diagonal(0, -2, -1).fill_(1)
             self.running_dispersion.fill_(1)
@@ -210,8 +210,8 @@ class SPDBatchNorm(SolvingLayer):
                 return points
             batch = Normalization(**self._settings).of_batch(points, self._options)
             if self._learning():
-                with untracked():
-                    state = updated(self._running, plain(points), batch, self.momentum)
+                with no_autograd():
+                    state = updated(self._running, detached(points), batch, self.momentum)
                     for name, value in zip(Running._fields, state):
                         self._store(name, value)
             self._remember(batch.solution)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.convert import rounding_of, to_tensor, working_dtype
-from .._base.modes import eager, full_precision, plain, untracked
+from .._base.modes import detached, eager, full_precision, no_autograd
 from .._base.solution import Solution
 from .._graph.kernel import Kernel, Named
 from .._graph.results import REPORT, blank_like, blank_report, report_of
@@ -63,22 +63,22 @@ class Normalization:
                 "With scale=True, training needs more than one matrix for each channel, got "
                 f"shape {tuple(points.shape)}. Drop a last batch of one, or call .eval()."
             )
-        wide = _wide_enough(points, plain(points).mean(0))
+        wide = _wide_enough(points, detached(points).mean(0))
         solution = _mean(wide, options)
         output, dispersion = self._normalized(wide, solution.x, None)
         return Batch(output.to(points.dtype), solution, dispersion)
 
     def by_running_mean(self, points: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
-        wide = _wide_enough(points, plain(mean).to(points.dtype))
+        wide = _wide_enough(points, detached(mean).to(points.dtype))
         output = self._normalized(wide, mean.to(wide.dtype), dispersion.to(wide.dtype))[0]
         output = output.to(points.dtype)
-        with untracked():
-            lost = suspect = validation.not_finite(plain(output), 2)
+        with no_autograd():
+            lost = suspect = validation.not_finite(detached(output), 2)
             # With `scale`, the logarithm has tested each matrix.
             if not self.scale:
-                suspect = lost | (torch.linalg.cholesky_ex(plain(wide)).info != 0)
+                suspect = lost | (torch.linalg.cholesky_ex(detached(wide)).info != 0)
             if bool(suspect.any()):
-                _explain(plain(wide), plain(mean), lost)
+                _explain(detached(wide), detached(mean), lost)
         return output
 
     def by_products(self, points: Tensor, mean: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class Normalization:
         """The output, and the dispersion that scaled it: the given one, or else the batch's."""
         # The slope of the inverse root leaves the range of the dtype long before the mean does.
         unit = mean.detach().diagonal(0, -2, -1).amax(-1)[..., None, None]
-        graded = mean.dtype == torch.float64 and _spans_more_than(_FLOAT64_RANGE, plain(mean))
+        graded = mean.dtype == torch.float64 and _spans_more_than(_FLOAT64_RANGE, detached(mean))
         root = graded_inverse_root(mean / unit) if graded else _apply(mean / unit, torch.rsqrt)
         root = root * unit.rsqrt()
         output = root @ points @ root.mT
@@ -121,7 +121,7 @@ def training_points(points: Tensor, given: Any) -> Tensor:
 
 def updated(state: Running, points: Tensor, batch: Batch, momentum: float | None) -> Running:
     """For plain values. The running mean moves along the geodesic to the batch's."""
-    count, mean = int(state.num_batches_tracked.flatten()[0]) + 1, plain(batch.solution.x)
+    count, mean = int(state.num_batches_tracked.flatten()[0]) + 1, detached(batch.solution.x)
     share = 1 / count if count == 1 or momentum is None else momentum
     if count > 1:
         # Seen from the batch's mean, the geodesic is a power of the running one.
@@ -136,7 +136,7 @@ def updated(state: Running, points: Tensor, batch: Batch, momentum: float | None
     if batch.dispersion is not None:
         # Copies of one matrix say nothing about the spread of the data.
         copies = (points == points[0]).all(0).flatten(-2).all(-1)
-        found = torch.where(copies, dispersion, plain(batch.dispersion))
+        found = torch.where(copies, dispersion, detached(batch.dispersion))
         dispersion = dispersion.lerp(found.to(dispersion.dtype), share)
     return Running(mean.to(state.running_mean.dtype), dispersion, state.num_batches_tracked + 1)
 
@@ -166,8 +166,8 @@ def _mean(points: Tensor, options: Options) -> Solution:
     except ValueError as error:
         fault = error
     # The mean has the batch last, so a bad matrix is looked for again in the caller's order.
-    with untracked():
-        require_definite(symmetric_points(plain(points), 0.0))
+    with no_autograd():
+        require_definite(symmetric_points(detached(points), 0.0))
     raise fault
 
 
@@ -191,7 +191,7 @@ def _wide_enough(points: Tensor, center: Tensor) -> Tensor:
     """A mean in float32 would have no digits left in the weak directions of stiff matrices."""
     if points.dtype != torch.float32:
         return points
-    with untracked():
+    with no_autograd():
         # A Cholesky factor does not mind rows in unlike units, but the inverse root does.
         widen = Congruence(center).loses_digits or _spans_more_than(_FLOAT32_RANGE, center)
     return points.double() if widen else points
@@ -231,8 +231,8 @@ def _train(
     with full_precision():
         points = training_points(to_tensor(points, "points").movedim(-3, 0), points)
         batch = Normalization(**others).of_batch(points, Options.check(**options))
-        with untracked():
-            state = updated(state, plain(points), batch, momentum)
+        with no_autograd():
+            state = updated(state, detached(points), batch, momentum)
         answer = {"output": batch.output.movedim(0, -3), "x": batch.solution.x.to(points.dtype)}
     report = {**report_of(batch.solution), "residual": batch.solution.residual.to(points.dtype)}
     return {**answer, **state._asdict(), **report}

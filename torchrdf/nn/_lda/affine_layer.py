@@ -16,15 +16,15 @@ from ..._base import validation
 from ..._base.convert import working_dtype
 from ..._base.modes import (
     any_flagged,
+    detached,
     full_precision,
     in_autocast,
     is_ordinary,
     is_recording,
-    plain,
+    no_autograd,
     uncompiled,
     under_transform,
     unrecorded,
-    untracked,
 )
 from ..._base.precision import exactly
 from .._layer import SolvingLayer
@@ -90,8 +90,8 @@ class AffineLayer(SolvingLayer):
 
     def _is_legacy(self) -> bool:
         """Whether the statistics come from a state of format 1. Averaging may blur the flag."""
-        with untracked():
-            self._was_legacy = not self.legacy.is_meta and float(plain(self.legacy)) > 0.5
+        with no_autograd():
+            self._was_legacy = not self.legacy.is_meta and float(detached(self.legacy)) > 0.5
         return self._was_legacy
 
     def _register_map(self) -> None:
@@ -112,7 +112,7 @@ class AffineLayer(SolvingLayer):
             tensor([0.5000, 0.5000])
         """
         solved, like = self._current(), self.within
-        with untracked():
+        with no_autograd():
             # On the meta device, the initial values draw no random numbers.
             layer = nn.Linear(self.in_features, self.num_classes, device="meta")
             layer.weight, layer.bias = (
@@ -205,8 +205,8 @@ class AffineLayer(SolvingLayer):
         """The solve for the buffers as they are, in at least `dtype`."""
         self._leave_meta()
         solved, dtype = self._solved, torch.promote_types(dtype, working_dtype(self.within.dtype))
-        with full_precision(), untracked():
-            sources = [plain(source) for source in self._sources()]
+        with full_precision(), no_autograd():
+            sources = [detached(source) for source in self._sources()]
             if (
                 solved is not None
                 and solved.weight.dtype.itemsize >= dtype.itemsize
@@ -226,7 +226,7 @@ class AffineLayer(SolvingLayer):
         # averages buffers writes to these too.
         self._weight, self._bias, self._variances = (
             value.to(working_dtype(self.within.dtype), copy=True).contiguous()
-            for value in (solved.weight, solved.bias, plain(self.within).diagonal())
+            for value in (solved.weight, solved.bias, detached(self.within).diagonal())
         )
         self._solved = solved
         return solved
@@ -250,7 +250,7 @@ class AffineLayer(SolvingLayer):
             return
         self._from_meta, version = False, int(self.format_version)
         old = {name: getattr(self, name) for name in ENTRIES.get(version, ())}
-        with untracked():
+        with no_autograd():
             if old and has_plausible_classes(old):
                 for name, value in added_entries(old).items():
                     setattr(self, name, value)

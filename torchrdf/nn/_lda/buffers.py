@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._base.modes import mutation_counts, plain, under_transform
+from ..._base.modes import detached, mutation_counts, under_transform
 from ..._base.private import copies, copy_each
 from .discriminant import Discriminant
 from .running import RunningState
@@ -50,7 +50,7 @@ def cast(state: RunningState, dtype: torch.dtype) -> RunningState:
 def read_state(buffers: Mapping[str, Any], dtype: torch.dtype) -> RunningState:
     """A copy, since a graph may hold on to it while the buffers move on."""
     values = [buffers[name] for name in STATE]
-    *values, seen = map(plain, values) if under_transform() else values
+    *values, seen = map(detached, values) if under_transform() else values
     return RunningState._make([*copies([value.to(dtype) for value in values]), seen])
 
 
@@ -78,7 +78,7 @@ class Solved:
     ) -> None:
         self.settings, self.discriminant = settings, discriminant
         self.weight, self.bias, self.absent = weight.contiguous(), bias, absent
-        self._values = [plain(source).clone() for source in sources]
+        self._values = [detached(source).clone() for source in sources]
         self._watch(sources)
 
     def is_untouched(self, sources: Sequence[Tensor]) -> bool:
@@ -88,7 +88,7 @@ class Solved:
     def holds_for(self, sources: Sequence[Tensor]) -> bool:
         """Compare the values. If they are the same, `sources` pass the quick test from now on."""
         same = len(sources) == len(self._values) and all(
-            (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(plain(a), b)
+            (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(detached(a), b)
             for a, b in zip(sources, self._values)
         )
         if same:
@@ -96,7 +96,7 @@ class Solved:
         return same
 
     def _watch(self, sources: Sequence[Tensor]) -> None:
-        self.sources = [plain(source) for source in sources]
+        self.sources = [detached(source) for source in sources]
         self._marks = _marks(self.sources[:_WATCHED])
         # Statistics change all together, but given priors may change alone.
         within, *others = self.sources[:_WATCHED]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.modes import is_recording, plain, untracked
+from ..._base.modes import detached, is_recording, no_autograd
 from ..._base.solution import Solution
 from .discriminant import Criterion, Discriminant
 from .held_out import cross_fitted, leave_one_out, taken_out
@@ -62,7 +62,7 @@ class Classifier(NamedTuple):
         """The weight and bias of the logits by `state` alone."""
         if not state.class_weights.any():
             return torch.zeros_like(state.class_means), state.class_weights
-        factor = self._factor(state, training, _caution(state))
+        factor = self._factor(state, training, _smoothing_share(state))
         weights = state.recent_weights if training else state.class_weights
         shares = nonzero(weights / nonzero(weights.sum())).log()
         prior = _training_prior(state, shares, factor) if training else factor * shares
@@ -76,12 +76,12 @@ class Classifier(NamedTuple):
     def _trust(self, rows: Rows, state: RunningState, has_past: bool) -> Tensor | None:
         if not self.adapts():
             return None
-        with untracked():
-            features, counted = plain(rows.features), plain(rows.weights) > 0
+        with no_autograd():
+            features, counted = detached(rows.features), detached(rows.weights) > 0
             return trust(features, counted, state.moments, state.sample_count, has_past)
 
     def admitted(self, rows: Rows, state: RunningState) -> Batch:
-        with untracked():
+        with no_autograd():
             known = torch.stack([state.sample_count, state.motion, state.held_out])
             has_past, motion, held_out = (0.0, 0.0, 0.0) if is_recording() else known.tolist()
         due = _calibrates(motion, held_out)
@@ -106,7 +106,7 @@ class Classifier(NamedTuple):
         spread, shrinkage, solution = state.statistics().spread(), self._shrinkage(state), None
         features = self.at_past_spread(samples, spread, state.motion)
         if criterion.is_closed_form(*state.class_means.shape):
-            found = leave_one_out(batch, features, spread, shrinkage, criterion.detached)
+            found = leave_one_out(batch, features, spread, shrinkage, criterion.is_detached)
         else:
             found, solution = cross_fitted(samples, features, past, shrinkage, criterion, start)
         shares = batch.log_shares
@@ -142,38 +142,42 @@ class Classifier(NamedTuple):
         samples = Samples(rows, self._trust(rows, state, has_past=True))
         features = self.at_past_spread(samples, spread, state.motion)
         # A single sample is its own centre, and must stay.
-        pull = (1 - _warmth(state)) * state.motion.sign() * (1 - samples.mean(samples.shares))
+        pull = (
+            (1 - _warm_up_share(state)) * state.motion.sign() * (1 - samples.mean(samples.shares))
+        )
         return torch.addcmul(features, samples.mean(features) - spread.center, pull, value=-1)
 
     def _factor(
-        self, state: RunningState, training: bool, caution: Tensor | None = None
+        self, state: RunningState, training: bool, smoothing_share: Tensor | None = None
     ) -> Tensor | float:
         """The inverse of the fitted temperature."""
         if not self._fits_temperature():
             return 1.0
         evidence, moved = (state.slopes, state.held_out), state.motion.sign()
         if not training:
-            return fitted_factor(*evidence, caution) * nonzero(state.sharpness)
-        warm = _warmth(state) ** state.sample_count.logical_not().logical_or(moved)
+            return fitted_factor(*evidence, smoothing_share) * nonzero(state.sharpness)
+        warm = _warm_up_share(state) ** state.sample_count.logical_not().logical_or(moved)
         # On uneven classes, a loss that does not vanish is mostly that of the common ones.
         weights = state.class_weights
         evenness = weights.sum() / torch.linalg.vector_norm(weights)
         softening = (moved * evenness.square() / weights.count_nonzero()).square().nan_to_num()
-        return fitted_factor(*evidence, caution, softening) * nonzero(state.sharpness) * warm
+        return (
+            fitted_factor(*evidence, smoothing_share, softening) * nonzero(state.sharpness) * warm
+        )
 
     def reviewed(self, state: RunningState, after: float = 0.0) -> RunningState:
         """`state` with a new shrinkage share and sharpness, if more than `after` of it is new."""
         adjustable = isinstance(self.shrinkage, str)
         if not (adjustable or (self._fits_temperature() and self.shrinkage != 0)):
             return state._replace(sharpness=torch.ones_like(state.sharpness))
-        with untracked():
+        with no_autograd():
             due = state.unreviewed > after * state.sharpness.sign()
             kept = torch.stack([state.shrinkage_share, state.sharpness, state.unreviewed])
             most = self._shrinkage(state._replace(shrinkage_share=torch.ones_like(kept[0])))
             given = [kept.new_zeros(()) + part for part in most]
             inputs = [due, kept, state.class_sizes(), *state.statistics(), *given]
             review = _review_in_graph if is_recording() else _review
-            share, sharpness, unreviewed = review([*map(plain, inputs)], adjustable)
+            share, sharpness, unreviewed = review([*map(detached, inputs)], adjustable)
         return state._replace(shrinkage_share=share, sharpness=sharpness, unreviewed=unreviewed)
 
     def stepped(self, batch: Batch, likelihoods: Tensor | None, moving: bool) -> RunningState:
@@ -252,7 +256,7 @@ _review_in_graph = torch.library.custom_op(
 _review_in_graph.register_fake(lambda inputs, adjustable: torch.empty_like(inputs[1]))
 
 
-def _caution(state: RunningState) -> Tensor:
+def _smoothing_share(state: RunningState) -> Tensor:
     """1, or down to 0 where ample samples show Gaussian classes, whose posteriors are exact."""
     count = state.sample_count
     excess = excess_kurtosis(state.statistics(), state.moments[3], count) / _GAUSSIAN_EXCESS - 1
@@ -274,7 +278,7 @@ def _calibrates(motion: Any, held_out: Any) -> Any:
     return (motion % CALIBRATION_PERIOD // 1 == 1) | (held_out == 0)
 
 
-def _warmth(state: RunningState) -> Tensor:
+def _warm_up_share(state: RunningState) -> Tensor:
     return ((state.motion + 1) / WARM_UP).clamp(max=1)
 
 

@@ -58,13 +58,13 @@ def _step(
     """The logits and the next state. Only its operations are traced, not its Python."""
     features, labels, weights, (faulty, total, overflowed), legacy = inputs
     before = RunningState._make([*first_read(buffers[:-1], "LDAHead"), buffers[-1]])
-    shrinkage, momentum, temperature, detached = settings
+    shrinkage, momentum, temperature, is_detached = settings
     state, (classes, width) = (
         RunningState._make([*(v.to(features.dtype) for v in before[:-1]), before.seen]),
         before.class_means.shape,
     )
     classifier = Classifier(
-        Criterion(width, True, detached, Options.check()),
+        Criterion(width, True, is_detached, Options.check()),
         *(shrinkage, momentum, temperature),
         None if priors is None else priors.to(features.dtype),
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._base.modes import untracked
+from ..._base.modes import no_autograd
 from ..._base.solution import Solution
 from ..._eigen.principal_subspace import PrincipalProblem
 from ..._eigen.trace_ratio import TraceRatioProblem
@@ -30,7 +30,7 @@ class Criterion(NamedTuple):
 
     rank: int
     fisher: bool
-    detached: bool
+    is_detached: bool
     options: Options
 
     def is_closed_form(self, classes: int, width: int) -> bool:
@@ -76,7 +76,7 @@ class Discriminant:
             root = torch.linalg.cholesky_ex(within).L
             whitening = torch.linalg.solve_triangular(root, identity_like(root), upper=False)
             between, within = whitening @ between @ whitening.mT, identity_like(root)
-        pair = (between.detach(), within.detach()) if criterion.detached else (between, within)
+        pair = (between.detach(), within.detach()) if criterion.is_detached else (between, within)
         solution = _solve(
             pair[: 2 - criterion.fisher], criterion.rank, self.warm_start, criterion.options
         )
@@ -104,7 +104,7 @@ class Discriminant:
         A class without samples is taken to lie at the centre.
         """
         if self.criterion.is_closed_form(*self.offsets.shape):
-            within = self.within.detach() if self.criterion.detached else self.within
+            within = self.within.detach() if self.criterion.is_detached else self.within
             directions = solve_factored(within, self.root, self.offsets)
         else:
             found = self.projection
@@ -148,7 +148,7 @@ def _solve(pair: tuple[Tensor, ...], rank: int, start: Tensor | None, options: O
     """The best trace ratio of two matrices. Over the identity, that is one's principal subspace."""
     operators, any_basis = [DenseOperator(sym(matrix)) for matrix in pair], start is not None
     field = (TraceRatioEvaluator if pair[1:] else OjaEvaluator)(operators, -1.0)
-    with untracked():
+    with no_autograd():
         start = orthonormalize(start) if start is not None and start.any() else None
     # Absent classes and dead features close the gap in directions that no logit uses.
     return (TraceRatioProblem if pair[1:] else PrincipalProblem)(

@@ -13,13 +13,13 @@ from torch.nn.functional import pad
 from ..._base import validation
 from ..._base.convert import require_room, working_dtype
 from ..._base.modes import (
+    detached,
     eager,
     full_precision,
     in_autocast,
     in_backward,
     may_be_repeated,
-    plain,
-    untracked,
+    no_autograd,
 )
 from ..._base.solution import Solution, warn_at_caller
 from .._passes import REMEMBERED_PASSES, Pass, fingerprint_of, repeated_pass
@@ -187,7 +187,7 @@ class LDAHead(AffineLayer):
             tensor(True)
         """
         if self._last_solution is None and not self.within.is_meta and self.class_weights.any():
-            with full_precision(), untracked():
+            with full_precision(), no_autograd():
                 self._remember(self._current().discriminant.projection.solution)
         return self._last_solution
 
@@ -246,7 +246,7 @@ class LDAHead(AffineLayer):
                 "head(features) in training, and not after head(features, labels)."
             )
         features, moving, fitted = self._unlabelled
-        with full_precision(), untracked():
+        with full_precision(), no_autograd():
             # Features that are not finite come from autocast, and their pass has shown it.
             features, rows, _ = self._rows(features, labels, weights, lenient=True)
             if rows is not None and fitted is not None:
@@ -277,7 +277,7 @@ class LDAHead(AffineLayer):
         with full_precision():
             features = self._finite_features(features)
             discriminant = self._discriminant_of_data(features.dtype)
-            with untracked():
+            with no_autograd():
                 self._remember(discriminant.projection.solution)
             return discriminant.transform(features).to(features.dtype)
 
@@ -323,9 +323,9 @@ class LDAHead(AffineLayer):
         """
         n = validation.integer(n, "n", 0)
         self._leave_meta()
-        with full_precision(), untracked():
+        with full_precision(), no_autograd():
             for name in CLASS_TABLES:
-                table = plain(getattr(self, name))
+                table = detached(getattr(self, name))
                 setattr(self, name, torch.cat([table, table.new_zeros(n, *table.shape[1:])]))
             known, self.num_classes = self.num_classes, self.num_classes + n
             self.class_count = torch.full_like(self.class_count, self.num_classes)
@@ -370,7 +370,7 @@ class LDAHead(AffineLayer):
             rows = required(self._rows(features, labels, weights))
             dtype = rows.features.dtype
             classifier = self._classifier(dtype, self._is_legacy())._replace(temperature=1.0)
-            start = plain(self.warm_start).to(dtype)
+            start = detached(self.warm_start).to(dtype)
             discriminant = classifier.discriminant(classifier.fitted(rows), start)
             self._remember(discriminant.projection.solution)
             return discriminant.ratio()
@@ -389,7 +389,7 @@ class LDAHead(AffineLayer):
             >>> head.class_means.T, head.within
             (tensor([[0.5000, 4.5000]]), tensor([[0.2500]]))
         """
-        with full_precision(), untracked():
+        with full_precision(), no_autograd():
             rows = required(self._rows(features, labels, weights))
             dtype = rows.features.dtype
             state = cast(self._classifier(dtype, legacy=False).fitted(rows), self.within.dtype)
@@ -419,7 +419,7 @@ class LDAHead(AffineLayer):
             >>> head.partial_fit(torch.tensor([[1.0], [5]]), [0, 1]).class_means.T
             tensor([[0.5000, 4.5000]])
         """
-        with full_precision(), untracked():
+        with full_precision(), no_autograd():
             features, rows, _ = self._rows(features, labels, weights)
             if rows is not None:
                 classifier = self._classifier(features.dtype, self._is_legacy())
@@ -437,7 +437,7 @@ class LDAHead(AffineLayer):
             >>> head.eval()(torch.ones(1)).softmax(-1)
             tensor([0.5000, 0.5000])
         """
-        with untracked():
+        with no_autograd():
             write_state(self._buffers, empty_state(self.num_classes, self.in_features, self.within))
             self.warm_start.zero_()
             self.legacy.zero_()
@@ -458,7 +458,7 @@ class LDAHead(AffineLayer):
             tensor([0.2500, 0.7500])
         """
         if self.priors is not None and self._given_priors is not None:
-            with untracked():
+            with no_autograd():
                 self.priors.copy_(
                     torch.tensor(self._given_priors, dtype=torch.float64, device="cpu")
                 )
@@ -475,8 +475,8 @@ class LDAHead(AffineLayer):
 
     def _discriminant_of_data(self, dtype: torch.dtype) -> Discriminant:
         self._leave_meta()
-        with untracked():
-            if not plain(self.class_weights).any():
+        with no_autograd():
+            if not detached(self.class_weights).any():
                 raise RuntimeError(
                     "LDAHead has seen no data. Train it on a batch, or call fit, first."
                 )
@@ -503,8 +503,8 @@ class LDAHead(AffineLayer):
         if not in_backward():
             if labels is None:
                 self._await_labels(learns=torch.is_grad_enabled() or reentrant)
-                with untracked():
-                    self._unlabelled = plain(features).clone(), moving, fitted
+                with no_autograd():
+                    self._unlabelled = detached(features).clone(), moving, fitted
             if repeatable and logits.requires_grad and not overflowed:
                 logits.register_hook(self._passes[-1].expire)
         return logits.reshape(*features.shape[:-1], logits.shape[-1])
@@ -516,7 +516,7 @@ class LDAHead(AffineLayer):
 
         def read() -> tuple[Classifier, RunningState, Tensor]:
             classifier = self._classifier(dtype, self._is_legacy())
-            start = plain(self.warm_start).to(dtype, copy=True)
+            start = detached(self.warm_start).to(dtype, copy=True)
             return classifier, read_state(self._buffers, dtype), start
 
         classifier, state, start = self._as_first_seen(rows.features, repeatable, read)
@@ -530,7 +530,7 @@ class LDAHead(AffineLayer):
             logits = logits_of(rows.features, *classifier.affine_map(alone, discriminant), None)
             likelihoods, solution = None, discriminant.needed_solution
         if self._learning():
-            with untracked():
+            with no_autograd():
                 state = classifier.stepped(batch, likelihoods, moving)
                 if solution is None and not self._options.are_default:
                     solution = classifier.discriminant(state, start).projection.solution
@@ -556,9 +556,9 @@ class LDAHead(AffineLayer):
         return logits_of(features, *found[1:]), fitted
 
     def _await_labels(self, learns: bool) -> None:
-        with untracked():
+        with no_autograd():
             # Passes that only look, as those of `update_bn` do, need no labels.
-            if learns or not plain(self.class_weights).any():
+            if learns or not detached(self.class_weights).any():
                 self._unobserved += 1
             if self._unobserved == _MOST_UNOBSERVED_PASSES + 1:
                 self._unobserved += 1
@@ -570,10 +570,10 @@ class LDAHead(AffineLayer):
 
     def _as_first_seen(self, features: Tensor, repeatable: bool, read: Callable[[], T]) -> T:
         """`read()`, or what it gave in the pass that a checkpoint is now repeating."""
-        with untracked():
+        with no_autograd():
             if not (repeatable or in_backward()):
                 return read()
-            fingerprint = fingerprint_of(plain(features).reshape(-1, self.in_features))
+            fingerprint = fingerprint_of(detached(features).reshape(-1, self.in_features))
             if in_backward():
                 return repeated_pass(self._passes, fingerprint, "LDAHead").before
             # The states are large, so each is kept only until its backward pass.
@@ -602,7 +602,7 @@ class LDAHead(AffineLayer):
             FORMAT_1_SHRINKAGE if legacy and self.shrinkage == "auto" else self.shrinkage,
             self.momentum,
             self.temperature,
-            None if self.priors is None else plain(self.priors).to(dtype, copy=True),
+            None if self.priors is None else detached(self.priors).to(dtype, copy=True),
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

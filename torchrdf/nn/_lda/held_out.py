@@ -23,7 +23,7 @@ _MOST_OF_A_CLASS = 0.75
 
 
 def leave_one_out(
-    batch: Batch, features: Tensor, spread: Spread, shrinkage: Shrinkage, detached: bool
+    batch: Batch, features: Tensor, spread: Spread, shrinkage: Shrinkage, is_detached: bool
 ) -> Tensor:
     """Fisher's log-likelihoods `(n, K)` by the past and the rest of the batch, from one factor.
 
@@ -54,7 +54,7 @@ def leave_one_out(
     ridge = shrinkage.ridge(own_variance, total).maximum(least * total).masked_fill(scale == 0, 1.0)
     earlier = past.within * ((kept * rest * scale)[:, None] * scale)
     rows = torch.cat([means, x, deviations])
-    return likelihoods_in_batch(earlier, ridge, rows, leverage, stretch, samples.rows, detached)
+    return likelihoods_in_batch(earlier, ridge, rows, leverage, stretch, samples.rows, is_detached)
 
 
 def taken_out(samples: Samples, state: RunningState, fitted: Discriminant) -> tuple[Tensor, Tensor]:

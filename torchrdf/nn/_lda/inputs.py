@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._base import validation
 from ..._base.convert import require_device, to_any_tensor, to_labels, to_tensor
-from ..._base.modes import plain, untracked
+from ..._base.modes import detached, no_autograd
 from ..._base.solution import warn_at_caller
 from ..._linalg.sharded import raising_together
 from .samples import Rows
@@ -50,7 +50,7 @@ def checked_rows(
     device = head.within.device
     with raising_together(device, head.process_group) if is_pooled(head) else nullcontext():
         features, rows, faults = unchecked_rows(head, features, labels, weights)
-        with untracked():
+        with no_autograd():
             summary = summary_of(rows, faults)
             faulty, total, overflowed = summary.tolist()
         if faulty or (overflowed and not lenient):
@@ -59,7 +59,7 @@ def checked_rows(
                 validation.refuse(flags, fault)
             raise ValueError(f"The squares of features overflow {features.dtype}; scale them down.")
     if rows.pooled:
-        with untracked():
+        with no_autograd():
             _, total, overflowed = rows.pool(summary).tolist()
     return Checked(features, rows if total > 0 and not overflowed else None, bool(overflowed))
 
@@ -78,9 +78,9 @@ def unchecked_rows(
 
 def summary_of(rows: Rows, faults: dict[str, Tensor]) -> Tensor:
     """The number of faults, the total weight, and 1 if the features' squares are not finite."""
-    values, flags = plain(rows.features), [plain(flags) for flags in faults.values()]
+    values, flags = detached(rows.features), [detached(flags) for flags in faults.values()]
     overflowed = (0 * values.square().sum()).isnan()
-    return torch.stack([torch.stack(flags).sum(), plain(rows.weights).sum(), overflowed])
+    return torch.stack([torch.stack(flags).sum(), detached(rows.weights).sum(), overflowed])
 
 
 def is_pooled(head: Any) -> bool:
@@ -88,10 +88,10 @@ def is_pooled(head: Any) -> bool:
 
 
 def warn_of_leak(rows: Rows, classes: Tensor) -> None:
-    with untracked():
-        fitted = plain(rows.weights) > 0
+    with no_autograd():
+        fitted = detached(rows.weights) > 0
         count, queries = rows.pool(torch.stack([fitted.sum(), (~fitted).sum()])).tolist()
-        needed = rows.features.shape[1] + int(plain(classes).count_nonzero())
+        needed = rows.features.shape[1] + int(detached(classes).count_nonzero())
     if not queries and count <= needed:
         warn_at_caller(
             'With statistics="batch", each label leaks into its own logits, and a batch of no '

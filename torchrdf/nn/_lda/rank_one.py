@@ -40,14 +40,14 @@ def likelihoods_in_batch(
     leverage: Tensor,
     stretch: Tensor,
     batch: Rows,
-    detached: bool,
+    is_detached: bool,
 ) -> Tensor:
     """`without_self` for the covariance `earlier + diag(ridge) + Σ leverage d dᵀ`."""
     arguments = earlier, ridge, rows, leverage, stretch.square()
     special = under_transform() or in_forward_mode() or is_tracked(leverage) or is_tracked(stretch)
     if special or batch.pooled:
-        return _by_autograd(*arguments, detached, batch)
-    result: Tensor = _Likelihoods.apply(*arguments, detached)
+        return _by_autograd(*arguments, is_detached, batch)
+    result: Tensor = _Likelihoods.apply(*arguments, is_detached)
     return result
 
 
@@ -81,11 +81,11 @@ def _by_autograd(
     rows: Tensor,
     leverage: Tensor,
     weights: Tensor,
-    detached: bool,
+    is_detached: bool,
     batch: Rows | None = None,
 ) -> Tensor:
     means, x, deviations = rows.split(_sizes(weights))
-    if detached:
+    if is_detached:
         earlier, ridge, leverage = earlier.detach(), ridge.detach(), leverage.detach()
         rows = torch.cat([means, x, deviations := deviations.detach()])
     added = deviations.mT @ (leverage * deviations)
@@ -102,7 +102,7 @@ def _sizes(table: Tensor) -> list[int]:
 class _Likelihoods(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Tensor:
-        earlier, ridge, rows, leverage, weights, ctx.detached = arguments
+        earlier, ridge, rows, leverage, weights, ctx.is_detached = arguments
         deviations = rows.split(_sizes(weights))[2]
         added = deviations.mT @ (leverage * deviations)
         if is_recording():
@@ -120,7 +120,7 @@ class _Likelihoods(torch.autograd.Function):
             if torch.is_grad_enabled():
                 # Fresh nodes, since the ridge and the rows are made of the same features.
                 ridge, rows = own_node(ridge), own_node(rows)
-                again = _by_autograd(earlier, ridge, rows, leverage, weights, ctx.detached)
+                again = _by_autograd(earlier, ridge, rows, leverage, weights, ctx.is_detached)
                 both = torch.autograd.grad(
                     again, [ridge, rows], grad, create_graph=True, allow_unused=True
                 )
@@ -129,7 +129,7 @@ class _Likelihoods(torch.autograd.Function):
             deviations, to_deviations = (
                 t[grad.shape[1] + grad.shape[0] :] for t in (rows, to_rows)
             )
-            if ctx.detached:
+            if ctx.is_detached:
                 to_deviations.zero_()
                 return None, None, to_rows, None, None, None
             # The covariance's gradient is -solvedᵀ to_rows / 2, which is symmetric.

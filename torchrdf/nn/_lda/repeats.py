@@ -14,7 +14,9 @@ _PRIMES = 65521, 65519, 65497, 65479
 _MODULUS = 2**31 - 1
 
 
-def news_of(samples: Samples, seen: Tensor, all_new: bool) -> tuple[Tensor, Tensor | None, Tensor]:
+def novelty_of(
+    samples: Samples, seen: Tensor, all_new: bool
+) -> tuple[Tensor, Tensor | None, Tensor]:
     """A batch's effective size by Kish's formula, how new each row is, and the filter after it."""
     if all_new:
         return _effective_size(samples, samples.shares), None, seen

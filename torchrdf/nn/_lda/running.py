@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .repeats import FILTER_SIZE, news_of
+from .repeats import FILTER_SIZE, novelty_of
 from .samples import Samples, nonzero
 from .shrinkage import at_rest, in_motion
 from .statistics import ClassStatistics, inverse_spread, means_and_scatter, merged_moments
@@ -161,7 +161,7 @@ def joined(
     """
     samples, state, share = batch[:3]
     statistics, shift = merged(state, samples, share)
-    size, novelty, seen = news_of(samples, state.seen, moving)
+    size, novelty, seen = novelty_of(samples, state.seen, moving)
     # Kish's effective size of the weighted mean of both, as far as the batch is new.
     count = torch.addcdiv(share.square() / size, (1 - share).square(), nonzero(state.sample_count))
     count = count.reciprocal()
@@ -186,7 +186,7 @@ def joined(
     if forgets:
         rate = size / samples.divisor
         if not moving:
-            trends, pace = _charted(state, samples, shift, rate)
+            trends, pace = _control_chart(state, samples, shift, rate)
             rate = rate * pace.square()
         # As in a Kalman filter, drift adds to each estimate's variance, the inverse of its memory.
         classes = classes.reciprocal().add(rate, alpha=_MEAN_DRIFT).reciprocal()
@@ -221,7 +221,7 @@ def _change_of_mix(batch: Batch, size: Tensor) -> Tensor:
     return (surprise.sub(size.rsqrt(), alpha=_SURPRISE_BY_CHANCE) - _SURPRISE).clamp(0, 1)
 
 
-def _charted(
+def _control_chart(
     state: RunningState, samples: Samples, shift: Tensor, per_weight: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The new trends, and from 0 to 1 how far they are beyond noise.

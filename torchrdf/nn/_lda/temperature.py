@@ -54,21 +54,24 @@ def slopes_of(likelihoods: Tensor, targets: Tensor, classes: Tensor, unit: Tenso
 
 
 def fitted_factor(
-    slopes: Tensor, count: Tensor, caution: Tensor | None = None, training: Tensor | None = None
+    slopes: Tensor,
+    count: Tensor,
+    smoothing_share: Tensor | None = None,
+    training: Tensor | None = None,
 ) -> Tensor:
-    """For `count` held-out samples, with labels smoothed by `caution` times the usual amount.
+    """For `count` held-out samples, with labels smoothed by `smoothing_share` times the usual amount.
 
     `training` is the share that they get of the smoothing for a body.
     """
-    doubt = (count + 2).reciprocal()
-    smoothing = doubt.clamp(min=_SMOOTHING)
-    if caution is not None:
-        smoothing = smoothing * caution
+    retry_reason = (count + 2).reciprocal()
+    smoothing = retry_reason.clamp(min=_SMOOTHING)
+    if smoothing_share is not None:
+        smoothing = smoothing * smoothing_share
     if training is not None:
         smoothing = smoothing.add(training, alpha=_TRAINING_SMOOTHING)
     total = torch.addcmul(slopes[0], slopes[1], smoothing)
     octaves = torch.arange(_LOWEST, _LOWEST + GRID, dtype=total.dtype, device=total.device)
-    total = torch.addcmul(total, octaves, doubt, value=math.log(2) / _PRIOR_VARIANCE)
+    total = torch.addcmul(total, octaves, retry_reason, value=math.log(2) / _PRIOR_VARIANCE)
     falling, rising = (-total[:-1]).relu(), total[1:].relu()
     return ((falling / (falling + rising)).nansum() + _LOWEST).exp2()
 
