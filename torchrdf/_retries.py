@@ -1,4 +1,4 @@
-"""The one loop from a start to a status, and the `Solution` that it ends in."""
+"""The loop of attempts from a start to a status, and the `Solution` that it ends in."""
 
 from __future__ import annotations
 
@@ -26,9 +26,9 @@ Widened = Callable[[Candidate], Candidate | None]
 
 
 def solve_with_retries(problem: Problem[Answer], monitor: Monitor) -> Answer:
-    """Make attempts until no item is in doubt, or the plan or the budget ends.
+    """Make attempts until no item has a reason for a retry, or the plan or the budget ends.
 
-    A doubt belongs to one item, and only a later verdict on that item removes it.
+    A reason belongs to one item, and only a later check of that item removes it.
     """
     best: Answer | None = None
     retry_reasons: set[RetryReason] = set()
@@ -56,7 +56,7 @@ def solve_with_retries(problem: Problem[Answer], monitor: Monitor) -> Answer:
 
 
 def final_status(best: Candidate, monitor: Monitor) -> Tensor:
-    """An item that is still in doubt when its budget ends has been cut short."""
+    """An item that still needs a retry when its budget ends has been cut short."""
     # A search that gave up has failed by itself, even if the callback then asked to stop.
     last = RetryReason.UNMET_EQUATIONS if monitor.stopped else RetryReason.STALLED
     unproven = (best.retry_reason >= RetryReason.LARGE_ERROR) & (best.retry_reason <= last)

@@ -1,4 +1,7 @@
-"""The pseudoinverse of the Jacobian at a zero, applied with as much care as its verdict demands."""
+"""Apply the pseudoinverse of the Jacobian at a zero, and check the result.
+
+A Krylov method goes first. If its answer fails the check, a dense or an equilibrated solve follows.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +46,7 @@ def _allowance(goal: Goal, spent: int) -> int:
 
 
 class Inverse:
-    """Krylov methods first; then a dense or a scaled solve where their answer is in doubt.
+    """The solves with one Jacobian, which share what they have learnt of it.
 
     Args:
         precondition: the user's, which takes the place of the Jacobian's own in Krylov methods.

@@ -1,1 +1,1 @@
-"""Is this point a zero, and is this derivative right? Decided from the answer, by no solver."""
+"""Checks of an answer or a derivative, from the answer alone. They know no solver."""

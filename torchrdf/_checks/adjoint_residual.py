@@ -1,4 +1,4 @@
-"""Whether a solution of the linear equation at a zero is right, and what it may leave out."""
+"""Check a solution of the adjoint equation row by row, and test whether a zero is isolated."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def is_isolated(
         if bool(converged.all()):
             break
         there = field.evaluate(there.space.retract(-there.space.project(correction))[0])
-    # If the corrections have not settled, they must at least be well on their way to a zero.
+    # If the corrections have not converged, they must at least be well on their way to a zero.
     share = torch.where(converged, levels.stalled, ACCURACY * _EXCURSION * MARGIN) / _EXCURSION
     allowed = MARGIN**2 * (point.value.abs() if space.flat else space.largest(point.value))
     for seed in range(3):

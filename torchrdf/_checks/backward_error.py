@@ -36,7 +36,7 @@ class ZeroCheck:
 
 
 def check_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> ZeroCheck:
-    """Judge the problems `among`, more leniently if no method gets any further."""
+    """Check the problems `among`. If the search has `stalled`, allow for measured rounding too."""
     space, levels, size = point.space, LEVELS[point.x.dtype], point.value.abs()
     level = levels.stalled if stalled else MARGIN**2 * levels.aim
     allowed = torch.zeros_like(size)

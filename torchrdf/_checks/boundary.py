@@ -1,7 +1,7 @@
-"""Whether a field only fades toward the edge of a cone or a ball.
+"""Check that a field has a true zero, and does not just fade toward a cone's or ball's boundary.
 
-`x (x - N) x` vanishes with any eigenvalue of x. Near such an edge each equation holds to rounding,
-though the zero is not on the manifold. A true zero is crossed on the way to the edge.
+`x (x - N) x` vanishes with any eigenvalue of x. Near such a boundary each equation holds to
+rounding, though the zero is not on the manifold. A true zero is crossed on the way there.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Whether a residual that is small beside each equation's terms can still hide a large error.
+"""Check that a small backward error does not hide a large forward error.
 
 The terms of a stencil cancel on a smooth x, and those of any singular system on an x that has
 drifted along a null direction. So the residual is also compared with what is left of them: the

@@ -1,4 +1,4 @@
-"""Which directions a dense Jacobian resolves at a zero, and which it cannot tell from null ones."""
+"""The numerical rank of a dense Jacobian at a zero, allowing for the error of that zero."""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
-"""Whether a loss depends on the rotation of two eigenvectors into each other.
+"""Check whether a loss depends on the rotation of two eigenvectors into each other.
 
-Its slope along that rotation, the turn, is divided by their gap. For a loss of the subspace alone
-the turn is only the loss's own rounding, which a small gap would make into the whole gradient.
+Backward divides the gradient along that rotation, here `turn`, by the gap of their eigenvalues. For
+a loss of the subspace alone it is only the loss's rounding, which a small gap would magnify into
+the whole gradient.
 """
 
 from __future__ import annotations

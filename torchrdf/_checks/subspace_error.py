@@ -1,4 +1,8 @@
-"""Whether a subspace is resolved: its residual against its gaps, whatever the matrix's norm."""
+"""Estimate the error of a subspace: each column's residual over its gaps.
+
+This is the sin θ theorem of Davis and Kahan, taken column by column, so that a large norm of the
+matrix does not hide the error of a small eigenvalue.
+"""
 
 from __future__ import annotations
 
@@ -131,9 +135,10 @@ def check_subspace(
 def has_wide_gaps(
     values: Tensor, residual: Tensor, norm: Tensor, gaps: slice, eps_of_loss: float
 ) -> bool:
-    """A sufficient test in few operations: the whole residual against the least of some gaps.
+    """A quick sufficient check: the whole residual is small beside the least of some gaps.
 
-    `values` are the matrix's own eigenvalues `(..., 1, k)`, and the other two are `(..., 1, 1)`.
+    `values` are the matrix's own eigenvalues `(..., 1, k)`. `residual` and `norm` are `(..., 1,
+    1)`.
     """
     limits, steps = torch.finfo(norm.dtype), values.diff()[..., gaps]
     # Across a gap below the root of eps, the rounding of the loss would show in the gradient.

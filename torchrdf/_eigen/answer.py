@@ -1,4 +1,4 @@
-"""A subspace that has been found: the verdict on it, and the derivatives of its basis."""
+"""A subspace that has been found: its check, and the derivatives of its basis."""
 
 from __future__ import annotations
 
@@ -34,13 +34,13 @@ Fail = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Subspace(Candidate):
-    """A candidate with its eigenpairs and their verdict, if it has any."""
+    """A candidate, with its eigenpairs and the check of its error if it has them."""
 
     pairs: Eigenpairs | None = None
     check: SubspaceCheck | None = None
     # The gap across which the subspace has no derivative.
     edge_width: Tensor | None = None
-    # Whether the gaps are so wide that it has needed no verdict.
+    # Whether the gaps are so wide beside the residual that the full check was skipped.
     is_well_separated: bool = False
 
 

@@ -1,4 +1,8 @@
-"""A function of a symmetric matrix."""
+"""A function of a symmetric matrix, with derivatives by the Daleckii-Krein formula.
+
+`_linalg/spectral.py` has that formula. This file finds the eigenvalues as accurately as f needs
+them, in eager mode and in a graph.
+"""
 
 from __future__ import annotations
 

@@ -15,7 +15,7 @@ from .._options import Options
 from ..fields._oja import OjaEvaluator
 from .principal_subspace import PrincipalProblem
 
-# Up to this many features, the covariance and LAPACK beat the block method on the samples.
+# Up to this many features, the covariance and LAPACK beat LOBPCG on the samples.
 _FEW_FEATURES = 512
 
 

@@ -1,4 +1,9 @@
-"""What `principal_subspace` and `trace_ratio` share: from the start to the returned basis."""
+"""The steps that all eigenproblems share, from the start to the returned basis.
+
+`solve` calls `_with_retries`, which makes attempts. An attempt runs an eigensolver, chooses the
+basis, measures the residual, and checks it against the gaps. `_follow_basis` then attaches the
+derivatives.
+"""
 
 from __future__ import annotations
 
@@ -216,7 +221,7 @@ class SubspaceProblem(abc.ABC):
             return replace(solution, _resume=self._resume_from(best))
 
     def _with_retries(self) -> Subspace:
-        """The quickest method, then float64, then those for values far below the norm."""
+        """Try the quickest method; then float64; then a sparse factor, and Jacobi's method."""
         best, advice = None, ""
         if not self._needs_digits():
             with no_autograd():
@@ -248,7 +253,7 @@ class SubspaceProblem(abc.ABC):
         return self._with_final_status(replace(best, advice=best.advice or advice))
 
     def _needs_digits(self) -> bool:
-        """Among many values two are all but sure to be too close for a decomposition in float32."""
+        """Whether to begin in float64: among many eigenvalues, two are nearly always too close."""
         order = self._decomposed_order
         wide = self.p >= self.most_in_float32 * self.rule.copies and not is_few(
             width_for(self.p, order), order
@@ -318,7 +323,7 @@ class SubspaceProblem(abc.ABC):
     def _after(
         self, x: Tensor | None, field: SubspaceEvaluator, method: Method | None
     ) -> SubspaceProblem:
-        """The problem for a later attempt. The chosen solver has had its turn."""
+        """The problem for a retry from x, with a required `method` and without the user's solver."""
         like, options = (field.operators[0].dtype, self.like[1]), replace(self.options, solver=None)
         return self._with(
             x0=x, earlier=None, field=field, method=method, like=like, options=options
@@ -348,7 +353,7 @@ class SubspaceProblem(abc.ABC):
             return answer
         may_go_on = self.monitor.steps < self.monitor.max_steps
         if not self.tracked and (self.options.tolerance or not (may_go_on or converged.any())):
-            # No verdict would change anything, as when a subspace is tracked at one step a call.
+            # The check could change nothing, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
         check = check_answer(found, pairs, self.rule, self.given_in, self.tracked)
         width, ritz = check.edge_width, self.rule.wants_ritz_vectors
@@ -413,7 +418,7 @@ class SubspaceProblem(abc.ABC):
     def _measured(
         self, field: SubspaceEvaluator, x: Tensor, pairs: Eigenpairs, tolerance: Tolerance | None
     ) -> Subspace:
-        """With the status that its residual earns."""
+        """Evaluate the residual at x, and give the status that it earns."""
         point = field.evaluate(field.space(x))
         residual, none = field.residual(point), torch.zeros_like(pairs.converged, dtype=torch.long)
         self.monitor.begin(point.x, residual)
@@ -458,7 +463,8 @@ class SubspaceProblem(abc.ABC):
         best = solve_with_retries(problem, monitor)
         if monitor.steps == before:
             return best
-        # Polishing has turned the basis, and success is judged at the x that is returned.
+        # Newton's steps have rotated the basis, and the status must hold for the x that is
+        # returned.
         space = field.space(self._choose_basis(best.point.x, is_ritz=False))
         if bool((best.status == Status.CONVERGED).all()):
             again = solve_with_retries(replace(problem, start=space), monitor)

@@ -1,4 +1,10 @@
-"""The derivatives of Ritz vectors and Ritz values within their subspace."""
+"""The derivatives of Ritz vectors and Ritz values within their subspace.
+
+`perturbation.py` differentiates a basis X and `R = XᵀAX`. The Ritz vectors are `XQ` for the
+eigenvectors Q of R, and Q moves by `dR[i, j] / (θ[j] - θ[i])`. This is the only place that divides
+by a gap between wanted eigenvalues. At a tie the term is dropped, which is exact for a loss of the
+subspace. For any other loss, backward warns.
+"""
 
 from __future__ import annotations
 
@@ -45,12 +51,12 @@ _SECOND_ORDER = (
 
 @dataclass(frozen=True, eq=False)
 class Ties:
-    """How close Ritz values may be, and whom to tell if a loss depends on a tie.
+    """Which Ritz values count as tied, and how to warn if a loss depends on a tie.
 
-    `eps` is that of the dtype in which the loss is computed. Ranks that work `together` take no
-    shortcut past a product. `breadth` bounds the distance between any two eigenvalues. Ties
-    `are_absent` if all gaps are known to be wide, so that a first derivative need not look.
-    With two `copies`, the columns are the twins of a real form. `given` is the user's matrix.
+    Values within `width` of each other tie. `eps` is that of the dtype of the loss. Ranks that work
+    `together` must all take the same products. `breadth` bounds the distance between any two
+    eigenvalues. Ties `are_absent` if all gaps are known to be wide. With two `copies`, the columns
+    are the twins of a real form. `given` is the user's matrix.
     """
 
     width: Tensor
@@ -332,10 +338,10 @@ def _is_unlucky(pull: Tensor, eps: float) -> Tensor:
 
 
 def following(solved: Tensor, diagonal: Tensor, gaps: Tensor, dropped: Tensor) -> Tensor:
-    """The solution of `SΛ - ΛS = T`, with its derivative in a Λ that need not stay `diagonal`.
+    """The solution S of `SΛ - ΛS = T`, with its derivative in a Λ that need not stay `diagonal`.
 
-    So what lies beside two tied columns is the same for any rotation of those, and its derivative
-    has no need of their gap.
+    Then the terms between a tied pair and a third column do not depend on the basis within the
+    pair, and their derivative does not divide by its gap.
     """
     change = diagonal - diagonal.detach()
     return solved + _over(change @ solved - solved @ change, gaps, dropped)

@@ -1,4 +1,8 @@
-"""The subspace of the largest or smallest trace ratio."""
+"""The subspace of the largest or smallest trace ratio.
+
+Without C, the self-consistent field iteration is Newton's method on the ratio; see Ngo, Bellalij
+and Saad (SIAM Review 54, 2012).
+"""
 
 from __future__ import annotations
 
@@ -215,7 +219,7 @@ class TraceRatioProblem(SubspaceProblem):
         return Found(to_ritz(state.x, state.rayleigh), pairs.converged & done, "scf", pairs, True)
 
     def _by_decompositions(self, start: Tensor | None, budget: Budget) -> Found | None:
-        """Where each round decomposes E, the ratio alone tells when to stop, if it settles."""
+        """The iteration for small dense matrices, which stops on the ratio. None if that stalls."""
         operators, sign = self.field.operators, self.field.sign
         dense = [op.values for op in operators if isinstance(op, DenseOperator)]
         small = self.m <= (SMALL_ORDER if self.like[1].type == "cpu" else SMALL_ON_DEVICE)

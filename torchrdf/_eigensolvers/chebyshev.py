@@ -1,7 +1,8 @@
-"""Subspace iteration with a Chebyshev filter, for cheap products.
+"""Chebyshev-filtered subspace iteration, for matrices whose products are cheap.
 
-The filter acts on the residual, as Kodali, Ramakrishnan and Motamarri propose (arXiv:2503.22652).
-Its rounding is then a share of the residual, so float32 products reach float64 accuracy.
+The method is that of Zhou, Saad, Tiago and Chelikowsky (J. Comput. Phys. 219, 2006). The filter
+acts on the residual, as Kodali, Ramakrishnan and Motamarri propose (arXiv:2503.22652). Its rounding
+is then a share of the residual, so float32 products reach float64 accuracy.
 """
 
 from __future__ import annotations
@@ -192,7 +193,7 @@ class Chebyshev:
         return filled(task, start[:, : self.width - 2], self.width, task.operator.dtype)
 
     def _cold(self) -> Tensor:
-        """A random block after one filter, which the sketch places."""
+        """A random block after one filter, whose interval comes from the spectral density."""
         task, lowest = self.task, self.density.lowest
         cut = self.density.beyond(self.width)
         edge = cut if self.density.begins_with_outliers else lowest
@@ -246,7 +247,7 @@ class Chebyshev:
         return damped, degree, expected
 
     def _prepare(self, x: Tensor, damped: Interval, edge: float, expected: float) -> None:
-        """A long run gets a better order, and a narrow gap all digits."""
+        """Reorder the rows if the run will be long, and leave float32 if the gap is too narrow."""
         task, narrow = self.task, self.filter.operator
         self._lock(x)
         rounding = MARGIN**2 * eps_of(narrow.magnitude) * max(abs(self.top), abs(edge))

@@ -1,4 +1,8 @@
-"""What known eigenpairs do for the Jacobian: a solver, a preconditioner, and a way round ties."""
+"""Deflation of the Jacobian by known eigenpairs, for the backward solve.
+
+The pairs invert it exactly on their span, precondition the rest, and mark the directions across a
+tie, which have no derivative.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Runs the planned eigenvalue methods. The costs here are fitted on a CPU, and used only there."""
+"""Run the selected eigensolvers in turn, and tell each when the next would be quicker.
+
+The cost models here are fitted on a CPU, and used only there.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +54,7 @@ def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
     if isinstance(pairs, Declined):
         if pairs.needs_digits:
             return pairs
-        # LAPACK knows no mass.
+        # The direct method needs the standard form, so whiten with the dense Cholesky factor.
         whitening = Whitening(task, dense=True)
         pairs = _direct(whitening.whitened())
     return whitening.restored(_in_own_dtype(task, pairs))
@@ -161,7 +164,7 @@ class _Run:
         if not (traits.on_cpu or traits.has_mass):
             # All eigenpairs take about as many operations as products with 4 m columns.
             return spent + expected > 4 * traits.order
-        # The block method speeds up as it goes, the more so if float32 will do.
+        # LOBPCG speeds up as it goes, the more so if float32 will do.
         gain = 0.6 if not traits.has_mass and _single_suffices(task) else 1
         return gain * expected > _direct_cost(task) * task.width
 
@@ -237,9 +240,9 @@ def _single_suffices(task: EigenTask) -> bool:
 
 
 def _direct_cost(task: EigenTask) -> float:
-    """The time of LAPACK in float32 steps of the block method.
+    """The time of LAPACK in float32 steps of LOBPCG.
 
-    With a backward pass the block method runs twice, which about offsets LAPACK's extra work
+    With a backward pass LOBPCG runs twice, which about offsets LAPACK's extra work
     for all eigenvectors.
     """
     m = task.operator.size

@@ -1,4 +1,4 @@
-"""From `A x = λ B x` to a problem with no B, or else with one whose diagonal is 1."""
+"""Reduce `A x = λ B x` to standard form, or else scale B to a unit diagonal."""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Eigenpairs of a graded matrix, each accurate beside its own size and not only beside the norm."""
+"""Eigenpairs of a graded matrix to high relative accuracy, by LAPACK's one-sided Jacobi SVD.
+
+`eigh` finds each eigenvalue only to the rounding of the largest. The method is Drmač and Veselić's.
+"""
 
 from __future__ import annotations
 

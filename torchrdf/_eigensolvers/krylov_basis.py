@@ -1,4 +1,4 @@
-"""The block Lanczos process, with full orthogonalisation and thick restarts."""
+"""The block Lanczos recurrence behind `lanczos.py`, with full reorthogonalisation."""
 
 from __future__ import annotations
 

@@ -1,7 +1,8 @@
-"""The block Lanczos method with thick restarts, which needs the fewest products.
+"""Block Lanczos with thick restarts (Wu and Simon, SIAM J. Matrix Anal. Appl. 22, 2000).
 
-A block of b vectors finds at most b copies of an eigenvalue. So where it finds that many, its
-pairs are locked and another round begins from random vectors, until one finds nothing new.
+Of our methods it needs the fewest products. A block of b vectors finds at most b copies of an
+eigenvalue. So where it finds that many, its pairs are locked and another round begins from random
+vectors, until one finds nothing new.
 """
 
 from __future__ import annotations
@@ -132,7 +133,8 @@ class Lanczos:
 
     def _gap_is_known(self, ritz: RitzValues, goals: np.ndarray, wanted: int, edge: float) -> bool:
         gap, residual = ritz.values[wanted] - edge, ritz.residuals[wanted]
-        # Beside converged pairs the guard has had its time. Alone, it must prove that it has.
+        # A guard that was iterated along with converged pairs can be trusted. In a round of its
+        # own, it must first have run long enough for a lower eigenvalue to show.
         if residual <= max(goals[wanted], (GUARD_SHARE if wanted else self.chance) * gap):
             return True
         hidden = self.chance / math.sqrt(self.task.operator.size)

@@ -1,7 +1,8 @@
-"""The block method: Rayleigh-Ritz on X, its residual and the last step (LOBPCG).
+"""LOBPCG (Knyazev, SIAM J. Sci. Comput. 23, 2001).
 
-The three blocks are kept orthonormal, as Duersch, Shao, Yang and Gu advise, so the small
-eigenproblem is a standard one and stays well conditioned up to convergence.
+Each step is a Rayleigh-Ritz projection on three blocks: the current vectors X, their residuals, and
+the last step P. The blocks are kept orthonormal, as Duersch, Shao, Yang and Gu (2018) advise, so
+the small eigenproblem is a standard one and stays well conditioned up to convergence.
 """
 
 from __future__ import annotations
@@ -30,7 +31,8 @@ from .lower_bound import lower_bound_needed, search_below
 from .rayleigh_ritz import filled, orthonormal_unread
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
-# The steps from which the rate is judged, and the span without progress that shows rounding.
+# The steps after which the rate of convergence is estimated, and those without progress that show
+# that rounding has been reached.
 _TRIAL_STEPS, _IDLE_STEPS = 8, 15
 
 # Orthonormal columns outside the basis, their product, and the matrix on them and the basis.
@@ -51,7 +53,7 @@ class Block:
         return self.operator.multiply(block) * (self.task.sign / self.unit)
 
     def refresh(self) -> None:
-        """Recompute what the steps only update."""
+        """Recompute the product with the basis, whose updates gather rounding."""
         if (image := self.operator.known_product(basis := self.basis)) is None:
             image = self.multiply(basis := orthonormalize_in(self.task.metric, basis))
         else:
@@ -61,7 +63,7 @@ class Block:
         self.projected = values.diag_embed()
 
     def renew_guards(self, suspect: Tensor | None) -> None:
-        """Random ones, of which the first leans toward a vector that may lie lower than x."""
+        """Draw new random guards. The first leans toward `suspect`, a possible missed eigenvector."""
         p = self.task.p
         self.basis = filled(self.task, self.basis[..., :p], self.width, self.basis.dtype)
         if suspect is not None:
@@ -83,7 +85,7 @@ class Block:
         search, image, projected = extension
         rotation = small_eigh(projected)[1]
         kept, rest = rotation[..., : self.width], rotation[..., self.width :]
-        # The last step that the budget allows has no use for any.
+        # The last step of the budget needs no momentum for a next one.
         moving = slice(locked if self.task.budget.remaining > 1 else self.width, self.width)
         momentum = rest @ torch.linalg.qr(rest[..., moving, :].mT).Q
         mix = torch.cat([kept, momentum], -1)
@@ -94,8 +96,11 @@ class Block:
         self.image = _combine(self.image, old, image, new)
 
     def extension(self, search: Tensor, also_read: Tensor) -> tuple[Extension, Tensor]:
-        """If it `reads_once`, the matrix comes to the host, with a `also_read`, in the read that
-        shows the columns sound."""
+        """Orthonormalise the `search` directions against the basis, and multiply them.
+
+        Off the CPU, one transfer brings the projected matrix, the test of orthogonality and
+        `also_read` to the host.
+        """
         if self.reads_once:
             columns, is_sound = orthonormal_unread(search, self.basis)
             _, image, projected = self._extended_by(columns)
@@ -116,7 +121,11 @@ class Block:
 def lobpcg(
     task: EigenTask, start: Tensor | None, too_slow: TooSlow, may_step: bool = True
 ) -> Eigenpairs | Declined:
-    """For a float64 matrix too, float32 as far as it goes, if the run is long enough for a copy."""
+    """Run LOBPCG, or with `may_step` false only test the start.
+
+    A float64 matrix is first iterated on in float32, if the budget allows enough steps to pay for
+    the copy.
+    """
     operator, run = task.operator, _Run(task, start is not None, too_slow)
     if (vectors := start) is None or operator.known_product(vectors) is None:
         vectors = filled(task, start, task.width, operator.dtype)
@@ -221,7 +230,7 @@ class _Run:
         return pairs if own is None else replace(pairs, precondition=lambda v, _: own(v))
 
     def _is_lowest(self, block: Block, sizes: Tensor) -> Tensor:
-        """Where a run from a start, whose residual is small enough, has missed no lower pair."""
+        """Where a converged warm start is shown to span the lowest eigenvectors, not just any."""
         task, p, unit = self.task, self.task.p, block.unit
         values, sizes = block.values * unit, sizes * unit
         edge = values[..., p - 1 : p]
@@ -232,7 +241,7 @@ class _Run:
         guarded = sizes[..., p : p + 1] <= torch.maximum(GUARD_SHARE * gap, self.target)
         guarded &= self.taken >= self.random_since + self.guard_steps
         if self.may_check and not bool(guarded.all()):
-            # A guard that is far from the floor, beside its residual, need not be found again.
+            # Deflate each guard whose Ritz value is clear of the bound by twice its residual.
             far = (sizes < 0.5 * (values - needed)) & (values > edge)
             weights = torch.where(far, (values - needed) / unit, torch.inf).rsqrt()
             known = block.basis[..., : block.width] * (far | (values <= edge))
@@ -246,8 +255,10 @@ class _Run:
         return guarded
 
     def _test(self, block: Block, sizes: Tensor, levels: list[float]) -> tuple[Tensor, Tensor]:
-        """Where it is settled; and whether all is, the converged columns, and the worst residual
-        over rounding and over the goal.
+        """Where the run has converged, and a summary for the host.
+
+        The summary holds: whether all items have; the number of converged leading columns; and the
+        worst residual, over the level of rounding and over the goal.
         """
         task, p, values = self.task, self.task.p, block.values * block.unit
         sizes = sizes * block.unit
@@ -265,7 +276,7 @@ class _Run:
         if _is_flat(levels, max(10 * _IDLE_STEPS, len(levels) // 2), 0.5):
             target = target.maximum(0.2 * task.level(task.given_in or task.operator.dtype, values))
         if self.warm and not levels and task.tolerance is None:
-            # An answer that is given back must not miss the goal by new rounding alone.
+            # An earlier answer must not miss the goal only because its residual is rounded anew.
             target = 1.5 * target
         converged, self.target = residual <= target, target
         small = (sizes[..., :p] <= 0.3 * target / math.sqrt(p)).reshape(-1, p).all(0)

@@ -1,7 +1,8 @@
-"""Whether a start that is invariant is also the lowest subspace: a floor under all the rest.
+"""Check that a warm start spans the p lowest eigenvectors, by a lower bound on λ(p+1).
 
-A residual cannot show that. Either the matrix has moved too little since a solve that knew its gap,
-or a short Lanczos run finds nothing below the edge.
+A small residual only shows that the start is some invariant subspace. The bound comes from Weyl's
+inequality, if the matrix has barely moved since a solve that knew its gap, or else from a short
+Lanczos run on the complement.
 """
 
 from __future__ import annotations
@@ -50,7 +51,11 @@ def lower_bound_after(earlier: Resume, operators: Sequence[Operator], sign: floa
 
 
 def lower_bound_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tensor:
-    """The gap must resolve the subspace, or show no tie; or else hide no more than is allowed."""
+    """The least λ(p+1) at which a subspace with this `residual`, and λ(p) = `edge`, is accepted.
+
+    By default, residual over gap must be within `ACCURACY`. With a tolerance, a gradient only needs
+    the gap not to be a tie, and without one a missed eigenvalue may lie within the tolerance.
+    """
     if task.tolerance is None:
         return edge + residual / ACCURACY
     return edge + residual if task.for_gradient else edge - task.leeway(edge)
@@ -59,14 +64,16 @@ def lower_bound_needed(task: EigenTask, edge: Tensor, residual: Tensor) -> Tenso
 def search_below(
     multiply: Product, known: Tensor, coupling: Tensor, lower_bound: Tensor, steps: int
 ) -> tuple[Tensor, Tensor]:
-    """Where nothing but the wanted pairs lies below `lower_bound`; and a vector that may show otherwise.
+    """Where no unknown eigenvalue lies below `lower_bound`; and if one may, a vector toward it.
 
-    While its pivots are positive, Lanczos's polynomial at `lower_bound` bounds the start's part below it.
+    This is the Lanczos process from a random vector, with an LDLᵀ factorisation of `T -
+    lower_bound`. While the pivots are positive, the Lanczos polynomial grows at the bound, and so
+    limits the start's part below it.
 
     Args:
         known: Ritz vectors, or zero columns, that are left out: the wanted ones and some guards.
-        coupling: the guards' residuals, each over the root of its value less `lower_bound`. With that
-            the rest is their Schur complement, and they can hide nothing.
+        coupling: the guards' residuals, each over the root of its value less `lower_bound`. It
+            turns the rest of the matrix into the guards' Schur complement.
     """
 
     def outside(v: Tensor) -> Tensor:
@@ -80,7 +87,7 @@ def search_below(
     for _ in range(steps):
         w = (multiply(v) - coupling @ (coupling.mT @ v)).addcmul_(previous, beta, value=-1)
         alpha, ratio = v.mT @ w, beta / pivot
-        # Its curvature is the pivot.
+        # The direction of conjugate gradients, whose curvature is the pivot.
         conjugate = torch.addcmul(v, conjugate, ratio, value=-1)
         w = outside(w.addcmul_(v, alpha, value=-1))
         pivot, beta = (alpha - lower_bound - beta * ratio).clamp(min=0), (w.mT @ w).sqrt()

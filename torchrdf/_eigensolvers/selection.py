@@ -1,4 +1,7 @@
-"""Which eigenvalue methods run, and in which order. Pure functions of a few facts."""
+"""Which eigensolvers to try, in order, from the size and storage of the matrix and the budget.
+
+`dispatch.py` runs them. Each declines once it expects the next to be quicker.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from .task import Method
 SMALL_ORDER = 256
 # Off the CPU, a dense matrix up to this order is decomposed in the time of an iteration's launches.
 SMALL_ON_DEVICE = 1024
-# The most work of a short Lanczos run, in steps of the block method.
+# The most work of a short Lanczos run, in steps of LOBPCG.
 LANCZOS_STEPS = 12
 # In fewer steps no rate shows, no factor pays, and a Krylov space does not catch up with its start.
 FEW_STEPS = 4
@@ -34,8 +37,8 @@ class Traits:
         width: the wanted columns and their guards.
         few_rows: whether the matrix is `DᵀD` for a D that is cheap to decompose.
         stiff_mass: whether B has a sparse factor, through which Lanczos finds the outer end.
-        direct_is_cheap: whether LAPACK takes no longer than a usual run of the block method.
-        direct_steps: the time of LAPACK, in steps of the block method.
+        direct_is_cheap: whether LAPACK takes no longer than a usual run of LOBPCG.
+        direct_steps: the time of LAPACK, in steps of LOBPCG.
         is_expensive: whether each column of a product costs as much as the first.
         warm, unmoved: whether there is a start, and its matrix is known to have been much the same.
         steps: the most work that is allowed, in steps.
@@ -61,7 +64,7 @@ class Traits:
 
 
 def is_small(order: int, width: int) -> bool:
-    """Also where the three blocks of an iteration would all but fill the space."""
+    """Whether to decompose directly. Also if LOBPCG's three blocks would nearly fill the space."""
     return order <= SMALL_ORDER or order < 4 * width
 
 
@@ -83,14 +86,15 @@ def methods(task: Traits) -> tuple[Method, ...]:
         return Method.CHECK_START, *planned
     if task.storage is Storage.DENSE and task.direct_steps > 2 * FEW_STEPS and task.on_cpu:
         return Method.LOBPCG, *(method for method in planned if method is Method.DIRECT)
-    # Backward would miss what the others leave for it, and Lanczos looks more cheaply by itself.
+    # Accepting the start at once would leave backward without a filter or a factor to precondition
+    # with. Lanczos tests a start more cheaply by itself.
     looks = task.unmoved if task.is_expensive else not (task.for_gradient or task.required)
     return (Method.CHECK_START, *planned) if looks else planned
 
 
 def _from_cold(task: Traits) -> list[Method]:
     if task.storage is Storage.SPARSE and (task.required or not task.preconditioned):
-        # The filter knows no mass.
+        # The Chebyshev filter does not handle a mass matrix.
         if task.has_mass:
             outer = [Method.LANCZOS] * (task.stiff_mass and not task.required)
             return [*outer, Method.SHIFT_INVERT, Method.LOBPCG]
@@ -125,7 +129,7 @@ def _within_budget(task: Traits, planned: list[Method]) -> tuple[Method, ...]:
     if task.steps < LANCZOS_STEPS:
         dropped.add(Method.UNRESTARTED_LANCZOS)
     kept = [method for method in planned if method not in dropped]
-    # The block method stands in for those that are dropped.
+    # LOBPCG stands in for those that are dropped.
     if task.storage is not Storage.DENSE and kept == [Method.DIRECT]:
         return Method.LOBPCG, Method.DIRECT
     return tuple(kept if {Method.LOBPCG, Method.DIRECT} & set(kept) else [*kept, Method.LOBPCG])

@@ -1,4 +1,7 @@
-"""Lanczos on the inverse of a sparse matrix that is shifted to be just definite."""
+"""Shift-invert Lanczos (Ericsson and Ruhe, Math. Comp. 35, 1980), on a sparse factor.
+
+The shift lies just below the spectrum, so the shifted matrix is definite and has a Cholesky factor.
+"""
 
 from __future__ import annotations
 
@@ -55,7 +58,7 @@ def shift_invert(task: EigenTask, estimate: float, error: float) -> Eigenpairs |
 def _shifts(
     matrix: scipy.sparse.csr_array, estimate: float, error: float, share: float
 ) -> list[float]:
-    """Ever lower ones. Many matrices are semidefinite, so zero has its turn if it is near."""
+    """Shifts to try, each lower than the last. Zero is one if it is near, for a semidefinite A."""
     shifts = [estimate - error * 4.0**trial for trial in range(_MAX_TRIALS)]
     sizes = abs(matrix.diagonal())
     if estimate < -error or not sizes.any():

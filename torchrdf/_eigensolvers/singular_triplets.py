@@ -49,10 +49,10 @@ class Way(enum.Enum):
 def ways(
     short: int, long: int, k: int, dense: bool, brief: bool, inverts: bool = False
 ) -> tuple[Way, ...]:
-    """A Gram matrix gives way to the next if its squared condition number would do harm.
+    """The routes to try. A Gram matrix yields to the next if squaring loses too many digits.
 
-    A solve is `brief` if a few steps from its start will do, or are all that it may take. One
-    that `inverts` could use SciPy's tridiagonal form, with which backward takes a step or two.
+    `brief` says that only a few steps from the start will be taken. `inverts` says that a
+    tridiagonal form could serve the backward solve.
     """
     if not dense:
         return Way.GRAM_PRODUCTS, Way.AUGMENTED

@@ -1,4 +1,7 @@
-"""The outline of a spectrum, from a few Lanczos steps on one random vector."""
+"""The density of the eigenvalues, by Lanczos quadrature on one random vector.
+
+See Lin, Saad and Yang (SIAM Review 58, 2016). It places a filter or a shift.
+"""
 
 from __future__ import annotations
 

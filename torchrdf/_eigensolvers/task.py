@@ -1,4 +1,8 @@
-"""The question that the eigenvalue methods answer, and their answer."""
+"""The input and output of every eigensolver: `EigenTask` and `Eigenpairs`.
+
+A solver finds the p lowest eigenpairs and a few more, the *guard vectors*. Those speed up the last
+wanted pairs, and estimate the gap between eigenvalues p and p + 1, the *edge* of the subspace.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,7 @@ GUARD_SHARE = 0.1
 
 
 class Method(enum.Enum):
-    """`CHECK_START` takes a start only if it needs no step."""
+    """The eigensolvers. `CHECK_START` accepts a warm start only if it has already converged."""
 
     CHECK_START = enum.auto()
     DIRECT = enum.auto()
@@ -42,9 +46,10 @@ class Method(enum.Enum):
 
 
 class Budget:
-    """Where a method reports its steps. This one only counts, and stands in for a monitor.
+    """Counts a solver's steps down. `MonitoredBudget` also reports them.
 
-    A `firm` one also bounds a decomposition, which otherwise counts as one step.
+    A `firm` budget also rules out a full decomposition that would cost more than its steps.
+    Otherwise a decomposition counts as one step.
     """
 
     def __init__(self, remaining: int, firm: bool = False) -> None:

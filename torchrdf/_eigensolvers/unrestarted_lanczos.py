@@ -1,7 +1,8 @@
-"""A few well separated pairs of a stored matrix on the CPU, from one short Lanczos run.
+"""Lanczos without restarts, for a few well separated pairs of a stored matrix on the CPU.
 
-It works on NumPy arrays: the BLAS's symmetric product reads only half of a dense matrix, and
-beside a product with one vector even the small operations of torch are slow.
+It uses partial reorthogonalisation (Simon, Math. Comp. 42, 1984). It works on NumPy arrays: the
+BLAS's symmetric product reads only half of a dense matrix, and beside a product with one vector
+even the small operations of torch are slow.
 """
 
 from __future__ import annotations
@@ -27,7 +28,7 @@ from .task import Eigenpairs, EigenTask, flag_like
 
 
 class UnrestartedLanczos:
-    """One step of at most `most` products. It gives way if those will not do, or at a tie."""
+    """One run of at most `most` products. It declines if those will not do, or at a tie."""
 
     # The least products between two looks at the Ritz values.
     between_checks = 3
@@ -74,9 +75,10 @@ class UnrestartedLanczos:
     def _ritz_checks(
         self, first: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The Ritz values, their vectors in the basis, and their residuals.
+        """Run the recurrence, and now and then yield the Ritz values, vectors and residuals.
 
-        The sum of all rows shows when rounding has grown along any. Two steps must then remove it.
+        Partial reorthogonalisation: once w overlaps the sum of the Lanczos vectors, reorthogonalise
+        in this step and the next.
         """
         rows, eps, due = self.rows, np.finfo(first.dtype).eps, self.task.width + 1
         diagonal: list[float] = []
@@ -110,7 +112,8 @@ class UnrestartedLanczos:
         """One vector finds only one copy of each eigenvalue, so a second looks for more."""
         task, p, row = self.task, self.task.p, self._row(values[: self.task.width])
         edge, guard = row[:, p - 1 : p], row[:, p : p + 1]
-        # Some way toward the next is about as quick to show, and leaves room for the next start.
+        # A bound part of the way to the next Ritz value costs little more to prove, and lets the
+        # next warm start move further.
         lower_bound = lower_bound_needed(task, edge, residual).maximum(edge.lerp(guard, 1 / MARGIN))
         if guard < lower_bound:
             return Declined()

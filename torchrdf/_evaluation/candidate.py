@@ -1,4 +1,4 @@
-"""What the loop in `_search.py` asks of a problem, and what an attempt gives back."""
+"""What `solve_with_retries` asks of a problem, and what an attempt gives back."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ FLOAT64 = "float64"
 
 
 class RetryReason(enum.IntEnum):
-    """What keeps an item open, the mildest first."""
+    """Why an item's answer is not final, the mildest first."""
 
     NONE = 0
     # The error is small, and float64 would make it smaller.
@@ -55,7 +55,7 @@ class Declined:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A judged answer. The tensors are scalars of the space, one for each item.
+    """A checked answer. The tensors are scalars of the space, one for each item.
 
     Attributes:
         point: freshly evaluated by `field`.
@@ -111,7 +111,7 @@ class Problem(Protocol[Answer]):
         """The next attempt, `FLOAT64`, or None. Pure."""
 
     def run(self, attempt: Any, best: Answer | None) -> Answer | Declined:
-        """Make the attempt, and judge what it finds."""
+        """Make the attempt, and check what it finds."""
 
     def in_float64(self, best: Answer | None) -> Problem[Answer] | Declined:
         """The same problem, to be started from `best`."""

@@ -115,10 +115,10 @@ class Evaluator(abc.ABC):
     has_potential = False
     # Whether Jacobian products are so much cheaper than evaluations that Newton should start.
     prefers_newton = False
-    # Whether autograd can follow `compute` in x. Settled by `jacobian_at_zero`.
+    # Whether autograd can follow `compute` in x. `jacobian_at_zero` finds that out.
     differentiable = True
-    # Whether the residual's norm settles a solve: if the Jacobian has one size in all
-    # directions, or if the problem has a verdict of its own.
+    # Whether a small norm of the residual is enough: if the Jacobian has one size in all
+    # directions, or if the problem has a check of its own.
     norm_is_conclusive = False
     # Whether the field is a user's, and so might be random, or mix the items of a batch.
     is_untrusted = False

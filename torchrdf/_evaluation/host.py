@@ -1,5 +1,7 @@
-"""The scalars of a batch on the host, where they cost far less than tensors do; and the algebra
-that joins them to its vectors."""
+"""A batch's scalars as NumPy values on the host, and their products with its vectors.
+
+As tensors, the scalars of a step would cost more than most fields, and a launch each on a GPU.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,6 @@
-"""A point of a descent, whose vectors are whitened rows."""
+"""An iterate of a descent. Its tangent vectors are *whitened*: flat rows, in coordinates where the
+metric is Euclidean.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +62,7 @@ class Iterate:
         )
 
     def after(self, row: Rows) -> tuple[Iterate, Rows]:
-        """The site that a step leads to, and the tangent part of that step."""
+        """The iterate that a step leads to, and the tangent part of that step."""
         tangent = self.space.project(self.vector(row))
         # With no cost to look at, a geodesic would leap to where the field fades with the metric.
         step = self.space.bent(tangent) if isinstance(self.field, Cost) else tangent

@@ -1,4 +1,7 @@
-"""SPD matrices seen from their arithmetic mean, where their units and common condition are gone."""
+"""The congruence `x = L y Lᵀ` that takes a centre of some SPD matrices to the identity.
+
+It removes their units and the ill condition that they share, and commutes with their mean.
+"""
 
 from __future__ import annotations
 

@@ -28,7 +28,7 @@ class DenseOrder(enum.IntEnum):
     SEARCH = 128
     # At a few steps after it.
     REFINE = 256
-    # Once, where there is reason to doubt.
+    # Once, after a check has failed.
     RETRY = 512
 
 

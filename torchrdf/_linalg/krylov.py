@@ -1,7 +1,7 @@
-"""Batched Krylov methods for a map and a right-hand side of size about 1.
+"""Batched CG, MINRES, GMRES and LSQR, for a map and a right-hand side of size about 1.
 
-Each problem stops by its own test. Vectors are projected at every step, because rounding
-along a null space would otherwise grow unseen by the residual.
+Each problem stops by its own test. Vectors are projected at every step, because rounding along a
+null space would otherwise grow unseen by the residual.
 """
 
 from __future__ import annotations

@@ -40,7 +40,7 @@ def least_squares(op: LinearMap, b: Tensor, goal: Goal, shortest: bool = True) -
     """A least-squares solution, by default the `shortest`.
 
     CG, MINRES and GMRES are far quicker than LSQR, but give that solution only if the system
-    is consistent. So they go first, and LSQR takes the problems where they leave doubt.
+    is consistent. So they go first, and LSQR takes the problems that they leave unsolved.
     """
     op, b, goal, size, factor = _normalize(op, b, goal)
     norm, eps = op.metric.norm, eps_of(b)

@@ -26,7 +26,7 @@ class Operator(abc.ABC):
     known: tuple[Tensor, Tensor] | None = None
     # Whether a product costs by its columns, and perhaps far more than all else that a method does.
     is_expensive = False
-    # The columns of a dear product that together cost not much more than one.
+    # The columns of an expensive product that together cost not much more than one.
     cheap_columns = 1
     # The relative error of a product, if that is more than the dtype explains.
     inaccuracy = 0.0

@@ -1,4 +1,4 @@
-"""Row and column scaling, from products alone."""
+"""Equilibration of a linear map's rows and columns, from its products alone."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Functions of symmetric or Hermitian matrices, with derivatives that are exact at ties."""
+"""Functions of symmetric or Hermitian matrices, with derivatives that are exact at ties.
+
+By the Daleckii-Krein formula, the derivative is an entrywise product, in the eigenvectors' basis,
+with the divided differences of f. At a tie those become derivatives of f.
+"""
 
 from __future__ import annotations
 

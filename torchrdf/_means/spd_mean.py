@@ -1,7 +1,7 @@
-"""The Karcher mean of SPD matrices by Newton's method, in as few operations as possible.
+"""The Karcher mean of SPD matrices by Newton's method, with its first derivative in closed form.
 
-All happens in the frame of the current mean, where the points are as well conditioned as their
-spread allows. Whatever is not the ordinary case is left to the general solve.
+Each step whitens the points by the current mean, where they are as well conditioned as their spread
+allows. Options, a start, or a failure of the undamped steps send the problem to `solve`.
 """
 
 from __future__ import annotations

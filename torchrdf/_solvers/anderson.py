@@ -38,8 +38,8 @@ class Anderson(Method):
     rise = 10.0
     # The ridge for the newest pair, and its growth with each extrapolation since.
     ridge, ageing = 1e-3, 1.5
-    # Least squares alone would settle on any minimum of the residual. This share of the Galerkin
-    # condition, Anderson's other type, carries the steps on through one.
+    # Least squares alone would stop at any local minimum of the residual. This share of the
+    # Galerkin condition, Anderson's type I, carries the steps on through one.
     tilt = 0.1
     # The pairs from which the mixing factor is estimated.
     recent_pairs = 5

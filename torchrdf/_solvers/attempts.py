@@ -1,4 +1,4 @@
-"""What follows a doubt. Pure functions of a few facts."""
+"""Which attempt comes next, from the reasons for a retry and the attempts so far."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Steps that lower a cost: a model proposes one within a radius, and the cost accepts it or not."""
+"""Trust-region control of the steps that lower a cost.
+
+A model, L-BFGS or Newton's, proposes a step within the radius. The ratio of the actual to the
+predicted fall accepts or rejects it, and sets the next radius.
+"""
 
 from __future__ import annotations
 

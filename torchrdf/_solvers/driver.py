@@ -1,4 +1,4 @@
-"""One attempt: a solver's stages in turn, until the norm of the field looks small enough."""
+"""Run a solver's stages in turn, until the norm of the field meets its target."""
 
 from __future__ import annotations
 
@@ -134,7 +134,7 @@ class Driver:
         )
 
     def _hold_each_equation(self) -> None:
-        """Rounding may excuse a norm from `rtol` only if it excuses the equations of small unit."""
+        """A norm may miss `rtol` by rounding only if each equation is at its own rounding."""
         host, target, allowed = self.host, self.target, self.allowed
         spared = (self.status == CONVERGED) & (self.residual > target.asked)
         if host.any(unearned := spared & ~self._is_at_rounding(spared)):

@@ -1,4 +1,8 @@
-"""A second try where the verdict is in doubt: Newton steps that no unit affects."""
+"""Damped Newton steps on a Jacobian with equilibrated rows and columns.
+
+No unit of an equation or an unknown affects them, so they can finish where a search on the norm of
+the field cannot. `refinement.py` decides when to take them.
+"""
 
 from __future__ import annotations
 
@@ -116,7 +120,7 @@ def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | No
 def confirmed(
     field: Evaluator, terms: EquationTerms, budget: StepBudget
 ) -> tuple[Point, Tensor, Tensor]:
-    """Newton steps on the doubtful zeros, until a correction shows that the error is small.
+    """Newton steps on the unconfirmed zeros, until a correction shows that the error is small.
 
     Returns the point, where that was shown, and where float32 is too coarse for the field.
     """

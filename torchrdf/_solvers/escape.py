@@ -1,4 +1,4 @@
-"""Comparisons of the cost at a zero of its gradient with the cost elsewhere."""
+"""Leave a saddle along its negative curvature, and detect a cost that is unbounded below."""
 
 from __future__ import annotations
 
@@ -83,8 +83,10 @@ def leave_saddles(
 
 
 def has_run_off(found: Candidate, is_checked: bool) -> Candidate:
-    """With the status `UNBOUNDED` for the items whose cost seems to have no minimum, and a doubt
-    for those so near the manifold's edge that rounding hides their error."""
+    """Give the status `UNBOUNDED` to the items whose cost seems to have no minimum.
+
+    Also ask for float64 where x is so near the manifold's boundary that rounding hides its error.
+    """
     field, point, first, space = found.field, found.point, found.first, found.point.space
     assert first is not None
     now, then = space.largest(point.x), space.largest(first.x)

@@ -1,4 +1,7 @@
-"""PRP steps first, then Newton steps: Algorithm 5.1, with a way back if Newton fails."""
+"""The PRP-Newton hybrid: Algorithm 5.1 of Yao, Zhao, Bai and Jin.
+
+PRP steps come first, then Newton steps. Unlike the paper's, it returns to PRP if Newton fails.
+"""
 
 from __future__ import annotations
 

@@ -83,7 +83,7 @@ class Search:
         return field.evaluate(point.space) if point.age else point, reason
 
     def read(self, *scalars: Tensor, host: Host | None = None) -> list[Row]:
-        """A method's read from the device, which the size of x may join."""
+        """Read a method's scalars from the device, together with any that are pending."""
         count, rows = (
             len(self._pending_reads),
             (host or self.host).read(*self._pending_reads, *scalars),
@@ -127,7 +127,10 @@ class Search:
         return norm, budget
 
     def _follow(self, method: Method, distance: Row, running: Row) -> None:
-        """The size of x takes no read of its own, unless it could decide this step."""
+        """Keep the target in step with the size of x.
+
+        That size is fetched along with the method's next read, unless it could decide this step.
+        """
         self._moved, length = self._moved + distance, self.target.length
         # A given tolerance does not depend on it, and the methods need it only roughly.
         slack = self.lag * length if self.target.limit is None else length + self.span

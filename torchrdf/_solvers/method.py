@@ -1,4 +1,4 @@
-"""What the loop asks of a method."""
+"""The interface between the loop in `loop.py` and a method, which only takes steps."""
 
 from __future__ import annotations
 
@@ -47,8 +47,9 @@ class Step(NamedTuple):
 
 
 class Patience(NamedTuple):
-    """The residual must `fall` to this share within so many `steps`, and `earned` times as many as
-    it had taken when it last did."""
+    """The rule for a stall. The residual must `fall` to this share within so many `steps`, plus
+    `earned` times the steps that had been taken when it last did.
+    """
 
     steps: float
     fall: float = 0.5

@@ -1,4 +1,4 @@
-"""The search for a local minimum of a cost, as the loop takes it."""
+"""The search for a local minimum of a cost, as a `Problem` for `solve_with_retries`."""
 
 from __future__ import annotations
 

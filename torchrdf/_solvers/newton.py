@@ -1,4 +1,7 @@
-"""The inexact, damped Riemannian Newton method."""
+"""The inexact, damped Riemannian Newton method, as in section 5 of Yao, Zhao, Bai and Jin.
+
+A Krylov method solves Newton's equation, and backtracking on the residual damps the step.
+"""
 
 from __future__ import annotations
 

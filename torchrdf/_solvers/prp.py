@@ -127,7 +127,7 @@ class PRPState(Method):
     """The vectors of `PRP`, and their inner products.
 
     The projection that transports a vector leaves its product with a tangent one unchanged, so the
-    read that judges a trial also gives all that the next direction needs.
+    read that tests a trial also gives all that the next direction needs.
 
     Attributes:
         merit: `‖F‖ ‖z‖ / 2`, which is the paper's f without a preconditioner.

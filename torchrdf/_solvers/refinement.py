@@ -1,4 +1,4 @@
-"""After a search: ask for the verdict, and take Newton steps where it is in doubt."""
+"""Check each equation's backward error, and refine failures by equilibrated Newton steps."""
 
 from __future__ import annotations
 
@@ -56,7 +56,7 @@ class Refinement:
         self.budget = StepBudget(min(self.allowance, self.most_products))
 
     def verify(self) -> Candidate:
-        """Replace the search's guess at the status by the verdict."""
+        """Check the zeros that the search has claimed, with a few steps for those that just miss."""
         claimed = self.found.status == Status.CONVERGED
         with self.monitor.checking():
             best, zero = self._newton(self.found.point, claimed, quick=True)
@@ -109,7 +109,7 @@ class Refinement:
         )
 
     def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
-        """Correct the zeros whose small residual hides an error. Also their status and doubt."""
+        """Correct the zeros whose small residual hides an error. Also their status and reason."""
         field, unmended = self.field, torch.zeros_like(zero)
         closer, retry_reason = None, RetryReason.NONE * zero
         # The products of a dense Jacobian must be few, or few beside those of the search.
@@ -135,7 +135,7 @@ class Refinement:
         return closer.where(check.holds, point), status, retry_reason
 
     def _newton(self, point: Point, among: Tensor, quick: bool) -> tuple[Point, Tensor]:
-        """Scaled Newton steps until the verdict holds. Returns the point, and where it does."""
+        """Equilibrated Newton steps until the check passes. Returns the point, and where it does."""
         field, moving, zero = self.field, among, torch.zeros_like(among)
         idle, most = torch.zeros_like(self.steps), self.quick_steps if quick else self.far_steps
         is_dense = fits_dense(point.space, DenseOrder.REFINE)
@@ -161,7 +161,7 @@ class Refinement:
         return point, zero
 
     def _checked(self, point: Point, among: Tensor, stalled: bool) -> tuple[Point, ZeroCheck]:
-        """The verdict on `point`, or on that with some entries set to 0 if that is a zero."""
+        """Check `point`. If it fails, also try it with its tiny entries set to 0."""
         check = check_zero(self.field, point, among, stalled)
         holds = check.holds
         if bool((among & ~holds).any()):

@@ -85,7 +85,7 @@ class Target:
 
     def stays(self, point: Point, missed: Row) -> bool:
         """After a search: whether no item has `missed` a goal that needs no new measurement."""
-        # On a compact manifold no field fades, and a verdict on the user's follows anyway.
+        # On a compact manifold no field fades, and a user's field is checked afterwards anyway.
         may_stay = self.is_rough or (point.space.bounded and self.field.is_untrusted)
         if stays := may_stay and not self.host.any(missed):
             self.is_rough = True

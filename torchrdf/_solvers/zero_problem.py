@@ -1,4 +1,4 @@
-"""The search for any zero of a field, as the loop takes it."""
+"""The search for any zero of a field, as a `Problem` for `solve_with_retries`."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class ZeroProblem:
 
     Attributes:
         bind: gives the field for a space in float64, if it may be asked for that.
-        earlier: the answer in float32, of which only the doubtful items move on.
+        earlier: the answer in float32, of which only the items to retry move on.
     """
 
     field: Evaluator

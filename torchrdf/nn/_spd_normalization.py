@@ -1,4 +1,8 @@
-"""The mathematics of `SPDBatchNorm`, without state (Brooks et al., 2019; Kobler et al., 2022)."""
+"""The mathematics of `SPDBatchNorm`, without state.
+
+Centring is the Riemannian batch normalisation of Brooks and others (NeurIPS 2019). Scaling the
+dispersion follows Kobler and others (2022).
+"""
 
 from __future__ import annotations
 

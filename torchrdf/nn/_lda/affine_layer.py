@@ -1,4 +1,4 @@
-"""The half of `LDAHead` that deploys: its buffers, and the affine map that they stand for."""
+"""The part of `LDAHead` that evaluation needs: its buffers, and the affine map that they give."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ class AffineLayer(SolvingLayer):
         raise NotImplementedError
 
     def _is_legacy(self) -> bool:
-        """Whether the statistics come from a state of format 1. Averaging may blur the flag."""
+        """Whether the statistics come from a state of format 1. Averaging may make the flag fractional."""
         with no_autograd():
             self._was_legacy = not self.legacy.is_meta and float(detached(self.legacy)) > 0.5
         return self._was_legacy

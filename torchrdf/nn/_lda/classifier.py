@@ -1,4 +1,9 @@
-"""From a head's settings and its data to logits, and to its next state."""
+"""One step of the head as a function: from a `RunningState` and a batch to logits and a state.
+
+It composes the estimators in this folder. Features are *in motion* while a body is being trained on
+them, and otherwise *at rest*; the shrinkage, the prior and the forgetting differ between the two. A
+*review* chooses the shrinkage again by `risk.py`.
+"""
 
 from __future__ import annotations
 

@@ -406,7 +406,7 @@ class LDAHead(AffineLayer):
         """Add a batch to the running statistics, with no forgetting, and return the head.
 
         Pieces give the statistics and the shrinkage that `fit` gives on the whole, with two
-        exceptions. An outlier is judged by the samples before it, and so can get another weight.
+        exceptions. An outlier is measured by the samples before it, and so can get another weight.
         The automatic temperature rests on each piece's logits at its time, and so differs by a few
         percent, or by more below some hundred samples. For a long stream of small pieces leave
         the head in training mode, since in evaluation mode it solves after each.

@@ -1,4 +1,4 @@
-"""Weights that bound the influence of a row that lies far from all others."""
+"""Huber's weights, which bound the influence of a row that lies far from all others."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Which rows are exact copies of others, and so bring no news."""
+"""Detect exact copies of earlier rows with a Bloom filter, so that they count only once."""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""How far the covariance within classes is moved toward a diagonal one."""
+"""Shrinkage of the covariance within classes toward a diagonal matrix.
+
+At rest, its level starts from the oracle approximating shrinkage of Chen, Wiesel, Eldar and Hero.
+"""
 
 from __future__ import annotations
 

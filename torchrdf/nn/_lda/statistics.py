@@ -1,4 +1,4 @@
-"""What is kept of a set of samples."""
+"""The sufficient statistics of labelled samples: class means, pooled covariance and moments."""
 
 from __future__ import annotations
 

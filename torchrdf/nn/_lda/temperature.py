@@ -59,9 +59,10 @@ def fitted_factor(
     smoothing_share: Tensor | None = None,
     training: Tensor | None = None,
 ) -> Tensor:
-    """For `count` held-out samples, with labels smoothed by `smoothing_share` times the usual amount.
+    """The inverse temperature, for `count` held-out samples.
 
-    `training` is the share that they get of the smoothing for a body.
+    Labels are smoothed by `smoothing_share` times the usual amount, and by `training` times the
+    amount for a body in training.
     """
     retry_reason = (count + 2).reciprocal()
     smoothing = retry_reason.clamp(min=_SMOOTHING)
