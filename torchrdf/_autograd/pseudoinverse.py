@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._checks import adjoint_residual as derivative
 from .._checks import rank
-from .._checks.tolerances import ACCURACY, MARGIN
+from .._checks.tolerances import ACCURACY, MARGIN, RESIDUAL_SLACK
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import divide, eps_of
 from .._linalg.dense_model import DenseModel, DenseOrder, Truncated, fits_dense
@@ -88,15 +88,15 @@ class Inverse:
         shortest = not transposed or self.rtol < ACCURACY / MARGIN
         begun, first = work.total, least_squares(op, b, goal, shortest)
         x, residual = first.x, op.project(b - op.apply(first.x))
-        right = first.solved & (norm(residual) <= MARGIN**2 * goal.tolerance)
+        right = first.solved & (norm(residual) <= RESIDUAL_SLACK * goal.tolerance)
         # After a loose solve, the first try ends where the Jacobian becomes uncertain.
         # What is left there may be dropped, so it must be a small share of b (about 5%).
-        uncertain = (MARGIN**2 * first.accuracy).minimum(ACCURACY**0.5 * norm(b))
+        uncertain = (RESIDUAL_SLACK * first.accuracy).minimum(ACCURACY**0.5 * norm(b))
         if bool((early := first.solved & ~right & (norm(residual) <= uncertain)).any()):
             rest = Goal(goal.tolerance, eps_of(b) * op.scale, _allowance(goal, work.total - begun))
             closer = x + newton_direction(op, residual * early, rest, early)
             left = op.project(b - op.apply(closer))
-            finished = early & (norm(left) <= MARGIN**2 * goal.tolerance)
+            finished = early & (norm(left) <= RESIDUAL_SLACK * goal.tolerance)
             if is_dense:
                 # A long correction may run along a null direction, which the dense way leaves out.
                 finished &= norm(closer - x) <= ACCURACY**0.5 * norm(x)
@@ -200,7 +200,7 @@ class Inverse:
             step = least_squares(op, asked, replace(goal, tolerance=tolerance)).x
             y = y + step
             residual = op.project(rhs - op.apply(y))
-            holds = norm(residual) <= MARGIN**2 * (self.rtol * size + eps_of(y) * norm(y))
+            holds = norm(residual) <= RESIDUAL_SLACK * (self.rtol * size + eps_of(y) * norm(y))
             # A small residual may hide a large error, which the last correction shows.
             exact = holds & (norm(step) <= self.accuracy * norm(y))
             # The rounding of the rows that hold must not drown those that do not.

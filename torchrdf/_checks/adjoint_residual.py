@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.linear_map import LinearMap, Product
-from .tolerances import ACCURACY, LEVELS, MARGIN
+from .tolerances import ACCURACY, LEVELS, MARGIN, RESIDUAL_SLACK
 
 _MAX_PROBES = 6
 _MANY_ROWS, _CHANCE_SHARE = 128, 0.05
@@ -62,7 +62,7 @@ def is_isolated(
         there = field.evaluate(there.space.retract(-there.space.project(correction))[0])
     # If the corrections have not converged, they must at least be well on their way to a zero.
     share = torch.where(converged, levels.stalled, ACCURACY * _EXCURSION * MARGIN) / _EXCURSION
-    allowed = MARGIN**2 * (point.value.abs() if space.flat else space.largest(point.value))
+    allowed = RESIDUAL_SLACK * (point.value.abs() if space.flat else space.largest(point.value))
     for seed in range(3):
         probe = field.ray(there, there.space.relative_direction(seed))(space.scalar(_EXCURSION))
         allowed = allowed + share * (probe.value - there.value).abs().nan_to_num(0.0, 0.0)

@@ -18,13 +18,15 @@ from .._linalg.dense import eps_of
 from .._linalg.dense_model import DenseOrder
 from .._linalg.scaling import EVEN, alike, typical
 from ..manifolds._space import FlatSpace
-from .tolerances import LEVELS, MARGIN
+from .tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 
 # One probe may happen to miss an equation's gradient. With this many, none of a million is
 # underrated by more than the margin. Probing ends sooner once a miss is this unlikely.
 _MAX_PROBES, _CHANCE = 10, 1e-3
 # The factor between the lengths of successive probes for rounding.
 _NOISE_STRIDE = 8.0
+# Among many equations, the worst may lie this far above the aim by chance.
+_WORST_OF_MANY = 256.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class ZeroCheck:
 def check_zero(field: Evaluator, point: Point, among: Tensor, stalled: bool) -> ZeroCheck:
     """Check the problems `among`. If the search has `stalled`, allow for measured rounding too."""
     space, levels, size = point.space, LEVELS[point.x.dtype], point.value.abs()
-    level = levels.stalled if stalled else MARGIN**2 * levels.aim
+    level = levels.stalled if stalled else RESIDUAL_SLACK * levels.aim
     allowed = torch.zeros_like(size)
     undecided = among & (space.largest(size) > 0)
     if isinstance(space, FlatSpace) and space.size > DenseOrder.REFINE and bool(undecided.any()):
@@ -74,7 +76,7 @@ def _in_one_unit(
     the worst of so many may lie some way above.
     """
     sizes, size, levels = space.x.abs(), point.value.abs(), LEVELS[space.x.dtype]
-    usual, worst = typical(space, sizes), max(levels.stalled, MARGIN**4 * levels.aim)
+    usual, worst = typical(space, sizes), max(levels.stalled, _WORST_OF_MANY * levels.aim)
     among = among & (space.total(sizes > EVEN * usual) >= (1 - EVEN**0.5) * space.size)
     change = allowed = torch.zeros_like(size)
     for seed in range(_MAX_PROBES // 2):
@@ -159,7 +161,9 @@ def _rounding_noise(field: Evaluator, point: Point, among: Tensor, failing: Tens
         noise = noise.maximum(MARGIN * torch.minimum(*thirds))
         # The part off the tangent space is rounding for certain, and shows the size of the rest.
         noise = noise.maximum(space.mixed(noise).minimum(MARGIN * space.mixed(normal)))
-        hopeless = space.largest(point.value * failing) > MARGIN**2 * space.largest(noise + normal)
+        hopeless = space.largest(point.value * failing) > RESIDUAL_SLACK * space.largest(
+            noise + normal
+        )
         among = among & ~hopeless & _any(point, failing & (point.value.abs() > noise))
         if not bool(among.any()):
             break

@@ -16,13 +16,17 @@ from .tolerances import MARGIN
 
 # Steps in the metric: too short for a field to turn, and too many for rounding to rise in all.
 _STEPS = -0.09, -0.06, -0.03, 0.03, 0.06, 0.09
+# A zero has run toward the boundary if its rounding radius is this many times the start's.
+_MUCH_NEARER = 16.0
 
 
 def fades_at_edge(field: Evaluator, point: Point, start: Space, among: Tensor) -> Tensor:
     """Of the zeros `among`, those far nearer to an edge than `start`, with no change of sign."""
     space = point.space
     # A part of x that the field leaves free may lie near an edge from the start.
-    inside = space.rounding_radius <= MARGIN**2 * start.rounding_radius.clamp(min=eps_of(point.x))
+    inside = space.rounding_radius <= _MUCH_NEARER * start.rounding_radius.clamp(
+        min=eps_of(point.x)
+    )
     among = among & ~inside & (space.largest(point.value) > 0)
     if not bool(among.any()):
         return among

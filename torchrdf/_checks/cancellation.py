@@ -15,7 +15,7 @@ from torch import Tensor
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import divide, eps_of
 from .._linalg.linear_map import Product
-from .tolerances import ACCURACY, LEVELS, MARGIN
+from .tolerances import ACCURACY, LEVELS, MARGIN, NEGLIGIBLE_ERROR, RESIDUAL_SLACK, ROUNDINGS
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class EquationTerms:
         )
         terms = scaled.maximum(torch.maximum(*others)) / ACCURACY
         # An equation with a larger residual has passed as rounding in terms that x is no part of.
-        counted = point.value.abs() <= MARGIN**2 * LEVELS[terms.dtype].stalled * terms
+        counted = point.value.abs() <= RESIDUAL_SLACK * LEVELS[terms.dtype].stalled * terms
         weights = (counted / terms).nan_to_num(0.0, 0.0, 0.0)
         residual, net = (space.total(weights * t) for t in (point.value.abs(), scaled / ACCURACY))
         return cls(point, weights, among & (residual > _share(terms) * net))
@@ -68,7 +68,7 @@ class EquationTerms:
         """From a third difference, which multiplies the rounding by about 4.5."""
         space = self.point.space
         ray = field.ray(self.point, space.relative_direction(0))
-        step = self.unconfirmed * space.scalar(MARGIN**2 * eps_of(self.weights))
+        step = self.unconfirmed * space.scalar(ROUNDINGS * eps_of(self.weights))
         a, b, c, d = (ray(k * step).value for k in (1, 2, 3, 4))
         return self.sum((d - a + 3 * (b - c)).nan_to_num(0.0, 0.0, 0.0)) / MARGIN
 
@@ -77,4 +77,4 @@ class EquationTerms:
 
 
 def _share(like: Tensor) -> float:
-    return min(LEVELS[like.dtype].noisy, ACCURACY / MARGIN**2)
+    return min(LEVELS[like.dtype].noisy, NEGLIGIBLE_ERROR)

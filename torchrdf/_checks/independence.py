@@ -11,7 +11,7 @@ from .._base.validation import refuse
 from .._evaluation.evaluator import Evaluator, Point
 from .._linalg.dense import eps_of, noise
 from .._linalg.linear_map import LinearMap
-from .tolerances import ACCURACY, MARGIN
+from .tolerances import ACCURACY, MARGIN, ROUNDINGS
 
 # Long enough to drown the rounding of a batched kernel, or of a solve inside the field.
 _STEP = 0.01
@@ -64,7 +64,7 @@ def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
     own, foreign = space.largest(change), space.largest(foreign)
     rounding = MARGIN * eps_of(own) * space.largest(point.value)
     coupled = foreign > _FOREIGN_SHARE * own + rounding
-    showed = (own > MARGIN**2 * rounding) & own.isfinite()
+    showed = (own > ROUNDINGS * rounding) & own.isfinite()
     any_coupled, all_showed = torch.stack([coupled.any(), showed.all()]).tolist()
     if any_coupled:
         # A field that is random, or mostly rounding, also changes when no item moves.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._linalg.dense import divide, gram, minus_times, power_of_two
-from .tolerances import ACCURACY, MARGIN
+from .tolerances import ACCURACY, MARGIN, ROUNDINGS
 
 
 class RotationGradient(NamedTuple):
@@ -51,7 +51,7 @@ def check_rotation_gradient(
     # The terms of the turn, as they add up at worst and by chance.
     worst, usual = gram(x.abs(), to_x.abs()), gram(x.square(), to_x.square()).sqrt()
     worst, usual = worst + worst.mT, usual + usual.mT
-    rounding = small = turn <= (2 * MARGIN**2 * eps * worst).maximum(eps**0.5 * usual)
+    rounding = small = turn <= (2 * ROUNDINGS * eps * worst).maximum(eps**0.5 * usual)
     unsure = torch.zeros_like(small)
     if slopes is not None:
         # A smooth function of the matrix, such as X f(Λ) Xᵀ, has a turn of about this size.

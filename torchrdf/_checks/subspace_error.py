@@ -13,7 +13,13 @@ import torch
 from torch import Tensor
 
 from .._linalg.dense import eps_of, gram
-from .tolerances import ACCURACY, LEVELS, MARGIN
+from .tolerances import ACCURACY, LEVELS, MARGIN, ROUNDINGS
+
+# The most that a full decomposition leaves, over the aim. Some devices use Jacobi's method, which
+# leaves ten times LAPACK's residual.
+_DECOMPOSITION_RESIDUAL = 64.0
+# A gap within this many times the norm's resolution may rest on entries below the rounding.
+_HIDDEN_GAP = 16.0
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,7 @@ def check_subspace(
     # A gradient sums several terms with this error, which may partly cancel.
     sharp = ACCURACY / MARGIN if for_gradient else ACCURACY
     # Across a gap that the norm hides, it may also rest on entries far below that error.
-    hidden = MARGIN**2 * close if for_gradient and splits_ties else -torch.inf
+    hidden = _HIDDEN_GAP * close if for_gradient and splits_ties else -torch.inf
     unproven = tied & (splits_ties | (gaps.abs() > fine))
     return SubspaceCheck(
         resolved,
@@ -128,7 +134,7 @@ def check_subspace(
         ),
         tie + stable,
         torch.where(distinct, ties, apart.maximum(ties)),
-        (MARGIN**2 * eps * both).maximum(given.tie * values.abs().maximum(values.abs().mT)),
+        (ROUNDINGS * eps * both).maximum(given.tie * values.abs().maximum(values.abs().mT)),
     )
 
 
@@ -145,8 +151,7 @@ def has_wide_gaps(
     narrow = max(MARGIN * limits.eps / ACCURACY, eps_of_loss**0.5)
     least = steps.amin(-1, keepdim=True) if steps.shape[-1] else torch.full_like(norm, torch.inf)
     room = least.sub_(residual, alpha=1 / ACCURACY).sub_(norm, alpha=narrow)
-    # Some devices use Jacobi's method, which leaves ten times LAPACK's residual.
-    small = residual <= norm * (MARGIN**3 * LEVELS[norm.dtype].aim)
+    small = residual <= norm * (_DECOMPOSITION_RESIDUAL * LEVELS[norm.dtype].aim)
     # Below this, the squares in a norm underflow.
     return bool((small & (room > limits.tiny**0.4)).all())
 

@@ -41,3 +41,16 @@ MARGIN = 4.0
 
 # The largest estimated relative error of a subspace or a derivative that counts as right.
 ACCURACY = 3e-3
+
+# The error of a computed sum or product, in roundings of its terms. Less than this is noise.
+ROUNDINGS = 16.0
+
+# A small share of `ACCURACY`, for an error that is only one of several in an answer.
+NEGLIGIBLE_ERROR = ACCURACY / 16
+
+# How far a recomputed residual may lie above what a method aimed for. Its own estimate and the
+# scale of the problem may each be off by `MARGIN`.
+RESIDUAL_SLACK = 16.0
+
+# Beyond this `rounding_radius`, x is too near its manifold's boundary for an error to be measured.
+MAX_ROUNDING_RADIUS = ACCURACY / 64

@@ -32,7 +32,7 @@ from .._base.modes import (
     under_transform,
     under_vmap,
 )
-from .._checks.tolerances import ACCURACY, MARGIN
+from .._checks.tolerances import MARGIN, NEGLIGIBLE_ERROR, ROUNDINGS
 from .._eigensolvers.jacobi import MAX_ORDER, jacobi_eigh
 from .._graph.custom_op import needs_operator, through_operator
 from .._graph.kernel import Kernel, Named
@@ -45,9 +45,6 @@ from .._linalg.spectral import Spectrum, divided_differences, two_derivatives
 from .hermitian import hermitian_errors
 
 Function = Callable[[Tensor], Tensor]
-
-# An eigenvalue, or f at one, is accurate enough with this relative error.
-_ENOUGH = ACCURACY / MARGIN**2
 
 
 def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
@@ -166,14 +163,14 @@ def _with_more_digits(
 def _are_small(values: Tensor, eps: float) -> Tensor:
     """The eigenvalues that the rounding of the largest leaves with too few digits."""
     sizes = values.abs()
-    return _ENOUGH * sizes < eps * sizes.amax(-1, keepdim=True)
+    return NEGLIGIBLE_ERROR * sizes < eps * sizes.amax(-1, keepdim=True)
 
 
 def _are_inaccurate(values: Tensor, f: Function, eps: float) -> Tensor:
     """Those at which that also shows in f."""
     error = eps * values.abs().amax(-1, keepdim=True)
     spread = (f(values + error) - f(values - error)).abs()
-    return _are_small(values, eps) & ~(spread <= 2 * _ENOUGH * f(values.clone()).abs())
+    return _are_small(values, eps) & ~(spread <= 2 * NEGLIGIBLE_ERROR * f(values.clone()).abs())
 
 
 def _within_domain(spectrum: _Guarded, rounding: float) -> _Guarded:
@@ -214,7 +211,7 @@ def _require_finite(levels: Tensor, values: Tensor, name: str) -> None:
     if bool((bad := ~levels.isfinite()).any()):
         # Clear of the rounding of A, of which an eigenvalue at 0 has been given the benefit.
         norm = float(torch.linalg.vector_norm(values, dim=-1).max()) or 1.0
-        least = MARGIN**2 * torch.finfo(torch.float32).eps * norm
+        least = ROUNDINGS * torch.finfo(torch.float32).eps * norm
         shift = 2 * (least + max(-float(values[bad].min()), 0))
         raise ValueError(
             f"{name} is not finite at the eigenvalue {float(values[bad][0]):.6g} of A"

@@ -32,7 +32,7 @@ from .._base.solution import (
     warn_unless_ignored,
 )
 from .._checks.subspace_error import SubspaceCheck, has_wide_gaps
-from .._checks.tolerances import LEVELS, MARGIN
+from .._checks.tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 from .._eigensolvers.deflation import Deflation, tie_width
 from .._eigensolvers.jacobi import MAX_ORDER
 from .._eigensolvers.lower_bound import resume_from
@@ -439,7 +439,7 @@ class SubspaceProblem(abc.ABC):
         scale, levels = field.sensitivity(point), LEVELS[x.dtype]
         size, limit = scale * point.space.length, None
         # No step gets below the noise of the products.
-        at_noise = residual <= MARGIN**2 * self._inaccuracy * size
+        at_noise = residual <= RESIDUAL_SLACK * self._inaccuracy * size
         allowed = torch.where(at_noise, levels.stalled * size, MARGIN * levels.aim * size)
         if tolerance is not None:
             asked = tolerance.resolve(residual).maximum(min(tolerance.rtol, levels.aim) * size)

@@ -25,7 +25,7 @@ from .._base.modes import (
     under_transform,
 )
 from .._checks.rotation_gradient import check_rotation_gradient
-from .._checks.tolerances import MARGIN
+from .._checks.tolerances import ROUNDINGS
 from .._linalg.batched_eigh import batched_eigh
 from .._linalg.dense import divide, gram, identity_like, sym
 from .._linalg.real_form import same_vector, twin_eigh
@@ -47,6 +47,10 @@ _SECOND_ORDER = (
     "{values} tie, and under torch.func their second derivative lacks the part within the "
     "tie. Use torch.autograd.grad with create_graph=True."
 )
+# A gap within this many widths of a tie can magnify the loss's rounding into the gradient.
+_NEARLY_TIED = 256.0
+# The noise in a second derivative, in roundings of its terms. It has passed two backward passes.
+_SECOND_ORDER_ROUNDINGS = 256.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +174,7 @@ class _RitzValues(torch.autograd.Function):
         if grad.requires_grad and not under_transform() and any_flagged(near):
             limits = _limits(grad, values, tied & even, ties)
             size = grad.detach().abs()[..., None] + limits.abs() * values.detach().abs()[..., None]
-            agree = (rises - limits * gaps).abs() <= MARGIN**2 * ties.eps * size
+            agree = (rises - limits * gaps).abs() <= ROUNDINGS * ties.eps * size
             quotients = torch.where(tied | (near & agree), limits, quotients)
         return grad.diag_embed() + quotients * (rayleigh - rayleigh.detach()), None, None
 
@@ -279,7 +283,7 @@ class _RitzRotation(torch.autograd.Function):
             ties.eps,
             ties.breadth,
         )
-        unsure = found.unsure & (gaps.abs() <= MARGIN**4 * ties.width)
+        unsure = found.unsure & (gaps.abs() <= _NEARLY_TIED * ties.width)
         clear = found.clear if slopes is None else found.clear | _is_unlucky(pull, ties.eps)
         flagged = torch.where(dropped, clear, unsure) & ~same_vector(rayleigh, ties.copies)
         if first_order and any_flagged(flagged):
@@ -295,7 +299,9 @@ class _RitzRotation(torch.autograd.Function):
         dropped = dropped | (found.rounding & near & found.felt)
         if to_rotation is not None:
             terms = to_rotation.detach().abs().amax((-2, -1), keepdim=True)
-            dropped = dropped | (near & (turn.detach().abs() <= MARGIN**4 * ties.eps * terms))
+            dropped = dropped | (
+                near & (turn.detach().abs() <= _SECOND_ORDER_ROUNDINGS * ties.eps * terms)
+            )
         turn = 0.5 * (turn - turn.detach() * found.rounding)
         inner = _over(turn, gaps, dropped)
         if not again:
@@ -322,7 +328,7 @@ def _rotation_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -
     turn, size = gram(x, to_x), gram(x.abs(), to_x.abs())
     turn, values = turn - turn.mT, rayleigh.diagonal(dim1=-2, dim2=-1)
     # For a loss of the subspace it is only rounding, which a small gap would magnify.
-    rounding = turn.abs() <= (size + size.mT) * (2 * MARGIN**2 * eps)
+    rounding = turn.abs() <= (size + size.mT) * (2 * ROUNDINGS * eps)
     gaps = _differences(-2 * values)
     return (turn / gaps).masked_fill(rounding | (gaps == 0), 0)
 

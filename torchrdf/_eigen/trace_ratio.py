@@ -20,7 +20,7 @@ from .._base.agreement import agreeing
 from .._base.convert import like_of
 from .._base.modes import autocast_rounding, eager, full_precision, no_autograd
 from .._base.solution import Solution, point_of
-from .._checks.tolerances import LEVELS, MARGIN
+from .._checks.tolerances import LEVELS, MARGIN, ROUNDINGS
 from .._eigensolvers.direct import direct
 from .._eigensolvers.dispatch import lowest_pairs
 from .._eigensolvers.selection import SMALL_ON_DEVICE, SMALL_ORDER
@@ -314,4 +314,4 @@ def _rounding_of_trace(operator: Operator, x: Tensor, given_in: torch.dtype) -> 
     diagonal = operator.diagonal()
     if diagonal is not None:
         rows = diagonal.abs()
-    return MARGIN**2 * (eps * trace_product(x, rows * x) + eps_of(x) ** 1.5 * operator.magnitude)
+    return ROUNDINGS * (eps * trace_product(x, rows * x) + eps_of(x) ** 1.5 * operator.magnitude)

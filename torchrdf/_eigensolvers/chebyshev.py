@@ -17,7 +17,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._checks.tolerances import MARGIN
+from .._checks.tolerances import MARGIN, RESIDUAL_SLACK, ROUNDINGS
 from .._evaluation.candidate import Declined
 from .._linalg.dense import eps_of, gram, orthonormalize, power_of_two
 from .._linalg.operators import Operator
@@ -212,7 +212,7 @@ class Chebyshev:
         p, size = self.task.p, math.hypot(*sizes[: self.task.p])
         self.residuals.append(size)
         if size > 0.5 * min(self.residuals[: -self.idle_rounds]):
-            goal = max(goal, MARGIN**2 * level)
+            goal = max(goal, RESIDUAL_SLACK * level)
         guard_goal = max(GUARD_SHARE * (values[p] - values[p - 1]), goal)
         tiny = np.finfo(float).tiny
         # A start may be the wrong invariant subspace, until the random columns have grown enough.
@@ -250,7 +250,7 @@ class Chebyshev:
         """Reorder the rows if the run will be long, and leave float32 if the gap is too narrow."""
         task, narrow = self.task, self.filter.operator
         self._lock(x)
-        rounding = MARGIN**2 * eps_of(narrow.magnitude) * max(abs(self.top), abs(edge))
+        rounding = ROUNDINGS * eps_of(narrow.magnitude) * max(abs(self.top), abs(edge))
         if narrow.dtype != task.operator.dtype and damped.cut - edge < rounding:
             self.filter = replace(self.filter, operator=task.operator, order=None)
         if expected > self.long_run:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from .._base import validation
-from .._checks.tolerances import MARGIN
 from .._evaluation.candidate import Declined
 from .._linalg.definite import SingularMass
 from .._linalg.dense import eps_of, orthonormalize_in, sym
 from .._linalg.operators import DenseOperator
 from .task import Eigenpairs, EigenTask, InnerBudget
+
+# An eigenvalue counts as infinite if its inverse is within this many roundings of the largest.
+_INFINITE = 64.0
 
 
 class Whitening:
@@ -87,7 +89,7 @@ def exchanged(
     if isinstance(pairs, Declined):
         return pairs
     inverses = -pairs.values[..., : task.width]
-    finite = inverses > MARGIN**3 * eps_of(inverses) * inverses[..., :1]
+    finite = inverses > _INFINITE * eps_of(inverses) * inverses[..., :1]
     count = int(finite.sum(-1).min())
     operators = task.operator, mass.operator
     if count < task.p and inverses.dtype == torch.float32 and all(o.widened() for o in operators):

@@ -14,7 +14,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._checks.tolerances import LEVELS, MARGIN
+from .._checks.tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 from .._evaluation.candidate import Declined
 from .._linalg.augmented import ROOT_2, Augmented, Squared
 from .._linalg.dense import (
@@ -92,7 +92,7 @@ def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
 def _is_brief(task: EigenTask, start: Tensor | None) -> bool:
     if start is None or (task.budget.firm and task.budget.remaining < FEW_STEPS):
         return start is not None
-    loose = MARGIN**2 * task.level(torch.float32)
+    loose = RESIDUAL_SLACK * task.level(torch.float32)
     return task.tolerance is not None and bool((task.tolerance >= loose).all())
 
 

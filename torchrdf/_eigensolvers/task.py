@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._base.convert import require_room
-from .._checks.tolerances import ACCURACY, LEVELS, MARGIN
+from .._checks.tolerances import LEVELS, MARGIN, NEGLIGIBLE_ERROR
 from .._linalg.definite import Mass
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import Product
@@ -150,7 +150,7 @@ class EigenTask:
             # A small gap needs a smaller residual, as far as the dtype has digits left.
             least = level * (eps_of(level) / LEVELS[operator.dtype].aim) * MARGIN
             gap = (values[..., p : p + 1] - values[..., p - 1 : p]).to(level.dtype)
-            level = (ACCURACY / MARGIN**2 * gap).clamp(least, level)
+            level = (NEGLIGIBLE_ERROR * gap).clamp(least, level)
         return noise.maximum(level)
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
 from .._base.switches import serial_scipy
-from .._checks.tolerances import MARGIN
+from .._checks.tolerances import MARGIN, RESIDUAL_SLACK
 from .._evaluation.candidate import Declined
 from .._linalg.dense import noise, orthonormalize
 from .._linalg.sparse import SparseOperator
@@ -92,7 +92,7 @@ class UnrestartedLanczos:
             w -= np.array([off_diagonal[-1], diagonal[-1]], w.dtype)[-count:] @ known[-2:]
             w = _outside(w, known[: self.early])
             if mended == count or abs(total @ w) > min(
-                self.goal / MARGIN**2, eps**0.6 * off_diagonal[-1]
+                self.goal / RESIDUAL_SLACK, eps**0.6 * off_diagonal[-1]
             ):
                 w, mended = _outside(w, known), mended if mended == count else count + 1
             off_diagonal.append(size := math.sqrt(w @ w))

@@ -11,7 +11,7 @@ import abc
 import numpy as np
 from torch import Tensor
 
-from .._checks.tolerances import MARGIN
+from .._checks.tolerances import MARGIN, ROUNDINGS
 from .._evaluation.cost import Cost
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
@@ -159,7 +159,7 @@ class TrustRegion(Method):
         elif self.is_summed:
             actual = self._shared_out(active, actual, estimated, promised)
         # Where the cost's rounding hides its change, the slopes at both ends tell it.
-        rounding = MARGIN**2 * self.eps * abs(self.cost)
+        rounding = ROUNDINGS * self.eps * abs(self.cost)
         noise = rounding + MARGIN * self.eps * lesser(self.fallen, unit * length**2)
         error = abs(actual - estimated)
         change = where(error <= noise, estimated, actual)

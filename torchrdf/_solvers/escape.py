@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._checks.saddle import Curvature
-from .._checks.tolerances import ACCURACY, MARGIN
+from .._checks.tolerances import ACCURACY, MARGIN, MAX_ROUNDING_RADIUS, ROUNDINGS
 from .._evaluation.candidate import Candidate, RetryReason
 from .._evaluation.evaluator import Point
 from .._linalg.dense import any_of, eps_of
@@ -20,6 +20,8 @@ _FAR = 1e3
 # The lengths that are tried along a flat direction, beside that of x. They are short, so as not to
 # leap out of a true minimum.
 _FLAT_STEPS = 1e-2, -1e-2, 1e-3, -1e-3
+# A step off a saddle must lower the cost by this share of the curvature times its square.
+_SUFFICIENT_FALL = 1 / 16
 
 
 def is_higher(point: Point, other: Point, first: Point | None = None) -> Tensor:
@@ -31,7 +33,7 @@ def is_higher(point: Point, other: Point, first: Point | None = None) -> Tensor:
 def _rounding(point: Point, first: Point | None) -> Tensor:
     (cost,) = point.carry
     fallen = 0.0 if first is None else (first.carry[0] - cost).abs()
-    return MARGIN**2 * eps_of(point.x) * (cost.abs() + fallen)
+    return ROUNDINGS * eps_of(point.x) * (cost.abs() + fallen)
 
 
 def leave_saddles(
@@ -66,14 +68,18 @@ def leave_saddles(
         hidden = ((actual - estimated).abs() <= rounding) & (not curvature.is_scaled)
         hidden = ~(actual > rounding) if is_summed else hidden
         change = torch.where(hidden, estimated, actual)
-        fell = negative & (MARGIN**2 * change < curvature.along * step**2) & trial.norm.isfinite()
+        fell = (
+            negative
+            & (change < _SUFFICIENT_FALL * curvature.along * step**2)
+            & trial.norm.isfinite()
+        )
         fell &= hidden | (change < -rounding)
         lower, left, step = trial.space.where(fell, lower), left | fell, step / MARGIN
         negative = (negative > fell) & (-curvature.along * step.abs() > found.residual)
         negative &= step.abs() > eps_of(step) * length
         step, any_negative = step * negative, bool(negative.any())
     # The cost's rounding may hide so small a fall, so the slope must have grown steeper.
-    explained = MARGIN * found.residual + MARGIN**2 * eps_of(step) * usual * length
+    explained = MARGIN * found.residual + ROUNDINGS * eps_of(step) * usual * length
     for share in _FLAT_STEPS * any_flat:
         trial = ray(step := share * length * (flat > left))
         fell = (slope_at(trial) * step.sign() < -explained) & trial.norm.isfinite()
@@ -118,7 +124,7 @@ def has_run_off(found: Candidate, is_checked: bool) -> Candidate:
     elif is_open and is_checked:
         # There, any gradient passes for rounding.
         unbounded |= far & ~(found.residual <= ACCURACY * (first.norm + slope / _FAR))
-        unresolved = (status == Status.CONVERGED) & (MARGIN**3 * space.rounding_radius > ACCURACY)
+        unresolved = (status == Status.CONVERGED) & (space.rounding_radius > MAX_ROUNDING_RADIUS)
         retry_reason = retry_reason.maximum(RetryReason.LOW_PRECISION * unresolved)
         if point.x.dtype == torch.float64:
             status = status.masked_fill(unresolved, Status.UNRESOLVED)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._base.solution import Status
 from .._checks.saddle import Curvature, weakest_curvatures
-from .._checks.tolerances import ACCURACY, LEVELS, MARGIN
+from .._checks.tolerances import ACCURACY, LEVELS, MARGIN, ROUNDINGS
 from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._linalg.dense import eps_of
 from ..manifolds._space import Space
@@ -33,7 +33,7 @@ class Minimum(Candidate):
         assert earlier.first is not None
         # Float32's own cost would be off by as much as a small fall.
         (before,) = self.field.evaluate(self.point.space.at(old.x.to(self.point.x.dtype))).carry
-        rounding, fall = MARGIN**2 * eps_of(old.x), (earlier.first.carry[0] - before).abs()
+        rounding, fall = ROUNDINGS * eps_of(old.x), (earlier.first.carry[0] - before).abs()
         return worse & ~(before - self.point.carry[0] > rounding * (before.abs() + rounding * fall))
 
 
@@ -222,7 +222,7 @@ def _with_retry_reasons(found: Candidate, among: Tensor, curvatures: list[Curvat
     for test in curvatures:
         # The error is the backward error times the condition number. The derivatives of a noisy
         # cost lose about a digit more than its minimum does.
-        rounding = MARGIN * (MARGIN**2 * noise).maximum(LEVELS[torch.float32].aim * test.most)
+        rounding = MARGIN * (ROUNDINGS * noise).maximum(LEVELS[torch.float32].aim * test.most)
         among = among > (test.is_definite & (ACCURACY * test.least > stretch * rounding))
     status = found.status.masked_fill(among & drowned, Status.UNRESOLVED)
     return replace(

@@ -6,7 +6,7 @@ from __future__ import annotations
 import numpy as np
 import torch
 
-from .._checks.tolerances import ACCURACY, MARGIN
+from .._checks.tolerances import MAX_ROUNDING_RADIUS
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row, Rows
 from .._evaluation.iterate import Iterate
@@ -74,7 +74,7 @@ class Steihaug(TrustRegion):
             fall > self.eps**2 * self.fallen + torch.finfo(space.x.dtype).tiny / self.eps
         )
         return (
-            fell & (self.host.read(space.rounding_radius)[0] < ACCURACY / MARGIN**3)
+            fell & (self.host.read(space.rounding_radius)[0] < MAX_ROUNDING_RADIUS)
             if space.may_have_edge
             else fell
         )
