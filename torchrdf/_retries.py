@@ -46,7 +46,7 @@ def solve_with_retries(problem: Problem[Answer], monitor: Monitor) -> Answer:
             continue
         with no_autograd():
             best = new if best is None else _better_of(new, best)
-            if not bool(best.retry_reason.any()):
+            if not bool(best.retry.any()):
                 return best
             # In float64 the problem has been through its whole plan.
             retry_reasons = set() if attempt is FLOAT64 else open_retry_reasons(best, monitor)
@@ -59,7 +59,7 @@ def final_status(best: Candidate, monitor: Monitor) -> Tensor:
     """An item that still needs a retry when its budget ends has been cut short."""
     # A search that gave up has failed by itself, even if the callback then asked to stop.
     last = RetryReason.UNMET_EQUATIONS if monitor.stopped else RetryReason.STALLED
-    unproven = (best.retry_reason >= RetryReason.LARGE_ERROR) & (best.retry_reason <= last)
+    unproven = (best.retry >= RetryReason.LARGE_ERROR) & (best.retry <= last)
     return best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
 
 
@@ -75,7 +75,7 @@ def _in_float64(
 
 def _better_of(new: Answer, old: Answer) -> Answer:
     worse = new.is_worse_than(old)
-    better = ~worse & (new.retry_reason != old.retry_reason)
+    better = ~worse & (new.retry != old.retry)
     any_worse, any_better = torch.stack([worse.any(), better.any()]).tolist()
     if not any_worse:
         return new
@@ -83,10 +83,8 @@ def _better_of(new: Answer, old: Answer) -> Answer:
 
 
 def open_retry_reasons(best: Candidate, monitor: Monitor) -> set[RetryReason]:
-    retry_reason = (best.retry_reason * monitor.allows(best.steps)).reshape(-1, 1)
-    found = (
-        (retry_reason == torch.arange(len(RetryReason), device=retry_reason.device)).any(0).tolist()
-    )
+    retry = (best.retry * monitor.allows(best.steps)).reshape(-1, 1)
+    found = (retry == torch.arange(len(RetryReason), device=retry.device)).any(0).tolist()
     return {kind for kind in RetryReason if found[kind]} - {
         RetryReason.NONE,
         RetryReason.UNRECOVERABLE,

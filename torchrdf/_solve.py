@@ -152,7 +152,7 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
 def _any_zero(descent: ZeroProblem, best: Candidate) -> Candidate | None:
     """Where a cost has no minimum, its gradient may still have a zero, as a concave one does."""
     field, start, tolerance = descent.field, descent.start, descent.tolerance
-    failed = (best.status == Status.UNBOUNDED) | (best.retry_reason == RetryReason.STALLED)
+    failed = (best.status == Status.UNBOUNDED) | (best.retry == RetryReason.STALLED)
     if descent.monitor.stopped or not bool(failed.any()):
         return None
     assert isinstance(field, Cost) and best.first is not None

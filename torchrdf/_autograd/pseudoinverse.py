@@ -275,11 +275,11 @@ class Inverse:
     @cached_property
     def _is_clearly_regular(self) -> bool:
         jacobian, matrix, eps = self.jacobian, self._model.matrix, eps_of(self.point.x)
-        retry_reason = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
+        retry = (jacobian.uncertainty + eps / ACCURACY * jacobian.scale).reshape(-1)
         residual = (self.field.residual(self.point) / self.field.probe_length(self.space)).flatten()
 
         def is_clear(least: Tensor, most: Tensor) -> bool:
-            return bool((least > MARGIN * (retry_reason + residual + eps / ACCURACY * most)).all())
+            return bool((least > MARGIN * (retry + residual + eps / ACCURACY * most)).all())
 
         # Frobenius norms bound the singular values, at a tenth of their cost.
         norm, inverse = torch.linalg.matrix_norm, torch.linalg.inv_ex(matrix).inverse

@@ -242,9 +242,8 @@ class SubspaceProblem(abc.ABC):
             Method.SHIFT_INVERT: sparse and self.m > SMALL_ORDER,
             Method.JACOBI: self.m <= MAX_ORDER,
         }
-        for method in (
-            method for method, fits in offers.items() if fits and method is not self.method
-        ):
+        untried = [method for method, fits in offers.items() if fits and method is not self.method]
+        for method in untried:
             if best.pairs is None or not self._retry_reasons(best) - {RetryReason.LOW_PRECISION}:
                 break
             if method is Method.JACOBI or not best.pairs.factored:
@@ -255,9 +254,8 @@ class SubspaceProblem(abc.ABC):
     def _needs_digits(self) -> bool:
         """Whether to begin in float64: among many eigenvalues, two are nearly always too close."""
         order = self._decomposed_order
-        wide = self.p >= self.most_in_float32 * self.rule.copies and not is_few(
-            width_for(self.p, order), order
-        )
+        many = self.p >= self.most_in_float32 * self.rule.copies
+        wide = many and not is_few(width_for(self.p, order), order)
         ordinary = self.options.tolerance is None and self.options.solver is None
         dense = all(isinstance(op, (DenseOperator, DenseAugmented)) for op in self.field.operators)
         single = self.like[0] == torch.float32 and not self.expect_ties
@@ -273,12 +271,10 @@ class SubspaceProblem(abc.ABC):
             return set() if self.options.tolerance else open_retry_reasons(best, self.monitor)
 
     def _with_final_status(self, best: Subspace) -> Subspace:
+        if best.is_well_separated:
+            return best
         with no_autograd():
-            return (
-                best
-                if best.is_well_separated
-                else replace(best, status=final_status(best, self.monitor))
-            )
+            return replace(best, status=final_status(best, self.monitor))
 
     def _values_of(self, best: Subspace) -> Tensor:
         if best.is_well_separated and best.pairs is not None:
@@ -323,7 +319,7 @@ class SubspaceProblem(abc.ABC):
     def _after(
         self, x: Tensor | None, field: SubspaceEvaluator, method: Method | None
     ) -> SubspaceProblem:
-        """The problem for a retry from x, with a required `method` and without the user's solver."""
+        """The problem for a retry from x, with a required `method` and no user's solver."""
         like, options = (field.operators[0].dtype, self.like[1]), replace(self.options, solver=None)
         return self._with(
             x0=x, earlier=None, field=field, method=method, like=like, options=options
@@ -343,12 +339,12 @@ class SubspaceProblem(abc.ABC):
 
     def _checked(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
         status, converged = found.status, found.status == Status.CONVERGED
-        retry_reason = torch.where(
+        retry = torch.where(
             status == Status.UNRESOLVED,
             RetryReason.LARGE_ERROR,
             RetryReason.UNRECOVERABLE * ~converged,
         )
-        answer = replace(found, retry_reason=retry_reason)
+        answer = replace(found, retry=retry)
         if pairs is None:
             return answer
         may_go_on = self.monitor.steps < self.monitor.max_steps
@@ -359,26 +355,22 @@ class SubspaceProblem(abc.ABC):
         width, ritz = check.edge_width, self.rule.wants_ritz_vectors
         if self.options.tolerance is None:
             status = status.masked_fill(converged & ~check.resolved, Status.UNRESOLVED)
-            answer = replace(answer, status=status, retry_reason=self._retry_reason(status, check))
+            answer = replace(answer, status=status, retry=self._retry_reason(status, check))
         else:
             width = width.maximum(found.residual)
         field = field_of(found).knowing(Deflation(pairs, ritz, width))
         return replace(answer, field=field, pairs=pairs, check=check, edge_width=width)
 
     def _retry_reason(self, status: Tensor, check: SubspaceCheck) -> Tensor:
-        ritz, retry_reason = self.rule.wants_ritz_vectors, torch.zeros_like(status)
+        ritz, retry = self.rule.wants_ritz_vectors, torch.zeros_like(status)
         if self.wants_digits and not (self.expect_ties or self.like[0] == torch.float64):
-            retry_reason = RetryReason.LOW_PRECISION * ~(
-                check.exact & (check.columns_exact | (not ritz))
-            )
+            retry = RetryReason.LOW_PRECISION * ~(check.exact & (check.columns_exact | (not ritz)))
         if ritz:
-            retry_reason = retry_reason.masked_fill(
-                ~check.columns_resolved, RetryReason.MIXED_COLUMNS
-            )
-        retry_reason = retry_reason.masked_fill(status != Status.CONVERGED, RetryReason.LARGE_ERROR)
+            retry = retry.masked_fill(~check.columns_resolved, RetryReason.MIXED_COLUMNS)
+        retry = retry.masked_fill(status != Status.CONVERGED, RetryReason.LARGE_ERROR)
         # No method gets below the noise of the products.
         noisy = (status == Status.PRECISION_LIMIT) & (self._inaccuracy > 0)
-        return retry_reason.masked_fill(noisy, RetryReason.UNRECOVERABLE)
+        return retry.masked_fill(noisy, RetryReason.UNRECOVERABLE)
 
     def _attempt(self) -> Subspace | Declined:
         field, options, monitor, tolerance = self.field, self.options, self.monitor, None
@@ -423,12 +415,7 @@ class SubspaceProblem(abc.ABC):
         residual, none = field.residual(point), torch.zeros_like(pairs.converged, dtype=torch.long)
         self.monitor.begin(point.x, residual)
         found = partial(
-            Subspace,
-            field,
-            point,
-            retry_reason=none,
-            residual=residual,
-            steps=none + self.monitor.steps,
+            Subspace, field, point, retry=none, residual=residual, steps=none + self.monitor.steps
         )
         if pairs.norm is not None and tolerance is None and not self._inaccuracy:
             copies = self.rule.copies
@@ -463,8 +450,7 @@ class SubspaceProblem(abc.ABC):
         best = solve_with_retries(problem, monitor)
         if monitor.steps == before:
             return best
-        # Newton's steps have rotated the basis, and the status must hold for the x that is
-        # returned.
+        # The steps have rotated the basis, and the status must hold for the returned x.
         space = field.space(self._choose_basis(best.point.x, is_ritz=False))
         if bool((best.status == Status.CONVERGED).all()):
             again = solve_with_retries(replace(problem, start=space), monitor)
@@ -565,9 +551,7 @@ def _better(new: Subspace | Declined, old: Subspace) -> Subspace:
     if isinstance(new, Declined):
         return old
     with no_autograd():
-        loses = (new.retry_reason > old.retry_reason).any() & (
-            new.retry_reason >= old.retry_reason
-        ).all()
+        loses = (new.retry > old.retry).any() & (new.retry >= old.retry).all()
         return replace(old, steps=new.steps) if bool(loses) else new
 
 

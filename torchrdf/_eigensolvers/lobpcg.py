@@ -63,7 +63,7 @@ class Block:
         self.projected = values.diag_embed()
 
     def renew_guards(self, suspect: Tensor | None) -> None:
-        """Draw new random guards. The first leans toward `suspect`, a possible missed eigenvector."""
+        """Draw new random guards. The first leans toward `suspect`, which may have been missed."""
         p = self.task.p
         self.basis = filled(self.task, self.basis[..., :p], self.width, self.basis.dtype)
         if suspect is not None:

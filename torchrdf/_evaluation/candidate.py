@@ -70,7 +70,7 @@ class Candidate:
     field: Evaluator
     point: Point
     status: Tensor
-    retry_reason: Tensor
+    retry: Tensor
     residual: Tensor
     steps: Tensor
     scale: Tensor
@@ -86,7 +86,7 @@ class Candidate:
         return self.field.jacobian_at_zero(self.point, scale)
 
     def is_worse_than(self, earlier: Candidate) -> Tensor:
-        return self.retry_reason > earlier.retry_reason
+        return self.retry > earlier.retry
 
     def except_for(self: Answer, items: Tensor, earlier: Answer) -> Answer:
         """With some `items` as they were in an `earlier` answer, which may be in float32."""
@@ -96,7 +96,7 @@ class Candidate:
             self,
             point=point,
             status=torch.where(items, earlier.status, self.status),
-            retry_reason=torch.where(items, earlier.retry_reason, self.retry_reason),
+            retry=torch.where(items, earlier.retry, self.retry),
             residual=self.field.residual(point),
         )
 

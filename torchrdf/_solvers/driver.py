@@ -90,19 +90,14 @@ class Driver:
         self.monitor.begin(first.x, began)
         steps = self.monitor.steps + 0.0 * is_finite
         if earlier is not None:
-            steps, retry_reason, status = host.read(
-                earlier.steps, earlier.retry_reason, earlier.status
-            )
+            steps, retry, status = host.read(earlier.steps, earlier.retry, earlier.status)
         self.search = Search(field, host, target, self.monitor, steps, self.max_steps)
         self.allowed = target.allowed(~is_finite)
         self.status = self._status(host.where(is_finite, RUNNING, Status.NON_FINITE.value))
         if earlier is not None:
             self.status = host.where(
-                (retry_reason == RetryReason.NONE.value)
-                | (retry_reason > RetryReason.LARGE_ERROR.value),
-                host.where(
-                    retry_reason == RetryReason.UNRECOVERABLE.value, status, Status.STOPPED.value
-                ),
+                (retry == RetryReason.NONE.value) | (retry > RetryReason.LARGE_ERROR.value),
+                host.where(retry == RetryReason.UNRECOVERABLE.value, status, Status.STOPPED.value),
                 self.status,
             )
         if host.any(self.status == RUNNING):
@@ -112,19 +107,17 @@ class Driver:
         # A built-in problem mostly comes with its answer, whose value then needs no copy.
         if not field.norm_is_conclusive and (tolerance is None or self.point is first):
             self.point = field.rescale(self.point, target.scale)
-        retry_reason = host.where(
+        retry = host.where(
             _gave_up(self.status), RetryReason.STALLED.value, RetryReason.UNRECOVERABLE.value
         )
-        retry_reason = retry_reason * (self.status != CONVERGED)
-        status, retry_reason, steps = host.scalars(
-            self.status, retry_reason, self.search.steps, dtype=torch.long
-        )
+        retry = retry * (self.status != CONVERGED)
+        status, retry, steps = host.scalars(self.status, retry, self.search.steps, dtype=torch.long)
         is_limited = tolerance is not None and not tolerance.floored
         return Candidate(
             field,
             self.point,
             status,
-            retry_reason,
+            retry,
             self.norm if host.all(is_finite) else self.norm.where(began.isfinite(), began),
             steps,
             target.scale,

@@ -105,16 +105,16 @@ def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | No
             (shares > 1) & ~resolved.kept,
         )
     )
-    retry_reason, (any_large, any_suspect) = (
+    retry, (any_large, any_suspect) = (
         RetryReason.LOW_PRECISION * coarse,
         torch.stack([large.any(), suspect.any()]).tolist(),
     )
     if any_suspect:
         suspect &= is_beyond_float32(field, point, model, partial(for_axes, field))
-        retry_reason = retry_reason.masked_fill(suspect, RetryReason.LARGE_ERROR)
+        retry = retry.masked_fill(suspect, RetryReason.LARGE_ERROR)
     if not any_large:
-        return None, retry_reason
-    return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), retry_reason
+        return None, retry
+    return field.evaluate(point.space.retract(-model.decode(correction) * large)[0]), retry
 
 
 def confirmed(

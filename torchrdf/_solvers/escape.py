@@ -101,9 +101,7 @@ def has_run_off(found: Candidate, is_checked: bool) -> Candidate:
     if is_open:
         # Toward the edge of a cone or a ball, it is the rounding of x that grows.
         far |= (_FAR * now < then) | ~(space.rounding_radius <= _FAR * first.space.rounding_radius)
-    failed = (found.retry_reason == RetryReason.STALLED) | (
-        found.retry_reason == RetryReason.UNMET_EQUATIONS
-    )
+    failed = (found.retry == RetryReason.STALLED) | (found.retry == RetryReason.UNMET_EQUATIONS)
     # Beside so large an x, a gradient that has not fallen at all passes for rounding.
     failed |= (found.status == Status.PRECISION_LIMIT) & (_FAR * found.residual > first.norm)
     slope = (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
@@ -118,18 +116,18 @@ def has_run_off(found: Candidate, is_checked: bool) -> Candidate:
     while space.flat and bool(far.any()) and (stretch := _FAR * stretch) * eps_of(now) < _FAR:
         beyond = field.evaluate(space.at(torch.where(far, stretch * point.x, point.x)))
         far, nearer = far & is_higher(nearer, beyond, first), beyond
-    status, retry_reason = found.status, found.retry_reason
+    status, retry = found.status, found.retry
     if space.flat:
         unbounded |= far
     elif is_open and is_checked:
         # There, any gradient passes for rounding.
         unbounded |= far & ~(found.residual <= ACCURACY * (first.norm + slope / _FAR))
         unresolved = (status == Status.CONVERGED) & (space.rounding_radius > MAX_ROUNDING_RADIUS)
-        retry_reason = retry_reason.maximum(RetryReason.LOW_PRECISION * unresolved)
+        retry = retry.maximum(RetryReason.LOW_PRECISION * unresolved)
         if point.x.dtype == torch.float64:
             status = status.masked_fill(unresolved, Status.UNRESOLVED)
     return replace(
         found,
         status=status.masked_fill(unbounded, Status.UNBOUNDED),
-        retry_reason=retry_reason.masked_fill(unbounded > failed, RetryReason.UNRECOVERABLE),
+        retry=retry.masked_fill(unbounded > failed, RetryReason.UNRECOVERABLE),
     )

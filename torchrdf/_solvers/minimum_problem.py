@@ -50,28 +50,24 @@ class MinimumProblem(ZeroProblem):
         if best is not None:
             refined = self._refined(best)
             # Beside a saddle, the cost's rounding can hide every step of a descent.
-            stalled = (refined.status == Status.NO_ZERO_FOUND) & (best.retry_reason != 0)
-            solved = (best.retry_reason > refined.retry_reason) & (
-                refined.status == Status.CONVERGED
-            )
+            stalled = (refined.status == Status.NO_ZERO_FOUND) & (best.retry != 0)
+            solved = (best.retry > refined.retry) & (refined.status == Status.CONVERGED)
             return self._without_saddles(refined, solved | stalled)
         found = self._search(self.solver, self.start, self.tolerance, self.earlier)
         assert found.first is not None
         if not isinstance(self.solver, Descent):
             higher = is_higher(found.point, found.first)
             start = found.first.space.where(higher, found.point.space)
-            found = self._go_on(found, start, higher | (found.retry_reason == RetryReason.STALLED))
+            found = self._go_on(found, start, higher | (found.retry == RetryReason.STALLED))
         return self._without_saddles(self._verified(found), found.status == Status.CONVERGED)
 
     def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
         if best is not None:
             # Where float32 cannot resolve the Hessian, a descent stalls far from the minimum.
-            stalled = (best.retry_reason == RetryReason.UNMET_EQUATIONS) | (
-                best.retry_reason == RetryReason.STALLED
+            stalled = (best.retry == RetryReason.UNMET_EQUATIONS) | (
+                best.retry == RetryReason.STALLED
             )
-            best = replace(
-                best, retry_reason=best.retry_reason.masked_fill(stalled, RetryReason.LARGE_ERROR)
-            )
+            best = replace(best, retry=best.retry.masked_fill(stalled, RetryReason.LARGE_ERROR))
         return ZeroProblem.in_float64(replace(self, solver=Descent()), best)
 
     def _search(
@@ -91,10 +87,7 @@ class MinimumProblem(ZeroProblem):
             # The gradient on a saddle is no measure for the one at the minimum.
             tolerance = replace(tolerance, start=found.first.norm, floored=True)
         new = self._search(
-            Descent(),
-            start,
-            tolerance,
-            replace(found, retry_reason=RetryReason.LARGE_ERROR * items),
+            Descent(), start, tolerance, replace(found, retry=RetryReason.LARGE_ERROR * items)
         )
         return _merged(new, items, found)
 
@@ -105,25 +98,21 @@ class MinimumProblem(ZeroProblem):
         unproven = replace(
             found,
             status=torch.full_like(found.status, Status.NO_ZERO_FOUND),
-            retry_reason=torch.full_like(found.retry_reason, RetryReason.UNMET_EQUATIONS),
+            retry=torch.full_like(found.retry, RetryReason.UNMET_EQUATIONS),
         )
         return self._no_higher(refined, unproven)
 
     def _refined(self, best: Candidate) -> Candidate:
         """Steps that no unit affects: in a trust region while they gain, and then Newton's."""
-        uneven = best.retry_reason == RetryReason.UNMET_EQUATIONS
+        uneven = best.retry == RetryReason.UNMET_EQUATIONS
         earlier, among = (
-            replace(best, retry_reason=RetryReason.LARGE_ERROR * uneven),
-            best.retry_reason == RetryReason.STALLED,
+            replace(best, retry=RetryReason.LARGE_ERROR * uneven),
+            best.retry == RetryReason.STALLED,
         )
         deep = self._search(Descent(from_stage=1), best.point.space, Tolerance(0, 0), earlier)
         point = self.field.rescale(deep.point, deep.scale)
         best = replace(
-            best,
-            point=point,
-            residual=deep.residual,
-            steps=deep.steps,
-            scale=deep.scale,
+            best, point=point, residual=deep.residual, steps=deep.steps, scale=deep.scale
         )
         refinement = Refinement(best, self.start, self.max_steps, self.monitor)
         return self._no_higher(refinement.refine(point.space, among | uneven), best)
@@ -161,7 +150,7 @@ class MinimumProblem(ZeroProblem):
             found = replace(
                 found,
                 status=found.status.masked_fill(saddles, monitor.cut_short),
-                retry_reason=found.retry_reason.masked_fill(saddles, RetryReason.UNRECOVERABLE),
+                retry=found.retry.masked_fill(saddles, RetryReason.UNRECOVERABLE),
                 steps=found.steps + among,
             )
             if bool(among.any()):
@@ -177,8 +166,11 @@ class MinimumProblem(ZeroProblem):
     def _along_valleys(
         self, found: Candidate, among: Tensor, curvatures: list[Curvature]
     ) -> Candidate:
-        """Where even the balanced Hessian is singular, a small gradient says little. The floor of
-        that valley may still slope, which only a trust region's long steps show."""
+        """Search on where even the equilibrated Hessian is singular.
+
+        There a small gradient says little. The valley may still slope, which only a trust region's
+        long steps show.
+        """
         x, (cost,) = found.point.x, found.point.carry
         balanced = [test for test in curvatures if test.is_scaled and x.dtype == torch.float64]
         if balanced:
@@ -186,7 +178,7 @@ class MinimumProblem(ZeroProblem):
             among = among & singular & (found.status == Status.CONVERGED)
         if not (balanced and bool(among.any())):
             return has_run_off(found, self.is_checked)
-        earlier = replace(found, retry_reason=RetryReason.LARGE_ERROR * among)
+        earlier = replace(found, retry=RetryReason.LARGE_ERROR * among)
         new = self._search(Descent(from_stage=1), found.point.space, Tolerance(0, 0), earlier)
         fell = among & is_higher(found.point, new.point, found.first)
         fell &= cost - new.point.carry[0] > eps_of(x) ** 0.5 * cost.abs()
@@ -209,9 +201,7 @@ def _with_retry_reasons(found: Candidate, among: Tensor, curvatures: list[Curvat
         among = reduce(torch.logical_and, (test.is_unfinished for test in curvatures), among)
         status = found.status.masked_fill(among, Status.MAX_STEPS)
         return replace(
-            found,
-            status=status,
-            retry_reason=found.retry_reason.masked_fill(among, RetryReason.UNRECOVERABLE),
+            found, status=status, retry=found.retry.masked_fill(among, RetryReason.UNRECOVERABLE)
         )
     assert first is not None
     length = field.probe_length(space)
@@ -225,17 +215,12 @@ def _with_retry_reasons(found: Candidate, among: Tensor, curvatures: list[Curvat
         rounding = MARGIN * (ROUNDINGS * noise).maximum(LEVELS[torch.float32].aim * test.most)
         among = among > (test.is_definite & (ACCURACY * test.least > stretch * rounding))
     status = found.status.masked_fill(among & drowned, Status.UNRESOLVED)
-    return replace(
-        found,
-        status=status,
-        retry_reason=found.retry_reason.maximum(RetryReason.LARGE_ERROR * among),
-    )
+    return replace(found, status=status, retry=found.retry.maximum(RetryReason.LARGE_ERROR * among))
 
 
 def _merged(new: Candidate, items: Tensor, old: Candidate) -> Candidate:
     """`new` has left the other items where they were."""
-    status, retry_reason = (
-        a.where(items, b)
-        for a, b in ((new.status, old.status), (new.retry_reason, old.retry_reason))
+    status, retry = (
+        a.where(items, b) for a, b in ((new.status, old.status), (new.retry, old.retry))
     )
-    return replace(new, status=status, retry_reason=retry_reason)
+    return replace(new, status=status, retry=retry)

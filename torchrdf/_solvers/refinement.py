@@ -56,7 +56,7 @@ class Refinement:
         self.budget = StepBudget(min(self.allowance, self.most_products))
 
     def verify(self) -> Candidate:
-        """Check the zeros that the search has claimed, with a few steps for those that just miss."""
+        """Check the zeros that the search claims, with a few steps for those that just miss."""
         claimed = self.found.status == Status.CONVERGED
         with self.monitor.checking():
             best, zero = self._newton(self.found.point, claimed, quick=True)
@@ -71,7 +71,7 @@ class Refinement:
         return replace(
             found,
             status=found.status.masked_fill(failed, Status.NO_ZERO_FOUND),
-            retry_reason=found.retry_reason.masked_fill(failed, RetryReason.UNMET_EQUATIONS),
+            retry=found.retry.masked_fill(failed, RetryReason.UNMET_EQUATIONS),
             onward=best.space.where(failed, found.point.space),
         )
 
@@ -86,23 +86,20 @@ class Refinement:
     def _with_zeros(self, point: Point, zero: Tensor) -> Candidate:
         """The answer in which the equations of the items `zero` hold at `point`."""
         field, found = self.field, self.found
-        status, retry_reason = found.status * ~zero, found.retry_reason * ~zero
+        status, retry = found.status * ~zero, found.retry * ~zero
         any_zero, any_moved = torch.stack([zero.any(), (self.steps > found.steps).any()]).tolist()
         if any_zero and point.space.flat:
             point, failure, error = self._with_small_error(point, zero)
-            status, retry_reason = (
-                torch.where(zero, failure, status),
-                torch.where(zero, error, retry_reason),
-            )
+            status, retry = (torch.where(zero, failure, status), torch.where(zero, error, retry))
         elif any_zero and point.space.may_have_edge:
             fading = fades_at_edge(field, point, self.start, zero)
             status = status.masked_fill(fading, Status.UNRESOLVED)
-            retry_reason = retry_reason.masked_fill(fading, RetryReason.LARGE_ERROR)
+            retry = retry.masked_fill(fading, RetryReason.LARGE_ERROR)
         return replace(
             found,
             point=point,
             status=status,
-            retry_reason=retry_reason,
+            retry=retry,
             residual=found.residual if point is found.point else field.residual(point),
             steps=self.steps,
             scale=field.sensitivity(point) if any_zero and any_moved else found.scale,
@@ -111,11 +108,11 @@ class Refinement:
     def _with_small_error(self, point: Point, zero: Tensor) -> tuple[Point, Tensor, Tensor]:
         """Correct the zeros whose small residual hides an error. Also their status and reason."""
         field, unmended = self.field, torch.zeros_like(zero)
-        closer, retry_reason = None, RetryReason.NONE * zero
+        closer, retry = None, RetryReason.NONE * zero
         # The products of a dense Jacobian must be few, or few beside those of the search.
         order = min(max(DenseOrder.CHECK, self.searched // 2), DenseOrder.RETRY)
         if point.x.dtype == torch.float32 and fits_dense(point.space, order):
-            closer, retry_reason = corrected(field, point, zero)
+            closer, retry = corrected(field, point, zero)
         if closer is not None:
             holds = check_zero(field, closer, zero, stalled=False).holds
             # In a curved valley one correction is not enough.
@@ -123,19 +120,19 @@ class Refinement:
             point = closer.where(holds, point)
         terms, status = (
             EquationTerms.of(field, point, zero),
-            Status.UNRESOLVED * (retry_reason == RetryReason.LARGE_ERROR),
+            Status.UNRESOLVED * (retry == RetryReason.LARGE_ERROR),
         )
         if not bool((suspect := terms.unconfirmed | unmended).any()):
-            return point, status, retry_reason
+            return point, status, retry
         closer, shown, coarse = confirmed(field, replace(terms, unconfirmed=suspect), self.budget)
         closer, check = self._checked(closer, shown, stalled=True)
         status = status.masked_fill(terms.unconfirmed & ~check.holds, Status.NO_ZERO_FOUND)
-        retry_reason = retry_reason.maximum(RetryReason.LOW_PRECISION * coarse)
-        retry_reason = retry_reason.masked_fill(status != Status.CONVERGED, RetryReason.LARGE_ERROR)
-        return closer.where(check.holds, point), status, retry_reason
+        retry = retry.maximum(RetryReason.LOW_PRECISION * coarse)
+        retry = retry.masked_fill(status != Status.CONVERGED, RetryReason.LARGE_ERROR)
+        return closer.where(check.holds, point), status, retry
 
     def _newton(self, point: Point, among: Tensor, quick: bool) -> tuple[Point, Tensor]:
-        """Equilibrated Newton steps until the check passes. Returns the point, and where it does."""
+        """Equilibrated Newton steps until the check passes. Also returns where it does."""
         field, moving, zero = self.field, among, torch.zeros_like(among)
         idle, most = torch.zeros_like(self.steps), self.quick_steps if quick else self.far_steps
         is_dense = fits_dense(point.space, DenseOrder.REFINE)

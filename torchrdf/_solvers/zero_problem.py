@@ -61,9 +61,9 @@ class ZeroProblem:
             if not self.is_checked:
                 return found
             return Refinement(found, self.start, self.max_steps, self.monitor).verify()
-        among = best.retry_reason == RetryReason.UNMET_EQUATIONS
+        among = best.retry == RetryReason.UNMET_EQUATIONS
         if attempt is not Attempt.REFINE:
-            among |= best.retry_reason == RetryReason.STALLED
+            among |= best.retry == RetryReason.STALLED
         assert best.onward is not None
         return Refinement(best, self.start, self.max_steps, self.monitor).refine(best.onward, among)
 
@@ -71,9 +71,7 @@ class ZeroProblem:
         """Only a cost is known to be torch's throughout, and so to follow x to float64."""
         if not isinstance(best.field, Cost) or best.point.x.dtype == torch.float64:
             return None
-        wide = self.in_float64(
-            replace(best, retry_reason=best.retry_reason.clamp(min=RetryReason.LOW_PRECISION))
-        )
+        wide = self.in_float64(replace(best, retry=best.retry.clamp(min=RetryReason.LOW_PRECISION)))
         if isinstance(wide, Declined):
             return None
         with no_autograd():
@@ -90,7 +88,7 @@ class ZeroProblem:
             with no_autograd():
                 point = field.evaluate(start)
                 field.jacobian(point, start.scalar(1.0)).apply(start.random_direction())
-                if bool((is_coarse(field, point) & (best.retry_reason != RetryReason.NONE)).any()):
+                if bool((is_coarse(field, point) & (best.retry != RetryReason.NONE)).any()):
                     return Declined(_NO_FLOAT64.format(cause="the field rounds to float32"))
         except Exception as error:
             # The user gave no float64, so no complaint about it may reach them.

@@ -89,7 +89,7 @@ class AffineLayer(SolvingLayer):
         raise NotImplementedError
 
     def _is_legacy(self) -> bool:
-        """Whether the statistics come from a state of format 1. Averaging may make the flag fractional."""
+        """Whether the statistics come from format 1. Averaging can leave a fraction here."""
         with no_autograd():
             self._was_legacy = not self.legacy.is_meta and float(detached(self.legacy)) > 0.5
         return self._was_legacy

@@ -64,15 +64,15 @@ def fitted_factor(
     Labels are smoothed by `smoothing_share` times the usual amount, and by `training` times the
     amount for a body in training.
     """
-    retry_reason = (count + 2).reciprocal()
-    smoothing = retry_reason.clamp(min=_SMOOTHING)
+    retry = (count + 2).reciprocal()
+    smoothing = retry.clamp(min=_SMOOTHING)
     if smoothing_share is not None:
         smoothing = smoothing * smoothing_share
     if training is not None:
         smoothing = smoothing.add(training, alpha=_TRAINING_SMOOTHING)
     total = torch.addcmul(slopes[0], slopes[1], smoothing)
     octaves = torch.arange(_LOWEST, _LOWEST + GRID, dtype=total.dtype, device=total.device)
-    total = torch.addcmul(total, octaves, retry_reason, value=math.log(2) / _PRIOR_VARIANCE)
+    total = torch.addcmul(total, octaves, retry, value=math.log(2) / _PRIOR_VARIANCE)
     falling, rising = (-total[:-1]).relu(), total[1:].relu()
     return ((falling / (falling + rising)).nansum() + _LOWEST).exp2()
 
