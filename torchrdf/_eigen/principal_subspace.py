@@ -27,9 +27,10 @@ from .._linalg.sharded import ranks_of
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.method import Solver
 from ..fields._oja import OjaEvaluator
+from .attempt import Found
 from .frame_kernels import frame_kernel, solve_for_frame
 from .hermitian import eigenvectors, frame_form, from_twins, hermitian_errors, preconditioner_form
-from .problem import Found, SubspaceProblem
+from .problem import SubspaceProblem
 
 
 def principal_subspace(

@@ -36,9 +36,10 @@ from .._linalg.sharded import ranks_of
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.method import Solver
 from ..fields._trace_ratio import NOT_DEFINITE, TraceRatioEvaluator
+from .attempt import Found
 from .basis import to_ritz
 from .frame_kernels import frame_kernel, solve_for_frame
-from .problem import Found, SubspaceProblem
+from .problem import SubspaceProblem
 
 
 def trace_ratio(
