@@ -66,7 +66,7 @@ class Options:
             adjoint = Adjoint(**adjoint)
         if adjoint is not None and not isinstance(adjoint, Adjoint):
             raise TypeError(f"adjoint must be Adjoint(...), a dict or None, got {adjoint!r}.")
-        validation.function(callback, "callback", optional=True)
+        validation.function_or_none(callback, "callback")
         tolerance = None
         if atol is not None or rtol is not None:
             tolerance = Tolerance(
@@ -93,7 +93,7 @@ class Options:
         return named_options(self.solver, atol, rtol, self.max_steps, self.adjoint, *watchers)
 
     def preconditioned(self, preconditioner: Any) -> Options:
-        validation.function(preconditioner, "preconditioner", optional=True)
+        validation.function_or_none(preconditioner, "preconditioner")
         return self if preconditioner is None else replace(self, preconditioner=preconditioner)
 
     @property

@@ -49,7 +49,7 @@ class Adjoint:
         if self.rtol is not None:
             validation.number(self.rtol, "rtol", 0, 1, strict=True)
         validation.integer(self.max_steps, "max_steps", 1)
-        validation.function(self.preconditioner, "preconditioner", optional=True)
+        validation.function_or_none(self.preconditioner, "preconditioner")
 
 
 class ImplicitEquation:

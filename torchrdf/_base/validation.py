@@ -81,9 +81,14 @@ def choice(value: Any, name: str, options: Sequence[str]) -> str:
     return value
 
 
-def function(value: Any, name: str, *, optional: bool = False) -> None:
-    if not callable(value) and not (optional and value is None):
+def function(value: Any, name: str) -> None:
+    if not callable(value):
         raise TypeError(f"{name} must be callable, got {type(value).__name__}.")
+
+
+def function_or_none(value: Any, name: str) -> None:
+    if value is not None:
+        function(value, name)
 
 
 def common_batch(**shapes: Sequence[int]) -> tuple[int, ...]:

@@ -24,7 +24,7 @@ from .generalized import Whitening, exchanged
 from .item_by_item import item_by_item
 from .jacobi import MAX_ORDER, jacobi
 from .lanczos import lanczos
-from .lobpcg import lobpcg
+from .lobpcg import check_start, lobpcg
 from .rayleigh_ritz import no_worse_than, rayleigh_ritz
 from .selection import LANCZOS_STEPS, SMALL_ORDER, Storage, Traits, is_small, methods
 from .shift_invert import shift_invert
@@ -136,7 +136,7 @@ class _Run:
         too_slow = prices.get(rival, _never) if rival else _never
         match method:
             case Method.CHECK_START:
-                return lobpcg(task, start, _never, may_step=False)
+                return check_start(task, start)
             case Method.JACOBI:
                 return jacobi(task)
             case Method.FEW_ROWS:

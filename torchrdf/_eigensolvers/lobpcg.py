@@ -118,22 +118,27 @@ class Block:
         return columns, image, torch.cat([torch.cat(row, -1) for row in rows], -2)
 
 
-def lobpcg(
-    task: EigenTask, start: Tensor | None, too_slow: TooSlow, may_step: bool = True
-) -> Eigenpairs | Declined:
-    """Run LOBPCG, or with `may_step` false only test the start.
+def check_start(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
+    """The start's Ritz pairs, if they need no step."""
+    run = _Run(task, warm=True, too_slow=lambda spent, expected: False)
+    return run.iterate(task.operator, _first_block(task, start), may_step=False)
 
-    A float64 matrix is first iterated on in float32, if the budget allows enough steps to pay for
-    the copy.
-    """
+
+def _first_block(task: EigenTask, start: Tensor | None) -> Tensor:
+    if start is not None and task.operator.known_product(start) is not None:
+        return start
+    return filled(task, start, task.width, task.operator.dtype)
+
+
+def lobpcg(task: EigenTask, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
+    """A float64 matrix begins in float32, if the budget has enough steps to pay for the copy."""
     operator, run = task.operator, _Run(task, start is not None, too_slow)
-    if (vectors := start) is None or operator.known_product(vectors) is None:
-        vectors = filled(task, start, task.width, operator.dtype)
+    vectors = _first_block(task, start)
     plain = operator.dtype == torch.float64 and task.precondition is None and task.mass is None
     narrows = plain and task.budget.remaining > run.guard_steps
-    if start is not None and (narrows or not may_step):
+    if start is not None and narrows:
         pairs = run.iterate(operator, vectors, may_step=False)
-        if isinstance(pairs, Eigenpairs) or not may_step:
+        if isinstance(pairs, Eigenpairs):
             return pairs
         vectors = vectors if pairs.start is None else pairs.start
     if narrows and (single := operator.narrowed()) is not None:

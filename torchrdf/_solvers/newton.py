@@ -66,7 +66,7 @@ class Newton(Solver):
         validation.number(self.forcing, "forcing", 0, 1, strict=True)
         validation.integer(self.max_inner_steps, "max_inner_steps", 1)
         validation.integer(self.max_backtracks, "max_backtracks", 1)
-        validation.function(self.preconditioner, "preconditioner", optional=True)
+        validation.function_or_none(self.preconditioner, "preconditioner")
 
     def _init(self, search: Search, point: Point, norm: Row) -> NewtonState:
         return NewtonState(self, search, point, norm)

@@ -52,7 +52,7 @@ class ImplicitLayer(SolvingLayer):
         super().__init__(options)
         self._is_format_1 = False
         validation.function(field, "field")
-        validation.function(preconditioner, "preconditioner", optional=True)
+        validation.function_or_none(preconditioner, "preconditioner")
         self.field, self.manifold = field, resolve_manifolds(manifold)
         self.preconditioner = preconditioner
 
