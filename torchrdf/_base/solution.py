@@ -250,14 +250,12 @@ def _detached(value: Any) -> Any:
 
 def _moved(value: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if isinstance(value, Tensor):
-        is_number = value.is_floating_point() or value.is_complex()
-        like = value.new_empty(0, dtype=value.dtype if is_number else torch.float32)
-        like = like.real.to(*args, **kwargs)
-        if not is_number:
-            return value.to(like.device)
-        # The dtype sets the precision. Complex stays complex, and real stays real.
-        real = like.dtype.to_real()
-        return value.to(like.device, real.to_complex() if value.is_complex() else real)
+        # The dtype sets the precision. Complex stays complex, real stays real, and so do integers.
+        like = value.new_empty(0, dtype=value.real.dtype if value.is_complex() else None)
+        like = like.to(*args, **kwargs)
+        if value.is_complex():
+            return value.to(like.device, like.dtype.to_complex())
+        return value.to(like.device, like.dtype.to_real() if value.is_floating_point() else None)
     if isinstance(value, (Solution, History)):
         return replace(value, **{k: _moved(v, args, kwargs) for k, v in vars(value).items()})
     if not isinstance(value, tuple):
