@@ -86,9 +86,40 @@ def test_bad_input_leaves_the_state():
     assert all(value.equal(before[key]) for key, value in layer.state_dict().items())
 
 
-def test_a_checkpoint_cannot_update_a_compiled_layer_twice():
+@pytest.mark.parametrize("name", ["subspace", "norm"])
+@pytest.mark.parametrize("way", ["around", "reentrant", "inside"])
+def test_a_checkpoint_breaks_the_graph_and_updates_the_state_once(name, way):
+    layer, data = LAYERS[name][0](), LAYERS[name][1]
+    twin, inner = copy.deepcopy(layer), torch.compile(layer, backend="aot_eager")
+    torch.compiler.reset()
+
+    def call(batch):
+        block = layer if way == "inside" else inner
+        return checkpoint(block, batch, use_reentrant=way == "reentrant")
+
+    for batch in (data(7), data(7), data(7)):
+        leaves = [batch.clone().requires_grad_() for _ in range(2)]
+        ours = torch.compile(call, backend="aot_eager") if way == "inside" else call
+        (ours(leaves[0]).sin().sum() + twin(leaves[1]).sin().sum()).backward()
+        close(leaves[0].grad, leaves[1].grad)
+        for actual, expected in zip(layer.buffers(), twin.buffers()):
+            close(actual, expected)
+
+
+def test_a_graph_that_was_made_outside_a_checkpoint_cannot_be_repeated():
     layer = rdf.nn.SPDBatchNorm(3)
-    output = checkpoint(compiled(layer), spd(4, 3).requires_grad_(), use_reentrant=False)
+    graph = compiled(layer)
+    graph(spd(4, 3).requires_grad_())
+    output = checkpoint(graph, spd(4, 3).requires_grad_(), use_reentrant=False)
     with pytest.raises(RuntimeError, match="repeating a compiled training pass of SPDBatchNorm"):
         output.sum().backward()
-    assert layer.num_batches_tracked == 1
+    assert layer.num_batches_tracked == 2
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_compiled_layer_in_inference_mode(name):
+    layer, data = LAYERS[name][0](), LAYERS[name][1]
+    layer(data(7))
+    batch = data(7)
+    with torch.inference_mode():
+        close(compiled(layer.eval())(batch * 1), layer(batch))

@@ -258,6 +258,12 @@ def may_be_repeated() -> bool:
     return in_function or has_saved_tensor_hooks()
 
 
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
+def in_checkpoint() -> bool:
+    """Whether this may be a checkpoint's pass, or its repeat. The compiler asks as it traces."""
+    return may_be_repeated() or in_backward()
+
+
 def backward_position() -> tuple[int, int]:
     """The backward pass and the node that are running, which tell one checkpoint from another."""
     node = PRIVATE.backward_node()

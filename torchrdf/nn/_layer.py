@@ -12,6 +12,7 @@ from torch.compiler import is_dynamo_compiling
 
 from .._base.modes import (
     in_backward,
+    in_checkpoint,
     is_exporting,
     is_mapped,
     is_recording,
@@ -79,6 +80,10 @@ class SolvingLayer(nn.Module):
         else:
             # The compiler drops a plain copy into a float64 scalar.
             (buffer[None] if buffer.ndim == 0 else buffer).copy_(value)
+
+    def _needs_replay(self) -> bool:
+        """Only eager mode can repeat a pass for a checkpoint, and update the state just once."""
+        return self.training and is_dynamo_compiling() and in_checkpoint()
 
     def _learning(self) -> bool:
         """Whether this pass may change the state. A checkpoint's repeat of it may not."""

@@ -122,7 +122,7 @@ class PrincipalSubspace(SolvingLayer):
 
     def _in_graph(self, samples: Any) -> Tensor | None:
         """The same steps with no read of a value, and so with no replay for a checkpoint."""
-        if not isinstance(samples, Tensor):
+        if not isinstance(samples, Tensor) or self._needs_replay():
             return None
         reference, guards = self.reference if len(self.reference) else None, None
         moves = self._learning() and (reference is None or samples.ndim == 2)

@@ -227,8 +227,10 @@ class SPDBatchNorm(SolvingLayer):
     def _train_in_graph(self, points: Tensor) -> Tensor | None:
         shape, channels = tuple(points.shape), tuple(self.running_dispersion.shape)
         self._require_shape(shape, is_open=not channels)
-        if self._is_pooled or points.numel() == 0:
-            return None if self._is_pooled else points.to(working_dtype(points.dtype))
+        if self._is_pooled or self._needs_replay():
+            return None
+        if points.numel() == 0:
+            return points.to(working_dtype(points.dtype))
         state = list(self._running)
         state = first_read(state, "SPDBatchNorm") if self._learning() else state
         found = through_operator(
