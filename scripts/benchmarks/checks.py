@@ -18,13 +18,13 @@ def _share(run: Callable[[], object]) -> list[str]:
     with cProfile.Profile() as profile:
         run()
     stats = pstats.Stats(profile)
-    # Each call into the verdict from outside, with the products that it asks for.
+    # Each call into the checks from outside, with the products that it asks for.
     checking = sum(
         timing[3]
         for (file, _, _), (*_, callers) in stats.stats.items()
-        if "_verdict" in file
+        if "_checks" in file
         for (caller, _, _), timing in callers.items()
-        if "_verdict" not in caller and "torchrdf" in caller
+        if "_checks" not in caller and "torchrdf" in caller
     )
     return [f"{stats.total_tt:.2f}", f"{checking / stats.total_tt:.1%}"]
 
@@ -50,7 +50,7 @@ def checks(settings: Settings) -> None:
         ),
     }
     print_table(
-        f"The verdict's share of the time, m = {m}, default tolerance",
-        ["Job", "Seconds", "In the verdict"],
+        f"The checks' share of the time, m = {m}, default tolerance",
+        ["Job", "Seconds", "In the checks"],
         [[title, *_share(run)] for title, run in jobs.items()],
     )
