@@ -412,3 +412,15 @@ def test_a_factor_that_starts_near_the_edge_and_is_left_free_stands(dtype):
         b = 1 + torch.rand(3, dtype=dtype)
         found = rdf.solve(lambda x: (0 * x[0], x[1] ** 3 - b), (free, b), (CONE, VECTORS))  # noqa: B023
         close(found.x[1], b ** (1 / 3), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind"),
+    [
+        (9901973, "Subspaces: clustered"),
+        (9902181, "Subspaces: clustered"),
+        (9900252, "Complex: Hermitian subspaces"),
+    ],
+)
+def test_a_large_gradient_across_a_narrow_gap_hides_no_tie(seed, kind):
+    assert classify(seed, kind)[2] in ("right", "flagged")

@@ -219,6 +219,7 @@ class SubspaceProblem(SubspaceAttempt):
             best.is_well_separated,
             self.rule.copies,
             self.given if isinstance(self.given, Tensor) and is_tracked(self.given) else None,
+            None if best.pairs is None else partial(best.pairs.gap, self.p),
         )
         if self.tracked and not self.expect_ties and best.pairs and best.edge_width is not None:
             warn_of_vanishing_gap(best.pairs, self.p, best.edge_width, ties.warn)

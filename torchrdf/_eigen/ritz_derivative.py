@@ -25,7 +25,7 @@ from .._base.modes import (
     under_transform,
 )
 from .._checks.rotation_gradient import check_rotation_gradient
-from .._checks.tolerances import ROUNDINGS
+from .._checks.tolerances import MARGIN, ROUNDINGS
 from .._linalg.batched_eigh import batched_eigh
 from .._linalg.dense import divide, gram, identity_like, sym
 from .._linalg.real_form import same_vector, twin_eigh
@@ -60,7 +60,8 @@ class Ties:
     Values within `width` of each other tie. `eps` is that of the dtype of the loss. Ranks that work
     `together` must all take the same products. `breadth` bounds the distance between any two
     eigenvalues. Ties `are_absent` if all gaps are known to be wide. With two `copies`, the columns
-    are the twins of a real form. `given` is the user's matrix.
+    are the twins of a real form. `given` is the user's matrix, and `edge_gap` returns the gap to
+    the first unwanted value.
     """
 
     width: Tensor
@@ -71,26 +72,32 @@ class Ties:
     are_absent: bool
     copies: int
     given: Tensor | None
+    edge_gap: Callable[[], Tensor] | None
 
     def are_near(self, gaps: Tensor) -> Tensor:
         """Where a second derivative would lose most of its digits in a division by the gap."""
         return gaps.abs() <= self.width * self.eps**-0.5
 
-    def warn_of_rotation(self, turn: Tensor, values: Tensor) -> None:
+    def warn_of_rotation(self, turn: Tensor, values: Tensor, to_x: Tensor, inner: Tensor) -> None:
         """Unless the loss's slope along the `turn` proves to be only its rounding.
 
         Where the subspace is optimal for the loss, as it is for `‖A - U UᵀA‖`, its whole slope is
         rounding. Only the gradient that reaches the matrix by other ways shows the scale of that.
+        What comes through the vectors does not: `to_x` over the gap at the edge, and `inner`.
         """
-        matrix = self.given
-        if matrix is None or matrix.layout != torch.strided or under_transform():
+        matrix, norm = self.given, torch.linalg.matrix_norm
+        if not self.edge_gap or matrix is None or matrix.layout != torch.strided:
+            return self.warn(_AMBIGUOUS)
+        if under_transform():
             return self.warn(_AMBIGUOUS)
         least = turn.abs().amax((-2, -1)) / values.abs().amax(-1)
+        through_x = norm(to_x) / self.edge_gap().flatten(-2).squeeze(-1).abs() + norm(inner)
 
         def compare(gradient: Tensor | None) -> None:
             hook.remove()
-            size = 0.0 if gradient is None else torch.linalg.matrix_norm(gradient.detach())
-            if any_flagged(least > self.eps**0.5 * size):
+            size = 0.0 if gradient is None else norm(gradient.detach())
+            by_other_ways = (size - MARGIN * through_x).nan_to_num(0.0).clamp_min(0)
+            if any_flagged(least > self.eps**0.5 * by_other_ways):
                 self.warn(_AMBIGUOUS)
 
         hook = matrix.register_hook(compare)
@@ -288,9 +295,9 @@ class _RitzRotation(torch.autograd.Function):
         flagged = torch.where(dropped, clear, unsure) & ~same_vector(rayleigh, ties.copies)
         if first_order and any_flagged(flagged):
             if slopes is None:
-                ties.warn_of_rotation(
-                    turn.detach() * flagged, rayleigh.detach().diagonal(0, -2, -1)
-                )
+                slope, values = turn.detach(), rayleigh.detach().diagonal(0, -2, -1)
+                inner = _over(slope / 2, gaps, dropped | found.rounding)
+                ties.warn_of_rotation(slope * flagged, values, to_basis.detach(), inner)
             else:
                 ties.warn(_AMBIGUOUS)
         if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
