@@ -46,12 +46,14 @@ class Ranks:
         if not _AGREEING.get():
             return tensor
         first = self.first(tensor)
+        # An expanded tensor shares its entries, and cannot be written to.
         if all(stride or size == 1 for stride, size in zip(tensor.stride(), tensor.shape)):
             tensor.data.copy_(first)
         return first
 
 
 def agreeing(ranks: Ranks | None) -> AbstractContextManager[Any]:
+    """A context in which all `ranks` read the first one's values."""
     return nullcontext() if ranks is None else _Agreement(ranks)
 
 

@@ -22,7 +22,7 @@ class Operator(abc.ABC):
     shape: tuple[int, ...]
     dtype: torch.dtype
     device: torch.device
-    # The last fresh x and its product, which the evaluations under autograd need again.
+    # The latest x and A x, kept so that building the graph for backward takes no second product.
     known: tuple[Tensor, Tensor] | None = None
     # Whether a product costs by its columns, and perhaps far more than all else that a method does.
     is_expensive = False
@@ -30,7 +30,7 @@ class Operator(abc.ABC):
     cheap_columns = 1
     # The relative error of a product, if that is more than the dtype explains.
     inaccuracy = 0.0
-    # Those that must take each product together.
+    # The distributed ranks that share the matrix, and so must take each product together.
     ranks: Ranks | None = None
 
     @abc.abstractmethod
@@ -83,6 +83,7 @@ class Operator(abc.ABC):
         return self.multiply(identity.expand(self.shape))
 
     def may_need_gradient(self) -> bool:
+        """A user's operator hides its tensors, so by default it may wherever autograd is on."""
         return may_track()
 
     def remember(self, x: Tensor, product: Tensor) -> None:
@@ -161,6 +162,7 @@ class _Scaled(Operator):
 
 
 def root_mean_square(values: Tensor) -> Tensor:
+    """Of each matrix. Scaling first avoids overflow, but costs a copy that a huge one may skip."""
     if is_huge_on_host(values) and values.dtype == torch.float64:
         plainly: Tensor = torch.linalg.vector_norm(values, dim=(-2, -1), keepdim=True)
         if bool((plainly.log().abs() < 200).all()):
