@@ -92,6 +92,7 @@ def test_one_graph_serves_every_batch_and_backward_solves_nothing(call, decompos
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="Inductor needs a compiler")
+@pytest.mark.filterwarnings("ignore:Skipping serialization")  # Torch 2.6, of its own settings.
 def test_inductor():
     def all_of(A):
         return CALLS["subspace"](A) + rdf.matrix_function(A, torch.sqrt)[..., :2]

@@ -64,6 +64,7 @@ def test_per_sample_gradients_leave_the_state(name, training):
 
 @pytest.mark.parametrize("name", LAYERS)
 @pytest.mark.parametrize("training", [False, True])
+@pytest.mark.filterwarnings("ignore:.*get_attr")  # Torch 2.6, of its own graph.
 def test_export(name, training):
     layer, data = LAYERS[name][0](), LAYERS[name][1]
     layer(data(7))

@@ -38,7 +38,8 @@ def eager(function: Function, name: str = "") -> Function:
     `torch.compile` breaks its graph around it. A tool that cannot do that is refused, since it
     would record the steps for one input and give their result for every input.
     """
-    name = name or function.__qualname__.removesuffix(".forward")
+    qualname = name or function.__qualname__
+    name = qualname.removesuffix(".forward")
     refusal = (
         f"torchrdf's {name} cannot be traced or exported, because the steps of a solve depend "
         f"on its input. Call it outside the traced part. Graphs {_WHAT_GRAPHS_TAKE}; and an "
@@ -51,6 +52,8 @@ def eager(function: Function, name: str = "") -> Function:
             raise NotImplementedError(refusal)
         return exactly(function, *args, **kwargs)
 
+    # Before torch 2.8, the compiler's refusal shows nothing else.
+    guarded.__qualname__ = qualname
     return cast(Function, uncompiled(refusal)(guarded))
 
 

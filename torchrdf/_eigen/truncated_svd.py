@@ -62,7 +62,9 @@ class TruncatedSVD(_Factors):
 
     def __new__(cls, U: Any, S: Any = None, Vh: Any = None) -> Self:
         # An optimiser that loads its state rebuilds each tuple from an iterator over its items.
-        self = super().__new__(cls, *(U if S is None else (U, S, Vh)))
+        left, values, right = U if S is None else (U, S, Vh)
+        # The compiler of torch 2.6 fails inside a named tuple's own constructor.
+        self = tuple.__new__(cls, (left, values, right))
         if S is None and self.S in _ITERATED:
             self.solution = replace(_ITERATED[self.S], x=(self.U, self.Vh.mH), values=self.S)
         return self

@@ -222,7 +222,7 @@ class SPDBatchNorm(SolvingLayer):
         with full_precision():
             points = self._checked(to_tensor(given, "points"), given)
             points = symmetric_points(points, rounding_of(given))
-            return Normalization(**self._settings).by_running_mean(points, *self._running[:2])
+            return Normalization(**self._settings).by_running_mean(points, *list(self._running)[:2])
 
     def _train_in_graph(self, points: Tensor) -> Tensor | None:
         shape, channels = tuple(points.shape), tuple(self.running_dispersion.shape)
@@ -262,7 +262,7 @@ class SPDBatchNorm(SolvingLayer):
         if not (self.scale or torch.compiler.is_dynamo_compiling()) and is_recording():
             output = Normalization(**self._settings).by_products(points, self.running_mean)
         else:
-            statistics = dict(zip(Running._fields, self._running[:2]))
+            statistics = dict(zip(Running._fields, list(self._running)[:2]))
             moved = points.movedim(0, -3)
             found = through_operator(EVALUATION, points=moved, **statistics, **self._settings)
             if found is None:
