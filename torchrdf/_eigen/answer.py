@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from torch import Tensor
 from .._autograd.adjoint import Adjoint, ImplicitEquation
 from .._autograd.implicit import beyond_first_order
 from .._base import validation
-from .._base.modes import is_tracked, no_autograd
+from .._base.modes import no_autograd
 from .._base.solution import Solution, Status
 from .._checks.subspace_error import RitzPairs, SubspaceCheck, check_subspace
 from .._checks.tolerances import ACCURACY, MARGIN
@@ -26,8 +26,8 @@ from .._linalg.linear_map import Product
 from .._linalg.operators import StoredOperator
 from .._linalg.real_form import same_vector
 from .basis import BasisRule
+from .derivative import Basis, TrackedBasis
 from .perturbation import Invariant
-from .ritz_derivative import Ties, follow_ritz, ritz_pairs, ritz_values
 
 Fail = Callable[[str], None]
 
@@ -59,9 +59,6 @@ def check_answer(
     point, field = found.point, field_of(found)
     x, space, rayleigh = point.x, point.space, rule.tidied(field.rayleigh(point.x, point.carry))
     residual = space.lower(space.project(point.value)).mul_(field.unit)
-    if not rule.wants_ritz_vectors:
-        values, rotation = ritz_pairs(rayleigh, rule.copies)
-        x, residual, rayleigh = x @ rotation, residual @ rotation, values.diag_embed()
     # Against an ill-conditioned B, x is long and so are the terms of its eigenvalue.
     scale = found.scale if field.mass is None else found.scale * space.length.square()
     answer = RitzPairs(
@@ -88,7 +85,7 @@ def has_own_derivative(best: Subspace) -> bool:
 def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) -> Invariant:
     field, point = field_of(best), best.point
     operators: Any = field.operators
-    direct = _by_decomposition(best, rule)
+    direct = _by_decomposition(best)
     solve = direct or _ByIteration(best, adjoint, fail)
     weight = field.coefficients(point.x, point.carry)[0]
     rayleigh = rule.tidied(field.rayleigh(point.x, point.carry))
@@ -97,7 +94,7 @@ def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) 
     return Invariant(operators, is_ratio, weight, x, rayleigh, solve, direct is not None)
 
 
-def _by_decomposition(best: Subspace, rule: BasisRule) -> Product | None:
+def _by_decomposition(best: Subspace) -> Product | None:
     """The shifted solve as a division by the gaps, unless rounding or a tie would spoil that."""
     pairs, x = best.pairs, best.point.x
     if pairs is None or not pairs.inverts:
@@ -108,10 +105,7 @@ def _by_decomposition(best: Subspace, rule: BasisRule) -> Product | None:
         narrow = best.edge_width + MARGIN * pairs.error / ACCURACY
         if not bool(((pairs.gap(p) > narrow) & (best.status == Status.CONVERGED)).all()):
             return None
-    if rule.wants_ritz_vectors or rule.any_basis:
-        return partial(shifted_inverse, pairs)
-    turn = gram(x, pairs.vectors[..., :p])
-    return lambda b: shifted_inverse(pairs, b @ turn) @ turn.mT
+    return partial(shifted_inverse, pairs)
 
 
 @dataclass
@@ -138,28 +132,15 @@ class _ByIteration:
         )
 
 
-def with_derivatives(
-    best: Subspace, solution: Solution, rule: BasisRule, ties: Ties, invariant: Invariant | None
-) -> Solution:
-    """Give x the derivative of the rule for its basis, and the values theirs.
-
-    Without an `invariant`, x has that of a zero already, if it has any.
-    """
-    field, x, values = field_of(best), solution.x, solution.values
-    if invariant is not None:
-        x, of_x = invariant.tracked()
-        of_values = of_x
-    if is_tracked(x) and values is not None:
-        if invariant is None:
-            of_values = rule.tidied(rayleigh_at(field, field.normalized(beyond_first_order(x))))
-        rounding = best.check.rounding_width if best.check else torch.zeros_like(ties.width)
-        values = field.sign * ritz_values(of_values, ties, rounding, rule.wants_ritz_vectors)
-    if invariant is None and any(operator.may_need_gradient() for operator in field.operators):
-        x = field.normalized(x)
-    if is_tracked(x) and rule.wants_ritz_vectors and x.shape[-1] > rule.copies:
-        of_x = of_x if invariant else rule.tidied(rayleigh_at(field, x))
-        x, values = follow_ritz(x, values, of_x, ties)
-    return replace(solution, x=rule.follow_reference(x), values=values)
+def tracked_basis(best: Subspace, solution: Solution, rule: BasisRule) -> Basis:
+    """For an x with the derivative of a zero. The values are stationary in x, and need no solve."""
+    field, x = field_of(best), solution.x
+    if field.mass is not None:
+        # A zero moves across itself in the metric of B's diagonal, and R needs that of B.
+        x = minus_times(x, x, gram(best.point.carry[1], x - x.detach()))
+    normalized = field.normalized(x)
+    at = normalized if solution.values is None else field.normalized(beyond_first_order(x))
+    return TrackedBasis((normalized, rule.tidied(rayleigh_at(field, at))))
 
 
 def warn_of_vanishing_gap(

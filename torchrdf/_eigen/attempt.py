@@ -20,6 +20,7 @@ from .._eigensolvers.task import Budget, Eigenpairs
 from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._evaluation.host import Host
 from .._evaluation.subspace_field import SubspaceEvaluator
+from .._linalg.dense import room_for
 from .._linalg.real_form import complex_frame, real_form, twin_eigh
 from .._options import Options
 from .._retries import (
@@ -34,6 +35,7 @@ from .answer import (
     field_of,
     rayleigh_at,
 )
+from .basis import signs_of, to_ritz
 from .setting import SubspaceSetting
 
 
@@ -82,11 +84,17 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             found = self._by_solver(options, tolerance)
         if isinstance(found, Declined):
             return found
-        x = self._choose_basis(found.x, found.is_ritz)
+        x = (
+            found.x
+            if found.is_ritz and self.rule.copies == 1
+            else self._ritz_vectors(found.x, found.is_ritz)
+        )
+        image = None if found.pairs is None or x is not found.x else found.pairs.image
+        x, image = self._with_signs(x, image)
         if found.pairs is not None:
             field = field.knowing(Deflation(found.pairs))
-            if found.pairs.image is not None and self.rule.copies == 1:
-                field = field.given(x, self.rule.follow(found.x, x, found.pairs.image))
+        if image is not None:
+            field = field.given(x, image)
         best, pairs = None, found.pairs
         if options.solver is None and pairs is not None:
             best = self._measured(field, x, pairs, options.tolerance)
@@ -99,10 +107,21 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         best = replace(best, status=best.status.masked_fill(unsure, Status.UNRESOLVED))
         return self._checked(best, pairs)
 
-    def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
+    def _ritz_vectors(self, x: Tensor, is_ritz: bool) -> Tensor:
         if self.rule.copies == 2:
-            return self.rule.choose(self._in_twins(x, is_ritz), None)
-        return self.rule.choose(x, None if is_ritz else lambda: rayleigh_at(self.field, x))
+            return self._in_twins(x, is_ritz)
+        return to_ritz(x, rayleigh_at(self.field, x))
+
+    def _with_signs(self, x: Tensor, image: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+        """With the first nearly largest entry of each column positive. Phases are fixed later."""
+        if self.rule.copies == 2 or self.rule.any_basis:
+            return x, image
+        signs = signs_of(x[..., : self._signed_rows, :])
+        return torch.mul(x, signs, out=room_for(x)), None if image is None else image * signs
+
+    @property
+    def _signed_rows(self) -> int:
+        return self.m
 
     def _in_twins(self, x: Tensor, is_ritz: bool) -> Tensor:
         """The real form of the complex Ritz vectors on the span of x."""
@@ -160,13 +179,13 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             # The check could change nothing, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
         check = check_answer(found, pairs, self.rule, self.given_in, self.tracked)
-        width, ritz = check.edge_width, self.rule.wants_ritz_vectors
+        width = check.edge_width
         if self.options.tolerance is None:
             status = status.masked_fill(converged & ~check.resolved, Status.UNRESOLVED)
             answer = replace(answer, status=status, retry=self._retry_reason(status, check))
         else:
             width = width.maximum(found.residual)
-        field = field_of(found).knowing(Deflation(pairs, ritz, width))
+        field = field_of(found).knowing(Deflation(pairs, True, width))
         return replace(answer, field=field, pairs=pairs, check=check, edge_width=width)
 
     def _retry_reason(self, status: Tensor, check: SubspaceCheck) -> Tensor:
@@ -196,7 +215,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         if monitor.steps == before:
             return best
         # The steps have rotated the basis, and the status must hold for the returned x.
-        space = field.space(self._choose_basis(best.point.x, is_ritz=False))
+        space = field.space(self._with_signs(self._ritz_vectors(best.point.x, is_ritz=False))[0])
         if bool((best.status == Status.CONVERGED).all()):
             again = solve_with_retries(replace(problem, start=space), monitor)
             return replace(again, steps=best.steps + (again.steps - again.steps.min()))

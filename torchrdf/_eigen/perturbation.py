@@ -3,14 +3,11 @@
 For `E X = B X R` and `XᵀBX = I`, a change of the matrices leaves the residual
 `r = dE X - dB X R`. Then `dR = sym(Xᵀ r)`, and the part of `-dX` across the subspace solves
 `E U - B U R = r`: one shifted system for each Ritz vector (Stewart and Sun, 1990, chapter V).
-No gap within the subspace enters, so ties there do no harm; `ritz.py` turns the basis.
-
-The rules are written in terms of X and R, so differentiating them gives second derivatives.
+No gap within the subspace enters, so ties there do no harm; `ritz_derivative.py` has those.
 """
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,19 +20,18 @@ from .._base.modes import (
     in_forward_mode,
     map_by_loop,
     no_autograd,
-    require_one_forward_mode,
     require_unbatched_gradient,
     uncompiled,
     under_transform,
 )
-from .._base.precision import exactly
 from .._linalg.dense import gram, minus_times, sym, trace_product
 from .._linalg.operators import StoredOperator, tracked_product
+from .derivative import Maybe
 
 
 @dataclass(frozen=True, eq=False)
 class Invariant:
-    """An invariant subspace `x` of `E = weight * A`, with `rayleigh = xᵀEx`.
+    """An invariant subspace `x` of `E = weight * A`, with a diagonal `rayleigh = xᵀEx`.
 
     A second operator is the mass, unless the subspace is that of a trace ratio. Then
     `E = weight * (A - ratio * B)`, and the ratio is stationary.
@@ -53,11 +49,24 @@ class Invariant:
     shifted_solve: Callable[[Tensor], Tensor]
     is_direct: bool
 
-    def tracked(self) -> tuple[Tensor, Tensor]:
-        """`x` and `rayleigh`, with two derivatives in the operators' entries."""
-        require_one_forward_mode()
-        found: tuple[Tensor, Tensor] = _Subspace.apply(self, *(op.weights for op in self.operators))
-        return found
+    @property
+    def inputs(self) -> list[Tensor]:
+        return [operator.weights for operator in self.operators]
+
+    def outputs(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        return self.x.detach(), self.rayleigh.detach()
+
+    def pull_back(self, at: Sequence[Tensor], grads: Maybe, needed: Sequence[bool]) -> Maybe:
+        again = torch.is_grad_enabled() or in_forward_mode() or under_transform()
+        each = zip(self.operators, _Perturbed(self, at, again).pull_back(*grads), needed)
+        return [operator.outer(left, at[0]) if need else None for operator, left, need in each]
+
+    def push_forward(self, at: Sequence[Tensor], changes: Maybe) -> Sequence[Tensor]:
+        images = [
+            torch.zeros_like(at[0]) if change is None else operator.multiply_change(change, at[0])
+            for operator, change in zip(self.operators, changes)
+        ]
+        return _Perturbed(self, at, again=True).push_forward(images)
 
 
 class _Perturbed:
@@ -80,7 +89,7 @@ class _Perturbed:
         else:
             left = self._across(torch.zeros_like(x) if to_x is None else -to_x)
         if to_rayleigh is not None:
-            left = left + x @ sym(to_rayleigh)
+            left = minus_times(left, x, to_rayleigh + to_rayleigh.mT, -0.5)
         if self.at.is_ratio:
             left = self.at.weight * (left - trace_product(left, self.of_b) / self.denominator * x)
             return [left, -self.ratio * left]
@@ -119,46 +128,6 @@ class _Perturbed:
 
     def _times(self, index: int, block: Tensor) -> Tensor:
         return tracked_product(self.at.operators[index], self.entries[index], block)
-
-
-class _Subspace(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(at: Invariant, *entries: Tensor) -> tuple[Tensor, Tensor]:
-        return at.x.clone(), at.rayleigh.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-        ctx.at, ctx.guards_itself = inputs[0], True
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*output, *inputs[1:])
-        ctx.save_for_forward(*output, *inputs[1:])
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        if all(grad is None for grad in grads):
-            return (None,) * len(ctx.needs_input_grad)
-        if grads[0] is not None:
-            require_unbatched_gradient(grads[0])
-
-        def gradients(*saved: Tensor) -> tuple[Tensor | None, ...]:
-            again = torch.is_grad_enabled() or in_forward_mode() or under_transform()
-            lefts = _Perturbed(ctx.at, saved, again).pull_back(*grads)
-            each = zip(ctx.at.operators, lefts, ctx.needs_input_grad[1:])
-            return tuple(op.outer(left, saved[0]) if needed else None for op, left, needed in each)
-
-        with full_precision():
-            return None, *exactly(gradients, *ctx.saved_tensors)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
-        rules = _Perturbed(ctx.at, ctx.saved_tensors, again=True)
-        changes = [
-            torch.zeros_like(rules.x) if change is None else op.multiply_change(change, rules.x)
-            for op, change in zip(ctx.at.operators, tangents[1:])
-        ]
-        return rules.push_forward(changes)
 
 
 class _ShiftedSolve(torch.autograd.Function):
@@ -207,7 +176,3 @@ class _ShiftedSolve(torch.autograd.Function):
         if not at.is_direct or in_dims[0] is None:
             return map_by_loop(_ShiftedSolve.apply, info.batch_size, in_dims, *args)
         return _ShiftedSolve.apply(b.movedim(in_dims[0], 0), witness, at, order), 0
-
-
-# Torch inspects `forward` in each call, which takes longer than a small decomposition does.
-vars(_Subspace.forward)["__signature__"] = inspect.signature(_Subspace.forward)

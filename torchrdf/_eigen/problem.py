@@ -31,7 +31,6 @@ from .._eigensolvers.tridiagonal import is_few
 from .._evaluation.candidate import Declined, RetryReason
 from .._evaluation.subspace_field import SubspaceEvaluator
 from .._linalg.augmented import Augmented, DenseAugmented
-from .._linalg.batched_eigh import batched_eigh
 from .._linalg.matrix_free import MatrixFreeOperator
 from .._linalg.operators import DenseOperator, StoredOperator
 from .._linalg.sparse import SparseOperator
@@ -48,10 +47,11 @@ from .answer import (
     field_of,
     has_own_derivative,
     invariant_of,
+    tracked_basis,
     warn_of_vanishing_gap,
-    with_derivatives,
 )
 from .attempt import SubspaceAttempt
+from .derivative import Basis, eigenpairs
 from .ritz_derivative import Ties
 
 
@@ -83,7 +83,7 @@ class SubspaceProblem(SubspaceAttempt):
                 values = field.sign * self._values_of(best)
         options = replace(self.options, adjoint=self._adjoint_for(best))
         own = self.tracked and has_own_derivative(best)
-        finish = partial(self._follow_basis, best, options if own else None)
+        finish = partial(self._finished, best, options if own else None)
         solution = build_solution(best, monitor, options, self.tracked and not own, values, finish)
         with no_autograd():
             return replace(solution, _resume=self._resume_from(best))
@@ -148,8 +148,7 @@ class SubspaceProblem(SubspaceAttempt):
         if best.is_well_separated and best.pairs is not None:
             return best.pairs.values[..., 0, : self.p]
         rayleigh = field_of(best).rayleigh(best.point.x, best.point.carry).nan_to_num(0.0, 0.0, 0.0)
-        ritz = self.rule.wants_ritz_vectors
-        return rayleigh.diagonal(0, -2, -1) if ritz else batched_eigh(rayleigh)[0]
+        return rayleigh.diagonal(0, -2, -1)
 
     def _adjoint_for(self, best: Subspace) -> Adjoint:
         """After a loose solve, backward need not find many more digits than x has."""
@@ -200,30 +199,45 @@ class SubspaceProblem(SubspaceAttempt):
         solution = replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
         return self.options.presented(solution, self.given_in)
 
-    def _follow_basis(self, best: Subspace, own: Options | None, solution: Solution) -> Solution:
-        """`own` are the options for a derivative that x does not have yet."""
-        field, check, invariant = field_of(best), best.check, None
+    def _finished(self, best: Subspace, own: Options | None, solution: Solution) -> Solution:
+        """With the derivatives and the basis that were asked for.
+
+        `own` are the options for a derivative that x does not have yet.
+        """
+        x, values = solution.x, solution.values
+        basis: Basis | None = None
+        if own is not None:
+            with no_autograd():
+                fail = reporter(own, solution, self.given_in)
+                basis = invariant_of(best, self.rule, own.adjoint, fail)
+        elif self.tracked:
+            basis = tracked_basis(best, solution, self.rule)
+        if basis is not None:
+            x, ritz = eigenpairs(basis, self._ties(best, solution))
+            values = None if values is None else self.field.sign * ritz
+        return replace(solution, x=self.rule.aligned(x), values=values)
+
+    def _ties(self, best: Subspace, solution: Solution) -> Ties:
+        """Also warns of one at the edge."""
+        check, pairs, rule = best.check, best.pairs, self.rule
+        warn = partial(_warn, self.options.on_failure, self.words, caller())
+        if pairs and best.edge_width is not None and not self.expect_ties:
+            warn_of_vanishing_gap(pairs, self.p, best.edge_width, warn)
         with no_autograd():
             width = check.column_width if check else LEVELS[self.given_in].tie * best.scale
-            if own is not None:
-                fail = reporter(own, solution, self.given_in)
-                invariant = invariant_of(best, self.rule, own.adjoint, fail)
-        if self.rule.any_basis:
-            return replace(solution, x=invariant.tracked()[0]) if invariant else solution
-        ties = Ties(
+            rounding = check.rounding_width if check else torch.zeros_like(width)
+        return Ties(
             width,
+            None if best.is_well_separated else rounding,
             torch.finfo(self.given_in).eps,
-            partial(_warn, self.options.on_failure, self.words, caller()),
-            field.ranks is not None,
+            warn,
+            rule.wants_ritz_vectors and self.p > rule.copies,
+            self.field.ranks is not None,
             self._breadth(solution),
-            best.is_well_separated,
-            self.rule.copies,
+            rule.copies,
             self.given if isinstance(self.given, Tensor) and is_tracked(self.given) else None,
-            None if best.pairs is None else partial(best.pairs.gap, self.p),
+            None if pairs is None else partial(pairs.gap, self.p),
         )
-        if self.tracked and not self.expect_ties and best.pairs and best.edge_width is not None:
-            warn_of_vanishing_gap(best.pairs, self.p, best.edge_width, ties.warn)
-        return with_derivatives(best, solution, self.rule, ties, invariant)
 
     def _breadth(self, solution: Solution) -> Tensor | None:
         """A bound on the distance between any two eigenvalues, if the wanted ones give one."""

@@ -8,7 +8,6 @@ subspace. For any other loss, backward warns.
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,17 +17,13 @@ from torch import Tensor
 
 from .._base.modes import (
     any_flagged,
-    detached,
     in_forward_mode,
-    no_autograd,
-    require_unbatched_gradient,
     under_transform,
 )
 from .._checks.rotation_gradient import check_rotation_gradient
 from .._checks.tolerances import MARGIN, ROUNDINGS
-from .._linalg.batched_eigh import batched_eigh
 from .._linalg.dense import divide, gram, identity_like, sym
-from .._linalg.real_form import same_vector, twin_eigh
+from .._linalg.real_form import same_vector
 
 _AMBIGUOUS = (
     "{ritz} tie, or nearly, and the loss depends on the basis within the tie, so these "
@@ -57,22 +52,40 @@ _SECOND_ORDER_ROUNDINGS = 256.0
 class Ties:
     """Which Ritz values count as tied, and how to warn if a loss depends on a tie.
 
-    Values within `width` of each other tie. `eps` is that of the dtype of the loss. Ranks that work
-    `together` must all take the same products. `breadth` bounds the distance between any two
-    eigenvalues. Ties `are_absent` if all gaps are known to be wide. With two `copies`, the columns
-    are the twins of a real form. `given` is the user's matrix, and `edge_gap` returns the gap to
-    the first unwanted value.
+    Attributes:
+        width: values within this of each other tie.
+        rounding: tied values within this of each other come out equal. Otherwise a symmetric loss
+            whose slope vanishes at the tie would have slopes as uneven as those of any other loss.
+            None if all gaps are known to be wide.
+        eps: that of the dtype of the loss.
+        turns: whether the basis stays that of the Ritz vectors, and does not only span them.
+        together: whether several ranks must all take the same products.
+        breadth: a bound on the distance between any two eigenvalues.
+        copies: 2 if the columns are the twins of a real form.
+        given: the user's matrix.
+        edge_gap: returns the gap to the first unwanted value.
     """
 
     width: Tensor
+    rounding: Tensor | None
     eps: float
     warn: Callable[[str], None]
+    turns: bool
     together: bool
     breadth: Tensor | None
-    are_absent: bool
     copies: int
     given: Tensor | None
     edge_gap: Callable[[], Tensor] | None
+
+    @property
+    def are_absent(self) -> bool:
+        return self.rounding is None
+
+    def evened(self, values: Tensor) -> Tensor:
+        if self.rounding is None:
+            return values.clone()
+        equal = _differences(values).abs_() <= self.rounding.minimum(self.width)
+        return torch.where(equal, values[..., None, :], 0.0).sum(-1) / equal.sum(-1)
 
     def are_near(self, gaps: Tensor) -> Tensor:
         """Where a second derivative would lose most of its digits in a division by the gap."""
@@ -103,78 +116,30 @@ class Ties:
         hook = matrix.register_hook(compare)
 
 
-def ritz_pairs(rayleigh: Tensor, copies: int) -> tuple[Tensor, Tensor]:
-    return (batched_eigh if copies == 1 else twin_eigh)(rayleigh.nan_to_num(0.0, 0.0, 0.0))
-
-
-def follow_ritz(
-    x: Tensor, values: Tensor | None, rayleigh: Tensor, ties: Ties
-) -> tuple[Tensor, Tensor | None]:
-    """Ritz vectors `x`, unchanged in value, with the derivative that keeps `rayleigh` diagonal.
-
-    The `values` only pass through, so that backward sees the loss's slopes in them.
-    """
-    slot = torch.zeros_like(detached(rayleigh)[..., 0]) if values is None else values
-    x, _, passed = _RitzRotation.apply(x, rayleigh, slot, ties)
-    return x, None if values is None else passed
-
-
-def ritz_values(rayleigh: Tensor, ties: Ties, rounding: Tensor, is_diagonal: bool) -> Tensor:
-    """The eigenvalues of `rayleigh`, lowest first, with derivatives that hold at ties.
-
-    Tied values within `rounding` of each other come out equal. Otherwise a symmetric loss whose
-    slope vanishes at the tie would have slopes as uneven as those of any other loss.
-    """
-    if not is_diagonal:
-        with no_autograd():
-            rotation = ritz_pairs(detached(rayleigh), ties.copies)[1]
-        rayleigh = rotation.mT @ rayleigh @ rotation
-    result: Tensor = _RitzValues.apply(rayleigh, ties, ties.width.minimum(rounding))
-    return result
-
-
-class _RitzValues(torch.autograd.Function):
+class ValueRule:
     """The eigenvalues θ of a matrix that is already diagonal, to second order.
 
     That order needs `(fᵢ - fⱼ) / (θᵢ - θⱼ)` for the slopes of the loss f, or near a tie its limit.
     """
 
-    generate_vmap_rule = True
+    def __init__(self, ties: Ties) -> None:
+        self.ties, self.first_order = ties, True
 
-    @staticmethod
-    def forward(rayleigh: Tensor, ties: Ties, rounding: Tensor) -> Tensor:
-        values = rayleigh.diagonal(dim1=-2, dim2=-1)
-        if ties.are_absent:
-            return values.clone()
-        equal = (_differences(values).abs() <= rounding) | (identity_like(rayleigh) > 0)
-        return torch.where(equal, values[..., None, :], 0.0).sum(-1) / equal.sum(-1)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        # It takes no product, so TF32 cannot reach it.
-        ctx.ties, ctx.first_order, ctx.guards_itself = inputs[1], True, True
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(inputs[0], output)
-        ctx.save_for_forward(inputs[0], output)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor | None) -> tuple[Tensor | None, None, None]:
-        if grad is None:
-            return None, None, None
-        (rayleigh, values), ties = ctx.saved_tensors, ctx.ties
-        if ties.are_absent and not (torch.is_grad_enabled() or in_forward_mode()):
-            return grad.diag_embed(), None, None
+    def pull_back(self, rayleigh: Tensor, values: Tensor, grad: Tensor) -> Tensor:
+        ties, again = self.ties, torch.is_grad_enabled() or in_forward_mode()
+        if ties.are_absent and not again:
+            return grad.diag_embed()
         gaps, apart = _differences(values.detach()), ~same_vector(rayleigh, ties.copies)
         tied = (gaps.abs() <= ties.width) & apart
-        even = ctx.first_order
+        even = self.first_order
         if under_transform():
             grad = _Alarm.apply(grad, ties) if any_flagged(tied) else grad
         elif even and _differ(tied, grad, grad, ties):
             ties.warn(_UNEVEN)
             even = False
-        if not (torch.is_grad_enabled() or in_forward_mode()):
-            return grad.diag_embed(), None, None
-        ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
+        if not again:
+            return grad.diag_embed()
+        self.first_order = self.first_order and not torch.is_grad_enabled()
         rises = _differences(grad.detach())
         quotients = _over(rises, gaps, tied | ~apart)
         near = ties.are_near(gaps) & apart
@@ -183,13 +148,11 @@ class _RitzValues(torch.autograd.Function):
             size = grad.detach().abs()[..., None] + limits.abs() * values.detach().abs()[..., None]
             agree = (rises - limits * gaps).abs() <= ROUNDINGS * ties.eps * size
             quotients = torch.where(tied | (near & agree), limits, quotients)
-        return grad.diag_embed() + quotients * (rayleigh - rayleigh.detach()), None, None
+        return grad.diag_embed() + quotients * (rayleigh - rayleigh.detach())
 
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        (rayleigh, values), change = ctx.saved_tensors, sym(tangents[0])
-        gaps = _differences(values.detach())
-        bend = _over(change * (rayleigh - rayleigh.detach()), gaps, gaps.abs() <= ctx.ties.width)
+    def push_forward(self, rayleigh: Tensor, values: Tensor, change: Tensor) -> Tensor:
+        change, gaps = sym(change), _differences(values.detach())
+        bend = _over(change * (rayleigh - rayleigh.detach()), gaps, gaps.abs() <= self.ties.width)
         return change.diagonal(dim1=-2, dim2=-1) + 2 * bend.sum(-1)
 
 
@@ -246,35 +209,31 @@ class _Alarm(torch.autograd.Function):
         return tangents[0].clone()
 
 
-class _RitzRotation(torch.autograd.Function):
+class VectorRule:
     """`xQ` and Q, for the eigenvectors of a matrix that is already diagonal, so that Q = I."""
 
-    generate_vmap_rule = True
+    def __init__(self, ties: Ties) -> None:
+        self.ties, self.first_order = ties, True
 
-    @staticmethod
-    def forward(x: Tensor, rayleigh: Tensor, values: Tensor, ties: Ties) -> tuple[Tensor, ...]:
-        return x.clone(), identity_like(rayleigh).expand_as(rayleigh).clone(), values.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.ties, ctx.first_order = inputs[3], True
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[:2], output[1])
-        ctx.save_for_forward(*inputs[:2], output[1])
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        (x, rayleigh, rotation), ties = ctx.saved_tensors, ctx.ties
-        to_basis, to_rotation, slopes = grads
-        if to_basis is None and to_rotation is None:
-            return None, None, slopes, None
+    def pull_back(
+        self,
+        x: Tensor,
+        rayleigh: Tensor,
+        rotation: Tensor,
+        to_basis: Tensor | None,
+        to_rotation: Tensor | None,
+        slopes: Tensor | None,
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """The gradients in x and in `rayleigh`. `slopes` are the loss's in the eigenvalues."""
+        ties = self.ties
+        if not ties.turns or (to_basis is None and to_rotation is None):
+            return to_basis, None
         to_basis = torch.zeros_like(x) if to_basis is None else to_basis
-        require_unbatched_gradient(to_basis)
         again = torch.is_grad_enabled() or in_forward_mode()
-        first_order = ctx.first_order and to_rotation is None
-        ctx.first_order = ctx.first_order and not torch.is_grad_enabled()
+        first_order = self.first_order and to_rotation is None
+        self.first_order = self.first_order and not torch.is_grad_enabled()
         if ties.are_absent and to_rotation is None and not again:
-            return to_basis, _rotation_over_gaps(x, to_basis, rayleigh, ties.eps), slopes, None
+            return to_basis, _rotation_over_gaps(x, to_basis, rayleigh, ties.eps)
         turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
         # The rotation is the identity, and counts only for its derivative.
         turn = rotation.mT @ turn if again else turn
@@ -301,7 +260,7 @@ class _RitzRotation(torch.autograd.Function):
             else:
                 ties.warn(_AMBIGUOUS)
         if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
-            return to_basis, None, slopes, None
+            return to_basis, None
         # A second derivative needs the turns that are zero, unless their gap is tiny.
         dropped = dropped | (found.rounding & near & found.felt)
         if to_rotation is not None:
@@ -312,23 +271,22 @@ class _RitzRotation(torch.autograd.Function):
         turn = 0.5 * (turn - turn.detach() * found.rounding)
         inner = _over(turn, gaps, dropped)
         if not again:
-            return to_basis, inner, slopes, None
+            return to_basis, inner
         blocks = rotation.mT @ sym(rayleigh) @ rotation * (near | found.rounding)
         inner = following(inner, blocks, gaps, dropped)
-        return to_basis @ rotation.mT, rotation @ inner @ rotation.mT, slopes, None
+        return to_basis @ rotation.mT, rotation @ inner @ rotation.mT
 
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        x, rayleigh, rotation = ctx.saved_tensors
-        x_change = torch.zeros_like(x) if tangents[0] is None else tangents[0]
-        change = torch.zeros_like(rotation) if tangents[1] is None else sym(tangents[1])
+    def push_forward(
+        self, x: Tensor, rayleigh: Tensor, rotation: Tensor, x_change: Tensor, change: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if not self.ties.turns:
+            return x_change.clone(), torch.zeros_like(rotation)
         gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
-        tied = gaps.abs() <= ctx.ties.width
-        turn = _over(rotation.mT @ change @ rotation, gaps, tied)
-        blocks = rotation.mT @ sym(rayleigh) @ rotation * ctx.ties.are_near(gaps)
+        tied = gaps.abs() <= self.ties.width
+        turn = _over(rotation.mT @ sym(change) @ rotation, gaps, tied)
+        blocks = rotation.mT @ sym(rayleigh) @ rotation * self.ties.are_near(gaps)
         turn = rotation @ following(turn, blocks, gaps, tied)
-        passed = torch.zeros_like(gaps[..., 0]) if tangents[2] is None else tangents[2].clone()
-        return x_change @ rotation + x @ turn, turn, passed
+        return x_change @ rotation + x @ turn, turn
 
 
 def _rotation_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -> Tensor:
@@ -358,8 +316,3 @@ def following(solved: Tensor, diagonal: Tensor, gaps: Tensor, dropped: Tensor) -
     """
     change = diagonal - diagonal.detach()
     return solved + _over(change @ solved - solved @ change, gaps, dropped)
-
-
-# Torch inspects `forward` in each call, which takes longer than a small decomposition does.
-for _function in (_RitzValues, _RitzRotation):
-    vars(_function.forward)["__signature__"] = inspect.signature(_function.forward)

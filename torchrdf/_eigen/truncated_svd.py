@@ -39,7 +39,6 @@ from .._linalg.real_form import LENGTH, complex_form, complex_frame, real_form, 
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._solvers.method import Solver
 from ..fields._oja import OjaEvaluator
-from .basis import signs_of
 from .hermitian import frame_form, from_twins, singular_vectors, with_point
 from .principal_subspace import PrincipalProblem
 
@@ -293,13 +292,15 @@ class SingularProblem(PrincipalProblem):
     def pairs_for(self, task: EigenTask, start: Tensor | None) -> Eigenpairs:
         return top_triplets(task, start)
 
-    def _choose_basis(self, x: Tensor, is_ritz: bool) -> Tensor:
+    @property
+    def _signed_rows(self) -> int:
+        return self.whole.rows
+
+    def _ritz_vectors(self, x: Tensor, is_ritz: bool) -> Tensor:
         if self.rule.copies == 2:
             return self._in_twins(x, is_ritz)
-        if not is_ritz:
-            sides = Sides(self.whole)
-            x = sides.stacked(orthonormalize(ROOT_2 * sides.split(x)[1]))
-        return torch.mul(x, signs_of(x[..., : self.whole.rows, :]), out=room_for(x))
+        sides = Sides(self.whole)
+        return sides.stacked(orthonormalize(ROOT_2 * sides.split(x)[1]))
 
     def _in_twins(self, x: Tensor, is_ritz: bool) -> Tensor:
         """The complex SVD of A on the span of the shorter side, unless x is that already."""

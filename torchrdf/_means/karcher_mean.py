@@ -24,7 +24,7 @@ from .._base.modes import (
 )
 from .._base.solution import Solution, point_of
 from .._checks.tolerances import ACCURACY
-from .._eigen import basis
+from .._eigen.basis import nearest_basis, usable_reference
 from .._eigen.hermitian import hermitian_errors
 from .._evaluation.black_box import BlackBox
 from .._evaluation.candidate import Candidate
@@ -194,7 +194,9 @@ def find_mean(points: Any, manifold: Any, weights: Any, x0: Any, options: Option
         def finish(solution: Solution) -> Solution:
             if not isinstance(first, GrassmannSpace):
                 return solution
-            return replace(solution, x=_nearest_basis(solution.x, points.select(axis, 0)))
+            # A basis that depends on the input alone gives any loss a true gradient.
+            reference = usable_reference(solution.x, points.select(axis, 0))
+            return replace(solution, x=nearest_basis(solution.x, reference))
 
         return build_solution(best, monitor, options, finish=finish)
 
@@ -325,15 +327,6 @@ def _black_box(field: Karcher) -> BlackBox:
             (detached(field.weights) * points.length).sum(-field.ndim - 1) if points.flat else 0.0
         )
     return BlackBox(field, extent=extent)
-
-
-def _nearest_basis(x: Tensor, reference: Tensor) -> Tensor:
-    """A basis that depends on the input alone, so that any loss has a true gradient."""
-    with no_autograd():
-        values = detached(x)
-        lost = basis.misses(values, detached(reference), 1e-3)[..., None, None]
-        rotation = values.mT @ basis.align(values, torch.where(lost, values, detached(reference)))
-    return basis.follow_reference(x @ rotation, torch.where(lost, values, reference))
 
 
 def _checked_points(points: Tensor, manifold: Any, rounding: float) -> tuple[Tensor, int, bool]:
