@@ -153,8 +153,7 @@ def _report(
 
 def _as_returned(best: Candidate, x: Tensor) -> Candidate:
     """The residual is that of the rounded `x`, and a given tolerance must hold for it."""
-    field, status = best.field, best.status
-    residual = field.residual(field.evaluate(best.point.space.at(x.to(best.point.x.dtype))))
+    status, residual = best.status, best.residual_at(x)
     holds = residual.isfinite()
     if best.limit is not None:
         holds = residual <= Host.of(best.point.space).scalar(best.limit)

@@ -8,7 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,26 +48,48 @@ class RitzPairs:
     same: Tensor
 
 
+class TieWidths(NamedTuple):
+    """The gaps that are ties for the matrix as it was given.
+
+    Attributes:
+        edge: `(..., 1, p)`, to a guard.
+        columns: `(..., p, p)`, between two columns; or that gap is not resolved.
+        rounding: `(..., p, p)`, the gap between two columns that is only their rounding.
+    """
+
+    edge: Tensor
+    columns: Tensor
+    rounding: Tensor
+
+
 @dataclass(frozen=True)
 class SubspaceCheck:
-    """The first three are `(..., 1, 1)`.
+    """The flags are `(..., 1, 1)`.
 
     Attributes:
         resolved: whether the subspace is right, or is one of those that a tie makes equally right.
         exact: whether more digits would neither split a tie nor visibly change the gradient.
         columns_resolved, columns_exact: the same for each Ritz vector.
-        edge_width: `(..., 1, p)`, the gap to a guard that is a tie for the matrix as it was given.
-        column_width: `(..., p, p)`, the gap between two columns that is a tie or is not resolved.
-        rounding_width: `(..., p, p)`, the gap between two columns that is only their rounding.
     """
 
     resolved: Tensor
     exact: Tensor
     columns_resolved: Tensor
     columns_exact: Tensor
-    edge_width: Tensor
-    column_width: Tensor
-    rounding_width: Tensor
+    ties: TieWidths
+
+
+def tie_widths(values: Tensor, sizes: Tensor, given_in: torch.dtype) -> TieWidths:
+    """From the eigenvalues `(..., 1, p)`, and the sizes of the terms that sum to them."""
+    given = LEVELS[given_in]
+    tie = given.tie_width(values, sizes)
+    rounding = (ROUNDINGS * eps_of(values) * sizes).maximum(given.tie * values.abs())
+    return TieWidths(tie, tie.maximum(tie.mT), rounding.maximum(rounding.mT))
+
+
+def close_gap(found_in: torch.dtype, given_in: torch.dtype) -> float:
+    """Below this share of the norm, a gap needs a finer measure of rounding than the norm."""
+    return max(torch.finfo(found_in).eps / ACCURACY, LEVELS[given_in].tie)
 
 
 def check_subspace(
@@ -81,14 +105,13 @@ def check_subspace(
     gaps, apart = answer.guard_values.mT - values, (values.mT - values).abs()
     apart = apart.masked_fill(answer.same, torch.inf)
     sizes = answer.norm.expand_as(values)
-    # The norm bounds the rounding of every eigenvalue. Only a close gap needs a finer measure.
-    close = max(eps / ACCURACY, LEVELS[given_in].tie) * answer.norm
+    close = close_gap(rayleigh.dtype, given_in) * answer.norm
     if bool((torch.cat([gaps[..., :1, :], apart], -2) <= MARGIN * close).any()):
         sizes = answer.term_sizes().maximum(values.abs())
 
-    given, lengths = LEVELS[given_in], answer.lengths
-    coarse = levels if splits_ties else given
-    tie, fine = (level.tie_width(values, sizes) for level in (given, coarse))
+    ties, lengths = tie_widths(values, sizes, given_in), answer.lengths
+    coarse = levels if splits_ties else LEVELS[given_in]
+    fine = coarse.tie_width(values, sizes)
     stable = lengths.minimum(MARGIN * levels.aim * sizes)
     rounding, is_last = eps * sizes + answer.guard_error, rayleigh.dtype == torch.float64
     # No method improves on a pair that is exact beside its own value, so a gap that it cannot
@@ -115,10 +138,9 @@ def check_subspace(
         error, shifts = edge_error(tied := gaps.abs() <= fine + stable)
     resolved = _all(error <= ACCURACY)
 
-    both, ties = sizes.maximum(sizes.mT), tie.maximum(tie.mT)
     equal = apart <= fine.maximum(fine.mT)
     ordered = (values - values.mT).triu() >= 0
-    mixing = rayleigh.abs() + eps * both + shifts + shifts.mT
+    mixing = rayleigh.abs() + eps * sizes.maximum(sizes.mT) + shifts + shifts.mT
     distinct = (mixing < ACCURACY * apart) & ordered & ordered.mT
     # A gradient sums several terms with this error, which may partly cancel.
     sharp = ACCURACY / MARGIN if for_gradient else ACCURACY
@@ -132,28 +154,34 @@ def check_subspace(
         _all(
             (distinct & (mixing < sharp * apart) & (apart > hidden)) | (equal & (not splits_ties))
         ),
-        tie + stable,
-        torch.where(distinct, ties, apart.maximum(ties)),
-        (ROUNDINGS * eps * both).maximum(given.tie * values.abs().maximum(values.abs().mT)),
+        TieWidths(
+            ties.edge + stable,
+            torch.where(distinct, ties.columns, apart.maximum(ties.columns)),
+            ties.rounding,
+        ),
     )
 
 
-def has_wide_gaps(
-    values: Tensor, residual: Tensor, norm: Tensor, gaps: slice, eps_of_loss: float
-) -> bool:
-    """A quick sufficient check: the whole residual is small beside the least of some gaps.
+def least_gap(values: Tensor, residual: Tensor, norm: Tensor, gaps: slice) -> float:
+    """The least of some `gaps`, as a share of the norm; 0 unless the whole residual is far less.
 
-    `values` are the matrix's own eigenvalues `(..., 1, k)`. `residual` and `norm` are `(..., 1,
-    1)`.
+    `values` are the matrix's own eigenvalues `(..., 1, k)`. The others are `(..., 1, 1)`.
     """
-    limits, steps = torch.finfo(norm.dtype), values.diff()[..., gaps]
-    # Across a gap below the root of eps, the rounding of the loss would show in the gradient.
-    narrow = max(MARGIN * limits.eps / ACCURACY, eps_of_loss**0.5)
-    least = steps.amin(-1, keepdim=True) if steps.shape[-1] else torch.full_like(norm, torch.inf)
-    room = least.sub_(residual, alpha=1 / ACCURACY).sub_(norm, alpha=narrow)
-    small = residual <= norm * (_DECOMPOSITION_RESIDUAL * LEVELS[norm.dtype].aim)
-    # Below this, the squares in a norm underflow.
-    return bool((small & (room > limits.tiny**0.4)).all())
+    numbers = torch.cat([residual, norm, values], -1).cpu().numpy()
+    error, size, eigenvalues = numbers[..., 0], numbers[..., 1], numbers[..., 2:]
+    with np.errstate(all="ignore"):
+        steps = (eigenvalues[..., 1:] - eigenvalues[..., :-1])[..., gaps]
+        room = steps.min(-1, initial=np.inf) - error / ACCURACY
+        small = error <= size * (_DECOMPOSITION_RESIDUAL * LEVELS[norm.dtype].aim)
+        # Below this, the squares in a norm underflow.
+        holds = small & (room > torch.finfo(norm.dtype).tiny ** 0.4)
+        return float((room / size).min()) if holds.all() else 0.0
+
+
+def wide_gap(dtype: torch.dtype) -> float:
+    """From this share of the norm on, rounding shows neither in the answer nor in a gradient."""
+    eps = torch.finfo(dtype).eps
+    return float(max(MARGIN * eps / ACCURACY, eps**0.5))
 
 
 def _edge_error(

@@ -15,7 +15,7 @@ from .._autograd.implicit import beyond_first_order
 from .._base import validation
 from .._base.modes import no_autograd
 from .._base.solution import Solution, Status
-from .._checks.subspace_error import RitzPairs, SubspaceCheck, check_subspace
+from .._checks.subspace_error import RitzPairs, SubspaceCheck, TieWidths, check_subspace
 from .._checks.tolerances import ACCURACY, MARGIN
 from .._eigensolvers.deflation import shifted_inverse
 from .._eigensolvers.task import Eigenpairs
@@ -34,14 +34,34 @@ Fail = Callable[[str], None]
 
 @dataclass(frozen=True)
 class Subspace(Candidate):
-    """A candidate, with its eigenpairs and the check of its error if it has them."""
+    """A candidate in the basis of its Ritz vectors.
+
+    Attributes:
+        ties: None if they are known to be absent, or could change nothing.
+        values: `(..., 1, p)`, if they come from a decomposition whose gaps prove them right.
+        given: the field in the dtype of the input, if this one is wider.
+    """
 
     pairs: Eigenpairs | None = None
-    check: SubspaceCheck | None = None
-    # The gap across which the subspace has no derivative.
-    edge_width: Tensor | None = None
-    # Whether the gaps are so wide beside the residual that the full check was skipped.
-    is_well_separated: bool = False
+    ties: TieWidths | None = None
+    values: Tensor | None = None
+    given: SubspaceEvaluator | None = None
+
+    @property
+    def is_well_separated(self) -> bool:
+        return self.values is not None
+
+    @cached_property
+    def rayleigh(self) -> Tensor:
+        if self.values is not None:
+            return self.values[..., 0, :].diag_embed()
+        return field_of(self).rayleigh(self.point.x, self.point.carry)
+
+    def residual_at(self, x: Tensor) -> Tensor:
+        if self.values is None or self.given is None:
+            return super().residual_at(x)
+        point = self.given.at_pairs(self.given.space(x), self.values.to(x.dtype), None)
+        return self.given.residual(point)
 
 
 def field_of(found: Candidate) -> SubspaceEvaluator:
@@ -54,10 +74,10 @@ def rayleigh_at(field: SubspaceEvaluator, x: Tensor) -> Tensor:
 
 
 def check_answer(
-    found: Candidate, pairs: Eigenpairs, rule: BasisRule, given_in: torch.dtype, tracked: bool
+    found: Subspace, pairs: Eigenpairs, rule: BasisRule, given_in: torch.dtype, tracked: bool
 ) -> SubspaceCheck:
     point, field = found.point, field_of(found)
-    x, space, rayleigh = point.x, point.space, rule.tidied(field.rayleigh(point.x, point.carry))
+    x, space, rayleigh = point.x, point.space, rule.tidied(found.rayleigh)
     residual = space.lower(space.project(point.value)).mul_(field.unit)
     # Against an ill-conditioned B, x is long and so are the terms of its eigenvalue.
     scale = found.scale if field.mass is None else found.scale * space.length.square()
@@ -88,7 +108,7 @@ def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) 
     direct = _by_decomposition(best)
     solve = direct or _ByIteration(best, adjoint, fail)
     weight = field.coefficients(point.x, point.carry)[0]
-    rayleigh = rule.tidied(field.rayleigh(point.x, point.carry))
+    rayleigh = rule.tidied(best.rayleigh)
     is_ratio = len(operators) > 1 and field.mass is None
     x = point.x.contiguous()
     return Invariant(operators, is_ratio, weight, x, rayleigh, solve, direct is not None)
@@ -100,9 +120,8 @@ def _by_decomposition(best: Subspace) -> Product | None:
     if pairs is None or not pairs.inverts:
         return None
     p = x.shape[-1]
-    if not best.is_well_separated:
-        assert best.edge_width is not None
-        narrow = best.edge_width + MARGIN * pairs.error / ACCURACY
+    if best.ties is not None:
+        narrow = best.ties.edge + MARGIN * pairs.error / ACCURACY
         if not bool(((pairs.gap(p) > narrow) & (best.status == Status.CONVERGED)).all()):
             return None
     return partial(shifted_inverse, pairs)

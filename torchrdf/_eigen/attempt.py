@@ -12,7 +12,7 @@ from torch import Tensor
 from .._base.solution import (
     Status,
 )
-from .._checks.subspace_error import SubspaceCheck, has_wide_gaps
+from .._checks.subspace_error import SubspaceCheck, close_gap, least_gap, tie_widths, wide_gap
 from .._checks.tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 from .._eigensolvers.deflation import Deflation, tie_width
 from .._eigensolvers.selection import FEW_STEPS
@@ -91,16 +91,13 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         )
         image = None if found.pairs is None or x is not found.x else found.pairs.image
         x, image = self._with_signs(x, image)
-        if found.pairs is not None:
-            field = field.knowing(Deflation(found.pairs))
-        if image is not None:
-            field = field.given(x, image)
         best, pairs = None, found.pairs
         if options.solver is None and pairs is not None:
-            best = self._measured(field, x, pairs, options.tolerance)
+            best = self._measured(x, image, pairs, options.tolerance)
         if best is not None and best.is_well_separated:
             return best
         if best is None or self._needs_newton(best):
+            field = field if pairs is None else field.knowing(Deflation(pairs))
             best = Subspace(**vars(self._refine(field, x, options)))
             pairs = pairs and replace(pairs, inverts=False)
         unsure = ~found.converged & (best.status == Status.CONVERGED)
@@ -133,21 +130,26 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         return x @ twin_eigh(rayleigh_at(self.field, x).nan_to_num(0.0, 0.0, 0.0))[1]
 
     def _measured(
-        self, field: SubspaceEvaluator, x: Tensor, pairs: Eigenpairs, tolerance: Tolerance | None
+        self, x: Tensor, image: Tensor | None, pairs: Eigenpairs, tolerance: Tolerance | None
     ) -> Subspace:
         """Evaluate the residual at x, and give the status that it earns."""
-        point = field.evaluate(field.space(x))
+        field, values = self.field.knowing(Deflation(pairs, is_ritz=True)), None
+        if pairs.norm is not None and tolerance is None and not self._inaccuracy:
+            values = pairs.values[..., : self.p]
+        point = field.at_pairs(field.space(x), values, image)
         residual, none = field.residual(point), torch.zeros_like(pairs.converged, dtype=torch.long)
         self.monitor.begin(point.x, residual)
-        found = partial(
-            Subspace, field, point, retry=none, residual=residual, steps=none + self.monitor.steps
-        )
-        if pairs.norm is not None and tolerance is None and not self._inaccuracy:
+        found = partial(Subspace, retry=none, steps=none + self.monitor.steps)
+        if values is not None:
+            assert pairs.norm is not None
             copies = self.rule.copies
             gaps = slice(self.p - 1 if self.rule.any_basis else copies - 1, self.p, copies)
-            eps = torch.finfo(self.given_in if self.tracked else x.dtype).eps
-            if has_wide_gaps(pairs.values, residual, pairs.norm, gaps, eps):
-                return found(status=none, scale=pairs.norm, pairs=pairs, is_well_separated=True)
+            gap = least_gap(pairs.values[..., : self.p + 1], residual, pairs.norm, gaps)
+            if gap > wide_gap(x.dtype):
+                proven = partial(found, pairs=pairs, values=values, scale=pairs.norm)
+                return self._with_ties(proven(field, point, none, residual=residual), gap)
+            point = field.point(point.space, field.value(point.x, point.carry), point.carry)
+            residual = field.residual(point)
         scale, levels = field.sensitivity(point), LEVELS[x.dtype]
         size, limit = scale * point.space.length, None
         # No step gets below the noise of the products.
@@ -158,10 +160,20 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             allowed = asked.maximum(MARGIN * levels.aim * size) if tolerance.floored else asked
             limit = None if tolerance.floored else Host.of(point.space).read(allowed)[0]
         status = torch.where(at_noise, Status.PRECISION_LIMIT, self.monitor.cut_short)
-        return found(
-            status=status.masked_fill(residual <= allowed, Status.CONVERGED),
-            scale=scale,
-            limit=limit,
+        status = status.masked_fill(residual <= allowed, Status.CONVERGED)
+        return found(field, point, status, residual=residual, scale=scale, limit=limit)
+
+    def _with_ties(self, found: Subspace, gap: float) -> Subspace:
+        """What float64 has told apart may still tie for float32 input, and for its loss."""
+        if not self.tracked or gap > wide_gap(self.given_in):
+            return found
+        assert found.values is not None and found.pairs is not None
+        field, sizes = field_of(found), found.scale
+        if gap <= MARGIN * close_gap(sizes.dtype, self.given_in):
+            sizes = field.term_sizes(found.point, found.point.x).maximum(found.values.abs())
+        ties = tie_widths(found.values, sizes, self.given_in)
+        return replace(
+            found, field=field.knowing(Deflation(found.pairs, True, ties.edge)), ties=ties
         )
 
     def _checked(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
@@ -179,14 +191,14 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             # The check could change nothing, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
         check = check_answer(found, pairs, self.rule, self.given_in, self.tracked)
-        width = check.edge_width
+        ties = check.ties
         if self.options.tolerance is None:
             status = status.masked_fill(converged & ~check.resolved, Status.UNRESOLVED)
             answer = replace(answer, status=status, retry=self._retry_reason(status, check))
         else:
-            width = width.maximum(found.residual)
-        field = field_of(found).knowing(Deflation(pairs, True, width))
-        return replace(answer, field=field, pairs=pairs, check=check, edge_width=width)
+            ties = ties._replace(edge=ties.edge.maximum(found.residual))
+        field = field_of(found).knowing(Deflation(pairs, True, ties.edge))
+        return replace(answer, field=field, pairs=pairs, ties=ties)
 
     def _retry_reason(self, status: Tensor, check: SubspaceCheck) -> Tensor:
         ritz, retry = self.rule.wants_ritz_vectors, torch.zeros_like(status)

@@ -101,7 +101,7 @@ class SubspaceProblem(SubspaceAttempt):
             # In the caller's modes, since gradients must pass through the wider copies.
             wide = self._in_float64(best)
             if not isinstance(wide, Declined):
-                found = wide._with_retries()
+                found = replace(wide._with_retries(), given=self.field)
                 return self._with_final_status(found if best is None else _better(found, best))
             advice = wide.reason
         assert best is not None
@@ -145,10 +145,9 @@ class SubspaceProblem(SubspaceAttempt):
             return replace(best, status=final_status(best, self.monitor))
 
     def _values_of(self, best: Subspace) -> Tensor:
-        if best.is_well_separated and best.pairs is not None:
-            return best.pairs.values[..., 0, : self.p]
-        rayleigh = field_of(best).rayleigh(best.point.x, best.point.carry).nan_to_num(0.0, 0.0, 0.0)
-        return rayleigh.diagonal(0, -2, -1)
+        if best.values is not None:
+            return best.values[..., 0, :]
+        return best.rayleigh.diagonal(0, -2, -1).nan_to_num(0.0, 0.0, 0.0)
 
     def _adjoint_for(self, best: Subspace) -> Adjoint:
         """After a loose solve, backward need not find many more digits than x has."""
@@ -219,16 +218,16 @@ class SubspaceProblem(SubspaceAttempt):
 
     def _ties(self, best: Subspace, solution: Solution) -> Ties:
         """Also warns of one at the edge."""
-        check, pairs, rule = best.check, best.pairs, self.rule
+        widths, pairs, rule = best.ties, best.pairs, self.rule
         warn = partial(_warn, self.options.on_failure, self.words, caller())
-        if pairs and best.edge_width is not None and not self.expect_ties:
-            warn_of_vanishing_gap(pairs, self.p, best.edge_width, warn)
+        if pairs and widths and not self.expect_ties:
+            warn_of_vanishing_gap(pairs, self.p, widths.edge, warn)
         with no_autograd():
-            width = check.column_width if check else LEVELS[self.given_in].tie * best.scale
-            rounding = check.rounding_width if check else torch.zeros_like(width)
+            width = widths.columns if widths else LEVELS[self.given_in].tie * best.scale
+            unknown = None if best.is_well_separated else torch.zeros_like(width)
         return Ties(
             width,
-            None if best.is_well_separated else rounding,
+            widths.rounding if widths else unknown,
             torch.finfo(self.given_in).eps,
             warn,
             rule.wants_ritz_vectors and self.p > rule.copies,

@@ -134,7 +134,7 @@ class ValueRule:
         even = self.first_order
         if under_transform():
             grad = _Alarm.apply(grad, ties) if any_flagged(tied) else grad
-        elif even and _differ(tied, grad, grad, ties):
+        elif even and _differ(tied, grad, grad, _allowed_unevenness(gaps, ties.eps)):
             ties.warn(_UNEVEN)
             even = False
         if not again:
@@ -165,14 +165,19 @@ def _limits(slopes: Tensor, values: Tensor, symmetric: Tensor, ties: Ties) -> Te
         return torch.zeros_like(_differences(spread))
     # Moving all values together must keep the slopes of a symmetric loss equal.
     (drift,) = torch.autograd.grad(slopes, values, torch.ones_like(slopes), retain_graph=True)
-    if _differ(symmetric, drift, drift.abs() + bend.abs() / slopes.shape[-1], ties):
+    if _differ(symmetric, drift, drift.abs() + bend.abs() / slopes.shape[-1], ties.eps ** (1 / 3)):
         ties.warn(_UNEVEN_CURVATURE)
     return divide(_differences(bend), _differences(spread))
 
 
-def _differ(pairs: Tensor, rates: Tensor, size: Tensor, ties: Ties) -> bool:
+def _allowed_unevenness(gaps: Tensor, eps: float) -> Tensor:
+    """A symmetric loss has equal slopes at equal values. Across a gap, its curvature parts them."""
+    return torch.where(gaps == 0, eps**0.5, eps ** (1 / 3))
+
+
+def _differ(pairs: Tensor, rates: Tensor, size: Tensor, share: Tensor | float) -> bool:
     """Whether `rates` differ within some of the `pairs`, beside the largest entry of `size`."""
-    allowed = ties.eps ** (1 / 3) * size.abs().amax(-1)[..., None, None]
+    allowed = share * size.abs().amax(-1)[..., None, None]
     return any_flagged(pairs & (_differences(rates).abs() > allowed))
 
 

@@ -38,14 +38,13 @@ def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
 
 def shifted_inverse(pairs: Eigenpairs, b: Tensor) -> Tensor:
     """Each column of b, across the subspace, over the matrix less its value, if `pairs.inverts`."""
-    p, known = b.shape[-1], pairs.vectors
-    values, guards = pairs.values[..., :p], known[..., p:]
+    p = b.shape[-1]
+    values, guards = pairs.values[..., :p], pairs.vectors[..., p:]
     shares = guards.mT @ b
     u = guards @ (shares / (pairs.values[..., p:].mT - values))
     if pairs.precondition is None:
         return u
-    rest = pairs.precondition(minus_times(b, known, gram(known, b)), values)
-    return minus_times(rest, known, gram(known, rest)).add_(u)
+    return u.add_(pairs.precondition(minus_times(b, guards, shares), values))
 
 
 @dataclass(frozen=True)

@@ -296,15 +296,22 @@ class _SchurInverse:
         sigma, (a, b) = shifts / (-ROOT_2 * squared.unit), sides.split(r)
         long, short = sides.split(self.vectors)
         # Each known `[u; v]` has a mirror `[u; -v]`, of the opposite eigenvalue.
-        mirrored = gram(long, a) - gram(short, b)
-        a, b = minus_times(a, long, mirrored), minus_times(b, short, -mirrored)
-        t, squares = torch.addcmul(squared.inward(a), b, sigma), sigma.square()
-        if self.rest is None:
-            v = minus_times(t, short, 2 * gram(short, t))
-            v = divide(v, squares - 0.5 * self.values[..., -1:].square())
-        else:
-            v = self.rest(t, -squares)
-        u = divide(squared.outward(v).add_(a), sigma)
-        mirrored = divide(mirrored, sigma + self.values.mT)
-        solved = sides.join(minus_times(u, long, -mirrored), minus_times(v, short, mirrored))
-        return solved.div_(ROOT_2 * squared.unit)
+        along_u, along_v = gram(long, a), gram(short, b)
+        mirrored = divide(along_u - along_v, sigma + self.values.mT)
+        u, v = long @ mirrored, short @ -mirrored
+        if long.shape[-2] > long.shape[-1]:
+            a = minus_times(a, long, along_u, 2.0)
+            if short.shape[-2] > short.shape[-1]:
+                rest = self._past_known(
+                    squared.inward(a), minus_times(b, short, along_v, 2.0), sigma
+                )
+                v, a = v.add_(rest), squared.outward(rest).add_(a)
+            u += divide(a, sigma)
+        return sides.join(u, v).div_(ROOT_2 * squared.unit)
+
+    def _past_known(self, image: Tensor, b: Tensor, sigma: Tensor) -> Tensor:
+        t, short = image.addcmul_(b, sigma), self.sides.split(self.vectors)[1]
+        if self.rest is not None:
+            return self.rest(t, -sigma.square())
+        t = minus_times(t, short, gram(short, t), 2.0)
+        return divide(t, sigma.square() - 0.5 * self.values[..., -1:].square())

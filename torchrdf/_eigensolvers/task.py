@@ -166,7 +166,8 @@ class Eigenpairs:
         error: how far rounding may have moved any value, beyond what its residual shows.
         is_direct: whether they come from one decomposition of the whole matrix, in no steps.
         factored: whether `precondition` is a factor of the matrix itself.
-        inverts: whether the guards and `precondition` together are the exact shifted inverse.
+        inverts: whether the guards and `precondition` together are the exact shifted inverse. The
+            latter then ignores what lies along the wanted vectors.
         norm: about the matrix's, if all `values` are its own eigenvalues to rounding.
         lower_bound: a bound on the eigenvalues past the wanted ones, if the guards do not show it.
         image: the operator's product with the wanted vectors, if that is fresh.

@@ -46,9 +46,10 @@ class Tridiagonal:
         unit = self._norm or 1.0
         bands, count = (self._diagonal / unit, self._off_diagonal / unit), self.p
         if not is_few(count, len(self._diagonal)):
-            values, vectors = scipy.linalg.eigh_tridiagonal(*bands, check_finite=False)
+            own = (band.astype(self._tau.dtype) for band in bands)
+            values, vectors = scipy.linalg.eigh_tridiagonal(*own, check_finite=False)
             self._converged = True
-            return unit * values[:count], vectors[:, :count]
+            return unit * values[:count].astype(float), vectors[:, :count]
         _, values, blocks, ends, lost = lapack.dstebz(*bands, 2, 0, 0, 1, count, eps / 16, "B")
         vectors, failed = lapack.dstein(*bands, values[:count], blocks, ends)
         order, self._converged = values[:count].argsort(), not (lost or failed)

@@ -85,6 +85,11 @@ class Candidate:
         scale = None if self.scale_is_rough else power_of_two(self.scale)
         return self.field.jacobian_at_zero(self.point, scale)
 
+    def residual_at(self, x: Tensor) -> Tensor:
+        """For this answer as it is rounded to be returned."""
+        point = self.field.evaluate(self.point.space.at(x.to(self.point.x.dtype)))
+        return self.field.residual(point)
+
     def is_worse_than(self, earlier: Candidate) -> Tensor:
         return self.retry > earlier.retry
 

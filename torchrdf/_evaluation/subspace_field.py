@@ -73,7 +73,6 @@ class SubspaceEvaluator(Evaluator):
         self._stepping = operators
         self.ranks = next((op.ranks for op in operators if op.ranks), None)
         self.spectrum: Spectrum | None = None
-        self._given: tuple[Tensor, Tensor] | None = None
 
     def space(self, x: Tensor) -> StiefelSpace:
         return GrassmannSpace(GRASSMANN, x, 2)
@@ -101,12 +100,6 @@ class SubspaceEvaluator(Evaluator):
         """A copy whose Jacobian uses what an eigenvalue method has learnt."""
         merged = copy.copy(self)
         merged.spectrum, merged.prefers_newton, merged.norm_is_conclusive = spectrum, True, True
-        return merged
-
-    def given(self, x: Tensor, product: Tensor) -> SubspaceEvaluator:
-        """A copy that takes `product` for that of its one matrix with `x`."""
-        merged = copy.copy(self)
-        merged._given = x, product
         return merged
 
     def widened(self) -> SubspaceEvaluator | None:
@@ -164,16 +157,23 @@ class SubspaceEvaluator(Evaluator):
         return self.value(x, self.products(x))
 
     def evaluate(self, space: Space) -> Point:
+        return self.at_pairs(space, None, None)
+
+    def at_pairs(self, space: Space, values: Tensor | None, product: Tensor | None) -> Point:
+        """The field, from what an eigensolver knows: x's `product` with the matrix, or `values`.
+
+        With those, the value is `E X - X Λ`. That bounds the field, and takes no projection.
+        """
         self.count(evaluations=1)
-        if self._given is not None and self._given[0] is space.x:
-            products: tuple[Tensor, ...] = self._given[1:]
-        else:
-            if all(operator.stored() is not None for operator in self.operators):
-                space = space.at(in_fast_layout(space.x))
-            products = self.products(space.x)
-        for operator, product in zip(self.operators, products):
-            operator.remember(space.x, product)
-        return self.point(space, self.value(space.x, products), products)
+        if product is None and all(operator.stored() is not None for operator in self.operators):
+            space = space.at(in_fast_layout(space.x))
+        x = space.x
+        products = self.products(x) if product is None else (product,)
+        for operator, image in zip(self.operators, products):
+            operator.remember(x, image)
+        if values is None:
+            return self.point(space, self.value(x, products), products)
+        return self.point(space, self.combine(x, products).addcmul(x, values, value=-1), products)
 
     def aim_for(self, accuracy: float) -> None:
         # Rounding in a step's product is a share of that step, and each refresh clears it.
