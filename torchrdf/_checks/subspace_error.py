@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -167,15 +166,12 @@ def least_gap(values: Tensor, residual: Tensor, norm: Tensor, gaps: slice) -> fl
 
     `values` are the matrix's own eigenvalues `(..., 1, k)`. The others are `(..., 1, 1)`.
     """
-    numbers = torch.cat([residual, norm, values], -1).cpu().numpy()
-    error, size, eigenvalues = numbers[..., 0], numbers[..., 1], numbers[..., 2:]
-    with np.errstate(all="ignore"):
-        steps = (eigenvalues[..., 1:] - eigenvalues[..., :-1])[..., gaps]
-        room = steps.min(-1, initial=np.inf) - error / ACCURACY
-        small = error <= size * (_DECOMPOSITION_RESIDUAL * LEVELS[norm.dtype].aim)
-        # Below this, the squares in a norm underflow.
-        holds = small & (room > torch.finfo(norm.dtype).tiny ** 0.4)
-        return float((room / size).min()) if holds.all() else 0.0
+    steps = values.diff()[..., gaps]
+    room = steps.sub_(residual, alpha=1 / ACCURACY) if steps.shape[-1] else norm
+    small = residual <= norm * (_DECOMPOSITION_RESIDUAL * LEVELS[norm.dtype].aim)
+    # Below this, the squares in a norm underflow.
+    holds = small & (room > torch.finfo(norm.dtype).tiny ** 0.4)
+    return float(torch.where(holds, room / norm, 0.0).min())
 
 
 def wide_gap(dtype: torch.dtype) -> float:

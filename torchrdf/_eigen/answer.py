@@ -51,6 +51,12 @@ class Subspace(Candidate):
     def is_well_separated(self) -> bool:
         return self.values is not None
 
+    @property
+    def ritz_values(self) -> Tensor:
+        if self.values is not None:
+            return self.values[..., 0, :]
+        return self.rayleigh.diagonal(0, -2, -1).nan_to_num(0.0, 0.0, 0.0)
+
     @cached_property
     def rayleigh(self) -> Tensor:
         if self.values is not None:
@@ -102,7 +108,9 @@ def has_own_derivative(best: Subspace) -> bool:
     return stored and field.decouples and field.ranks is None
 
 
-def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) -> Invariant:
+def invariant_of(
+    best: Subspace, x: Tensor, rule: BasisRule, adjoint: Adjoint, fail: Fail
+) -> Invariant:
     field, point = field_of(best), best.point
     operators: Any = field.operators
     direct = _by_decomposition(best)
@@ -110,7 +118,6 @@ def invariant_of(best: Subspace, rule: BasisRule, adjoint: Adjoint, fail: Fail) 
     weight = field.coefficients(point.x, point.carry)[0]
     rayleigh = rule.tidied(best.rayleigh)
     is_ratio = len(operators) > 1 and field.mass is None
-    x = point.x.contiguous()
     return Invariant(operators, is_ratio, weight, x, rayleigh, solve, direct is not None)
 
 

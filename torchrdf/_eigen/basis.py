@@ -70,7 +70,7 @@ def usable_reference(x: Tensor, reference: Tensor) -> Tensor:
 
 
 def signs_of(x: Tensor) -> Tensor:
-    return x.gather(-2, leading_rows(x.detach().abs())).sign()
+    return x.gather(-2, leading_rows(x.abs())).sign()
 
 
 def leading_rows(sizes: Tensor) -> Tensor:

@@ -44,7 +44,6 @@ from .._retries import (
 from .._solve import empty_solution
 from .answer import (
     Subspace,
-    field_of,
     has_own_derivative,
     invariant_of,
     tracked_basis,
@@ -77,16 +76,14 @@ class SubspaceProblem(SubspaceAttempt):
             return self._empty()
         with self.options.monitor(self.field, self.batch, self.given_in) as monitor:
             best = self._with(monitor=monitor)._with_retries()
-        field, values = field_of(best), None
-        if self.has_values:
-            with no_autograd():
-                values = field.sign * self._values_of(best)
-        options = replace(self.options, adjoint=self._adjoint_for(best))
-        own = self.tracked and has_own_derivative(best)
-        finish = partial(self._finished, best, options if own else None)
-        solution = build_solution(best, monitor, options, self.tracked and not own, values, finish)
         with no_autograd():
-            return replace(solution, _resume=self._resume_from(best))
+            values = self.field.sign * best.ritz_values if self.has_values else None
+            resume, options = self._resume_from(best), self.options
+        own = self.tracked and has_own_derivative(best)
+        if self.tracked and options.tolerance is not None:
+            options = replace(options, adjoint=self._adjoint_for(best))
+        finish = partial(self._finished, best, options if own else None, resume)
+        return build_solution(best, monitor, options, self.tracked and not own, values, finish)
 
     def _with_retries(self) -> Subspace:
         """Try the quickest method; then float64; then a sparse factor, and Jacobi's method."""
@@ -144,15 +141,10 @@ class SubspaceProblem(SubspaceAttempt):
         with no_autograd():
             return replace(best, status=final_status(best, self.monitor))
 
-    def _values_of(self, best: Subspace) -> Tensor:
-        if best.values is not None:
-            return best.values[..., 0, :]
-        return best.rayleigh.diagonal(0, -2, -1).nan_to_num(0.0, 0.0, 0.0)
-
     def _adjoint_for(self, best: Subspace) -> Adjoint:
         """After a loose solve, backward need not find many more digits than x has."""
-        adjoint, loose = self.options.adjoint, self.tracked and self.options.tolerance is not None
-        if not loose or adjoint.rtol or best.pairs is None or best.scale.dtype != torch.float64:
+        adjoint = self.options.adjoint
+        if adjoint.rtol or best.pairs is None or best.scale.dtype != torch.float64:
             return adjoint
         with no_autograd():
             error = float((best.residual / best.pairs.gap(self.p)).nan_to_num(0.0, 0.0, 0.0).min())
@@ -198,7 +190,9 @@ class SubspaceProblem(SubspaceAttempt):
         solution = replace(solution, values=solution.x[..., 0, :] if self.has_values else None)
         return self.options.presented(solution, self.given_in)
 
-    def _finished(self, best: Subspace, own: Options | None, solution: Solution) -> Solution:
+    def _finished(
+        self, best: Subspace, own: Options | None, resume: Resume | None, solution: Solution
+    ) -> Solution:
         """With the derivatives and the basis that were asked for.
 
         `own` are the options for a derivative that x does not have yet.
@@ -208,13 +202,13 @@ class SubspaceProblem(SubspaceAttempt):
         if own is not None:
             with no_autograd():
                 fail = reporter(own, solution, self.given_in)
-                basis = invariant_of(best, self.rule, own.adjoint, fail)
+                basis = invariant_of(best, x, self.rule, own.adjoint, fail)
         elif self.tracked:
             basis = tracked_basis(best, solution, self.rule)
         if basis is not None:
             x, ritz = eigenpairs(basis, self._ties(best, solution))
             values = None if values is None else self.field.sign * ritz
-        return replace(solution, x=self.rule.aligned(x), values=values)
+        return replace(solution, x=self.rule.aligned(x), values=values, _resume=resume)
 
     def _ties(self, best: Subspace, solution: Solution) -> Ties:
         """Also warns of one at the edge."""

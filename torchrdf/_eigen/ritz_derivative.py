@@ -298,7 +298,7 @@ def _rotation_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -
     turn, size = gram(x, to_x), gram(x.abs(), to_x.abs())
     turn, values = turn - turn.mT, rayleigh.diagonal(dim1=-2, dim2=-1)
     # For a loss of the subspace it is only rounding, which a small gap would magnify.
-    rounding = turn.abs() <= (size + size.mT) * (2 * ROUNDINGS * eps)
+    rounding = turn.abs() <= (size + size.mT).mul_(2 * ROUNDINGS * eps)
     gaps = _differences(-2 * values)
     return (turn / gaps).masked_fill(rounding | (gaps == 0), 0)
 

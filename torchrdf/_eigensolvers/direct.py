@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -42,13 +42,15 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
         inverse = form.shifted_inverse if count < operator.size else None
     else:
         values, vectors = (batched_eigh if task.copies == 1 else twin_eigh)(matrix)
-        values = values[..., None, :].expand(*task.batch, -1, -1)
-        vectors = vectors.expand(*task.batch, -1, -1)
+        values = values[..., None, :]
+        if operator.batch != task.batch:
+            values, vectors = (part.expand(*task.batch, -1, -1) for part in (values, vectors))
         norm = torch.linalg.vector_norm(values, torch.inf, -1, keepdim=True)
-    pairs = Eigenpairs(values, vectors, flag_like(values, True), "direct", is_direct=True)
+    pairs = partial(Eigenpairs, converged=flag_like(norm, True), method="direct", is_direct=True)
+    error = eps_of(norm) * norm
     if unit is not None:
-        return replace(pairs, values=values * unit, exact=False, error=eps_of(norm) * norm * unit)
-    return replace(pairs, precondition=inverse, error=eps_of(norm) * norm, inverts=True, norm=norm)
+        return pairs(values * unit, vectors, exact=False, error=error * unit)
+    return pairs(values, vectors, precondition=inverse, error=error, inverts=True, norm=norm)
 
 
 def from_few_rows(task: EigenTask) -> Eigenpairs:

@@ -221,7 +221,8 @@ class Evaluator(abc.ABC):
 
     def residual(self, point: Point) -> Tensor:
         """The norm of the field in its own units."""
-        return point.space.safe_norm(point.value) * self.unit
+        norm = point.space.safe_norm(point.value)
+        return norm * self.unit if isinstance(self.unit, Tensor) else norm
 
     def call(self, x: Tensor) -> Tensor:
         self.count(evaluations=1)
