@@ -6,10 +6,9 @@ import math
 
 from torch import Tensor
 
-from .._base.modes import detached, no_autograd
 from .._base.solution import Resume, Solution
 from .._linalg.composite import Gram
-from .._linalg.dense import orthonormalize, sym
+from .._linalg.dense import sym
 from .._linalg.operators import DenseOperator, Operator
 from .._options import Options
 from ..fields._oja import OjaEvaluator
@@ -37,10 +36,7 @@ def sample_subspace(
     # Forming the covariance costs as much as features / (2 rank) products with the samples.
     formed = count >= features and features <= max(_FEW_FEATURES, 100 * rank)
     covariance: Operator = DenseOperator(sym(rows.mT @ rows)) if formed else Gram(rows)
-    start = None
-    if previous is not None and (features > _FEW_FEATURES or not options.are_default):
-        with no_autograd():
-            start = orthonormalize(detached(previous))
+    start = previous if features > _FEW_FEATURES or not options.are_default else None
     field = OjaEvaluator([covariance], -1.0)
     earlier = None if start is None else resume
     return PrincipalProblem(

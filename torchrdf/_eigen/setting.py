@@ -106,12 +106,16 @@ class SubspaceSetting:
         """The block that a method begins with."""
         if start is None or self.earlier is None or start is not self.x0:
             return start
-        # The check of the input may have taken this block's product already.
-        known = self.field.operators[0].known
-        if known is not None and known[0].shape == (*self.batch, self.m, width_for(self.p, self.m)):
-            return known[0]
+        if self._first_block is not None:
+            return self._first_block
         guards = self.earlier.guards.to(start).expand(*self.batch, -1, -1)
         return torch.cat([start, guards], -1)
+
+    @property
+    def _first_block(self) -> Tensor | None:
+        """The start and its guards, orthonormal, if the check of the input has multiplied them."""
+        known, shape = self.field.operators[0].known, (self.m, width_for(self.p, self.m))
+        return known[0] if known is not None and known[0].shape == (*self.batch, *shape) else None
 
     def start(self) -> Tensor:
         return self.random_start() if self.x0 is None else self.x0
@@ -131,7 +135,8 @@ class SubspaceSetting:
         else:
             # The last answer is a good start for the next B, in which it is not orthonormal.
             validation.require_finite(x0, "x0", 2)
-            x0 = self.field.frame(x0)
+            block = None if self.earlier is None else self._first_block
+            x0 = self.field.frame(x0) if block is None else block[..., : self.p]
         return x0.expand(*self.batch, -1, -1)
 
     def _frame(self, value: Any, name: str) -> Tensor | None:

@@ -13,7 +13,7 @@ from ..._base.solution import Solution
 from ..._eigen.principal_subspace import PrincipalProblem
 from ..._eigen.trace_ratio import TraceRatioProblem
 from ..._linalg.cholesky import solve_factored
-from ..._linalg.dense import identity_like, orthonormalize, sym, trace_product
+from ..._linalg.dense import identity_like, sym, trace_product
 from ..._linalg.operators import DenseOperator
 from ..._options import Options
 from ...fields._oja import OjaEvaluator
@@ -149,7 +149,7 @@ def _solve(pair: tuple[Tensor, ...], rank: int, start: Tensor | None, options: O
     operators, any_basis = [DenseOperator(sym(matrix)) for matrix in pair], start is not None
     field = (TraceRatioEvaluator if pair[1:] else OjaEvaluator)(operators, -1.0)
     with no_autograd():
-        start = orthonormalize(start) if start is not None and start.any() else None
+        start = start if start is not None and start.any() else None
     # Absent classes and dead features close the gap in directions that no logit uses.
     return (TraceRatioProblem if pair[1:] else PrincipalProblem)(
         field, rank, options, start, any_basis=any_basis, expect_ties=True, own_start=True
