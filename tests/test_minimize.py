@@ -189,6 +189,14 @@ def test_a_cost_that_is_unbounded_below_says_so(cost, options, dtype):
     assert failure.value.solution.status == Status.UNBOUNDED
 
 
+def test_a_sloping_valley_is_unbounded_from_any_start(dtype):
+    def cost(x):
+        return (x[0] - x[1]) ** 2 + x.sum()
+
+    for start in torch.randn(12, 2, dtype=dtype):
+        assert rdf.minimize(cost, start, FLAT, on_failure="ignore").status == Status.UNBOUNDED
+
+
 def test_each_item_has_its_own_status(dtype):
     signs = torch.tensor([1, -1, 1, 1], dtype=dtype)
     start = torch.tensor([[3.0], [3], [-1], [0.2]], dtype=dtype)

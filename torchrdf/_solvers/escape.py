@@ -102,6 +102,7 @@ def has_run_off(found: Candidate, is_checked: bool) -> Candidate:
         # Toward the edge of a cone or a ball, it is the rounding of x that grows.
         far |= (_FAR * now < then) | ~(space.rounding_radius <= _FAR * first.space.rounding_radius)
     failed = (found.retry == RetryReason.STALLED) | (found.retry == RetryReason.UNMET_EQUATIONS)
+    failed |= found.status == Status.NO_ZERO_FOUND
     # Beside so large an x, a gradient that has not fallen at all passes for rounding.
     failed |= (found.status == Status.PRECISION_LIMIT) & (_FAR * found.residual > first.norm)
     slope = (first.carry[0] - point.carry[0]) / field.probe_length(space, 1)
