@@ -1,4 +1,4 @@
-"""A doubt belongs to one item, and only a verdict removes it."""
+"""A reason for a retry belongs to one item, and only a check of that item removes it."""
 
 import geoopt
 import pytest
@@ -6,7 +6,7 @@ import torch
 
 import torchrdf as rdf
 from tests.cases import classify
-from tests.cases.doubts import conditioned, linear
+from tests.cases.retries import conditioned, linear
 from tests.helpers import VECTORS, close, function_of, with_spectrum
 
 Status = rdf.Status
@@ -58,7 +58,7 @@ def test_a_field_that_stays_in_float32_is_unresolved_and_says_why(way, solver):
     assert caught.value.solution.x.dtype == torch.float32
 
 
-def test_beyond_the_dense_check_a_drifting_search_is_doubted():
+def test_beyond_the_dense_check_a_drifting_search_is_not_trusted():
     scales = torch.logspace(0, -6.5, 8).repeat(100).float()
     zero, mirror = torch.randn(800).float(), torch.randn(800).float() / 20
 
@@ -72,13 +72,13 @@ def test_beyond_the_dense_check_a_drifting_search_is_doubted():
     assert not found.converged or error(found.x, zero) < 0.01
 
 
-def test_a_family_of_zeros_is_no_doubt_in_float32():
+def test_a_family_of_zeros_converges_in_float32():
     A = (torch.randn(8, 5) @ torch.randn(5, 8)).float()
     b = A @ torch.randn(8).float()
     close(A @ rdf.solve(lambda x: A @ x - b, 0 * b, VECTORS).x, b, 1e-4)
 
 
-def test_no_budget_is_so_short_that_it_loses_a_doubt():
+def test_no_budget_is_so_short_that_it_hides_a_failed_check():
     A, b, truth = system()
     statuses = set()
     for steps in range(0, 200, 8):

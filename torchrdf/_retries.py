@@ -1,11 +1,10 @@
-"""The loop of attempts from a start to a status, and the `Solution` that it ends in."""
+"""From a start to a status: search, check, refine, float64. Then the `Solution`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,42 +14,36 @@ from ._autograd.implicit import attach, beyond_first_order
 from ._base.modes import is_tracked, may_track, no_autograd
 from ._base.solution import Place, Solution, Status, caller, report
 from ._checks.independence import require_independent_derivatives
-from ._evaluation.candidate import FLOAT64, Answer, Candidate, Declined, Problem, RetryReason
+from ._evaluation.candidate import Candidate, Declined, RetryReason
 from ._evaluation.cost import Cost
 from ._evaluation.host import Host
+from ._linalg.dense import any_of
 from ._linalg.linear_map import Product
 from ._options import Options
 from ._solvers.monitor import Monitor
+from ._solvers.zero_problem import ZeroProblem
 
 Widened = Callable[[Candidate], Candidate | None]
 
 
-def solve_with_retries(problem: Problem[Answer], monitor: Monitor) -> Answer:
-    """Make attempts until no item has a reason for a retry, or the plan or the budget ends.
-
-    A reason belongs to one item, and only a later check of that item removes it.
-    """
-    best: Answer | None = None
-    retry_reasons: set[RetryReason] = set()
-    tried: list[Any] = []
-    advice = ""
-    while (attempt := problem.plan(retry_reasons, tried)) is not None:
-        tried.append(attempt)
-        if attempt is FLOAT64:
-            new = _in_float64(problem, best, monitor)
+def solve_with_retries(problem: ZeroProblem) -> Candidate:
+    """A reason for a retry belongs to one item, and only a later check of that item removes it."""
+    monitor, advice = problem.monitor, ""
+    with no_autograd():
+        best = problem.search()
+        if not bool(best.retry.any()):
+            return best
+        reasons = open_retry_reasons(best, monitor) if problem.is_checked else set()
+        if reasons & problem.reasons_to_refine:
+            best = _better_of(problem.refined(best), best)
+            reasons = open_retry_reasons(best, monitor)
+    if reasons & problem.reasons_to_widen and best.point.x.dtype != torch.float64:
+        # In the caller's modes, since gradients must pass through the wider copies.
+        wide = problem.in_float64(best)
+        if isinstance(wide, Declined):
+            advice = wide.reason
         else:
-            with no_autograd():
-                new = problem.run(attempt, best)
-        if isinstance(new, Declined):
-            advice = advice or new.reason
-            continue
-        with no_autograd():
-            best = new if best is None else _better_of(new, best)
-            if not bool(best.retry.any()):
-                return best
-            # In float64 the problem has been through its whole plan.
-            retry_reasons = set() if attempt is FLOAT64 else open_retry_reasons(best, monitor)
-    assert best is not None
+            best = _better_of(solve_with_retries(wide), best)
     with no_autograd():
         return replace(best, status=final_status(best, monitor), advice=best.advice or advice)
 
@@ -63,23 +56,13 @@ def final_status(best: Candidate, monitor: Monitor) -> Tensor:
     return best.status.masked_fill(unproven & ~monitor.allows(best.steps), monitor.cut_short)
 
 
-def _in_float64(
-    problem: Problem[Answer], best: Answer | None, monitor: Monitor
-) -> Answer | Declined:
-    if best is not None and best.point.x.dtype == torch.float64:
-        return Declined()
-    # In the caller's modes, since gradients must pass through the wider copies.
-    wide = problem.in_float64(best)
-    return wide if isinstance(wide, Declined) else solve_with_retries(wide, monitor)
-
-
-def _better_of(new: Answer, old: Answer) -> Answer:
-    worse = new.is_worse_than(old)
-    better = ~worse & (new.retry != old.retry)
-    any_worse, any_better = torch.stack([worse.any(), better.any()]).tolist()
-    if not any_worse:
-        return new
-    return new.except_for(worse, old) if any_better else replace(old, steps=new.steps)
+def _better_of(new: Candidate, old: Candidate) -> Candidate:
+    with no_autograd():
+        worse = new.is_worse_than(old)
+        any_worse, any_better = any_of(worse, ~worse & (new.retry != old.retry))
+        if not any_worse:
+            return new
+        return new.except_for(worse, old) if any_better else replace(old, steps=new.steps)
 
 
 def open_retry_reasons(best: Candidate, monitor: Monitor) -> set[RetryReason]:

@@ -139,7 +139,7 @@ def find_zero(field: Any, x0: Any, manifold: Any, args: Any, options: Options) -
         with options.monitor(evaluator, space.batch, space.x.dtype) as monitor:
             problem = (options.minima if descends else options.zeros)(evaluator, space, monitor)
             problem = replace(problem, bind=functools.partial(_in_float64, field, args))
-            best, is_minimum = solve_with_retries(problem, monitor), descends
+            best, is_minimum = solve_with_retries(problem), descends
             if descends and not is_asked and (other := _any_zero(problem, best)) is not None:
                 best, is_minimum = other, False
         if not is_minimum and getattr(field, "_seeks_minimum", False):
@@ -161,7 +161,7 @@ def _any_zero(descent: ZeroProblem, best: Candidate) -> Candidate | None:
     tolerance = tolerance and replace(tolerance, start=best.first.norm)
     limits = tolerance, descent.max_steps, descent.monitor, descent.bind
     problem = ZeroProblem(field.without_potential(), start, PRPNewton(), *limits)
-    found = solve_with_retries(problem, descent.monitor)
+    found = solve_with_retries(problem)
     is_zero = found.status == Status.CONVERGED
     if not bool((failed & is_zero).any()):
         return None

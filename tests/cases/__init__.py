@@ -10,7 +10,7 @@ import torch
 
 import torchrdf as rdf
 
-from . import doubts, fits, hermitian, matrices, minima, singular, spectra, systems
+from . import fits, hermitian, matrices, minima, retries, singular, spectra, systems
 
 # The relative error, of the answer and of its gradient, up to which a case is right.
 LIMIT = {torch.float32: 2e-2, torch.float64: 1e-2}
@@ -30,10 +30,10 @@ KINDS = {
     "Starts from an earlier solution": (matrices.warm_start, 2),
     "Large subspaces, for the iterative methods": (spectra.large, 3),
     "Trace ratios of raw features": (matrices.ratio, 12),
-    "Ill-conditioned closures": (doubts.closure, 8),
-    "Batches of unlike items": (doubts.unlike_items, 5),
-    "Budgets that run out": (doubts.short_budget, 8),
-    "Fields with jumps": (doubts.jump, 5),
+    "Ill-conditioned closures": (retries.closure, 8),
+    "Batches of unlike items": (retries.unlike_items, 5),
+    "Budgets that run out": (retries.short_budget, 8),
+    "Fields with jumps": (retries.jump, 5),
     "Minima in uneven units": (minima.convex, 12),
     "Minima of low rank, from saddles": (minima.from_saddle, 12),
     "Likelihoods with a Cholesky factor": (fits.gaussian_process, 6),

@@ -223,13 +223,13 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
     def _refine(self, field: SubspaceEvaluator, x: Tensor, options: Options) -> Candidate:
         monitor, before = self.monitor, self.monitor.steps + self.monitor.pending
         problem = options.zeros(field, field.space(x), monitor)
-        best = solve_with_retries(problem, monitor)
+        best = solve_with_retries(problem)
         if monitor.steps == before:
             return best
         # The steps have rotated the basis, and the status must hold for the returned x.
         space = field.space(self._with_signs(self._ritz_vectors(best.point.x, is_ritz=False))[0])
         if bool((best.status == Status.CONVERGED).all()):
-            again = solve_with_retries(replace(problem, start=space), monitor)
+            again = solve_with_retries(replace(problem, start=space))
             return replace(again, steps=best.steps + (again.steps - again.steps.min()))
         point = field.evaluate(space)
         return replace(best, point=point, residual=point.norm * field.unit)
@@ -237,7 +237,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
     def _by_solver(self, options: Options, tolerance: Tensor | None) -> Found | Declined:
         """Run the user's solver, and replace its zero if that is not the wanted one."""
         field, monitor = self.field, self.monitor
-        best = solve_with_retries(options.zeros(field, field.space(self.start()), monitor), monitor)
+        best = solve_with_retries(options.zeros(field, field.space(self.start()), monitor))
         x, status = best.point.x, best.status
         cut_short = (status == Status.MAX_STEPS) | (status == Status.STOPPED)
         if bool(cut_short.all()):

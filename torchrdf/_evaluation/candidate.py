@@ -1,11 +1,10 @@
-"""What `solve_with_retries` asks of a problem, and what an attempt gives back."""
+"""What an attempt gives back: a checked answer, or why there is none."""
 
 from __future__ import annotations
 
 import enum
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -15,9 +14,6 @@ from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 from .evaluator import Evaluator, Point
 from .host import Row
-
-# The one attempt that the loop makes itself: the whole problem again, from the best point.
-FLOAT64 = "float64"
 
 
 class RetryReason(enum.IntEnum):
@@ -93,7 +89,7 @@ class Candidate:
     def is_worse_than(self, earlier: Candidate) -> Tensor:
         return self.retry > earlier.retry
 
-    def except_for(self: Answer, items: Tensor, earlier: Answer) -> Answer:
+    def except_for(self, items: Tensor, earlier: Candidate) -> Self:
         """With some `items` as they were in an `earlier` answer, which may be in float32."""
         x = torch.where(items, earlier.point.x, self.point.x)
         point = self.field.evaluate(self.point.space.at(x))
@@ -104,19 +100,3 @@ class Candidate:
             retry=torch.where(items, earlier.retry, self.retry),
             residual=self.field.residual(point),
         )
-
-
-Answer = TypeVar("Answer", bound=Candidate)
-
-
-class Problem(Protocol[Answer]):
-    """Immutable. An attempt is any value that its `plan` gives and its `run` takes."""
-
-    def plan(self, retry_reasons: Collection[RetryReason], tried: Sequence[Any]) -> Any:
-        """The next attempt, `FLOAT64`, or None. Pure."""
-
-    def run(self, attempt: Any, best: Answer | None) -> Answer | Declined:
-        """Make the attempt, and check what it finds."""
-
-    def in_float64(self, best: Answer | None) -> Problem[Answer] | Declined:
-        """The same problem, to be started from `best`."""

@@ -275,7 +275,7 @@ def _search(
         size = None if given is None else field.evaluate(given).norm
         options = options.measured_from(size, given is not None)
     with options.monitor(field, first.batch, dtype) as monitor:
-        return solve_with_retries(options.zeros(field, first, monitor), monitor), monitor
+        return solve_with_retries(options.zeros(field, first, monitor)), monitor
 
 
 def _for_each_curvature(manifold: Any, points: Tensor) -> Tensor:

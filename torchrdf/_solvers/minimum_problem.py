@@ -1,8 +1,7 @@
-"""The search for a local minimum of a cost, as a `Problem` for `solve_with_retries`."""
+"""The search for a local minimum of a cost: the steps that `solve_with_retries` takes."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -15,7 +14,6 @@ from .._checks.tolerances import ACCURACY, LEVELS, MARGIN, ROUNDINGS
 from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._linalg.dense import eps_of
 from ..manifolds._space import Space
-from .attempts import Attempt, next_descent
 from .defaults import Descent
 from .driver import Driver, Tolerance
 from .escape import has_run_off, is_higher, leave_saddles
@@ -41,18 +39,15 @@ class Minimum(Candidate):
 class MinimumProblem(ZeroProblem):
     """A zero of the gradient stands if it is no higher than what led to it, and no saddle."""
 
-    def plan(
-        self, retry_reasons: Collection[RetryReason], tried: Sequence[object]
-    ) -> Attempt | str | None:
-        return next_descent(retry_reasons if self.is_checked else (), tried)
+    @property
+    def reasons_to_refine(self) -> set[RetryReason]:
+        return {RetryReason.UNMET_EQUATIONS, RetryReason.STALLED}
 
-    def run(self, attempt: Attempt, best: Candidate | None) -> Candidate:
-        if best is not None:
-            refined = self._refined(best)
-            # Beside a saddle, the cost's rounding can hide every step of a descent.
-            stalled = (refined.status == Status.NO_ZERO_FOUND) & (best.retry != 0)
-            solved = (best.retry > refined.retry) & (refined.status == Status.CONVERGED)
-            return self._without_saddles(refined, solved | stalled)
+    @property
+    def reasons_to_widen(self) -> set[RetryReason]:
+        return set(RetryReason)
+
+    def search(self) -> Candidate:
         found = self._search(self.solver, self.start, self.tolerance, self.earlier)
         assert found.first is not None
         if not isinstance(self.solver, Descent):
@@ -61,13 +56,17 @@ class MinimumProblem(ZeroProblem):
             found = self._go_on(found, start, higher | (found.retry == RetryReason.STALLED))
         return self._without_saddles(self._verified(found), found.status == Status.CONVERGED)
 
-    def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
-        if best is not None:
-            # Where float32 cannot resolve the Hessian, a descent stalls far from the minimum.
-            stalled = (best.retry == RetryReason.UNMET_EQUATIONS) | (
-                best.retry == RetryReason.STALLED
-            )
-            best = replace(best, retry=best.retry.masked_fill(stalled, RetryReason.LARGE_ERROR))
+    def refined(self, best: Candidate) -> Candidate:
+        refined = self._refined(best)
+        # Beside a saddle, the cost's rounding can hide every step of a descent.
+        stalled = (refined.status == Status.NO_ZERO_FOUND) & (best.retry != 0)
+        solved = (best.retry > refined.retry) & (refined.status == Status.CONVERGED)
+        return self._without_saddles(refined, solved | stalled)
+
+    def in_float64(self, best: Candidate) -> ZeroProblem | Declined:
+        # Where float32 cannot resolve the Hessian, a descent stalls far from the minimum.
+        stalled = (best.retry == RetryReason.UNMET_EQUATIONS) | (best.retry == RetryReason.STALLED)
+        best = replace(best, retry=best.retry.masked_fill(stalled, RetryReason.LARGE_ERROR))
         return ZeroProblem.in_float64(replace(self, solver=Descent()), best)
 
     def _search(

@@ -1,8 +1,8 @@
-"""The search for any zero of a field, as a `Problem` for `solve_with_retries`."""
+"""The search for any zero of a field: the steps that `solve_with_retries` takes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,7 +13,6 @@ from .._evaluation.cost import Cost
 from .._evaluation.evaluator import Evaluator
 from .._evaluation.probes import is_coarse
 from ..manifolds._space import Space
-from .attempts import Attempt, next_attempt
 from .driver import Driver, Tolerance
 from .hybrid import PRPNewton
 from .method import Strategy
@@ -48,21 +47,27 @@ class ZeroProblem:
     def is_checked(self) -> bool:
         return self.tolerance is None and not self.field.norm_is_conclusive
 
-    def plan(
-        self, retry_reasons: Collection[RetryReason], tried: Sequence[object]
-    ) -> Attempt | str | None:
+    @property
+    def reasons_to_refine(self) -> set[RetryReason]:
+        """Only a solver that chooses its methods is replaced where it has failed far off."""
         chooses = isinstance(self.solver, PRPNewton) and self.solver.switch is None
-        return next_attempt(retry_reasons if self.is_checked else (), tried, chooses)
+        return {RetryReason.UNMET_EQUATIONS, *[RetryReason.STALLED] * chooses}
 
-    def run(self, attempt: Attempt, best: Candidate | None) -> Candidate:
-        if best is None:
-            driver = Driver(self.field, self.solver, self.max_steps, self.monitor)
-            found = driver.run(self.start, self.tolerance, self.earlier)
-            if not self.is_checked:
-                return found
-            return Refinement(found, self.start, self.max_steps, self.monitor).verify()
+    @property
+    def reasons_to_widen(self) -> set[RetryReason]:
+        return {RetryReason.LOW_PRECISION, RetryReason.LARGE_ERROR}
+
+    def search(self) -> Candidate:
+        driver = Driver(self.field, self.solver, self.max_steps, self.monitor)
+        found = driver.run(self.start, self.tolerance, self.earlier)
+        if not self.is_checked:
+            return found
+        return Refinement(found, self.start, self.max_steps, self.monitor).verify()
+
+    def refined(self, best: Candidate) -> Candidate:
+        """Equilibrated Newton steps."""
         among = best.retry == RetryReason.UNMET_EQUATIONS
-        if attempt is not Attempt.REFINE:
+        if RetryReason.STALLED in self.reasons_to_refine:
             among |= best.retry == RetryReason.STALLED
         assert best.onward is not None
         return Refinement(best, self.start, self.max_steps, self.monitor).refine(best.onward, among)
@@ -78,8 +83,8 @@ class ZeroProblem:
             point = wide.field.begin(wide.start)
         return replace(best, field=wide.field, point=point, scale_is_rough=True)
 
-    def in_float64(self, best: Candidate | None) -> ZeroProblem | Declined:
-        if self.bind is None or best is None:
+    def in_float64(self, best: Candidate) -> ZeroProblem | Declined:
+        if self.bind is None:
             return Declined()
         try:
             with no_autograd():

@@ -1,4 +1,4 @@
-"""Systems on which a doubt could get lost: between two dtypes, two items or two attempts."""
+"""Systems on which a failed check could get lost between two dtypes, items or attempts."""
 
 from __future__ import annotations
 
