@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 import torchrdf as rdf
 from tests.graph.test_refusals import Wrapper
 from tests.helpers import close, decaying, projector, spd, sym, with_spectrum
+from torchrdf._autograd.pseudoinverse import Inverse
 from torchrdf._graph import kernel
 
 HAS_NAMED_TUPLES = torch.__version__ >= "2.8"
@@ -133,10 +134,38 @@ def test_jacobians_and_hessians_under_vmap(call):
 def test_a_jacobian_through_the_tridiagonal_form(solve):
     def corner(A):
         found = solve(A, 2)
-        return (found.x if solve is rdf.principal_subspace else found.U)[:2]
+        return (found.x if solve is rdf.principal_subspace else found.U)[:8]
 
     A = decaying(300)
     close(jacrev(corner)(A), torch.autograd.functional.jacobian(corner, A))
+
+
+@pytest.mark.parametrize(
+    ("order", "solve"),
+    [
+        (5, lambda A: rdf.karcher_mean(torch.stack([A, partner(A), A @ A + A]))),
+        (12, lambda A: rdf.principal_subspace(A, 2, B=partner(A))),
+        (12, lambda A: rdf.trace_ratio(A, partner(A), 2, C=A / 10)),
+        (500, lambda A: rdf.principal_subspace(A, 2)),
+    ],
+    ids=["mean", "with B", "with C", "iterative"],
+)
+def test_the_rows_of_a_jacobian_are_one_batch(order, solve, monkeypatch):
+    A, shift = decaying(order), torch.zeros(3)
+
+    def corner(shift):
+        return solve(A + torch.nn.functional.pad(shift, (0, order - 3)).diag()).x[:4, :2]
+
+    expected, stacks, original = (
+        torch.autograd.functional.jacobian(corner, shift),
+        [],
+        Inverse.solve,
+    )
+    monkeypatch.setattr(
+        Inverse, "solve", lambda self, b, *rest: stacks.append(len(b)) or original(self, b, *rest)
+    )
+    close(jacrev(corner)(shift), expected, 1e-7)
+    assert stacks in ([8], [8, 8])
 
 
 def test_shared_inputs_get_a_gradient_for_each_sample():

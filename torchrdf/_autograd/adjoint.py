@@ -72,7 +72,8 @@ class ImplicitEquation:
         fail: Callable[[str], None],
     ) -> None:
         self.field, self.space, self.jacobian, self.options = field, point.space, jacobian, options
-        self.converged, self.usable, self.fail = converged, usable, fail
+        self.point, self.converged, self.usable, self.fail = point, converged, usable, fail
+        self._repeats: dict[int, ImplicitEquation] = {}
         usual = 1e-10 if point.x.dtype == torch.float64 else 1e-5
         self.rtol = options.rtol or max(usual, field.least_rtol)
         given = options.preconditioner
@@ -82,8 +83,20 @@ class ImplicitEquation:
         self._accuracies: defaultdict[Any, deque[Tensor]] = defaultdict(deque)
 
     def solve(self, vector: Tensor, transposed: bool, order: int, stage: int) -> Tensor:
-        """Map a change of the field to the change of the zero, or a cotangent the other way."""
+        """Map a change of the field to the change of the zero, or a cotangent the other way.
+
+        Several vectors may be stacked in leading dimensions, as the rows of a Jacobian are.
+        """
         space = self.space
+        if vector.ndim > space.x.ndim:
+            rows, how = vector.reshape(-1, *space.x.shape), (transposed, order, stage)
+            if (
+                self.field.takes_stacks
+                and self.jacobian.regular
+                and not self.options.preconditioner
+            ):
+                return self._repeated(len(rows)).solve(rows, *how).reshape(vector.shape)
+            return torch.stack([self.solve(row, *how) for row in rows]).reshape(vector.shape)
         with full_precision(), no_autograd(), agreeing(self.field.ranks):
             self.field.require_unchanged()
             vector = vector.detach()
@@ -113,6 +126,24 @@ class ImplicitEquation:
                 solution = self.field.ranks.align(solution)
             # A cotangent that overflowed must stay visible, to a gradient scaler for one.
             return torch.where(finite | ~self.usable, -solution, torch.nan)
+
+    def _repeated(self, count: int) -> ImplicitEquation:
+        """A batch of so many copies of this equation."""
+
+        def copies(tensor: Tensor) -> Tensor:
+            return tensor.expand(count, *tensor.shape)
+
+        if count not in self._repeats:
+            field, at = self.field, self.point
+            with full_precision(), no_autograd():
+                carry = tuple(map(copies, at.carry))
+                point = Point(at.space.at(copies(at.x)), copies(at.value), carry)
+                jacobian = field.jacobian_at_zero(point, copies(self.jacobian.scale))
+                items = copies(self.converged), copies(self.usable)
+            self._repeats[count] = ImplicitEquation(
+                field, point, jacobian, self.options, *items, self.fail
+            )
+        return self._repeats[count]
 
     def _report(self, from_failure: Tensor, faults: Tensor, products: int) -> None:
         any_from_failure, fault = torch.stack([from_failure.any(), faults.max()]).tolist()

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from .._base.modes import (
     in_forward_mode,
-    map_by_loop,
+    map_as_stack,
     require_one_forward_mode,
     require_unbatched_gradient,
     uncompiled,
@@ -130,7 +130,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
-        return map_by_loop(_Implicit.apply, info.batch_size, in_dims, *args)
+        return map_as_stack(_Implicit.apply, in_dims, *args)
 
 
 class _Stationary(torch.autograd.Function):

@@ -309,6 +309,20 @@ def map_by_loop(
     return torch.stack(results), 0
 
 
+def map_as_stack(
+    apply: Callable[..., Tensor],
+    in_dims: tuple[Any, ...],
+    vector: Tensor,
+    witness: Tensor,
+    *rest: Any,
+) -> tuple[Tensor, int]:
+    """The vmap rule of a linear solve, which takes its right-hand sides in a leading dimension."""
+    if in_dims[0] is None or in_dims[1] is not None:
+        raise NotImplementedError(VMAP_ADVICE)
+    stack = vector.movedim(in_dims[0], 0)
+    return apply(stack, witness.expand_as(stack), *rest), 0
+
+
 def mutation_count(tensor: Tensor) -> int:
     return 0 if tensor.is_inference() else int(tensor._version)
 

@@ -113,12 +113,11 @@ def invariant_of(
 ) -> Invariant:
     field, point = field_of(best), best.point
     operators: Any = field.operators
-    direct = _by_decomposition(best)
-    solve = direct or _ByIteration(best, adjoint, fail)
+    solve = _by_decomposition(best) or _ByIteration(best, adjoint, fail)
     weight = field.coefficients(point.x, point.carry)[0]
     rayleigh = rule.tidied(best.rayleigh)
     is_ratio = len(operators) > 1 and field.mass is None
-    return Invariant(operators, is_ratio, weight, x, rayleigh, solve, direct is not None)
+    return Invariant(operators, is_ratio, weight, x, rayleigh, solve)
 
 
 def _by_decomposition(best: Subspace) -> Product | None:

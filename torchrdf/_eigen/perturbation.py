@@ -18,7 +18,7 @@ from torch import Tensor
 from .._base.modes import (
     full_precision,
     in_forward_mode,
-    map_by_loop,
+    map_as_stack,
     no_autograd,
     require_unbatched_gradient,
     uncompiled,
@@ -38,7 +38,7 @@ class Invariant:
 
     Attributes:
         shifted_solve: from b to the U across the subspace with `E U - B U R = b` there.
-        is_direct: whether that takes no steps, and so takes many b in a leading dimension.
+            It takes several b in leading dimensions.
     """
 
     operators: Sequence[StoredOperator]
@@ -47,7 +47,6 @@ class Invariant:
     x: Tensor
     rayleigh: Tensor
     shifted_solve: Callable[[Tensor], Tensor]
-    is_direct: bool
 
     @property
     def inputs(self) -> list[Tensor]:
@@ -172,7 +171,4 @@ class _ShiftedSolve(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
-        b, witness, at, order = args
-        if not at.is_direct or in_dims[0] is None:
-            return map_by_loop(_ShiftedSolve.apply, info.batch_size, in_dims, *args)
-        return _ShiftedSolve.apply(b.movedim(in_dims[0], 0), witness, at, order), 0
+        return map_as_stack(_ShiftedSolve.apply, in_dims, *args)

@@ -30,9 +30,9 @@ from .._eigensolvers.task import Method, width_for
 from .._eigensolvers.tridiagonal import is_few
 from .._evaluation.candidate import Declined, RetryReason
 from .._evaluation.subspace_field import SubspaceEvaluator
-from .._linalg.augmented import Augmented, DenseAugmented
+from .._linalg.augmented import Augmented
 from .._linalg.matrix_free import MatrixFreeOperator
-from .._linalg.operators import DenseOperator, StoredOperator
+from .._linalg.operators import StoredOperator
 from .._linalg.sparse import SparseOperator
 from .._options import Options
 from .._retries import (
@@ -122,7 +122,7 @@ class SubspaceProblem(SubspaceAttempt):
         many = self.p >= self.most_in_float32 * self.rule.copies
         wide = many and not is_few(width_for(self.p, order), order)
         ordinary = self.options.tolerance is None and self.options.solver is None
-        dense = all(isinstance(op, (DenseOperator, DenseAugmented)) for op in self.field.operators)
+        dense = all(operator.is_dense for operator in self.field.operators)
         single = self.like[0] == torch.float32 and not self.expect_ties
         return wide and ordinary and dense and single and self.rule.wants_ritz_vectors
 

@@ -44,7 +44,18 @@ def shifted_inverse(pairs: Eigenpairs, b: Tensor) -> Tensor:
     u = guards @ (shares / (pairs.values[..., p:].mT - values))
     if pairs.precondition is None:
         return u
-    return u.add_(pairs.precondition(minus_times(b, guards, shares), values))
+    return u.add_(_past_guards(pairs, minus_times(b, guards, shares), values))
+
+
+def _past_guards(pairs: Eigenpairs, r: Tensor, shifts: Tensor) -> Tensor:
+    """`pairs.precondition`. The blocks of a stack go side by side."""
+    inverse, ndim = pairs.precondition, pairs.vectors.ndim
+    assert inverse is not None
+    if r.ndim == ndim:
+        return inverse(r, shifts)
+    parts = r, shifts.expand_as(r[..., :1, :])
+    wide = inverse(*(part.flatten(0, -ndim - 1).movedim(0, -2).flatten(-2) for part in parts))
+    return wide.unflatten(-1, (-1, r.shape[-1])).movedim(-2, 0).reshape(r.shape)
 
 
 @dataclass(frozen=True)
@@ -171,13 +182,13 @@ class _Systems:
         if self.pairs.precondition is None:
             u = self.jacobian.metric.sharp(r) * self.rest[..., columns]
         else:
-            u = self.pairs.precondition(r, (self.values - self.shift)[..., columns])
+            u = _past_guards(self.pairs, r, (self.values - self.shift)[..., columns])
         wanted = torch.nn.functional.pad(shares[..., p:, :] * inverse_gaps, (0, 0, p, 0))
         return minus_times(u, known, gram(duals, u) - wanted)
 
     @cached_property
     def _known(self) -> Tensor:
-        return torch.cat([self.point.x, self.guards], -1)
+        return torch.cat([self.point.x, self.guards.expand(*self.point.space.batch, -1, -1)], -1)
 
     @cached_property
     def _duals(self) -> Tensor:

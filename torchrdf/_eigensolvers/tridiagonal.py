@@ -58,7 +58,8 @@ class Tridiagonal:
     def _times_q(self, block: np.ndarray, transpose: str) -> np.ndarray:
         block = block.astype(self._tau.dtype)
         # Panels pay only for many columns.
-        room = self.p if self.p < self.panel else (self.p + 5 * self.panel) * self.panel
+        count = block.shape[1]
+        room = count if count < self.panel else (count + 5 * self.panel) * self.panel
         block[1:] = self._reflect("L", transpose, self._reflectors, self._tau, block[1:], room)[0]
         return block
 
@@ -70,12 +71,9 @@ class Tridiagonal:
 
     def shifted_inverse(self, r: Tensor, shifts: Tensor) -> Tensor:
         """Of A less a shift for each column, outside the span of `x`."""
-        # Several blocks go side by side.
-        rows = r.movedim(-2, 0)
-        values = np.tile(shifts[0].double().numpy(), r.shape[:-2].numel())
         with serial_scipy, np.errstate(all="ignore"):
-            solved = torch.from_numpy(self._across(rows.flatten(1).numpy(), values))
-        return solved.neg_().nan_to_num_(0.0, 0.0, 0.0).reshape(rows.shape).movedim(0, -2)
+            solved = torch.from_numpy(self._across(r.numpy(), shifts[0].double().numpy()))
+        return solved.neg_().nan_to_num_(0.0, 0.0, 0.0)
 
     def _across(self, block: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each column times the inverse of its value less A, outside the span of `x`."""

@@ -124,6 +124,8 @@ class Evaluator(abc.ABC):
     is_untrusted = False
     # Whether its value is tangent by construction, even if it is a user's.
     is_tangent = False
+    # Whether the Jacobian takes a point with more leading dimensions than the problem has.
+    takes_stacks = False
     # Whether the user gave float32, and this computes in float64.
     is_widened = False
     # Those that must evaluate the field together.

@@ -41,7 +41,7 @@ class Karcher:
 class SPDKarcher(Evaluator):
     """Whitening loses digits with the condition number, so it is done in float64."""
 
-    has_potential = prefers_newton = norm_is_conclusive = True
+    has_potential = prefers_newton = norm_is_conclusive = takes_stacks = True
 
     def __init__(self, points: Tensor, weights: Tensor) -> None:
         super().__init__()

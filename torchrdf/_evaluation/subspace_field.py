@@ -72,6 +72,7 @@ class SubspaceEvaluator(Evaluator):
         self.operators, self.sign = operators, sign
         self._stepping = operators
         self.ranks = next((op.ranks for op in operators if op.ranks), None)
+        self.takes_stacks = all(operator.is_dense for operator in operators)
         self.spectrum: Spectrum | None = None
 
     def space(self, x: Tensor) -> StiefelSpace:

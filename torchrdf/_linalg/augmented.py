@@ -69,6 +69,8 @@ class _Stored(Augmented, StoredOperator):
 
 
 class DenseAugmented(_Stored):
+    is_dense = True
+
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix, self._take_shape(matrix.shape))
 

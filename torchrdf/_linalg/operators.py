@@ -24,6 +24,8 @@ class Operator(abc.ABC):
     device: torch.device
     # The latest x and A x, kept so that building the graph for backward takes no second product.
     known: tuple[Tensor, Tensor] | None = None
+    # Whether its entries are one dense tensor, whose products broadcast.
+    is_dense = False
     # Whether a product costs by its columns, and perhaps far more than all else that a method does.
     is_expensive = False
     # The columns of an expensive product that together cost not much more than one.
@@ -198,6 +200,7 @@ class StoredOperator(Operator):
 class DenseOperator(StoredOperator):
     # With more columns, a product takes longer than adding a matrix to its transpose.
     wide = 64
+    is_dense = True
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix, matrix.shape)
@@ -207,6 +210,9 @@ class DenseOperator(StoredOperator):
             self.values = self.values.mT if by_columns else self.values.contiguous()
 
     def multiply(self, x: Tensor) -> Tensor:
+        if x.ndim > self.values.ndim:
+            # This puts the blocks side by side, where `@` would copy the matrix for each.
+            return torch.einsum("...ij,...jk->...ik", self.values, x)
         if not (x.is_cpu and x.ndim == self.values.ndim == 2 and self.size >= 256 and x.numel()):
             return self.values @ x
         # The BLAS is much faster on whole vector registers and with the thin factor on the left.
