@@ -420,7 +420,8 @@ def test_a_factor_that_starts_near_the_edge_and_is_left_free_stands(dtype):
         (9901973, "Subspaces: clustered"),
         (9902181, "Subspaces: clustered"),
         (9900252, "Complex: Hermitian subspaces"),
+        (9900507, "Systems with no zero"),
     ],
 )
-def test_a_large_gradient_across_a_narrow_gap_hides_no_tie(seed, kind):
+def test_hard_cases_of_the_campaign(seed, kind):
     assert classify(seed, kind)[2] in ("right", "flagged")

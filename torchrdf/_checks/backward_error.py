@@ -18,13 +18,15 @@ from .._linalg.dense import eps_of
 from .._linalg.dense_model import DenseOrder
 from .._linalg.scaling import EVEN, alike, typical
 from ..manifolds._space import FlatSpace
-from .tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
+from .tolerances import ACCURACY, LEVELS, MARGIN, RESIDUAL_SLACK
 
 # One probe may happen to miss an equation's gradient. With this many, none of a million is
 # underrated by more than the margin. Probing ends sooner once a miss is this unlikely.
 _MAX_PROBES, _CHANCE = 10, 1e-3
 # The factor between the lengths of successive probes for rounding.
 _NOISE_STRIDE = 8.0
+# The share of x over which an equation shows its whole range.
+_LONG_STEP = 0.25
 # Among many equations, the worst may lie this far above the aim by chance.
 _WORST_OF_MANY = 256.0
 
@@ -148,7 +150,7 @@ def _rounding_noise(field: Evaluator, point: Point, among: Tensor, failing: Tens
 
     A jump at x is not seen from there, and one nearby is not seen at both lengths.
     """
-    space = point.space
+    space, asked = point.space, among
     normal = (point.value - space.project(point.value)).abs()
     # A user's field may be off the tangent space by more than rounding.
     most = math.inf if field.is_tangent else eps_of(normal) * space.bounded
@@ -167,7 +169,21 @@ def _rounding_noise(field: Evaluator, point: Point, among: Tensor, failing: Tens
         among = among & ~hopeless & _any(point, failing & (point.value.abs() > noise))
         if not bool(among.any()):
             break
-    return noise
+    return noise.minimum(ACCURACY * _variation(field, point, asked)) if space.flat else noise
+
+
+def _variation(field: Evaluator, point: Point, among: Tensor) -> Tensor:
+    """How much each equation changes over a good share of x. Rounding is a sliver of that.
+
+    Far enough out, the period of a sine is a few floats long, and all of it looks like noise.
+    """
+    most = torch.zeros_like(point.value)
+    for seed in range(2):
+        ray = field.ray(point, point.space.relative_direction(seed))
+        for step in (_LONG_STEP, -_LONG_STEP):
+            change = ray(among * point.space.scalar(step)).value - point.value
+            most = most.maximum(change.abs().nan_to_num(math.inf))
+    return most
 
 
 def _quantization_noise(field: Evaluator, point: Point, among: Tensor, failing: Tensor) -> Tensor:
