@@ -239,9 +239,7 @@ class SPDBatchNorm(SolvingLayer):
             **dict(zip(Running._fields, state)),
             **self._settings,
             momentum=self.momentum,
-            if_used=None
-            if shape[1:-2] == channels
-            else self._wrong_shape("one with channels", False),
+            adds_channels=bool(shape[1:-2] != channels),
             options=self._options.named(),
         )
         if found is None:
@@ -283,12 +281,9 @@ class SPDBatchNorm(SolvingLayer):
         """An open layer takes any channels."""
         fits = is_open or shape[1:-2] == tuple(self.running_dispersion.shape)
         if shape[-2:] != (self.size,) * 2 or len(shape) < 3 or not fits:
-            raise ValueError(self._wrong_shape(shape, is_open))
-
-    def _wrong_shape(self, given: Any, is_open: bool) -> str:
-        channels = ["..."] if is_open else [str(size) for size in self.running_dispersion.shape]
-        expected = ", ".join(["n", *channels, str(self.size), str(self.size)])
-        return f"points must have shape ({expected}), got {given}."
+            channels = ["..."] if is_open else self.running_dispersion.shape
+            expected = ", ".join(map(str, ["n", *channels, self.size, self.size]))
+            raise ValueError(f"points must have shape ({expected}), got {shape}.")
 
     def _shape_statistics(self, channels: Sequence[int]) -> None:
         if self.running_dispersion.shape != tuple(channels):

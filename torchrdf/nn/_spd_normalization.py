@@ -226,12 +226,13 @@ def _evaluate(
 
 @partial(eager, name="SPDBatchNorm")
 def _train(
-    points: Tensor, momentum: float | None, if_used: str | None, options: Any, **others: Any
+    points: Tensor, momentum: float | None, adds_channels: bool, options: Any, **others: Any
 ) -> Named:
-    """`if_used` is the error for a layer that has seen a batch, if this one has other channels."""
+    """Only a layer's first batch `adds_channels`."""
     state = Running(*(others.pop(name) for name in Running._fields))
-    if if_used is not None and bool(state.num_batches_tracked.any()):
-        raise ValueError(if_used)
+    if adds_channels and bool(state.num_batches_tracked.any()):
+        size = points.shape[-1]
+        raise ValueError(f"points must have shape (n, {size}, {size}), got one with channels.")
     with full_precision():
         points = training_points(to_tensor(points, "points").movedim(-3, 0), points)
         batch = Normalization(**others).of_batch(points, Options.check(**options))
