@@ -29,13 +29,12 @@ from ..._base.modes import (
 from ..._base.precision import exactly
 from .._layer import SolvingLayer
 from .buffers import SOURCES, Solved, read_state
-from .discriminant import ABSENT_MARGIN, Discriminant
+from .classifier import AffineMap
+from .discriminant import ABSENT_MARGIN
 from .formats import ENTRIES, added_entries, has_plausible_classes
 from .inputs import checked_features, require_width
 from .running import RunningState
 
-# The discriminant, weight, bias and absent classes of a `Solved`.
-Found = tuple[Discriminant, Tensor, Tensor, Tensor | None]
 _pick_sources = operator.itemgetter(*SOURCES)
 _OUT_OF_DATE = (
     "LDAHead's statistics or settings have changed since it last solved, and a traced or "
@@ -85,7 +84,7 @@ class AffineLayer(SolvingLayer):
     def _settings(self) -> tuple[Any, ...]:
         raise NotImplementedError
 
-    def _solve(self, state: RunningState, legacy: bool) -> Found:
+    def _solve(self, state: RunningState) -> AffineMap:
         raise NotImplementedError
 
     def _is_legacy(self) -> bool:
@@ -142,23 +141,27 @@ class AffineLayer(SolvingLayer):
                 return logits
         if self.within.is_meta:
             return self._in_graph(features)
-        lenient = in_autocast()
+        # Under autocast an overflow must reach the loss, where a gradient scaler sees it.
+        checked = self._features if in_autocast() else self._finite_features
         with full_precision():
-            features = self._finite_features(features, lenient)
+            features = checked(features)
             solved = self._current(features.dtype)
             logits = exactly(logits_of, features, solved.weight, solved.bias, solved.absent)
         return logits
 
-    def _finite_features(self, features: Any, lenient: bool = False) -> Tensor:
-        if not (under_transform() and isinstance(features, Tensor)):
-            features = checked_features(features, self.in_features, self.within.device)
-            if not lenient:
-                validation.require_finite(features, "features", 1)
-            return features
-        require_width(features, self.in_features)
-        if not lenient and any_flagged(~features.isfinite()):
+    def _features(self, given: Any) -> Tensor:
+        if not (under_transform() and isinstance(given, Tensor)):
+            return checked_features(given, self.in_features, self.within.device)
+        require_width(given, self.in_features)
+        return given.to(working_dtype(given.dtype))
+
+    def _finite_features(self, given: Any) -> Tensor:
+        features = self._features(given)
+        if not (under_transform() and isinstance(given, Tensor)):
+            validation.require_finite(features, "features", 1)
+        elif any_flagged(~features.isfinite()):
             raise ValueError("features contains NaN or infinity.")
-        return features.to(working_dtype(features.dtype))
+        return features
 
     def _in_graph(self, features: Tensor) -> Tensor:
         solved, bias = self._solved, self._bias
@@ -216,9 +219,9 @@ class AffineLayer(SolvingLayer):
                     return solved
                 if solved.holds_for(sources):
                     return self._publish(solved)
-            return self._keep(self._solve(read_state(self._buffers, dtype), self._is_legacy()))
+            return self._keep(self._solve(read_state(self._buffers, dtype)))
 
-    def _keep(self, found: Found) -> Solved:
+    def _keep(self, found: AffineMap) -> Solved:
         return self._publish(Solved(self._sources(), self._settings(), *found))
 
     def _publish(self, solved: Solved) -> Solved:

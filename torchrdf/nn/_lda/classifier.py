@@ -7,6 +7,7 @@ them, and otherwise *at rest*; the shrinkage, the prior and the forgetting diffe
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -16,9 +17,9 @@ from ..._base.modes import detached, is_recording, no_autograd
 from ..._base.solution import Solution
 from .discriminant import Criterion, Discriminant
 from .held_out import cross_fitted, leave_one_out, taken_out
-from .outliers import trust
+from .outliers import first_trust, trust
 from .repeats import distinct
-from .risk import least_risk
+from .risk import calibration, least_risk
 from .running import (
     CALIBRATION_PERIOD,
     WARM_UP,
@@ -26,7 +27,8 @@ from .running import (
     RunningState,
     at_momentum,
     empty_state,
-    joined,
+    joined_at_rest,
+    joined_in_motion,
 )
 from .samples import Rows, Samples, nonzero
 from .shrinkage import Shrinkage
@@ -46,14 +48,24 @@ _GAUSSIAN_EXCESS, _AMPLE = 3.0, 20
 FORMAT_2_TEMPERING = 0.15
 
 
+class AffineMap(NamedTuple):
+    """What gives the logits. `absent` marks the classes to push below all others, if any."""
+
+    discriminant: Discriminant
+    weight: Tensor
+    bias: Tensor
+    absent: Tensor | None
+
+
 class Classifier(NamedTuple):
-    """The arguments of `LDAHead` that shape its logits."""
+    """The arguments of `LDAHead` that shape its logits. Only format 1 `masks_absent` classes."""
 
     criterion: Criterion
     shrinkage: float | str
     momentum: float | str | None
     temperature: float | str
     priors: Tensor | None
+    masks_absent: bool = False
 
     def adapts(self) -> bool:
         return isinstance(self.shrinkage, str) or isinstance(self.momentum, str)
@@ -61,36 +73,57 @@ class Classifier(NamedTuple):
     def discriminant(self, state: RunningState, start: Tensor | None = None) -> Discriminant:
         return Discriminant(state.statistics(), self._shrinkage(state), self.criterion, start)
 
-    def affine_map(
-        self, state: RunningState, fitted: Discriminant, training: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        """The weight and bias of the logits by `state` alone."""
-        if not state.class_weights.any():
-            return torch.zeros_like(state.class_means), state.class_weights
-        factor = self._factor(state, training, _smoothing_share(state))
-        weights = state.recent_weights if training else state.class_weights
-        shares = nonzero(weights / nonzero(weights.sum())).log()
-        prior = _training_prior(state, shares, factor) if training else factor * shares
+    def evaluation_map(self, state: RunningState) -> AffineMap:
+        return self.affine_map(self.reviewed(state))
+
+    def affine_map(self, state: RunningState, start: Tensor | None = None) -> AffineMap:
+        """The logits by `state` alone."""
+        factor, shares = self._factor(state), _log_shares(state.class_weights)
+        return self._map(state, self.discriminant(state, start), factor, factor * shares, shares)
+
+    def training_map(self, state: RunningState) -> AffineMap:
+        """The same, as a body in training should see them."""
+        factor = self._training_factor(state, _smoothing_share(state))
+        shares = _log_shares(state.recent_weights)
+        prior = _training_prior(state, shares, factor)
+        return self._map(state, self.discriminant(state), factor, prior, shares)
+
+    def _map(
+        self,
+        state: RunningState,
+        fitted: Discriminant,
+        factor: Tensor | float,
+        prior: Tensor,
+        log_shares: Tensor,
+    ) -> AffineMap:
+        absent = state.class_weights == 0
+        masked = absent if self.masks_absent and absent.any() else None
+        if absent.all():
+            return AffineMap(
+                fitted, torch.zeros_like(state.class_means), state.class_weights, masked
+            )
         if self.priors is not None:
-            prior = prior + (self.priors.log() - shares)
+            prior = prior + (self.priors.log() - log_shares)
         weight, bias = fitted.posteriors(factor, prior)
         given = self.temperature
         whole = FORMAT_2_TEMPERING ** state.drift[1] if isinstance(given, str) else 1 / given
-        return whole * weight, whole * bias
+        return AffineMap(fitted, whole * weight, whole * bias, masked)
 
-    def _trust(self, rows: Rows, state: RunningState, has_past: bool) -> Tensor | None:
+    def _trust(
+        self, rows: Rows, state: RunningState, weigh: Callable[..., Tensor | None] = trust
+    ) -> Tensor | None:
         if not self.adapts():
             return None
         with no_autograd():
             features, counted = detached(rows.features), detached(rows.weights) > 0
-            return trust(features, counted, state.moments, state.sample_count, has_past)
+            return weigh(features, counted, state.moments, state.sample_count)
 
     def admitted(self, rows: Rows, state: RunningState) -> Batch:
         with no_autograd():
             known = torch.stack([state.sample_count, state.motion, state.held_out])
             has_past, motion, held_out = (0.0, 0.0, 0.0) if is_recording() else known.tolist()
         due = _calibrates(motion, held_out)
-        weights, given = self._trust(rows, state, bool(has_past)), rows.weights
+        weights, given = self._trust(rows, state, trust if has_past else first_trust), rows.weights
         total, count = rows.pool(torch.stack([given.sum(), given.count_nonzero()]))
         pseudo = least = _PSEUDO_COUNT * total / count.clamp(min=1)
         shares = (state.recent_weights + pseudo).log().log_softmax(0)
@@ -115,7 +148,7 @@ class Classifier(NamedTuple):
         else:
             found, solution = cross_fitted(samples, features, past, shrinkage, criterion, start)
         shares = batch.log_shares
-        factor = self._factor(state, training=True)
+        factor = self._training_factor(state)
         logits = found * factor + _training_prior(state, shares, factor)
         if self.priors is not None:
             logits = logits + (self.priors.log() - shares)
@@ -144,7 +177,7 @@ class Classifier(NamedTuple):
         """
         if not self.adapts():
             return rows.features
-        samples = Samples(rows, self._trust(rows, state, has_past=True))
+        samples = Samples(rows, self._trust(rows, state))
         features = self.at_past_spread(samples, spread, state.motion)
         # A single sample is its own centre, and must stay.
         pull = (
@@ -152,15 +185,20 @@ class Classifier(NamedTuple):
         )
         return torch.addcmul(features, samples.mean(features) - spread.center, pull, value=-1)
 
-    def _factor(
-        self, state: RunningState, training: bool, smoothing_share: Tensor | None = None
-    ) -> Tensor | float:
+    def _factor(self, state: RunningState) -> Tensor | float:
         """The inverse of the fitted temperature."""
         if not self._fits_temperature():
             return 1.0
+        fitted = fitted_factor(state.slopes, state.held_out, _smoothing_share(state))
+        return fitted * nonzero(state.sharpness)
+
+    def _training_factor(
+        self, state: RunningState, smoothing_share: Tensor | None = None
+    ) -> Tensor | float:
+        """`_factor`, softened for a body that learns from it, and lower in the warm-up."""
+        if not self._fits_temperature():
+            return 1.0
         evidence, moved = (state.slopes, state.held_out), state.motion.sign()
-        if not training:
-            return fitted_factor(*evidence, smoothing_share) * nonzero(state.sharpness)
         warm = _warm_up_share(state) ** state.sample_count.logical_not().logical_or(moved)
         # On uneven classes, a loss that does not vanish is mostly that of the common ones.
         weights = state.class_weights
@@ -185,25 +223,34 @@ class Classifier(NamedTuple):
             share, sharpness, unreviewed = review([*map(detached, inputs)], adjustable)
         return state._replace(shrinkage_share=share, sharpness=sharpness, unreviewed=unreviewed)
 
-    def stepped(self, batch: Batch, likelihoods: Tensor | None, moving: bool) -> RunningState:
+    def step_at_rest(self, batch: Batch, likelihoods: Tensor | None) -> RunningState:
         """The state after a step of training. `likelihoods` are held out, if there are any."""
-        forgets, samples = isinstance(self.momentum, str), batch.samples
-        moving = moving and self.adapts()
-        state, novelty = joined(batch, moving, forgets)
-        state = state if moving else self.reviewed(state, _REVIEW_AFTER)
+        state, novelty = joined_at_rest(batch, forgets=isinstance(self.momentum, str))
+        state = self.reviewed(state, _REVIEW_AFTER)
         if not self._fits_temperature():
             return state
         if likelihoods is None:
             return self._calibrated(batch, state, novelty)
-        if moving and not batch.calibrates:
-            return state
-        targets = samples.memberships if novelty is None else samples.memberships * novelty
-        if moving:
-            # A past at rest gave these likelihoods quite another shrinkage.
-            past = batch.past
-            targets = targets * (_calibrates(past.motion, past.held_out) & (past.sharpness == 0))
+        targets = batch.samples.memberships * novelty
         slopes = slopes_of(likelihoods, targets, batch.past.class_weights, nonzero(state.sharpness))
-        return _with_slopes(batch, state, slopes, targets, samples, novelty)
+        return _with_slopes(batch, state, slopes, targets, batch.samples, novelty)
+
+    def step_in_motion(self, batch: Batch, likelihoods: Tensor | None) -> RunningState:
+        """The same for features that are being trained."""
+        if not self.adapts():
+            return self.step_at_rest(batch, likelihoods)
+        state, past = joined_in_motion(batch, forgets=isinstance(self.momentum, str)), batch.past
+        if not self._fits_temperature():
+            return state
+        if likelihoods is None:
+            return self._calibrated(batch, state, None)
+        if not batch.calibrates:
+            return state
+        # A past at rest gave these likelihoods quite another shrinkage.
+        counts = _calibrates(past.motion, past.held_out) & (past.sharpness == 0)
+        targets = batch.samples.memberships * counts
+        slopes = slopes_of(likelihoods, targets, past.class_weights, nonzero(state.sharpness))
+        return _with_slopes(batch, state, slopes, targets, batch.samples, None)
 
     def fitted(self, rows: Rows, state: RunningState | None = None) -> RunningState:
         """`state` with `rows` added, every sample counting the same."""
@@ -212,7 +259,7 @@ class Classifier(NamedTuple):
         # A fit without shrinkage is the textbook's estimator.
         fitter = self._replace(momentum="auto" if self.adapts() and self.shrinkage != 0 else None)
         batch = fitter.admitted(rows, state)
-        state, novelty = joined(batch)
+        state, novelty = joined_at_rest(batch, forgets=False)
         state = fitter.reviewed(state, _REVIEW_AFTER)
         return self._calibrated(batch, state, novelty) if fitter._fits_temperature() else state
 
@@ -242,13 +289,18 @@ class Classifier(NamedTuple):
         return Shrinkage(self.shrinkage, 0.0, self.shrinkage)
 
 
+# Either `Classifier.step_at_rest` or `Classifier.step_in_motion`.
+Step = Callable[[Classifier, Batch, Tensor | None], RunningState]
+
+
 def _review(inputs: list[Tensor], adjustable: bool) -> Tensor:
     due, kept, sizes, weights, means, within, *shrinkage = inputs
     # A graph comes here with a bad batch too, and discards the result.
     if not due or not (within.sum() + means.sum() + sizes.sum()).isfinite():
         return kept.clone()
-    statistics = ClassStatistics(weights, means, within)
-    return kept.new_tensor([*least_risk(statistics, sizes, Shrinkage(*shrinkage), adjustable), 0])
+    data = ClassStatistics(weights, means, within), sizes, Shrinkage(*shrinkage)
+    share, sharpness = least_risk(*data) if adjustable else (1.0, calibration(*data))
+    return kept.new_tensor([share, sharpness, 0])
 
 
 # As an operator it may branch on values, which the graph around it may not.
@@ -267,6 +319,10 @@ def _smoothing_share(state: RunningState) -> Tensor:
     excess = excess_kurtosis(state.statistics(), state.moments[3], count) / _GAUSSIAN_EXCESS - 1
     scarce = 1 - count / (_AMPLE * len(state.within))
     return excess.nan_to_num(1).maximum(scarce).clamp(0, 1).maximum(state.sharpness == 0)
+
+
+def _log_shares(weights: Tensor) -> Tensor:
+    return nonzero(weights / nonzero(weights.sum())).log()
 
 
 def _training_prior(state: RunningState, log_shares: Tensor, factor: Tensor | float) -> Tensor:

@@ -72,6 +72,7 @@ def _step(
     logits, likelihoods, _ = classifier.held_out(batch, state, legacy)
     sound = (faulty + overflowed + legacy < 0.5) & logits.isfinite().all()
     with torch.no_grad():
-        after = classifier.stepped(batch, likelihoods, features.requires_grad)
+        step = classifier.step_in_motion if features.requires_grad else classifier.step_at_rest
+        after = step(batch, likelihoods)
         values = [torch.where(sound & (total > 0), *pair) for pair in zip(after, before)]
     return [logits * torch.where(sound, 1.0, torch.nan), *values]

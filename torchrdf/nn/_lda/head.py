@@ -23,9 +23,9 @@ from ..._base.modes import (
 )
 from ..._base.solution import Solution, warn_at_caller
 from .._passes import REMEMBERED_PASSES, Pass, fingerprint_of, repeated_pass
-from .affine_layer import AffineLayer, Found, logits_of
+from .affine_layer import AffineLayer, logits_of
 from .buffers import cast, read_state, write_state
-from .classifier import Classifier
+from .classifier import AffineMap, Classifier, Step
 from .compiled_step import can_train_in_graph, train_in_graph
 from .discriminant import Criterion, Discriminant
 from .formats import FORMAT_1_CRITERION, FORMAT_1_SHRINKAGE, added_entries
@@ -42,6 +42,8 @@ from .running import CLASS_TABLES, RunningState, empty_state
 from .samples import Rows
 
 T = TypeVar("T")
+# From the features and a function that reads the state, to what this pass is to see of it.
+Recall = Callable[[Tensor, Callable[[], T]], T]
 
 # A step may pass several views of its batch before the labels come.
 _MOST_UNOBSERVED_PASSES = 4
@@ -106,7 +108,7 @@ class LDAHead(AffineLayer):
     motion: Tensor
     priors: Tensor | None
     _passes: deque[Pass]
-    _unlabelled: tuple[Tensor, bool, Discriminant | None] | None
+    _unlabelled: tuple[Tensor, Step, Discriminant | None] | None
 
     def __init__(
         self,
@@ -170,7 +172,7 @@ class LDAHead(AffineLayer):
             >>> rdf.nn.LDAHead(4, 3).criterion
             'fisher'
         """
-        return self._criterion_for(self._is_legacy())
+        return self._criterion or (FORMAT_1_CRITERION if self._is_legacy() else "fisher")
 
     @criterion.setter
     def criterion(self, given: str | None) -> None:
@@ -245,16 +247,17 @@ class LDAHead(AffineLayer):
                 "LDAHead.observe has no features for these labels. Call it once after each "
                 "head(features) in training, and not after head(features, labels)."
             )
-        features, moving, fitted = self._unlabelled
+        features, step, fitted = self._unlabelled
         with full_precision(), no_autograd():
             # Features that are not finite come from autocast, and their pass has shown it.
-            features, rows, _ = self._rows(features, labels, weights, lenient=True)
+            features, rows, _ = self._rows(features, labels, weights, may_overflow=True)
             if rows is not None and fitted is not None:
                 state = read_state(self._buffers, features.dtype)
-                classifier = self._classifier(features.dtype, self._was_legacy)
+                classifier = self._new_classifier(features.dtype)
+                classifier = self._for_format_1(classifier) if self._was_legacy else classifier
                 likelihoods = logits_of(rows.features, *fitted.likelihoods, None)
                 batch = classifier.admitted(rows, state)
-                write_state(self._buffers, classifier.stepped(batch, likelihoods, moving))
+                write_state(self._buffers, step(classifier, batch, likelihoods))
         self._unlabelled, self._unobserved = None, 0
 
     @eager
@@ -341,10 +344,8 @@ class LDAHead(AffineLayer):
             self._register_map()
             if self._unlabelled is not None and self._unlabelled[2] is not None:
                 state = read_state(self._buffers, self._unlabelled[0].dtype)
-                self._unlabelled = (
-                    *self._unlabelled[:2],
-                    self._solve(state, self._is_legacy(), True)[0],
-                )
+                found = self._noted(self._classifier(state.within.dtype).training_map(state))
+                self._unlabelled = *self._unlabelled[:2], found.discriminant
         self._prepare()
         return self
 
@@ -369,7 +370,7 @@ class LDAHead(AffineLayer):
         with full_precision():
             rows = required(self._rows(features, labels, weights))
             dtype = rows.features.dtype
-            classifier = self._classifier(dtype, self._is_legacy())._replace(temperature=1.0)
+            classifier = self._classifier(dtype)._replace(temperature=1.0)
             start = detached(self.warm_start).to(dtype)
             discriminant = classifier.discriminant(classifier.fitted(rows), start)
             self._remember(discriminant.projection.solution)
@@ -392,8 +393,9 @@ class LDAHead(AffineLayer):
         with full_precision(), no_autograd():
             rows = required(self._rows(features, labels, weights))
             dtype = rows.features.dtype
-            state = cast(self._classifier(dtype, legacy=False).fitted(rows), self.within.dtype)
-            found = self._solve(cast(state, torch.promote_types(dtype, self.within.dtype)), False)
+            state = cast(self._new_classifier(dtype).fitted(rows), self.within.dtype)
+            dtype = torch.promote_types(dtype, self.within.dtype)
+            found = self._noted(self._new_classifier(dtype).evaluation_map(cast(state, dtype)))
             # A body that goes on training needs no second warm-up.
             write_state(self._buffers, state._replace(motion=self.motion.clone()))
             self.legacy.zero_()
@@ -422,7 +424,7 @@ class LDAHead(AffineLayer):
         with full_precision(), no_autograd():
             features, rows, _ = self._rows(features, labels, weights)
             if rows is not None:
-                classifier = self._classifier(features.dtype, self._is_legacy())
+                classifier = self._classifier(features.dtype)
                 state = read_state(self._buffers, features.dtype)
                 write_state(self._buffers, classifier.fitted(rows, state))
         self._prepare()
@@ -469,9 +471,11 @@ class LDAHead(AffineLayer):
             self._unlabelled = None
         return super().train(mode)
 
-    def _rows(self, features: Any, labels: Any, weights: Any, lenient: bool = False) -> Checked:
+    def _rows(
+        self, features: Any, labels: Any, weights: Any, may_overflow: bool = False
+    ) -> Checked:
         self._leave_meta()
-        return checked_rows(self, features, labels, weights, lenient)
+        return checked_rows(self, features, labels, weights, may_overflow)
 
     def _discriminant_of_data(self, dtype: torch.dtype) -> Discriminant:
         self._leave_meta()
@@ -485,53 +489,55 @@ class LDAHead(AffineLayer):
     def _training_pass(self, features: Any, labels: Any, weights: Any) -> Tensor:
         if labels is None and weights is not None:
             raise ValueError("weights go with labels; pass both to head.observe.")
-        repeatable, lenient = may_be_repeated(), in_autocast()
+        repeatable, may_overflow = may_be_repeated(), in_autocast()
         # A reentrant checkpoint runs its first pass without gradients.
         reentrant = repeatable and not torch.is_grad_enabled()
         moving = reentrant or getattr(features, "requires_grad", False)
+        step = Classifier.step_in_motion if moving else Classifier.step_at_rest
+        recall = self._as_first_seen if repeatable or in_backward() else _read_now
         fitted = None
         with full_precision():
             given = UNLABELLED if labels is None else labels
-            features, rows, overflowed = self._rows(features, given, weights, lenient)
+            features, rows, overflowed = self._rows(features, given, weights, may_overflow)
             if overflowed:
                 # The gradient is NaN too, which is what makes a GradScaler skip the step.
                 logits = features.sum(-1, keepdim=True) * self.class_weights.add(torch.nan)
             elif labels is None or rows is None:
-                logits, fitted = self._by_running_state(features, rows, repeatable)
+                logits, fitted = self._by_running_state(features, rows, recall)
             else:
-                logits = self._with_labels(rows, repeatable, moving)
+                logits = self._with_labels(rows, recall, step)
         if not in_backward():
             if labels is None:
                 self._await_labels(learns=torch.is_grad_enabled() or reentrant)
                 with no_autograd():
-                    self._unlabelled = detached(features).clone(), moving, fitted
+                    self._unlabelled = detached(features).clone(), step, fitted
             if repeatable and logits.requires_grad and not overflowed:
                 logits.register_hook(self._passes[-1].expire)
         return logits.reshape(*features.shape[:-1], logits.shape[-1])
 
     _train = eager(_training_pass, "LDAHead in training mode")
 
-    def _with_labels(self, rows: Rows, repeatable: bool, moving: bool) -> Tensor:
+    def _with_labels(self, rows: Rows, recall: Recall[Any], step: Step) -> Tensor:
         dtype = rows.features.dtype
 
         def read() -> tuple[Classifier, RunningState, Tensor]:
-            classifier = self._classifier(dtype, self._is_legacy())
+            classifier = self._classifier(dtype)
             start = detached(self.warm_start).to(dtype, copy=True)
             return classifier, read_state(self._buffers, dtype), start
 
-        classifier, state, start = self._as_first_seen(rows.features, repeatable, read)
+        classifier, state, start = recall(rows.features, read)
         batch = classifier.admitted(rows, state)
         if self.statistics == "running":
             logits, likelihoods, solution = classifier.held_out(batch, state, start)
         else:
             alone = classifier.fitted(rows)
-            discriminant = classifier.discriminant(alone, start)
+            found = classifier.affine_map(alone, start)
             warn_of_leak(rows, alone.class_weights)
-            logits = logits_of(rows.features, *classifier.affine_map(alone, discriminant), None)
-            likelihoods, solution = None, discriminant.needed_solution
+            logits = logits_of(rows.features, found.weight, found.bias, None)
+            likelihoods, solution = None, found.discriminant.needed_solution
         if self._learning():
             with no_autograd():
-                state = classifier.stepped(batch, likelihoods, moving)
+                state = step(classifier, batch, likelihoods)
                 if solution is None and not self._options.are_default:
                     solution = classifier.discriminant(state, start).projection.solution
                 write_state(self._buffers, state)
@@ -542,14 +548,15 @@ class LDAHead(AffineLayer):
         return logits
 
     def _by_running_state(
-        self, features: Tensor, rows: Rows | None, repeatable: bool
+        self, features: Tensor, rows: Rows | None, recall: Recall[Any]
     ) -> tuple[Tensor, Discriminant]:
-        def read() -> tuple[Classifier, RunningState, Found]:
-            state, legacy = read_state(self._buffers, features.dtype), self._is_legacy()
-            return self._classifier(features.dtype, legacy), state, self._solve(state, legacy, True)
+        def read() -> tuple[Classifier, RunningState, AffineMap]:
+            state = read_state(self._buffers, features.dtype)
+            classifier = self._classifier(features.dtype)
+            return classifier, state, self._noted(classifier.training_map(state))
 
-        classifier, state, found = self._as_first_seen(features, repeatable, read)
-        fitted = found[0]
+        classifier, state, found = recall(features, read)
+        fitted = found.discriminant
         if rows is not None:
             flat = classifier.without_labels(rows, state, fitted.spread)
             features = flat.reshape(features.shape)
@@ -568,11 +575,9 @@ class LDAHead(AffineLayer):
                     "head(features, labels). To freeze the head, call head.eval()."
                 )
 
-    def _as_first_seen(self, features: Tensor, repeatable: bool, read: Callable[[], T]) -> T:
+    def _as_first_seen(self, features: Tensor, read: Callable[[], T]) -> T:
         """`read()`, or what it gave in the pass that a checkpoint is now repeating."""
         with no_autograd():
-            if not (repeatable or in_backward()):
-                return read()
             fingerprint = fingerprint_of(detached(features).reshape(-1, self.in_features))
             if in_backward():
                 return repeated_pass(self._passes, fingerprint, "LDAHead").before
@@ -581,28 +586,36 @@ class LDAHead(AffineLayer):
             self._passes = deque([*waiting, Pass(fingerprint, read())], REMEMBERED_PASSES)
             return self._passes[-1].before
 
-    def _solve(self, state: RunningState, legacy: bool, training: bool = False) -> Found:
-        classifier, absent = self._classifier(state.within.dtype, legacy), state.class_weights == 0
-        state = state if training else classifier.reviewed(state)
-        discriminant = classifier.discriminant(state)
-        weight, bias = classifier.affine_map(state, discriminant, training)
-        self._remember(None if absent.all() else discriminant.needed_solution)
-        return discriminant, weight, bias, absent if legacy and absent.any() else None
+    def _solve(self, state: RunningState) -> AffineMap:
+        return self._noted(self._classifier(state.within.dtype).evaluation_map(state))
+
+    def _noted(self, found: AffineMap) -> AffineMap:
+        """Keep its solve as `last_solution`."""
+        fitted = found.discriminant
+        self._remember(fitted.needed_solution if fitted.shares.any() else None)
+        return found
 
     def _settings(self) -> tuple[Any, ...]:
         return self._criterion, self.shrinkage, self.momentum, self.temperature
 
-    def _criterion_for(self, legacy: bool) -> str:
-        return self._criterion or (FORMAT_1_CRITERION if legacy else "fisher")
+    def _classifier(self, dtype: torch.dtype) -> Classifier:
+        """For the state as it is."""
+        classifier = self._new_classifier(dtype)
+        return self._for_format_1(classifier) if self._is_legacy() else classifier
 
-    def _classifier(self, dtype: torch.dtype, legacy: bool) -> Classifier:
-        fisher = self._criterion_for(legacy) == "fisher"
-        return Classifier(
-            Criterion(self.rank, fisher, self.detach_projection, self._options),
-            FORMAT_1_SHRINKAGE if legacy and self.shrinkage == "auto" else self.shrinkage,
-            self.momentum,
-            self.temperature,
-            None if self.priors is None else detached(self.priors).to(dtype, copy=True),
+    def _new_classifier(self, dtype: torch.dtype) -> Classifier:
+        fisher = self._criterion != "trace_ratio"
+        criterion = Criterion(self.rank, fisher, self.detach_projection, self._options)
+        priors = None if self.priors is None else detached(self.priors).to(dtype, copy=True)
+        return Classifier(criterion, self.shrinkage, self.momentum, self.temperature, priors)
+
+    def _for_format_1(self, classifier: Classifier) -> Classifier:
+        """With that format's defaults, for the arguments that the user left open."""
+        fisher = (self._criterion or FORMAT_1_CRITERION) == "fisher"
+        return classifier._replace(
+            criterion=classifier.criterion._replace(fisher=fisher),
+            shrinkage=FORMAT_1_SHRINKAGE if self.shrinkage == "auto" else self.shrinkage,
+            masks_absent=True,
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
@@ -651,3 +664,8 @@ class LDAHead(AffineLayer):
         self._forget_passes()
         self._register_map()
         self._prepare()
+
+
+def _read_now(features: Tensor, read: Callable[[], T]) -> T:
+    with no_autograd():
+        return read()

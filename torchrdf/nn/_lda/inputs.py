@@ -44,16 +44,16 @@ class Checked(NamedTuple):
 
 
 def checked_rows(
-    head: Any, features: Any, labels: Any, weights: Any, lenient: bool = False
+    head: Any, features: Any, labels: Any, weights: Any, may_overflow: bool = False
 ) -> Checked:
-    """Raise for the first fault, or if `lenient` report features that are not finite."""
+    """Raise for the first fault, but only report features that `may_overflow` and have."""
     device = head.within.device
     with raising_together(device, head.process_group) if is_pooled(head) else nullcontext():
         features, rows, faults = unchecked_rows(head, features, labels, weights)
         with no_autograd():
             summary = summary_of(rows, faults)
             faulty, total, overflowed = summary.tolist()
-        if faulty or (overflowed and not lenient):
+        if faulty or (overflowed and not may_overflow):
             validation.require_finite(features, "features", 1)
             for fault, flags in faults.items():
                 validation.refuse(flags, fault)

@@ -17,29 +17,38 @@ _FEW = 10
 _TRIMMED = 0.1
 
 
-def trust(
-    features: Tensor, counted: Tensor, moments: Tensor, count: Tensor, has_past: bool
-) -> Tensor | None:
+def trust(features: Tensor, counted: Tensor, moments: Tensor, count: Tensor) -> Tensor | None:
     """Huber's weights `(n, 1)`, squared for a row that is also far outside its batch's bulk.
 
     They are rounded to powers of two, and so have no derivative. The past gives the centre and
-    the spread, and for want of one the bulk does. With `has_past`, None stands for all ones.
+    the spread. None stands for all ones.
     """
-    limit = _RADIUS + _RADIUS_BY_CHANCE / features.shape[1] ** 0.5
-    radii = _radii(features, moments[0], moments[1], count)
-    if features.shape[0] == 0 or (has_past and radii.amax() <= limit):
+    limit, radii = _limit(features), _radii(features, moments[0], moments[1], count)
+    if features.shape[0] == 0 or radii.amax() <= limit:
         return None
-    if not has_past:
-        own = _radii_among(features, counted)
-        own = _radii_among(features, counted & (own <= _edge_of_bulk(own, counted)))
-        # Against the bulk alone, any row with a rare feature lies far out. Reweighting, as for
-        # other robust estimators, gives the spread that a stream would have for its past.
-        weights = _weights(own, counted, limit) * counted
-        shares = weights / nonzero(weights.sum())
-        center = (shares * features).sum(0)
-        variance = (shares * (features - center).square()).sum(0)
-        radii = torch.where(count > 0, radii, _radii(features, center, variance, weights.sum()))
     return _weights(radii, counted, limit)
+
+
+def first_trust(features: Tensor, counted: Tensor, moments: Tensor, count: Tensor) -> Tensor | None:
+    """`trust` where there may be no past, so that the bulk must stand in. It reads no value."""
+    if features.shape[0] == 0:
+        return None
+    limit, own = _limit(features), _radii_among(features, counted)
+    own = _radii_among(features, counted & (own <= _edge_of_bulk(own, counted)))
+    # Against the bulk alone, any row with a rare feature lies far out. Reweighting, as for
+    # other robust estimators, gives the spread that a stream would have for its past.
+    weights = _weights(own, counted, limit) * counted
+    shares = weights / nonzero(weights.sum())
+    center = (shares * features).sum(0)
+    variance = (shares * (features - center).square()).sum(0)
+    by_past = _radii(features, moments[0], moments[1], count)
+    radii = torch.where(count > 0, by_past, _radii(features, center, variance, weights.sum()))
+    return _weights(radii, counted, limit)
+
+
+def _limit(features: Tensor) -> float:
+    limit: float = _RADIUS + _RADIUS_BY_CHANCE / features.shape[1] ** 0.5
+    return limit
 
 
 def _weights(radii: Tensor, counted: Tensor, limit: float) -> Tensor:

@@ -14,12 +14,8 @@ _PRIMES = 65521, 65519, 65497, 65479
 _MODULUS = 2**31 - 1
 
 
-def novelty_of(
-    samples: Samples, seen: Tensor, all_new: bool
-) -> tuple[Tensor, Tensor | None, Tensor]:
-    """A batch's effective size by Kish's formula, how new each row is, and the filter after it."""
-    if all_new:
-        return _effective_size(samples, samples.shares), None, seen
+def novelty_of(samples: Samples, seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A batch's effective size without copies, how new each row is, and the filter after it."""
     keys = _keys(samples.features)
     merged = sums_by(torch.searchsorted(keys.sort().values, keys), samples.shares, keys.shape[0])
     places = torch.stack([keys % prime for prime in _PRIMES])
@@ -31,7 +27,7 @@ def novelty_of(
     marked = seen.index_fill(0, places.flatten(), 1)
     if samples.rows.pooled:
         marked = (samples.pool(marked.int()) > 0).to(seen.dtype)
-    return _effective_size(samples, merged), novelty, marked
+    return effective_size(samples, merged), novelty, marked
 
 
 def distinct(samples: Samples, most: int) -> Samples:
@@ -56,7 +52,8 @@ def distinct(samples: Samples, most: int) -> Samples:
     return Samples(Rows(features, table / weights, weights, *rows[3:]))
 
 
-def _effective_size(samples: Samples, shares: Tensor) -> Tensor:
+def effective_size(samples: Samples, shares: Tensor) -> Tensor:
+    """By Kish's formula."""
     return nonzero(samples.pool(shares.square().sum())).reciprocal()
 
 

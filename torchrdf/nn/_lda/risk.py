@@ -46,11 +46,11 @@ class _Estimate(NamedTuple):
 
 
 def least_risk(
-    statistics: ClassStatistics, sizes: Tensor, shrinkage: Shrinkage, adjustable: bool
+    statistics: ClassStatistics, sizes: Tensor, shrinkage: Shrinkage
 ) -> tuple[float, float]:
     """The share of `shrinkage` that classifies best, and the factor on the logits with it.
 
-    The means rest on `sizes` samples. The share is 1 unless the shrinkage is `adjustable`.
+    The means rest on `sizes` samples.
     """
     count, tried = float(sizes.sum()), [_estimate(statistics, sizes, shrinkage)]
 
@@ -59,7 +59,7 @@ def least_risk(
 
     share, least = 1.0, LEAST_OF_ALL * eps_of(sizes) / max(float(shrinkage.level), eps_of(sizes))
     # Stop where nothing is left to gain, or to take away.
-    while adjustable and share > least and _may_improve(tried[-1], margin(tried[-1].error)):
+    while share > least and _may_improve(tried[-1], margin(tried[-1].error)):
         share *= _STEP
         estimate = _estimate(statistics, sizes, shrinkage.times(share))
         if estimate.leverage > _MOST_LEVERAGE:
@@ -67,8 +67,16 @@ def least_risk(
         tried.append(estimate)
     best = min(estimate.error for estimate in tried)
     steps = next(i for i, estimate in enumerate(tried) if estimate.error <= best + margin(best))
-    octaves = round(_STEPS_AN_OCTAVE * math.log2(tried[steps].factor)) / _STEPS_AN_OCTAVE
-    return _STEP**steps, 2**octaves
+    return _STEP**steps, _rounded(tried[steps].factor)
+
+
+def calibration(statistics: ClassStatistics, sizes: Tensor, shrinkage: Shrinkage) -> float:
+    """The factor on the logits with all of `shrinkage`."""
+    return _rounded(_estimate(statistics, sizes, shrinkage).factor)
+
+
+def _rounded(factor: float) -> float:
+    return math.pow(2, round(_STEPS_AN_OCTAVE * math.log2(factor)) / _STEPS_AN_OCTAVE)
 
 
 def _may_improve(estimate: _Estimate, margin: float) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .repeats import FILTER_SIZE, novelty_of
+from .repeats import FILTER_SIZE, effective_size, novelty_of
 from .samples import Samples, nonzero
 from .shrinkage import at_rest, in_motion
 from .statistics import ClassStatistics, inverse_spread, means_and_scatter, merged_moments
@@ -151,67 +151,84 @@ def merged(state: RunningState, samples: Samples, share: Tensor) -> tuple[ClassS
     return ClassStatistics(state.class_weights + samples.priors, means, within), shift
 
 
-def joined(
-    batch: Batch, moving: bool = False, forgets: bool = False
-) -> tuple[RunningState, Tensor | None]:
-    """The state with a batch added, and how new each of its rows is.
+def joined_at_rest(batch: Batch, forgets: bool) -> tuple[RunningState, Tensor]:
+    """The state with a batch of fixed features added, and how new each of its rows is.
 
-    The review and the temperature come later. Features that are being trained are `moving`, and
-    all new.
+    The review and the temperature come later.
     """
-    samples, state, share = batch[:3]
-    statistics, shift = merged(state, samples, share)
-    size, novelty, seen = novelty_of(samples, state.seen, moving)
-    # Kish's effective size of the weighted mean of both, as far as the batch is new.
-    count = torch.addcdiv(share.square() / size, (1 - share).square(), nonzero(state.sample_count))
-    count = count.reciprocal()
-    if novelty is not None:
-        count = state.sample_count.lerp(count, samples.mean(novelty)[0])
-    moments = merged_moments(state.moments, samples, share, count, moving)
-    classes = state.class_memory + samples.class_weights
-    within = state.within_memory + samples.total
+    samples, past, share = batch[:3]
+    size, novelty, seen = novelty_of(samples, past.seen)
+    count = past.sample_count.lerp(_joint_size(batch, size), samples.mean(novelty)[0])
+    statistics, shift = merged(past, samples, share)
+    moments = merged_moments(past.moments, samples, share, count, moving=False)
+    state = _with_sums(batch, statistics, moments, count, past.recent_weights)
+    level, ridges = at_rest(statistics, moments[3], count, state.class_sizes())
+    state = state._replace(
+        shrinkage_level=level,
+        ridges=ridges,
+        unreviewed=(past.unreviewed + share).clamp(max=1),
+        # Logits from features in motion had quite another shrinkage.
+        held_out=past.held_out.masked_fill(past.sharpness == 0, 0),
+        seen=seen,
+    )
+    if not forgets:
+        return state, novelty
+    rate = size / samples.divisor
+    trends, pace = _control_chart(past, samples, shift, rate)
+    return _after_drift(state._replace(class_trends=trends), rate * pace.square(), size), novelty
 
-    recent, motion = state.recent_weights, state.motion
-    if moving:
-        motion = motion.sub(motion // (WARM_UP + CALIBRATION_PERIOD), alpha=CALIBRATION_PERIOD) + 1
-        recent = recent.lerp(batch.pseudo_weight, _change_of_mix(batch, size))
-        shrinkage = in_motion(moments[1], moments[3], count)
-        none = torch.zeros_like(count)
-        review = none + 1, none, none
-    else:
-        shrinkage = at_rest(statistics, moments[3], count, classes * (count / nonzero(within)))
-        review = state.shrinkage_share, state.sharpness, (state.unreviewed + share).clamp(max=1)
 
-    trends = state.class_trends
-    if forgets:
-        rate = size / samples.divisor
-        if not moving:
-            trends, pace = _control_chart(state, samples, shift, rate)
-            rate = rate * pace.square()
-        # As in a Kalman filter, drift adds to each estimate's variance, the inverse of its memory.
-        classes = classes.reciprocal().add(rate, alpha=_MEAN_DRIFT).reciprocal()
-        within = within.reciprocal().addcdiv(rate, size, value=_COVARIANCE_SHARE**2).reciprocal()
-    # Logits from before the features began or ceased to move had quite another shrinkage.
-    outdated = state.sharpness > 0 if moving else state.sharpness == 0
-    return RunningState(
-        *statistics,
-        class_memory=classes,
-        within_memory=within,
-        class_trends=trends,
+def joined_in_motion(batch: Batch, forgets: bool) -> RunningState:
+    """The state with a batch of features that are being trained, and so are all new."""
+    samples, past, share = batch[:3]
+    size = effective_size(samples, samples.shares)
+    count = _joint_size(batch, size)
+    moments = merged_moments(past.moments, samples, share, count, moving=True)
+    recent = past.recent_weights.lerp(batch.pseudo_weight, _change_of_mix(batch, size))
+    state = _with_sums(batch, merged(past, samples, share)[0], moments, count, recent)
+    level, ridges = in_motion(moments[1], moments[3], count)
+    cycles, zero = past.motion // (WARM_UP + CALIBRATION_PERIOD), torch.zeros_like(count)
+    state = state._replace(
+        motion=past.motion.sub(cycles, alpha=CALIBRATION_PERIOD) + 1,
+        shrinkage_level=level,
+        ridges=ridges,
+        shrinkage_share=zero + 1,
+        sharpness=zero,
+        unreviewed=zero,
+        # Logits from features at rest had quite another shrinkage.
+        held_out=past.held_out.masked_fill(past.sharpness > 0, 0),
+    )
+    return _after_drift(state, size / samples.divisor, size) if forgets else state
+
+
+def _joint_size(batch: Batch, size: Tensor) -> Tensor:
+    """Kish's effective size of the weighted mean of the past and a batch of that `size`."""
+    share, past = batch.share, nonzero(batch.past.sample_count)
+    return torch.addcdiv(share.square() / size, (1 - share).square(), past).reciprocal()
+
+
+def _with_sums(
+    batch: Batch, statistics: ClassStatistics, moments: Tensor, count: Tensor, recent: Tensor
+) -> RunningState:
+    samples, past = batch[:2]
+    return past._replace(
+        class_weights=statistics.weights,
+        class_means=statistics.means,
+        within=statistics.within,
+        class_memory=past.class_memory + samples.class_weights,
+        within_memory=past.within_memory + samples.total,
         sample_count=count,
         moments=moments,
-        motion=motion,
         recent_weights=recent + samples.priors,
-        shrinkage_level=shrinkage[0],
-        ridges=shrinkage[1],
-        shrinkage_share=review[0],
-        sharpness=review[1],
-        unreviewed=review[2],
-        slopes=state.slopes,
-        held_out=state.held_out.masked_fill(outdated, 0),
-        drift=torch.zeros_like(state.drift),
-        seen=seen,
-    ), novelty
+        drift=torch.zeros_like(past.drift),
+    )
+
+
+def _after_drift(state: RunningState, rate: Tensor, size: Tensor) -> RunningState:
+    """As in a Kalman filter, drift adds to each estimate's variance, the inverse of its memory."""
+    of_means = state.class_memory.reciprocal().add(rate, alpha=_MEAN_DRIFT)
+    of_within = state.within_memory.reciprocal().addcdiv(rate, size, value=_COVARIANCE_SHARE**2)
+    return state._replace(class_memory=of_means.reciprocal(), within_memory=of_within.reciprocal())
 
 
 def _change_of_mix(batch: Batch, size: Tensor) -> Tensor:
