@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -76,7 +78,9 @@ class LDAClassifier(
         Raises:
             ValueError: if `y` has only one class, or an argument of the estimator is out of range.
         """
-        return self._learn(X, y, sample_weight, None, anew=True)
+        with self._unchanged_on_error():
+            X, y = self._begin(X, y, None)
+            return self._learn(self.head_.fit, X, y, sample_weight)
 
     def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
         """Add a batch, and return the estimator. The first call must name all `classes`.
@@ -84,12 +88,17 @@ class LDAClassifier(
         Raises:
             ValueError: if `classes` is missing at first or differs later, or lacks a label of `y`.
         """
-        anew = not self.__sklearn_is_fitted__()
-        if classes is None and anew:
-            raise ValueError("classes must be passed on the first call to partial_fit.")
-        if not (classes is None or anew or np.array_equal(unique_labels(classes), self.classes_)):
-            raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}.")
-        return self._learn(X, y, sample_weight, classes, anew)
+        with self._unchanged_on_error():
+            if not self.__sklearn_is_fitted__():
+                if classes is None:
+                    raise ValueError("classes must be passed on the first call to partial_fit.")
+                X, y = self._begin(X, y, classes)
+                return self._learn(self.head_.fit, X, y, sample_weight)
+            if not (classes is None or np.array_equal(unique_labels(classes), self.classes_)):
+                raise ValueError(f"classes={classes!r} differs from the earlier {self.classes_!r}.")
+            X, y = validate_data(self, X, y, dtype=np.float64, reset=False)
+            check_classification_targets(y)
+            return self._learn(self.head_.partial_fit, X, y, sample_weight)
 
     def predict(self, X: Any) -> NDArray[Any]:
         """The most likely label of each row, `(n,)`."""
@@ -159,30 +168,35 @@ class LDAClassifier(
     def _n_features_out(self) -> int:
         return self.head_.rank
 
-    def _learn(self, X: Any, y: Any, weights: Any, classes: Any, anew: bool) -> Self:
+    @contextmanager
+    def _unchanged_on_error(self) -> Iterator[None]:
         before = dict(vars(self))
         try:
-            X, y = validate_data(self, X, y, dtype=np.float64, reset=anew)
-            check_classification_targets(y)
-            if anew:
-                self.classes_ = unique_labels(y if classes is None else classes)
-                if len(self.classes_) < 2:
-                    raise ValueError("LDAClassifier needs two or more classes, got one class.")
-                options = self.get_params() | {"dtype": torch.float64}
-                self.head_ = LDAHead(X.shape[1], len(self.classes_), **options).eval()
-            if len(unknown := np.setdiff1d(y, self.classes_)):
-                raise ValueError(f"y has the label {unknown[0]!r}, which is not in classes.")
-            update = self.head_.fit if anew else self.head_.partial_fit
-            # In evaluation mode the head would solve after each batch, not before a prediction.
-            torch.nn.Module.train(self.head_, True)
-            try:
-                update(X, np.searchsorted(self.classes_, y), weights)
-            finally:
-                torch.nn.Module.train(self.head_, False)
+            yield
         except BaseException:
-            # Bad input leaves the estimator as it was.
             self.__dict__ = before
             raise
+
+    def _begin(self, X: Any, y: Any, classes: Any) -> tuple[Any, Any]:
+        """Make a new head for these data, and return them checked."""
+        X, y = validate_data(self, X, y, dtype=np.float64)
+        check_classification_targets(y)
+        self.classes_ = unique_labels(y if classes is None else classes)
+        if len(self.classes_) < 2:
+            raise ValueError("LDAClassifier needs two or more classes, got one class.")
+        options = self.get_params() | {"dtype": torch.float64}
+        self.head_ = LDAHead(X.shape[1], len(self.classes_), **options).eval()
+        return X, y
+
+    def _learn(self, update: Callable[..., Any], X: Any, y: Any, weights: Any) -> Self:
+        if len(unknown := np.setdiff1d(y, self.classes_)):
+            raise ValueError(f"y has the label {unknown[0]!r}, which is not in classes.")
+        # In evaluation mode the head would solve after each batch, not before a prediction.
+        torch.nn.Module.train(self.head_, True)
+        try:
+            update(X, np.searchsorted(self.classes_, y), weights)
+        finally:
+            torch.nn.Module.train(self.head_, False)
         return self
 
     def _features(self, X: Any) -> Any:
