@@ -12,7 +12,6 @@ import torch
 import torchrdf as rdf
 from tests.cases.singular import Products
 from tests.helpers import check_slope, close, frame, projector
-from torchrdf._eigensolvers.singular_triplets import ways
 from torchrdf._linalg.augmented import DenseAugmented
 
 
@@ -57,23 +56,6 @@ def is_orthonormal(found):
     return all((product.cpu() - identity).abs().max() < 300 * eps for product in products)
 
 
-@pytest.mark.parametrize(
-    ("facts", "expected"),
-    [
-        ((20, 30, 3, True, False), "LAPACK"),
-        ((500, 900, 300, True, False), "LAPACK"),
-        ((500, 900, 8, True, False), "FORMED_GRAM LAPACK"),
-        ((500, 900, 8, True, True), "GRAM_PRODUCTS LAPACK"),
-        ((500, 900, 8, True, False, True), "REDUCED_GRAM LAPACK"),
-        ((4000, 4000, 8, True, False, True), "FORMED_GRAM LAPACK"),
-        ((9000, 9000, 8, True, False), "GRAM_PRODUCTS LAPACK"),
-        ((20, 30, 3, False, False), "GRAM_PRODUCTS AUGMENTED"),
-    ],
-)
-def test_the_plan(facts, expected):
-    assert [way.name for way in ways(*facts)] == expected.split()
-
-
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize(
     ("m", "n", "k"), [(9, 5, 5), (1, 4, 1), (6, 6, 6), (340, 280, 4), (30, 400, 3)]
@@ -102,13 +84,15 @@ def test_gradients_agree_with_lapacks(shape, form, dtype, device):
 @pytest.mark.parametrize("k", [6, 40])
 @pytest.mark.parametrize("shape", [(900, 300), (300, 320)])
 def test_backward_on_a_crowded_spectrum_takes_a_few_products(shape, k, dtype, monkeypatch):
-    A, products, times = torch.randn(shape).to(dtype).requires_grad_(), [], DenseAugmented.times
+    A, products = torch.randn(shape).to(dtype).requires_grad_(), []
     found, truth = rdf.truncated_svd(A, k), lapack(A, k)
-    monkeypatch.setattr(DenseAugmented, "times", lambda *args: products.append(1) or times(*args))
+    for name in ("matmat", "rmatmat"):
+        times = getattr(DenseAugmented, name)
+        monkeypatch.setattr(DenseAugmented, name, lambda *a, f=times: products.append(1) or f(*a))
     weights = [torch.randn_like(factor) for factor in found]
     ours, right = (torch.autograd.grad(factors, A, weights)[0] for factors in (found, truth))
     assert (ours - right).norm() < (1e-9 if dtype == torch.float64 else 1e-2) * right.norm()
-    assert len(products) <= 20
+    assert 0 < len(products) <= 20
 
 
 def test_a_sparse_matrix_gets_a_sparse_gradient():

@@ -46,20 +46,19 @@ class Way(enum.Enum):
     AUGMENTED = enum.auto()
 
 
-def ways(
-    short: int, long: int, k: int, dense: bool, brief: bool, inverts: bool = False
-) -> tuple[Way, ...]:
-    """The routes to try. A Gram matrix yields to the next if squaring loses too many digits.
-
-    `brief` says that only a few steps from the start will be taken. `inverts` says that a
-    tridiagonal form could serve the backward solve.
-    """
-    if not dense:
+def _ways(task: EigenTask, whole: Augmented, start: Tensor | None) -> tuple[Way, ...]:
+    """The routes to try. A Gram matrix yields to the next if squaring loses too many digits."""
+    (short, long), k = sorted([whole.rows, whole.columns]), task.p
+    if task.method is Method.JACOBI:
+        return (Way.AUGMENTED,)
+    if whole.entries() is None:
         return Way.GRAM_PRODUCTS, Way.AUGMENTED
     if short * long <= 2**12 or 2 * k > short:
         return (Way.LAPACK,)
     # Forming it costs as much as `short / (4 k)` steps on its products.
-    forms = short <= (SMALL_ORDER if brief else 256 * max(k, 16))
+    forms = short <= (SMALL_ORDER if _is_brief(task, start) else 256 * max(k, 16))
+    # A tridiagonal form also serves the backward solve.
+    inverts = task.for_gradient and whole.device.type == "cpu" and not task.batch
     # Beyond this, reducing it takes longer than the dozens of products that backward would.
     reduces = short > SMALL_ORDER and short**2 <= 80 * max(k, 16) * long
     if inverts and forms and reduces and is_few(k, short):
@@ -70,18 +69,15 @@ def ways(
 def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
     whole = task.operator
     assert isinstance(whole, Augmented)
-    sides, sizes = Sides(whole), sorted([whole.rows, whole.columns])
-    inverts = task.for_gradient and whole.device.type == "cpu" and not task.batch
-    dense, brief = whole.entries() is not None, _is_brief(task, start)
-    planned = ways(sizes[0], sizes[1], task.p, dense, brief, inverts)
-    for way in (Way.AUGMENTED,) if task.method is Method.JACOBI else planned:
+    sides = Sides(whole)
+    for way in _ways(task, whole, start):
         if way is Way.LAPACK:
             return _by_lapack(task, sides)
         if way is Way.AUGMENTED:
             found = _solved(task, start)
-            width = min(task.width, sizes[0])
+            width = min(task.width, whole.rows, whole.columns)
             short = orthonormalize(sides.split(found.vectors[..., :width])[1])
-            return sides.pairs(short, task.p, replace(found, precondition=None))
+            return sides.pairs(*sides.triplets(short), task.p, found, rest=None)
         pairs, harmless = _by_gram(task, sides, start, way)
         if harmless or task.budget.remaining <= 0:
             break
@@ -90,6 +86,7 @@ def top_triplets(task: EigenTask, start: Tensor | None) -> Eigenpairs:
 
 
 def _is_brief(task: EigenTask, start: Tensor | None) -> bool:
+    """Whether only a few steps from the start will be taken."""
     if start is None or (task.budget.firm and task.budget.remaining < FEW_STEPS):
         return start is not None
     loose = RESIDUAL_SLACK * task.level(torch.float32)
@@ -119,9 +116,8 @@ def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     values, short, width = values[..., None, :], turned.mT, task.width
     found = Eigenpairs(-values.square(), short, flag_like(values, True), "direct", is_direct=True)
     long, values, short = (part[..., :width] for part in (long, values, short))
-    pairs = sides.assembled(
-        sides.join(long, short) / ROOT_2, values, task.p, found, knows_rest=True
-    )
+    vectors = sides.join(long, short) / ROOT_2
+    pairs = sides.pairs(vectors, values, task.p, found, _inverse_past(found, vectors.shape[-1]))
     return replace(pairs, error=eps_of(values) * values[..., :1] * unit, inverts=True)
 
 
@@ -150,7 +146,8 @@ def _by_gram(
     width = (
         min(p + 1, inner.width) if squared.is_expensive and not task.for_gradient else inner.width
     )
-    pairs = sides.pairs(found.vectors[..., :width], p, found, knows_rest=True)
+    vectors, values = sides.triplets(found.vectors[..., :width])
+    pairs = sides.pairs(vectors, values, p, found, _inverse_past(found, vectors.shape[-1]))
     eps = eps_of(pairs.values) if found.exact else torch.finfo(torch.float32).eps
     # Within this ratio, squaring costs the last value at most half of its digits.
     first, last = pairs.values[..., :1], pairs.values[..., p - 1 : p]
@@ -237,18 +234,15 @@ class Sides:
         return vectors, values[..., None, :].to(long.dtype)
 
     def pairs(
-        self, short: Tensor, p: int, found: Eigenpairs, knows_rest: bool = False
+        self,
+        vectors: Tensor,
+        values: Tensor,
+        p: int,
+        found: Eigenpairs,
+        rest: ShiftedInverse | None,
     ) -> Eigenpairs:
-        return self.assembled(*self.triplets(short), p, found, knows_rest)
-
-    def assembled(
-        self, vectors: Tensor, values: Tensor, p: int, found: Eigenpairs, knows_rest: bool
-    ) -> Eigenpairs:
-        """With `knows_rest`, `found` holds eigenpairs of the Gram matrix, and may have all."""
+        """The triplets as eigenpairs, with the report of the method that has `found` them."""
         (long, short), width = self.split(vectors), vectors.shape[-1]
-        rest = found.precondition if knows_rest and found.is_direct else None
-        if knows_rest and found.vectors.shape[-1] == short.shape[-2]:
-            rest = partial(_through_pairs, found, width)
         inverse = _SchurInverse(self, vectors, values, rest)
         if width == p:
             # All triplets are wanted. The next eigenvalue is 0, or for a square matrix `-σ`.
@@ -270,6 +264,13 @@ class Sides:
             norm=-values[..., :1] if found.is_direct and found.exact else None,
             lower_bound=found.lower_bound,
         )
+
+
+def _inverse_past(found: Eigenpairs, first: int) -> ShiftedInverse | None:
+    """The Gram matrix's exact inverse past its `first` vectors, if it has been decomposed."""
+    if found.vectors.shape[-1] == found.vectors.shape[-2]:
+        return partial(_through_pairs, found, first)
+    return found.precondition if found.is_direct else None
 
 
 def _through_pairs(pairs: Eigenpairs, first: int, r: Tensor, shifts: Tensor) -> Tensor:

@@ -35,16 +35,22 @@ class Augmented(Operator):
     columns: int
 
     @abc.abstractmethod
-    def times(self, x: Tensor, transposed: bool) -> Tensor:
-        """`A x` or `Aᵀ x`."""
+    def matmat(self, x: Tensor) -> Tensor:
+        """`A x`."""
+
+    @abc.abstractmethod
+    def rmatmat(self, x: Tensor) -> Tensor:
+        """`Aᵀ x`."""
 
     def multiply(self, x: Tensor) -> Tensor:
         u, v = self.split(x)
-        return torch.cat([self.times(v, False), self.times(u, True)], -2).mul_(ROOT_2)
+        return torch.cat([self.matmat(v), self.rmatmat(u)], -2).mul_(ROOT_2)
 
-    def squared(self, x: Tensor, transposed: bool, unit: Tensor) -> Tensor:
-        """`AᵀA x`, or `A Aᵀ x`, over `unit²`."""
-        return self.times(self.times(x / unit, transposed), not transposed) / unit
+    def squared(self, x: Tensor, unit: Tensor) -> Tensor:
+        """The Gram matrix of the shorter side, over `unit²`, times x."""
+        if self.rows < self.columns:
+            return self.matmat(self.rmatmat(x / unit)) / unit
+        return self.rmatmat(self.matmat(x / unit)) / unit
 
     def split(self, x: Tensor) -> tuple[Tensor, ...]:
         return x.split_with_sizes([self.rows, self.columns], -2)
@@ -74,14 +80,15 @@ class DenseAugmented(_Stored):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix, self._take_shape(matrix.shape))
 
-    def times(self, x: Tensor, transposed: bool) -> Tensor:
+    def matmat(self, x: Tensor) -> Tensor:
         # The BLAS is faster with the thin factor on the left; or in float32 on the right, where a
         # very thin one must be stored by columns.
-        if transposed:
-            return (x.mT @ self.values).mT
         if x.is_cpu and x.dtype == torch.float64:
             return (x.mT.contiguous() @ self.values.mT).mT
         return self.values @ (x.mT.contiguous().mT if x.is_cpu and 1 < x.shape[-1] < 12 else x)
+
+    def rmatmat(self, x: Tensor) -> Tensor:
+        return (x.mT @ self.values).mT
 
     def sampled(self, u: Tensor, v: Tensor) -> Tensor:
         return (u @ v.mT).sum_to_size(self.weights.shape)
@@ -143,23 +150,30 @@ class SparseAugmented(_Stored):
             pattern, values = Pattern.of_tensor(matrix)
         return cls(pattern, values.to(working_dtype(values.dtype)), tuple(matrix.shape))
 
-    def times(self, x: Tensor, transposed: bool) -> Tensor:
-        flat, pattern = x.expand(*self.batch, -1, -1).flatten(0, -2), self.pattern
-        image = blank(flat, pattern.width if transposed else pattern.order, flat.shape[1]).zero_()
-        self._add_to(image, flat.contiguous(), transposed)
-        return image.view(*self.batch, self.columns if transposed else self.rows, flat.shape[1])
+    def matmat(self, x: Tensor) -> Tensor:
+        flat = x.expand(*self.batch, -1, -1).flatten(0, -2)
+        image = blank(flat, self.pattern.order, flat.shape[1]).zero_()
+        self._add_matmat(image, flat.contiguous())
+        return image.view(*self.batch, self.rows, flat.shape[1])
+
+    def rmatmat(self, x: Tensor) -> Tensor:
+        flat = x.expand(*self.batch, -1, -1).flatten(0, -2)
+        image = blank(flat, self.pattern.width, flat.shape[1]).zero_()
+        self._add_rmatmat(image, flat.contiguous())
+        return image.view(*self.batch, self.columns, flat.shape[1])
 
     def multiply(self, x: Tensor) -> Tensor:
         if self.batch or x.ndim > 2:
             return super().multiply(x)
         image = blank(x, *x.shape).zero_()
-        for transposed, total, source in zip((False, True), self.split(image), self.split(x)[::-1]):
-            self._add_to(total, source.contiguous(), transposed)
+        (top, low), (u, v) = self.split(image), self.split(x)
+        self._add_matmat(top, v.contiguous())
+        self._add_rmatmat(low, u.contiguous())
         return image.mul_(ROOT_2)
 
-    def squared(self, x: Tensor, transposed: bool, unit: Tensor) -> Tensor:
-        if self.batch or transposed:
-            return super().squared(x, transposed, unit)
+    def squared(self, x: Tensor, unit: Tensor) -> Tensor:
+        if self.batch or self.rows < self.columns:
+            return super().squared(x, unit)
         # Each band's product goes back while it is in the cache.
         x, image = (x / unit).contiguous(), x.new_zeros(x.shape)
         room = x.new_empty(len(self.bands[0].matrix), x.shape[1])
@@ -168,10 +182,13 @@ class SparseAugmented(_Stored):
             _add_product(image, band.turned, part)
         return image.div_(unit)
 
-    def _add_to(self, image: Tensor, x: Tensor, transposed: bool) -> None:
+    def _add_matmat(self, image: Tensor, x: Tensor) -> None:
         for band in self.bands:
-            source, total = (x[band.rows], image) if transposed else (x, image[band.rows])
-            _add_product(total, band.turned if transposed else band.matrix, source)
+            _add_product(image[band.rows], band.matrix, x)
+
+    def _add_rmatmat(self, image: Tensor, x: Tensor) -> None:
+        for band in self.bands:
+            _add_product(image, band.turned, x[band.rows])
 
     def sampled(self, u: Tensor, v: Tensor) -> Tensor:
         u, v, pattern = u.flatten(0, -2), v.flatten(0, -2), self.pattern
@@ -227,8 +244,11 @@ class MatrixFreeAugmented(Augmented):
             raise ValueError(f"{name}.T is not the transpose of {name}.")
         return both
 
-    def times(self, x: Tensor, transposed: bool) -> Tensor:
-        return self.sides[transposed].multiply(x)
+    def matmat(self, x: Tensor) -> Tensor:
+        return self.sides[0].multiply(x)
+
+    def rmatmat(self, x: Tensor) -> Tensor:
+        return self.sides[1].multiply(x)
 
     def __matmul__(self, x: Tensor) -> Tensor:
         if any(side.in_numpy for side in self.sides):
@@ -325,15 +345,15 @@ class Squared(Operator):
 
     def outward(self, x: Tensor) -> Tensor:
         """From the shorter side to the longer, over `unit`."""
-        return self.whole.times(x / self.unit, self.is_wide)
+        return (self.whole.rmatmat if self.is_wide else self.whole.matmat)(x / self.unit)
 
     def inward(self, y: Tensor) -> Tensor:
-        return self.whole.times(y, not self.is_wide) / self.unit
+        return (self.whole.matmat if self.is_wide else self.whole.rmatmat)(y) / self.unit
 
     def multiply(self, x: Tensor) -> Tensor:
         width = max(self.chunk_entries // (self.whole.size * math.prod(self.batch)), 16)
         blocks = x.split(width, -1) if x.shape[-1] > width else [x]
-        parts = [self.whole.squared(block, self.is_wide, self.unit) for block in blocks]
+        parts = [self.whole.squared(block, self.unit) for block in blocks]
         return torch.cat(parts, -1) if parts[1:] else parts[0]
 
     def __matmul__(self, x: Tensor) -> Tensor:
