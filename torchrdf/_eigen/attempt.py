@@ -84,11 +84,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             found = self._by_solver(options, tolerance)
         if isinstance(found, Declined):
             return found
-        x = (
-            found.x
-            if found.is_ritz and self.rule.copies == 1
-            else self._ritz_vectors(found.x, found.is_ritz)
-        )
+        x = self._as_twins(found.x) if found.is_ritz else self._ritz_vectors(found.x)
         image = None if found.pairs is None or x is not found.x else found.pairs.image
         x, image = self._with_signs(x, image)
         best, pairs = None, found.pairs
@@ -104,10 +100,25 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         best = replace(best, status=best.status.masked_fill(unsure, Status.UNRESOLVED))
         return self._checked(best, pairs)
 
-    def _ritz_vectors(self, x: Tensor, is_ritz: bool) -> Tensor:
+    def _ritz_vectors(self, x: Tensor) -> Tensor:
         if self.rule.copies == 2:
-            return self._in_twins(x, is_ritz)
+            return self._twin_ritz_vectors(self._twin_frame(x)[0])
         return to_ritz(x, rayleigh_at(self.field, x))
+
+    def _as_twins(self, ritz: Tensor) -> Tensor:
+        """From any Ritz vectors of a real form to the real form of complex ones."""
+        if self.rule.copies == 1:
+            return ritz
+        x, are_own = self._twin_frame(ritz)
+        return x if are_own else self._twin_ritz_vectors(x)
+
+    def _twin_frame(self, x: Tensor) -> tuple[Tensor, bool]:
+        mass = self.field.mass
+        vectors, are_own = complex_frame(x, None if mass is None else mass.operator.multiply)
+        return real_form(vectors), are_own
+
+    def _twin_ritz_vectors(self, frame: Tensor) -> Tensor:
+        return frame @ twin_eigh(rayleigh_at(self.field, frame).nan_to_num(0.0, 0.0, 0.0))[1]
 
     def _with_signs(self, x: Tensor, image: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """With the first nearly largest entry of each column positive. Phases are fixed later."""
@@ -119,15 +130,6 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
     @property
     def _signed_rows(self) -> int:
         return self.m
-
-    def _in_twins(self, x: Tensor, is_ritz: bool) -> Tensor:
-        """The real form of the complex Ritz vectors on the span of x."""
-        mass = self.field.mass
-        vectors, are_own = complex_frame(x, None if mass is None else mass.operator.multiply)
-        x = real_form(vectors)
-        if is_ritz and are_own:
-            return x
-        return x @ twin_eigh(rayleigh_at(self.field, x).nan_to_num(0.0, 0.0, 0.0))[1]
 
     def _measured(
         self, x: Tensor, image: Tensor | None, pairs: Eigenpairs, tolerance: Tolerance | None
@@ -227,7 +229,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         if monitor.steps == before:
             return best
         # The steps have rotated the basis, and the status must hold for the returned x.
-        space = field.space(self._with_signs(self._ritz_vectors(best.point.x, is_ritz=False))[0])
+        space = field.space(self._with_signs(self._ritz_vectors(best.point.x))[0])
         if bool((best.status == Status.CONVERGED).all()):
             again = solve_with_retries(replace(problem, start=space))
             return replace(again, steps=best.steps + (again.steps - again.steps.min()))

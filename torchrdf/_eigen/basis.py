@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import enum
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -15,20 +18,27 @@ from .._linalg.real_form import complex_form, real_form
 _LOST = 1e-3
 
 
-class BasisRule:
-    """Ritz vectors, or the basis nearest to `reference`.
+class Choice(enum.Enum):
+    """Which basis a caller wants. Without a reference, the first two are the Ritz vectors."""
 
-    Args:
-        any_basis: no choice at all, for a caller that uses only the subspace.
-        lenient: where `reference` has no nearest basis, use the Ritz vectors and do not refuse.
-        copies: 2 for the real form of a complex problem, whose basis must be a real form too.
-    """
+    # The nearest to the reference; an error if that has none.
+    NEAREST = enum.auto()
+    # The same, but the Ritz vectors stand in, as for a layer whose subspace has jumped.
+    NEAREST_OR_RITZ = enum.auto()
+    # For a caller that uses only the subspace.
+    ANY = enum.auto()
 
-    def __init__(
-        self, reference: Tensor | None, any_basis: bool, lenient: bool, copies: int
-    ) -> None:
-        self.copies = copies
-        self.reference, self.any_basis, self.lenient = reference, any_basis, lenient
+
+class BasisRule(NamedTuple):
+    """`copies` is 2 for the real form of a complex problem, whose basis must be a real form too."""
+
+    reference: Tensor | None
+    choice: Choice
+    copies: int
+
+    @property
+    def any_basis(self) -> bool:
+        return self.choice is Choice.ANY
 
     @property
     def wants_ritz_vectors(self) -> bool:
@@ -42,7 +52,9 @@ class BasisRule:
         if self.reference is None:
             return x
         reference = self.reference.to(x.dtype)
-        return nearest_basis(x, usable_reference(x, reference) if self.lenient else reference)
+        if self.choice is Choice.NEAREST_OR_RITZ:
+            reference = usable_reference(x, reference)
+        return nearest_basis(x, reference)
 
 
 def nearest_basis(x: Tensor, reference: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from .._linalg.dense import sym
 from .._linalg.operators import DenseOperator, Operator
 from .._options import Options
 from ..fields._oja import OjaEvaluator
+from .basis import Choice
 from .principal_subspace import PrincipalProblem
 
 # Up to this many features, the covariance and LAPACK beat LOBPCG on the samples.
@@ -40,5 +41,12 @@ def sample_subspace(
     field = OjaEvaluator([covariance], -1.0)
     earlier = None if start is None else resume
     return PrincipalProblem(
-        field, rank, options, start, previous, lenient=True, own_start=True, earlier=earlier
+        field,
+        rank,
+        options,
+        start,
+        previous,
+        choice=Choice.NEAREST_OR_RITZ,
+        own_start=True,
+        earlier=earlier,
     ).solve()

@@ -26,14 +26,14 @@ from .._linalg.operators import Operator
 from .._options import Options
 from ..manifolds._adapter import checked_space
 from .adapters import as_product
-from .basis import BasisRule
+from .basis import BasisRule, Choice
 
 
 class SubspaceSetting:
     """The field, the number of columns, the start and the rule for the basis.
 
     Args:
-        any_basis, lenient, copies: see `BasisRule`.
+        choice, copies: see `BasisRule`.
         expect_ties: do not warn of a vanishing gap.
         own_start: whether a layer chose `x0`, which may be too good for `rtol` to improve on.
         earlier: what belongs to an `x0` that is not a `Solution`.
@@ -49,8 +49,7 @@ class SubspaceSetting:
         reference: Any = None,
         preconditioner: Any = None,
         *,
-        any_basis: bool = False,
-        lenient: bool = False,
+        choice: Choice = Choice.NEAREST,
         expect_ties: bool = False,
         own_start: bool = False,
         earlier: Resume | None = None,
@@ -67,7 +66,7 @@ class SubspaceSetting:
         self.is_given = x0 is not None and not (own_start or isinstance(x0, Solution))
         self.earlier, x0 = resume_of(x0) or earlier, point_of(x0)
         self.x0, reference = self._frame(x0, "x0"), self._frame(reference, "reference")
-        self.rule = BasisRule(reference, any_basis, lenient, copies)
+        self.rule = BasisRule(reference, choice, copies)
         frames = {"x0": self.x0, "reference": reference}
         self.batch = validation.common_batch(
             A=field.batch, **{name: x.shape[:-2] for name, x in frames.items() if x is not None}

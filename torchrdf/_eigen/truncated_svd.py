@@ -296,20 +296,20 @@ class SingularProblem(PrincipalProblem):
     def _signed_rows(self) -> int:
         return self.whole.rows
 
-    def _ritz_vectors(self, x: Tensor, is_ritz: bool) -> Tensor:
-        if self.rule.copies == 2:
-            return self._in_twins(x, is_ritz)
+    def _ritz_vectors(self, x: Tensor) -> Tensor:
+        """The SVD of A on the span of the shorter side."""
         sides = Sides(self.whole)
-        return sides.stacked(orthonormalize(ROOT_2 * sides.split(x)[1]))
-
-    def _in_twins(self, x: Tensor, is_ritz: bool) -> Tensor:
-        """The complex SVD of A on the span of the shorter side, unless x is that already."""
-        if is_ritz and x.equal(real_form(complex_form(x))):
-            return x
-        sides = Sides(self.whole)
-        short = real_form(complex_frame(orthonormalize(ROOT_2 * sides.split(x)[1]), None)[0])
+        short = orthonormalize(ROOT_2 * sides.split(x)[1])
+        if self.rule.copies == 1:
+            return sides.stacked(short)
+        short = real_form(complex_frame(short, None)[0])
         long, _, turn = twin_svd(sides.squared.outward(short).nan_to_num(0.0, 0.0, 0.0))
         return sides.join(long, short @ turn.mT) / ROOT_2
+
+    def _as_twins(self, ritz: Tensor) -> Tensor:
+        if self.rule.copies == 1 or ritz.equal(real_form(complex_form(ritz))):
+            return ritz
+        return self._ritz_vectors(ritz)
 
     def _breadth(self, solution: Solution) -> Tensor | None:
         # The spectrum is symmetric about 0.

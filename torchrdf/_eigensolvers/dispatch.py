@@ -61,7 +61,7 @@ def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
 
 
 def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
-    traits = _traits(task, start is not None)
+    traits = _traits(task, start)
     planned = methods(traits)
     if planned[0] not in (Method.DIRECT, Method.FEW_ROWS, Method.JACOBI):
         require_room(
@@ -83,7 +83,7 @@ def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
     return pairs
 
 
-def _traits(task: EigenTask, warm: bool) -> Traits:
+def _traits(task: EigenTask, start: Tensor | None) -> Traits:
     operator, factor, mass = task.operator, task.operator.factor(), task.mass
     storage = Storage.PRODUCTS if operator.stored() is None else Storage.DENSE
     if isinstance(operator, SparseOperator) and (
@@ -109,7 +109,7 @@ def _traits(task: EigenTask, warm: bool) -> Traits:
         direct_steps=steps,
         direct_is_cheap=is_cheap,
         is_expensive=operator.is_expensive,
-        warm=warm,
+        warm=start is not None,
         unmoved=task.lower_bound is not None,
         for_gradient=task.for_gradient,
         steps=task.budget.remaining if task.budget.firm else math.inf,

@@ -74,8 +74,8 @@ class Lanczos:
     def best_rows(self, ritz: RitzValues, count: int) -> Tensor:
         return self.basis.ritz_rows(count)
 
-    def pairs(self, values: Tensor, vectors: Tensor, converged: bool) -> Eigenpairs:
-        return Eigenpairs(values * self.unit, vectors, flag_like(values, converged), self.name)
+    def pairs(self, values: Tensor, vectors: Tensor, converged: Tensor) -> Eigenpairs:
+        return Eigenpairs(values * self.unit, vectors, converged, self.name)
 
     def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
         rows, trusted = self.start_rows(self.block), start is None
@@ -86,7 +86,8 @@ class Lanczos:
             if count is None:
                 return Declined(start=self._lowest(ritz, self.task.p)[1])
             if complete or self.task.budget.remaining <= 0:
-                return self.pairs(*self._lowest(ritz, self._returned(ritz)), complete)
+                values, vectors = self._lowest(ritz, self._returned(ritz))
+                return self.pairs(values, vectors, flag_like(values, complete))
             self._lock(ritz, count)
             rows, trusted = self.start_rows(self.block), True
 
@@ -188,12 +189,12 @@ class _ThroughMass(Lanczos):
         assert self.task.mass is not None
         return self.task.mass.solve(super().apply(block))
 
-    def pairs(self, values: Tensor, vectors: Tensor, converged: bool) -> Eigenpairs:
+    def pairs(self, values: Tensor, vectors: Tensor, converged: Tensor) -> Eigenpairs:
         assert self.task.mass is not None
         solve, top = self.task.mass.solve, self.unit * self.basis.values[-1].to(values)
         values, vectors, _ = rayleigh_ritz(self.task, vectors)
         top = top.maximum(values[0, -1])
-        found = Eigenpairs(values, vectors, flag_like(values, converged), self.name)
+        found = Eigenpairs(values, vectors, converged, self.name)
         return replace(found, precondition=lambda r, shifts: divide(solve(r), top - shifts))
 
 

@@ -19,7 +19,7 @@ from .._linalg.sparse import SparseOperator
 from .krylov_basis import RitzValues
 from .lanczos import Lanczos
 from .rayleigh_ritz import rayleigh_ritz
-from .task import Eigenpairs, EigenTask, flag_like
+from .task import Eigenpairs, EigenTask
 
 _EPS = float(np.finfo(float).eps)
 # Raising the diagonal by this share makes a singular matrix definite, in any units.
@@ -147,10 +147,7 @@ class _Inverted(Lanczos):
         )
         return max(int(useful) if self.task.for_gradient else 0, self.task.p + 1)
 
-    def pairs(self, values: Tensor, vectors: Tensor, converged: bool) -> Eigenpairs:
+    def pairs(self, values: Tensor, vectors: Tensor, converged: Tensor) -> Eigenpairs:
         values, vectors, _ = rayleigh_ritz(self.task, vectors)
-        found, solve = (
-            Eigenpairs(values, vectors, flag_like(values, converged), self.name),
-            self.factor.solve,
-        )
+        found, solve = Eigenpairs(values, vectors, converged, self.name), self.factor.solve
         return replace(found, precondition=lambda block, _: solve(block), factored=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._base.modes import no_autograd
 from ..._base.solution import Solution
+from ..._eigen.basis import Choice
 from ..._eigen.principal_subspace import PrincipalProblem
 from ..._eigen.trace_ratio import TraceRatioProblem
 from ..._linalg.cholesky import solve_factored
@@ -146,11 +147,12 @@ class Discriminant:
 
 def _solve(pair: tuple[Tensor, ...], rank: int, start: Tensor | None, options: Options) -> Solution:
     """The best trace ratio of two matrices. Over the identity, that is one's principal subspace."""
-    operators, any_basis = [DenseOperator(sym(matrix)) for matrix in pair], start is not None
+    operators = [DenseOperator(sym(matrix)) for matrix in pair]
+    choice = Choice.NEAREST if start is None else Choice.ANY
     field = (TraceRatioEvaluator if pair[1:] else OjaEvaluator)(operators, -1.0)
     with no_autograd():
         start = start if start is not None and start.any() else None
     # Absent classes and dead features close the gap in directions that no logit uses.
     return (TraceRatioProblem if pair[1:] else PrincipalProblem)(
-        field, rank, options, start, any_basis=any_basis, expect_ties=True, own_start=True
+        field, rank, options, start, choice=choice, expect_ties=True, own_start=True
     ).solve()
