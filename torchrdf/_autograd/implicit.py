@@ -11,7 +11,6 @@ backward pass that builds no graph takes the first stage alone: one adjoint solv
 
 from __future__ import annotations
 
-import inspect
 from typing import Any
 
 import torch
@@ -24,6 +23,7 @@ from .._base.modes import (
     require_unbatched_gradient,
     uncompiled,
     under_transform,
+    with_signature,
 )
 from ..manifolds._space import Space
 from .adjoint import ImplicitEquation
@@ -97,6 +97,7 @@ class _Implicit(torch.autograd.Function):
     """
 
     @staticmethod
+    @with_signature
     @uncompiled("The steps of torchrdf's backward solve depend on its input.")
     def forward(vector: Tensor, witness: Tensor | None, use: _Use) -> Tensor:
         if use.order == 0:
@@ -137,6 +138,7 @@ class _Stationary(torch.autograd.Function):
     """Holds a cotangent back, until a derivative has been taken that may be differentiated."""
 
     @staticmethod
+    @with_signature
     def forward(x: Tensor) -> Tensor:
         return x.clone()
 
@@ -157,6 +159,7 @@ class _Route(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
+    @with_signature
     def forward(once: Tensor, twice: Tensor) -> Tensor:
         return once.clone()
 
@@ -172,8 +175,3 @@ class _Route(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         return tangents[1].clone()
-
-
-# Torch inspects `forward` in each call, which takes longer than a small field does.
-for _function in (_Implicit, _Stationary, _Route):
-    vars(_function.forward)["__signature__"] = inspect.signature(_function.forward)

@@ -64,6 +64,12 @@ def uncompiled(reason: str) -> Callable[[Function], Function]:
     )
 
 
+def with_signature(forward: Function) -> Function:
+    """For a Function's `forward`. Torch inspects it in each call, which outlasts a small solve."""
+    vars(forward)["__signature__"] = inspect.signature(forward)
+    return forward
+
+
 def is_recording() -> bool:
     """Whether `jit.trace`, `torch.export` or `make_fx` is recording operations, not values."""
     if is_dynamo_compiling():

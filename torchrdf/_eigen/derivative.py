@@ -7,7 +7,6 @@ outputs too, so that the rules, which are written in terms of them, can be diffe
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -15,7 +14,12 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._base.modes import full_precision, require_one_forward_mode, require_unbatched_gradient
+from .._base.modes import (
+    full_precision,
+    require_one_forward_mode,
+    require_unbatched_gradient,
+    with_signature,
+)
 from .._base.precision import exactly
 from .ritz_derivative import Ties, ValueRule, VectorRule
 
@@ -62,6 +66,7 @@ class _Eigenpairs(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
+    @with_signature
     def forward(basis: Basis, ties: Ties, *inputs: Tensor) -> tuple[Tensor, ...]:
         x, rayleigh = basis.outputs(inputs)
         values = ties.evened(rayleigh.diagonal(0, -2, -1))
@@ -104,7 +109,3 @@ def _pull_back(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
 
 def _sum(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     return second if first is None else first if second is None else first + second
-
-
-# Torch inspects `forward` in each call, which takes longer than a small decomposition does.
-vars(_Eigenpairs.forward)["__signature__"] = inspect.signature(_Eigenpairs.forward)

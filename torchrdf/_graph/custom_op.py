@@ -19,6 +19,7 @@ from .._base.modes import (
     needs_gradient,
     require_one_forward_mode,
     under_transform,
+    with_signature,
 )
 from .._base.private import PRIVATE
 from .._linalg.sharded import is_dtensor
@@ -127,6 +128,7 @@ def _transformed(text: str, tensors: list[Tensor], key: Tensor | None) -> list[T
 
 class _Solve(torch.autograd.Function):
     @staticmethod
+    @with_signature
     def forward(call: Call, key: Tensor | None, *tensors: Tensor) -> tuple[Tensor, ...]:
         with PRIVATE.below_autograd():
             return tuple(_OPERATOR(str(call), list(tensors), key))

@@ -14,7 +14,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._base.modes import detached, is_tracked, may_track, no_autograd
+from .._base.modes import detached, is_tracked, may_track, no_autograd, with_signature
 from .batched_eigh import batched_eigh
 from .dense import eps_of, identity_like, sym
 
@@ -149,6 +149,7 @@ class _Derivative(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
+    @with_signature
     def forward(spectrum: Spectrum, matrix: Tensor, *directions: Tensor) -> Tensor:
         if not directions:
             return spectrum.image.clone()
