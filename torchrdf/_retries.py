@@ -165,8 +165,8 @@ def _differentiable(
         return solution
     with no_autograd():
         jacobian = best.backward()
-    mend = partial(field.mended, point, anchor, value, healthy, options.on_failure)
-    mended = mend() if field.differentiable else None
+    check = partial(field.checked_value, point, anchor, value, healthy, options.on_failure)
+    checked = check() if field.differentiable else None
     # Differences in float32 are too noisy to overrule autograd, or to stand in for it.
     if not field.differentiable and (wide := widened(best)) is not None:
         solution = replace(solution, x=wide.point.x)
@@ -177,7 +177,7 @@ def _differentiable(
             require_independent_derivatives(field, point, jacobian)
         adjoint = options.adjoint
         equation = ImplicitEquation(field, point, jacobian, adjoint, converged, usable, fail)
-    x = attach(equation, anchor, mend() if mended is None else mended, healthy)
+    x = attach(equation, anchor, check() if checked is None else checked, healthy)
     if solution.cost is None or not isinstance(field, Cost):
         return replace(solution, x=x)
     stationary = anchor + beyond_first_order(x - anchor)

@@ -13,7 +13,7 @@ import torchrdf as rdf
 from tests.cases import paper
 
 from . import peers
-from .harness import Method, Settings, compare, verdict
+from .harness import Method, Settings, against_limits, compare
 
 
 def as_array(x: Any) -> np.ndarray:
@@ -27,7 +27,7 @@ def subspace_check(A: Any, best_trace: float, limit: float) -> Callable[[Any], s
         x = as_array(result)
         image = A @ x
         residual = np.linalg.norm(image - x @ (x.T @ image))
-        return verdict(
+        return against_limits(
             residual=(residual, limit), shortfall=(abs(best_trace - np.vdot(x, image)), 10 * limit)
         )
 
@@ -85,7 +85,7 @@ def trace_ratio(settings: Settings) -> None:
         x = as_array(result)
         value, image = objective(x)
         residual = np.linalg.norm(image - x @ (x.T @ image))
-        return verdict(residual=(residual, limit), shortfall=(abs(best - value), limit))
+        return against_limits(residual=(residual, limit), shortfall=(abs(best - value), limit))
 
     methods = [
         Method("`trace_ratio`", lambda: rdf.trace_ratio(A, B, p, C=C, atol=limit).x),
@@ -119,7 +119,7 @@ def _with_backward(
         image = wide.detach() @ x
         residual = float(torch.linalg.matrix_norm(image - x @ (x.mT @ image)).max())
         error = float((found + found.mT - truth - truth.mT).norm() / (truth + truth.mT).norm())
-        return verdict(residual=(residual, limits[0]), gradient=(error, limits[1]))
+        return against_limits(residual=(residual, limits[0]), gradient=(error, limits[1]))
 
     methods = [
         Method(

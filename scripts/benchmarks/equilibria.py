@@ -15,7 +15,7 @@ from torch import Tensor, nn
 import torchrdf as rdf
 from tests.cases.equilibria import Layer, own_calls, peer_calls, plain
 
-from .harness import Method, Settings, compare, print_table, race, verdict
+from .harness import Method, Settings, against_limits, compare, print_table, race
 
 KINDS = "tanh", "ReLU", "convolution"
 
@@ -96,8 +96,8 @@ def _training_step(layer: Layer, settings: Settings) -> list[str]:
     ours, *others = methods = [Method("", way) for way in ways]
     race(methods, check, settings)
     seconds = min(ours.times)
-    ratios = [f"{min(other.times) / seconds:.2f}{other.verdict}" for other in others]
-    return [str(layer.seed), f"{seconds:.2f}{ours.verdict}", *ratios]
+    ratios = [f"{min(other.times) / seconds:.2f}{other.accuracy}" for other in others]
+    return [str(layer.seed), f"{seconds:.2f}{ours.accuracy}", *ratios]
 
 
 def small_layer(settings: Settings) -> None:
@@ -140,6 +140,6 @@ def _small_layer(shape: tuple[int, ...], settings: Settings) -> None:
     compare(
         f"A layer on input of shape {shape}, forward and backward to 1e-4",
         methods,
-        lambda found: verdict(gradient=(float((found - truth).norm() / truth.norm()), 1e-3)),
+        lambda found: against_limits(gradient=(float((found - truth).norm() / truth.norm()), 1e-3)),
         settings,
     )

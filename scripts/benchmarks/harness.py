@@ -41,7 +41,7 @@ class Method:
     run: Callable[[], Any]
     times: list[float] = field(default_factory=list)
     megabytes: float = 0.0
-    verdict: str = ""
+    accuracy: str = ""
 
 
 def race(methods: Sequence[Method], check: Callable[[Any], str], settings: Settings) -> None:
@@ -53,7 +53,7 @@ def race(methods: Sequence[Method], check: Callable[[Any], str], settings: Setti
     repeated = []
     for method in methods:
         result, seconds, method.megabytes = _first_run(method, settings)
-        method.verdict = check(result)
+        method.accuracy = check(result)
         if seconds > 2 * SECONDS_FOR_EACH or settings.quick:
             method.times.append(seconds)
         else:
@@ -77,7 +77,7 @@ def compare(
             f"{(t := min(m.times)):.3g}",
             f"{m.megabytes:.0f}",
             f"{t / ours:.2f}",
-            m.verdict,
+            m.accuracy,
         ]
         for m in methods
     ]
@@ -89,7 +89,7 @@ def print_table(title: str, header: Sequence[str], rows: Sequence[Sequence[str]]
     print(f"\n### {title}\n\n" + "\n".join(lines), flush=True)
 
 
-def verdict(**measures: tuple[float, float]) -> str:
+def against_limits(**measures: tuple[float, float]) -> str:
     """Each measure's value, marked if it is over its limit."""
     return ", ".join(
         f"{name} {value:.0e}" + ("" if value <= limit else " **missed**")

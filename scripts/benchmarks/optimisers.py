@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchrdf as rdf
 
-from .harness import Method, Settings, compare, verdict
+from .harness import Method, Settings, against_limits, compare
 
 
 def _stepping(name: str, manifold: Any, kind: Any, start: Tensor, gradient: Tensor) -> Method:
@@ -38,6 +38,6 @@ def optimisers(settings: Settings) -> None:
         compare(
             f"A step of {kind.__name__} at {len(start)} by 64, float32",
             [_stepping(name, space, kind, start, gradient) for name, space in manifolds.items()],
-            lambda x: verdict(orthogonality=(float((x.T @ x - identity).abs().max()), 1e-4)),
+            lambda x: against_limits(orthogonality=(float((x.T @ x - identity).abs().max()), 1e-4)),
             settings,
         )

@@ -18,7 +18,7 @@ import torchrdf as rdf
 from tests.cases import paper
 from tests.cases import published_systems as systems
 
-from .harness import Method, Settings, compare, print_table, race, verdict
+from .harness import Method, Settings, against_limits, compare, print_table, race
 
 STIEFEL = rdf.manifolds.Stiefel()
 
@@ -38,7 +38,9 @@ def prp(settings: Settings) -> None:
         Method("`solve()`", lambda: ours(None)),
     ]
     title = f"PRP on Oja's field, m = {m}, p = {p}, the paper's tolerance"
-    compare(title, methods, lambda x: verdict(residual=(float(field(x).norm()), limit)), settings)
+    compare(
+        title, methods, lambda x: against_limits(residual=(float(field(x).norm()), limit)), settings
+    )
 
 
 def prp_step(settings: Settings) -> None:
@@ -53,7 +55,9 @@ def prp_step(settings: Settings) -> None:
                 "", partial(rdf.solve, field, start, STIEFEL, solver=rdf.PRP(), **tolerance)
             )
             race([method], lambda found: str(int(found.steps)), settings)
-            cells.append(f"{1e3 * min(method.times) / int(method.verdict):.2f} ({method.verdict})")
+            cells.append(
+                f"{1e3 * min(method.times) / int(method.accuracy):.2f} ({method.accuracy})"
+            )
         rows.append([str(m), str(p), *cells])
     header = ["m", "p", "Oja", "Trace ratio", "Oja as a black box"]
     print_table("Milliseconds a step of `PRP()`, and the steps", header, rows)

@@ -82,7 +82,7 @@ class UnrestartedLanczos:
         """
         rows, eps, due = self.rows, np.finfo(first.dtype).eps, self.task.width + 1
         diagonal: list[float] = []
-        off_diagonal, mended, total = [0.0], 0, np.zeros_like(first)
+        off_diagonal, again_at, total = [0.0], 0, np.zeros_like(first)
         w = first / np.linalg.norm(first)
         for count in range(1, len(rows) + 1):
             rows[count - 1], known = w, rows[:count]
@@ -91,10 +91,10 @@ class UnrestartedLanczos:
             diagonal.append(float(known[-1] @ w))
             w -= np.array([off_diagonal[-1], diagonal[-1]], w.dtype)[-count:] @ known[-2:]
             w = _outside(w, known[: self.early])
-            if mended == count or abs(total @ w) > min(
+            if again_at == count or abs(total @ w) > min(
                 self.goal / RESIDUAL_SLACK, eps**0.6 * off_diagonal[-1]
             ):
-                w, mended = _outside(w, known), mended if mended == count else count + 1
+                w, again_at = _outside(w, known), again_at if again_at == count else count + 1
             off_diagonal.append(size := math.sqrt(w @ w))
             if not size > MARGIN * eps * math.hypot(diagonal[-1], off_diagonal[-2]):
                 # The span is invariant, so any direction will do to go on with.

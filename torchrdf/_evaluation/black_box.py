@@ -140,7 +140,7 @@ class BlackBox(Evaluator):
         finally:
             self.args = original
 
-    def mended(
+    def checked_value(
         self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
     ) -> Tensor:
         value = self.call_at_zero(x, healthy) if self._avoids_cudnn else value

@@ -176,7 +176,7 @@ class Cost(BlackBox):
         differences = Differences(self, point, stretch)
         return differences, differences
 
-    def mended(
+    def checked_value(
         self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
     ) -> Tensor:
         if under_transform() or in_forward_mode():

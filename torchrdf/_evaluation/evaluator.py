@@ -189,7 +189,7 @@ class Evaluator(abc.ABC):
     def set_active_mask(self, items: Tensor) -> None:
         self.active_mask = items
 
-    def mended(
+    def checked_value(
         self, point: Point, x: Tensor, value: Tensor, healthy: Tensor | None, on_failure: str
     ) -> Tensor:
         """The `value` from `call_at_zero`, once `jacobian_at_zero` has put autograd to the test."""
