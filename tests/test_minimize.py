@@ -295,7 +295,7 @@ AT_THE_EDGE = {
 
 @pytest.mark.parametrize("name", AT_THE_EDGE)
 def test_rounding_at_the_edge_of_the_cone_is_no_minimum(name, dtype):
-    start, options = spd(4).to(dtype), {"on_failure": "ignore", "max_steps": 600}
+    start, options = spd(4).to(dtype), {"on_failure": "ignore", "max_steps": 3000}
     found = rdf.minimize(
         AT_THE_EDGE[name], start, SPD, args=(torch.randn(2, 4).to(dtype),), **options
     )
