@@ -14,7 +14,7 @@ from ._base.validation import locate
 from ._checks.independence import COUPLED, COUPLING_ADVICE, coupled_items
 from ._evaluation.black_box import BlackBox, normal_share
 from ._evaluation.evaluator import Point
-from ._evaluation.jacobian import Comparison, Differences
+from ._evaluation.jacobian import AGREED_DIGITS, SAFETY, Comparison, Differences
 from ._linalg.dense import divide, eps_of
 from ._solve import prepare, tensors_of
 from ._substitution import ComplexParts, Parts, has_parts
@@ -126,7 +126,7 @@ def _examine(field: BlackBox, point: Point) -> FieldReport:
         error = space.safe_norm(field.own_product(point)(v) - slope)
         uncertainty = space.safe_norm(differences.slope_and_bend(v, 3.0)[0] - slope)
         agrees = passes(
-            ~(error <= eps_of(v) ** 0.4 * size + 10 * uncertainty),
+            ~(error <= eps_of(v) ** AGREED_DIGITS * size + SAFETY * uncertainty),
             "The field's jvp does not match finite differences",
             "jvp(x, v) must be the derivative of the field at x along v.",
         )

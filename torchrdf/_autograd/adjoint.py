@@ -19,6 +19,11 @@ from .._evaluation.preconditioner import Preconditioner
 from .._linalg.linear_map import Goal, LinearMap
 from .pseudoinverse import Fault, Inverse
 
+# The default `rtol`: well above rounding, so that a Krylov method can reach it.
+RTOL_DOUBLE, RTOL_SINGLE = 1e-10, 1e-5
+# The later stage need come no nearer than this many times the earlier one's error.
+_LATER_STAGE_SLACK = 10
+
 
 @dataclass(frozen=True, kw_only=True)
 class Adjoint:
@@ -74,7 +79,7 @@ class ImplicitEquation:
         self.field, self.space, self.jacobian, self.options = field, point.space, jacobian, options
         self.point, self.converged, self.usable, self.fail = point, converged, usable, fail
         self._repeats: dict[int, ImplicitEquation] = {}
-        usual = 1e-10 if point.x.dtype == torch.float64 else 1e-5
+        usual = RTOL_DOUBLE if point.x.dtype == torch.float64 else RTOL_SINGLE
         self.rtol = options.rtol or max(usual, field.least_rtol)
         given = options.preconditioner
         own = given and partial(Preconditioner(given, field.is_widened).apply, self.space)
@@ -109,7 +114,7 @@ class ImplicitEquation:
             earlier = self._accuracies[order, transposed]
             is_later = (stage == 1) == transposed
             if is_later and earlier:
-                tolerance = torch.maximum(tolerance, 10 * earlier.popleft())
+                tolerance = torch.maximum(tolerance, _LATER_STAGE_SLACK * earlier.popleft())
             goal = Goal(tolerance, torch.zeros_like(tolerance), self.options.max_steps)
             before = self.field.work.products
             result = self._inverse.solve(rhs, transposed, goal)

@@ -23,6 +23,9 @@ from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import least_squares, newton_direction
 from .._linalg.scaling import Scaled, scalings
 
+# A loose `rtol` leaves an error some way above it, and the worst of many rows further still.
+_ERROR_OVER_RTOL, _ROW_OVER_RTOL = 10, 100
+
 
 class Fault(enum.IntEnum):
     NONE = 0
@@ -69,9 +72,9 @@ class Inverse:
         self.field, self.point, self.space, self.jacobian = field, point, point.space, jacobian
         self.precondition = precondition or jacobian.precondition
         self.rtol, self.may_assemble = rtol, may_assemble
-        self.accuracy = max(ACCURACY, 10 * rtol)
+        self.accuracy = max(ACCURACY, _ERROR_OVER_RTOL * rtol)
         # A norm that meets rtol leaves the worst of many rows some way above it.
-        self.row_rtol = max(rtol**0.5, 100 * rtol)
+        self.row_rtol = max(rtol**0.5, _ROW_OVER_RTOL * rtol)
 
     def solve(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:
         """`goal` has a tolerance above `rtol` times the size of `b` if `b` is mostly rounding."""

@@ -19,6 +19,7 @@ from torch import Tensor
 from .._evaluation.candidate import Candidate
 from .._evaluation.host import Rows
 from .._evaluation.iterate import Iterate, quickest_iterate
+from .._evaluation.jacobian import SAFETY
 from .._linalg.dense import divide, eps_of, power_of_two
 from .._linalg.linear_map import Product
 from .._linalg.scaling import balancing, between, spread
@@ -32,6 +33,8 @@ _CHANCE = 0.01
 _LEAST_STEPS = 30
 # For each unknown. One would do in exact arithmetic, so what is left after these is rounding.
 _AMPLE_STEPS = 10
+# The share of the dtype's digits in a Hessian's product: by autograd, and by differences.
+_EXACT_DIGITS, _DIFFERENCED_DIGITS = 0.9, 0.6
 
 
 @dataclass(frozen=True)
@@ -72,14 +75,17 @@ def weakest_curvatures(found: Candidate, among: Tensor, budget: int | None) -> I
 
     if thorough:
         hessian = field.jacobian(point, scale := power_of_two(found.scale)).normalized()
-        product, noise = on_rows(hessian.apply), eps ** (0.9 if field.differentiable else 0.6)
+        product, noise = (
+            on_rows(hessian.apply),
+            eps ** (_EXACT_DIGITS if field.differentiable else _DIFFERENCED_DIGITS),
+        )
     else:
         scale, noise = space.scalar(1.0) * field.unit, eps**0.5
         product = partial(iterate.difference, step=noise * length)
     steps = max(work, MARGIN * _LEAST_STEPS) if thorough else max(work / MARGIN, _LEAST_STEPS)
     steps = min(int(steps), 3 * space.size + 2)
     # Along a curve of minima, the curvature at x is off by about the residual over the length.
-    uncertainty = 10 * found.residual / (length * scale)
+    uncertainty = SAFETY * found.residual / (length * scale)
 
     def curvature(test: _Test, among: Tensor, steps: int) -> Curvature:
         with np.errstate(all="ignore"):

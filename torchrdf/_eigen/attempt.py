@@ -38,6 +38,10 @@ from .answer import (
 from .basis import signs_of, to_ritz
 from .setting import SubspaceSetting
 
+# A user's solver has found another subspace if it ends this far from the wanted one. That test gets
+# at least so many steps, whatever the solver's budget.
+_OTHER_SUBSPACE, _LEAST_CHECK_STEPS = 0.1, 1000
+
 
 @dataclass(frozen=True)
 class Found:
@@ -244,11 +248,11 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         cut_short = (status == Status.MAX_STEPS) | (status == Status.STOPPED)
         if bool(cut_short.all()):
             return Found(x, ~cut_short, "", None)
-        wanted = self.find(x, tolerance, Budget(max(options.max_steps, 1000)))
+        wanted = self.find(x, tolerance, Budget(max(options.max_steps, _LEAST_CHECK_STEPS)))
         if isinstance(wanted, Declined):
             return wanted
         distance = best.point.space.norm(field.space(wanted.x).horizontal(x))
-        wrong = (distance > 0.1) | (status != Status.CONVERGED)
+        wrong = (distance > _OTHER_SUBSPACE) | (status != Status.CONVERGED)
         if wanted.pairs is not None:
             wrong |= wanted.pairs.gap(self.p) <= tie_width(wanted.pairs, best.scale)
         wrong &= ~cut_short

@@ -16,6 +16,10 @@ from .._linalg.real_form import complex_form, real_form
 
 # A reference counts as lost where its overlap with some direction is this small.
 _LOST = 1e-3
+# An overlap within this many roundings of 0 gives no direction at all.
+_NO_OVERLAP = 10
+# An entry is nearly the largest from this share of it.
+_NEARLY_LARGEST = 0.97
 
 
 class Choice(enum.Enum):
@@ -63,7 +67,7 @@ def nearest_basis(x: Tensor, reference: Tensor) -> Tensor:
     with no_autograd():
         left, sizes, right = torch.linalg.svd(detached(overlap))
         validation.refuse(
-            _misses(sizes, 10 * eps_of(x)),
+            _misses(sizes, _NO_OVERLAP * eps_of(x)),
             "reference has no nearest basis, as it is rank-deficient or orthogonal to a direction "
             "of the subspace",
         )
@@ -90,7 +94,11 @@ def leading_rows(sizes: Tensor) -> Tensor:
 
     "Nearly", because symmetric problems have several largest entries, of both signs.
     """
-    return (sizes >= 0.97 * sizes.amax(-2, keepdim=True)).view(torch.uint8).argmax(-2, keepdim=True)
+    return (
+        (sizes >= _NEARLY_LARGEST * sizes.amax(-2, keepdim=True))
+        .view(torch.uint8)
+        .argmax(-2, keepdim=True)
+    )
 
 
 def to_ritz(x: Tensor, rayleigh: Tensor) -> Tensor:

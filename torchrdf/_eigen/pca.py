@@ -17,6 +17,8 @@ from .principal_subspace import PrincipalProblem
 
 # Up to this many features, the covariance and LAPACK beat LOBPCG on the samples.
 _FEW_FEATURES = 512
+# So they do up to this many features for each wanted column.
+_FEATURES_A_COLUMN = 100
 
 
 def sample_subspace(
@@ -35,7 +37,7 @@ def sample_subspace(
     rows = samples - samples.mean(-2, keepdim=True) if center else samples
     rows = rows / math.sqrt(count)
     # Forming the covariance costs as much as features / (2 rank) products with the samples.
-    formed = count >= features and features <= max(_FEW_FEATURES, 100 * rank)
+    formed = count >= features and features <= max(_FEW_FEATURES, _FEATURES_A_COLUMN * rank)
     covariance: Operator = DenseOperator(sym(rows.mT @ rows)) if formed else Gram(rows)
     start = previous if features > _FEW_FEATURES or not options.are_default else None
     field = OjaEvaluator([covariance], -1.0)

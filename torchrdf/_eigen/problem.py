@@ -13,7 +13,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._autograd.adjoint import Adjoint
+from .._autograd.adjoint import RTOL_DOUBLE, Adjoint
 from .._base.modes import is_tracked, no_autograd
 from .._base.solution import (
     Place,
@@ -52,6 +52,9 @@ from .answer import (
 from .attempt import SubspaceAttempt
 from .derivative import Basis, eigenpairs
 from .ritz_derivative import Ties
+
+# After a loose solve, a backward solve this tight adds no visible error of its own.
+_LOOSEST_ADJOINT = 1e-7
 
 
 class SubspaceProblem(SubspaceAttempt):
@@ -149,7 +152,7 @@ class SubspaceProblem(SubspaceAttempt):
         with no_autograd():
             error = float((best.residual / best.pairs.gap(self.p)).nan_to_num(0.0, 0.0, 0.0).min())
         # No tighter than the default, and still tight enough to add no visible error of its own.
-        return replace(adjoint, rtol=min(max(error / MARGIN, 1e-10), 1e-7))
+        return replace(adjoint, rtol=min(max(error / MARGIN, RTOL_DOUBLE), _LOOSEST_ADJOINT))
 
     def _resume_from(self, best: Subspace) -> Resume | None:
         if best.pairs is None:

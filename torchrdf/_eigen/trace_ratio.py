@@ -41,6 +41,10 @@ from .basis import to_ritz
 from .frame_kernels import frame_kernel, solve_for_frame
 from .problem import SubspaceProblem
 
+# A round's eigenproblem is solved to this share of the outer residual. The iteration may end only
+# after a round that was solved to within this factor of the goal.
+_INNER_SHARE, _NEAR_GOAL = 1e-3, 20
+
 
 def trace_ratio(
     A: Any,
@@ -153,7 +157,7 @@ class TraceRatioProblem(SubspaceProblem):
         resting = torch.zeros_like(share, dtype=torch.bool)
         for round_number in range(self.max_rounds):
             goal = state.level if tolerance is None else tolerance
-            rough = (1e-3 * state.residual).maximum(0.5 * goal)
+            rough = (_INNER_SHARE * state.residual).maximum(0.5 * goal)
             final = tolerance is None and bool((rough <= goal).all())
             inner = InnerBudget(budget, reserve=min(1, budget.remaining - 1))
             task = self.task(
@@ -188,7 +192,9 @@ class TraceRatioProblem(SubspaceProblem):
             lowest = 4 * math.sqrt(self.m) * drift <= factor * pairs.gap(self.p)
             # Without C every round lowers the cost, until rounding has the last word.
             spent = (state.cost >= previous.cost) & (round_number > 1 and not has_c)
-            at_rest = ((drift <= state.level) | spent) & (rough <= 20 * goal.maximum(state.level))
+            at_rest = ((drift <= state.level) | spent) & (
+                rough <= _NEAR_GOAL * goal.maximum(state.level)
+            )
             resting = resting | ((at_rest | graded) & spent)
             done = resting | (lowest & (state.residual <= goal)) | at_rest
             if graded and not has_c:

@@ -29,11 +29,17 @@ from .._linalg.linear_map import Goal, LinearMap
 from .task import Eigenpairs
 
 _ALL = slice(None)
+# Two computed eigenvalues may differ by so many roundings of the norm, and still be equal.
+_TIE_ROUNDINGS = 32
 
 
 def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
     """Eigenvalues closer than this cannot be told apart."""
-    return 32 * eps_of(scale) * torch.maximum(scale, pairs.values.abs().amax(-1, keepdim=True))
+    return (
+        _TIE_ROUNDINGS
+        * eps_of(scale)
+        * torch.maximum(scale, pairs.values.abs().amax(-1, keepdim=True))
+    )
 
 
 def shifted_inverse(pairs: Eigenpairs, b: Tensor) -> Tensor:

@@ -37,6 +37,15 @@ SINGLE, DOUBLE = torch.float32, torch.float64
 # Off the CPU, a factor on the host must save this many products with the block.
 _WORTH_A_TRANSFER = 5000
 _AMPLE_STEPS = 500
+# The steps that LOBPCG usually takes: if float32 will do, and if not.
+_USUAL_STEPS_SINGLE, _USUAL_STEPS_DOUBLE = 30, 60
+# In products with the block: the length of a run on a factor, and the least that is worth one.
+_FACTORED_RUN, _LONG_RUN = 30, 100
+# An estimate of the lowest eigenvalue is off by at least these shares of the block's spread and of
+# itself.
+_ERROR_OF_SPREAD, _ERROR_OF_VALUE = 0.1, 1e-9
+# Float32 can meet a tolerance that is this many times its level of rounding.
+_ABOVE_SINGLE = 5
 
 
 def lowest_pairs(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
@@ -91,7 +100,7 @@ def _traits(task: EigenTask, start: Tensor | None) -> Traits:
     ):
         storage = Storage.SPARSE
     steps = _direct_cost(task) if storage is Storage.DENSE else math.inf
-    is_cheap = steps < (30 if _single_suffices(task) else 60)
+    is_cheap = steps < (_USUAL_STEPS_SINGLE if _single_suffices(task) else _USUAL_STEPS_DOUBLE)
     if is_cheap and not task.budget.firm and task.budget.remaining < _AMPLE_STEPS:
         # An iteration might run out of steps, where one decomposition cannot.
         steps = 0.0
@@ -171,9 +180,9 @@ class _Run:
     def _factor_pays(self, spent: float, expected: float) -> bool:
         if self.traits.stiff_mass:
             # Each product solves with the factor of the mass, as those of its rival would.
-            return spent + expected > 30 * self.task.width
+            return spent + expected > _FACTORED_RUN * self.task.width
         # A run that is nearly done is not worth the look at the structure.
-        if spent + expected < 100 * self.task.width or not self._structure.fits:
+        if spent + expected < _LONG_RUN * self.task.width or not self._structure.fits:
             return False
         return max(spent, expected) > _factor_cost(self.task, self._structure)
 
@@ -202,8 +211,13 @@ class _Run:
             values, _, residuals = rayleigh_ritz(task, start.clone())
             if (lowest := float(values[0, 0])) < estimate:
                 spread = float(values[0, -1]) - lowest
-                estimate, error = lowest, max(float(column_norms(residuals)[0, 0]), 0.1 * spread)
-        return shift_invert(task, estimate, max(error, 1e-9 * abs(estimate))) or Declined()
+                estimate, error = (
+                    lowest,
+                    max(float(column_norms(residuals)[0, 0]), _ERROR_OF_SPREAD * spread),
+                )
+        return (
+            shift_invert(task, estimate, max(error, _ERROR_OF_VALUE * abs(estimate))) or Declined()
+        )
 
     @property
     def _across_mesh(self) -> float:
@@ -236,7 +250,7 @@ def _single_suffices(task: EigenTask) -> bool:
         return True
     if task.tolerance is None or task.for_gradient or task.operator.size < SMALL_ORDER:
         return False
-    return bool((task.tolerance >= 5 * task.level(SINGLE)).all())
+    return bool((task.tolerance >= _ABOVE_SINGLE * task.level(SINGLE)).all())
 
 
 def _direct_cost(task: EigenTask) -> float:

@@ -21,6 +21,9 @@ from .krylov_basis import KrylovBasis, RitzValues
 from .rayleigh_ritz import rayleigh_ritz
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
+# The recurrence's estimate of a residual means nothing below this share of a rounding.
+_LEAST_RESIDUAL = 0.1
+
 
 class Lanczos:
     """The rounds of one run on one matrix. A subclass may transform the matrix."""
@@ -55,7 +58,7 @@ class Lanczos:
             values = (self._merged(task.p + 1).values[None] * self.unit).to(self.found)
             self._goal = float(task.goal(values)) / (self.unit * math.sqrt(task.p))
             self._goal_expires = 2 * products
-        least = 0.1 * eps_of(self.found) * abs(ritz.values).max()
+        least = _LEAST_RESIDUAL * eps_of(self.found) * abs(ritz.values).max()
         return np.full_like(ritz.values, max(self._goal, least))
 
     def residual(self, ritz: RitzValues, count: int) -> float:

@@ -28,7 +28,7 @@ from .._linalg.dense import (
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
 from .lower_bound import lower_bound_needed, search_below
-from .rayleigh_ritz import filled, orthonormal_unread
+from .rayleigh_ritz import CHOLESKY_LIMIT, filled, orthonormal_unread
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
 # The steps after which the rate of convergence is estimated, and those without progress that show
@@ -37,6 +37,15 @@ _TRIAL_STEPS, _IDLE_STEPS = 8, 15
 
 # Orthonormal columns outside the basis, their product, and the matrix on them and the basis.
 Extension = tuple[Tensor, Tensor, Tensor]
+
+# A residual that has not fallen to this share has stopped. That is accepted up to so many
+# roundings; or, if it is merely slow, up to this share of the rounding of the input.
+_STOPPED, _STALLED_ROUNDINGS, _BELOW_INPUT = 0.8, 100, 0.2
+# The slack on the goal for an earlier answer, and the share of the goal at which a column locks.
+_WARM_SLACK, _LOCKING_SHARE = 1.5, 0.3
+# Within this factor of its goal a run is nearly done. Its rate is measured over up to so many
+# steps.
+_NEARLY_DONE, _RECENT_STEPS = 10, 20
 
 
 class Block:
@@ -214,7 +223,7 @@ class _Run:
         # A start has skipped the first steps, in which the residual says little.
         if steps < (self.guard_steps if self.warm else _TRIAL_STEPS):
             return False
-        if excess <= 10:
+        if excess <= _NEARLY_DONE:
             return self.warm and self.too_slow(0, 0.5 * steps * width)
         expected = math.log10(min(excess, 1e16)) / max(_gain(levels), 1e-6)
         return self.too_slow(steps * width, expected * width)
@@ -275,16 +284,18 @@ class _Run:
             target = target.maximum(self.handover * rounding)
         # Near rounding, a residual that has stopped falling is the best there is. Below the
         # rounding of the input itself, a slow one is not worth waiting for either.
-        if _is_flat(levels, _IDLE_STEPS, 0.8):
+        if _is_flat(levels, _IDLE_STEPS, _STOPPED):
             noise = task.inaccuracy * task.operator.magnitude
-            target = torch.maximum(target, 100 * rounding.maximum(noise))
+            target = torch.maximum(target, _STALLED_ROUNDINGS * rounding.maximum(noise))
         if _is_flat(levels, max(10 * _IDLE_STEPS, len(levels) // 2), 0.5):
-            target = target.maximum(0.2 * task.level(task.given_in or task.operator.dtype, values))
+            target = target.maximum(
+                _BELOW_INPUT * task.level(task.given_in or task.operator.dtype, values)
+            )
         if self.warm and not levels and task.tolerance is None:
             # An earlier answer must not miss the goal only because its residual is rounded anew.
-            target = 1.5 * target
+            target = _WARM_SLACK * target
         converged, self.target = residual <= target, target
-        small = (sizes[..., :p] <= 0.3 * target / math.sqrt(p)).reshape(-1, p).all(0)
+        small = (sizes[..., :p] <= _LOCKING_SHARE * target / math.sqrt(p)).reshape(-1, p).all(0)
         level = (residual / rounding).nan_to_num(0).max()
         summary = converged.all(), small.cumprod(0).sum(), level, excess
         return converged, torch.stack([part.to(sizes.dtype) for part in summary])
@@ -305,7 +316,7 @@ def _is_flat(levels: list[float], span: int, share: float) -> bool:
 
 def _gain(levels: list[float]) -> float:
     """The decades gained in each of the recent steps."""
-    span = min(max(len(levels) // 2, 1), 20)
+    span = min(max(len(levels) // 2, 1), _RECENT_STEPS)
     return math.log10(min(levels[:-span]) / min(levels)) / span
 
 
@@ -326,7 +337,7 @@ def _orthonormal_outside(basis: Tensor, block: Tensor, metric: Product | None) -
             result, None if metric is None else metric(result)
         )
         growth = float(torch.where(factored, inverse.abs(), math.inf).max())
-        if not growth < 0.1 / math.sqrt(eps):
+        if not growth < CHOLESKY_LIMIT / math.sqrt(eps):
             break
         result = result @ inverse
         # What is left of the overlap becomes a residual, so it must stay near the tolerance.

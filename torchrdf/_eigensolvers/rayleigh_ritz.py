@@ -26,6 +26,8 @@ from .task import Eigenpairs, EigenTask
 _HARMLESS_GROWTH = 4.0
 # Rows are rotated in pieces that stay in the cache, which also needs no second block.
 _PIECE_ENTRIES = 2**18
+# Cholesky QR works up to a condition number of this share of `1 / sqrt(eps)`.
+CHOLESKY_LIMIT = 0.1
 
 
 def filled(task: EigenTask, start: Tensor | None, width: int, dtype: torch.dtype) -> Tensor:
@@ -44,7 +46,7 @@ def rayleigh_ritz(task: EigenTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         mix, growth = _orthonormalizer(gram(x, metric(x)))
         if (grown := float(growth)) < _HARMLESS_GROWTH:
             break
-        is_mild = grown < 0.1 * eps_of(x) ** -0.5
+        is_mild = grown < CHOLESKY_LIMIT * eps_of(x) ** -0.5
         x = _rotate(x, mix) if is_mild else torch.linalg.qr(x).Q.contiguous()
     else:
         mix = inverse_cholesky_factor(x, metric(x))[0]

@@ -36,6 +36,13 @@ from .tridiagonal import Tridiagonal, is_few
 
 # The relative error that squaring may add to a gradient.
 _INVERSE_ERROR = 1e-8
+# Up to this many entries, LAPACK's SVD is quicker than any way through the Gram matrix.
+_FEW_ENTRIES = 2**12
+# Measured crossovers for forming and for reducing it, for each column. Fewer columns than the last
+# number cost no less.
+_FORMING, _REDUCING, _CHEAP_COLUMNS = 256, 80, 16
+# The Gram matrix aims a little below A's goal, whose residual is rounded anew.
+_BELOW_GOAL = 0.9
 
 
 class Way(enum.Enum):
@@ -53,14 +60,14 @@ def _ways(task: EigenTask, whole: Augmented, start: Tensor | None) -> tuple[Way,
         return (Way.AUGMENTED,)
     if whole.entries() is None:
         return Way.GRAM_PRODUCTS, Way.AUGMENTED
-    if short * long <= 2**12 or 2 * k > short:
+    if short * long <= _FEW_ENTRIES or 2 * k > short:
         return (Way.LAPACK,)
     # Forming it costs as much as `short / (4 k)` steps on its products.
-    forms = short <= (SMALL_ORDER if _is_brief(task, start) else 256 * max(k, 16))
+    forms = short <= (SMALL_ORDER if _is_brief(task, start) else _FORMING * max(k, _CHEAP_COLUMNS))
     # A tridiagonal form also serves the backward solve.
     inverts = task.for_gradient and whole.device.type == "cpu" and not task.batch
     # Beyond this, reducing it takes longer than the dozens of products that backward would.
-    reduces = short > SMALL_ORDER and short**2 <= 80 * max(k, 16) * long
+    reduces = short > SMALL_ORDER and short**2 <= _REDUCING * max(k, _CHEAP_COLUMNS) * long
     if inverts and forms and reduces and is_few(k, short):
         return Way.REDUCED_GRAM, Way.LAPACK
     return Way.FORMED_GRAM if forms else Way.GRAM_PRODUCTS, Way.LAPACK
@@ -191,7 +198,7 @@ class _SquaredTask(EigenTask):
         noise = MARGIN * torch.finfo(dtype).eps + self.inaccuracy / MARGIN
         least = self.level(dtype, values) * (noise / LEVELS[dtype].aim)
         return least.maximum(
-            (0.9 * self.outer.goal(-singular * self.unit) / factor).nan_to_num(0.0)
+            (_BELOW_GOAL * self.outer.goal(-singular * self.unit) / factor).nan_to_num(0.0)
         )
 
 

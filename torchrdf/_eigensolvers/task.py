@@ -29,6 +29,8 @@ TooSlow = Callable[[float, float], bool]
 
 # The gap counts as known once the first guard's residual is this small a share of it.
 GUARD_SHARE = 0.1
+# A method aims a little below a given tolerance, since the final residual is rounded anew.
+_BELOW_TOLERANCE = 0.95
 
 
 class Method(enum.Enum):
@@ -145,7 +147,7 @@ class EigenTask:
         level = self.level(operator.dtype, values)
         noise = level * (self.inaccuracy / (MARGIN * LEVELS[operator.dtype].aim))
         if self.tolerance is not None:
-            return noise.maximum(0.95 * self.tolerance)
+            return noise.maximum(_BELOW_TOLERANCE * self.tolerance)
         if values.shape[-1] > p:
             # A small gap needs a smaller residual, as far as the dtype has digits left.
             least = level * (eps_of(level) / LEVELS[operator.dtype].aim) * MARGIN

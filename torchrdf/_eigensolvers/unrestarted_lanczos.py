@@ -26,6 +26,9 @@ from .lanczos import products_needed
 from .lower_bound import lower_bound_needed, search_below
 from .task import Eigenpairs, EigenTask, flag_like
 
+# The vectors stay orthogonal to this share of the digits; Simon's bound is a half.
+_ORTHOGONAL_DIGITS = 0.6
+
 
 class UnrestartedLanczos:
     """One run of at most `most` products. It declines if those will not do, or at a tie."""
@@ -92,7 +95,7 @@ class UnrestartedLanczos:
             w -= np.array([off_diagonal[-1], diagonal[-1]], w.dtype)[-count:] @ known[-2:]
             w = _outside(w, known[: self.early])
             if again_at == count or abs(total @ w) > min(
-                self.goal / RESIDUAL_SLACK, eps**0.6 * off_diagonal[-1]
+                self.goal / RESIDUAL_SLACK, eps**_ORTHOGONAL_DIGITS * off_diagonal[-1]
             ):
                 w, again_at = _outside(w, known), again_at if again_at == count else count + 1
             off_diagonal.append(size := math.sqrt(w @ w))

@@ -22,6 +22,8 @@ from .._linalg.sharded import ranks_of
 from ..manifolds._space import Space
 from .evaluator import Evaluator, Point
 from .jacobian import (
+    SAFETY,
+    SLIGHT_SLOPE,
     Comparison,
     Differences,
     Graph,
@@ -45,6 +47,11 @@ _WRONG_AUTOGRAD = (
     "gradient is wrong. That happens through eigh or svd at repeated values, through a detached "
     "tensor, and through a Function with a wrong or once differentiable backward."
 )
+
+# A value is tangent if its normal part is below this share of it, or within so many roundings.
+_NORMAL_SHARE, _NORMAL_ROUNDINGS = 1e-3, 30
+# With a larger normal part than this share, the whole value may be rounding.
+_NOISY_SHARE = 0.02
 
 
 def bind(field: Callable[..., Any], args: tuple[Any, ...], space: Space) -> Evaluator:
@@ -168,14 +175,14 @@ class BlackBox(Evaluator):
             return slope
         normal = space.largest(point.value - space.project(point.value)) * self.unit
         rounding = eps_of(slope) * space.length
-        suspect = (normal > 0.02 * space.largest(point.value) * self.unit) & (
-            normal > 30 * rounding * slope
+        suspect = (normal > _NOISY_SHARE * space.largest(point.value) * self.unit) & (
+            normal > _NORMAL_ROUNDINGS * rounding * slope
         )
         if not bool(suspect.any()):
             return slope
         noise = self.rounding_noise(point)
         repeatable = space.largest(self.evaluate(space).value - point.value) == 0
-        explained = suspect & repeatable & (normal <= 10 * noise)
+        explained = suspect & repeatable & (normal <= SAFETY * noise)
         return torch.where(explained, torch.maximum(slope, noise / rounding), slope)
 
     def rounding_share(self, point: Point, size: Tensor) -> Tensor | float:
@@ -245,14 +252,14 @@ class BlackBox(Evaluator):
         # The Jacobian here differs from the one at the true zero by about the residual, over
         # the distance in which the field bends.
         curvature = bend / scale if space.flat else (bend / scale).clamp(min=1)
-        uncertainty = (10 * point.norm * self.unit * curvature).nan_to_num(0.0, 0.0)
+        uncertainty = (SAFETY * point.norm * self.unit * curvature).nan_to_num(0.0, 0.0)
         adjoint: Product
         if graph is not None and self.differentiable:
             apply, adjoint = lazy_apply(graph, differences, scale), graph.adjoint
         else:
             apply, adjoint = self.without_autograd(point, scale)
-            uncertainty = uncertainty + 10 * eps_of(point.x) ** (2 / 3) * scale
-        uncertainty = torch.minimum(uncertainty, 1e-3 * scale)
+            uncertainty = uncertainty + SAFETY * eps_of(point.x) ** (2 / 3) * scale
+        uncertainty = torch.minimum(uncertainty, SLIGHT_SLOPE * scale)
         return LinearMap(space, space.project, apply, scale, adjoint, uncertainty=uncertainty)
 
     def without_autograd(self, point: Point, scale: Tensor) -> tuple[Product, Product]:
@@ -282,7 +289,9 @@ def normal_share(point: Point, scale: Tensor) -> Tensor:
     space, value = point.space, point.value
     # Largest entries, as the metric means nothing off the tangent space.
     typical = scale * space.length * space.largest(space.random_direction())
-    allowed = 1e-3 * space.largest(value) + 30 * eps_of(value) ** 0.5 * typical
+    allowed = (
+        _NORMAL_SHARE * space.largest(value) + _NORMAL_ROUNDINGS * eps_of(value) ** 0.5 * typical
+    )
     return torch.where(typical > 0, space.largest(value - space.project(value)) / allowed, 0.0)
 
 

@@ -31,6 +31,9 @@ from .jacobian import Differences, Graph, agrees_entrywise, refusal
 from .mixed_derivative import MixedDerivative
 from .sources import fails_at_ties, is_compiled, is_custom, nodes_since
 
+# The share of the dtype's digits that a solve with differences of a gradient can reach.
+_DIFFERENCED_DIGITS = 0.45
+
 
 class Cost(BlackBox):
     """The field is the gradient of `cost`. A point carries the cost, as a scalar of its space.
@@ -172,7 +175,7 @@ class Cost(BlackBox):
         if worst > self.most_error:
             refuse = refusal("finite differences of its gradient do not settle")
             return refuse, refuse
-        self.stretch, self.least_rtol = stretch, max(eps_of(point.x) ** 0.45, worst)
+        self.stretch, self.least_rtol = stretch, max(eps_of(point.x) ** _DIFFERENCED_DIGITS, worst)
         differences = Differences(self, point, stretch)
         return differences, differences
 

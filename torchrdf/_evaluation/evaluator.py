@@ -23,6 +23,12 @@ if TYPE_CHECKING:
 
 AnyEvaluator = TypeVar("AnyEvaluator", bound="Evaluator")
 
+# The most of the start's length that stands in for that of a zero at the origin.
+_SLIVER = 1e-6
+# A probe for rounding moves x by so many roundings, and by at least this share of its size. On a
+# curved space it is a share of a central difference's step.
+_NOISE_ROUNDINGS, _LEAST_NOISE_STEP, _CURVED_NOISE_STEP = 200, 1e-7, 0.2
+
 
 @dataclass(frozen=True)
 class Point:
@@ -254,7 +260,7 @@ class Evaluator(abc.ABC):
         """The size of x. A zero at the origin has none, so a sliver of the start's stands in."""
         if not space.flat:
             return space.length
-        share = min(eps_of(space.x) ** 0.5, 1e-6)
+        share = min(eps_of(space.x) ** 0.5, _SLIVER)
         return torch.maximum(space.length, share * self._start_lengths(space)[0]) + self.extent
 
     def probe_length(self, space: Space, share_of_start: float = 0.01) -> Tensor:
@@ -286,7 +292,11 @@ class Evaluator(abc.ABC):
         """The size of a second difference so short that it shows only rounding."""
         space, eps = point.space, eps_of(point.x)
         # Far from its origin, a flat space can bend within any fixed share of the size of x.
-        share = max(200 * eps, 1e-7) if space.flat else 0.2 * eps ** (1 / 3)
+        share = (
+            max(_NOISE_ROUNDINGS * eps, _LEAST_NOISE_STEP)
+            if space.flat
+            else _CURVED_NOISE_STEP * eps ** (1 / 3)
+        )
         step = share * space.length.clamp(min=1)
         ray = self.ray(point, space.random_direction())
         bend = space.safe_norm(ray(step).value + ray(-step).value - 2 * point.value)

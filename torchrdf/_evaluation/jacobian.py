@@ -29,6 +29,16 @@ _NO_AUTOGRAD = re.compile(
     r"requires? grad|inference|in-?place|derivative|differentia|not implemented", re.IGNORECASE
 )
 
+# A central difference has two thirds of the dtype's digits at best. A derivative must agree with it
+# to this share of them; along one axis, where the step is only roughly right, to fewer.
+AGREED_DIGITS, _AXIS_DIGITS = 0.4, 0.3
+# An error that is estimated from one sample, or from two lengths of step, may be this much larger.
+SAFETY = 10
+# A difference that changes by this share with its step says nothing of the slope.
+_UNSTEADY = 0.1
+# A slope below this share of the Jacobian's size counts as none.
+SLIGHT_SLOPE = 1e-3
+
 
 def blocks_autograd(error: RuntimeError) -> bool:
     """Whether torch raised `error` because it cannot differentiate the field."""
@@ -84,8 +94,8 @@ class Differences:
         """Whether a longer step gives about the same slope."""
         v = self.space.random_direction()
         near, far = (self.slope_and_bend(v, stretch)[0] for stretch in (1.0, 3.0))
-        size = self.space.safe_norm(near).maximum(1e-3 * scale)
-        unsteady = self.space.safe_norm(far - near) > 0.1 * size
+        size = self.space.safe_norm(near).maximum(SLIGHT_SLOPE * scale)
+        unsteady = self.space.safe_norm(far - near) > _UNSTEADY * size
         return not bool((unsteady & self.evaluator.active_mask).any())
 
     def steadiest(self) -> tuple[Tensor, Tensor]:
@@ -183,13 +193,13 @@ class Comparison:
         space, differences, error = self.graph.space, self.differences, self.error
         if self.is_refused:
             return space.scalar(True, torch.bool)
-        suspect = ~(error <= eps_of(error) ** 0.4 * torch.maximum(self.slope, scale))
+        suspect = ~(error <= eps_of(error) ** AGREED_DIGITS * torch.maximum(self.slope, scale))
         suspect &= space.is_finite(self.graph.value) & self.graph.evaluator.active_mask
         if bool(suspect.any()):
             # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
             uncertainty = space.safe_norm(differences.slope_and_bend(self.v, 3.0)[0] - self.image)
-            suspect &= ~(error <= 10 * uncertainty + self.bend * differences.step)
-            suspect &= ~(uncertainty > 0.1 * self.slope)
+            suspect &= ~(error <= SAFETY * uncertainty + self.bend * differences.step)
+            suspect &= ~(uncertainty > _UNSTEADY * self.slope)
         return suspect
 
     def clears_autograd(self, scale: Tensor) -> bool:
@@ -221,7 +231,9 @@ def agrees_entrywise(graph: Graph, differences: Differences) -> bool:
             if not blocks_autograd(refused):
                 raise
             return False
-        allowed = allowed.maximum(eps_of(v) ** 0.4 * space.mixed(near) + 10 * (far - near).abs())
+        allowed = allowed.maximum(
+            eps_of(v) ** AGREED_DIGITS * space.mixed(near) + SAFETY * (far - near).abs()
+        )
     wrong = (space.total(~(error <= allowed)) > 0) & space.is_finite(graph.value)
     return not bool((wrong & graph.evaluator.active_mask).any())
 
@@ -244,7 +256,7 @@ def _agrees_along_axes(graph: Graph, differences: Differences) -> Tensor:
             error_size = space.safe_norm(differences.slope_and_bend(axis, stretch)[0] - column)
             # A step that is lost in rounding would agree with a column that autograd lacks.
             telling = (space.largest(column) > 0) | (stretch == 1)
-            found |= telling & (error_size <= eps**0.3 * space.safe_norm(column))
+            found |= telling & (error_size <= eps**_AXIS_DIGITS * space.safe_norm(column))
             stretch /= _STRIDE**0.5
         agrees &= found
     return agrees
@@ -262,7 +274,7 @@ def is_transpose(apply: Product, graph: Graph, scale: Tensor, digits: float) -> 
         return False
     u = space.random_direction(1) + divide(image, space.safe_norm(image))
     error_size = (space.inner(u, image) - space.inner(graph.adjoint(u), v)).abs()
-    wrong = error_size > eps_of(v) ** digits * torch.maximum(space.safe_norm(image), scale) * 10
+    wrong = error_size > eps_of(v) ** digits * torch.maximum(space.safe_norm(image), scale) * SAFETY
     wrong |= ~space.is_finite(image) & space.is_finite(graph.value)
     return not bool((wrong & graph.evaluator.active_mask).any())
 
@@ -275,7 +287,7 @@ def lazy_apply(graph: Graph, differences: Differences, scale: Tensor) -> Product
         if not chosen:
             if is_transpose(graph.apply, graph, scale, 0.5):
                 chosen.append(graph.apply)
-            elif is_transpose(differences, graph, scale, 0.4):
+            elif is_transpose(differences, graph, scale, AGREED_DIGITS):
                 chosen.append(differences)
             else:
                 raise RuntimeError("field has changed between the solve and its backward pass.")

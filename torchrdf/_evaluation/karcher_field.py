@@ -17,6 +17,9 @@ from ..manifolds._matrix_spaces import SPDSpace
 from ..manifolds._space import Space
 from .evaluator import Evaluator, Point, Ray
 
+# A search allows for so many roundings by itself. More may cost up to this share of the digits.
+_USUAL_ROUNDINGS, _MOST_LOST_DIGITS = 1000, 0.4
+
 
 class Karcher:
     """On any manifold with a logarithm. `weights` sum to 1 and broadcast against `points`."""
@@ -87,7 +90,9 @@ class SPDKarcher(Evaluator):
         # Widely spread points leave more rounding than a search allows for by itself.
         rounding = self._logarithms(point).rounding[..., None, None].to(size.dtype)
         return (
-            (rounding / (1000 * eps_of(size) * size)).nan_to_num(1.0).clamp(1, eps_of(size) ** -0.4)
+            (rounding / (_USUAL_ROUNDINGS * eps_of(size) * size))
+            .nan_to_num(1.0)
+            .clamp(1, eps_of(size) ** -_MOST_LOST_DIGITS)
         )
 
     def _logarithms(self, point: Point) -> Logarithms:

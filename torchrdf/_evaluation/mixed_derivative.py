@@ -16,9 +16,12 @@ from torch import Tensor
 from .._base.modes import detached, full_precision
 from .._linalg.dense import divide, eps_of
 from ..manifolds._space import Space
+from .jacobian import SAFETY
 from .sources import partial_gradients, sources_of
 
 _CHANGED = "cost has changed between the solve and its backward pass."
+# A cost that is computed twice repeats at least this share of its digits.
+_REPEATED_DIGITS = 0.75
 
 
 class MixedDerivative:
@@ -46,7 +49,7 @@ class MixedDerivative:
         except RuntimeError:
             return False
         near = self.times(v, self.sources)
-        excesses = [(a - b).norm() - 10 * eps**0.5 * b.norm() for a, b in zip(claimed, near)]
+        excesses = [(a - b).norm() - SAFETY * eps**0.5 * b.norm() for a, b in zip(claimed, near)]
         if all(bool(excess <= 0) for excess in excesses):
             return True
         # Only a miss beyond the differences' own uncertainty counts.
@@ -82,7 +85,7 @@ class MixedDerivative:
         now, then = self.costs(self.space.x), self._costs
         sources = sources_of(lambda: self.costs(self.space.x))
         same = list(map(id, sources)) == list(map(id, self.sources))
-        rounding = eps_of(now) ** 0.75
+        rounding = eps_of(now) ** _REPEATED_DIGITS
         if not (same and torch.allclose(now, then, rounding, rounding, equal_nan=True)):
             raise RuntimeError(_CHANGED)
 

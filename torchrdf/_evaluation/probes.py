@@ -11,6 +11,12 @@ from .evaluator import Evaluator, Point
 from .host import Host, Row
 
 _MAX_PROBES = 8
+# The factors by which a probe that showed nothing grows, and one that may span a bend shrinks.
+_GROWTH, _SHRINKAGE = 100.0, 6.0
+# Two slopes within this factor agree.
+_AGREEMENT = 1.5
+# In roundings: the least step that moves x, and the least change that has two digits.
+_LEAST_STEP, _VISIBLE = 8, 100
 
 
 def measure_slope(field: Evaluator, point: Point) -> tuple[Tensor, Factor]:
@@ -46,7 +52,7 @@ class _Probe:
         slope, used = host.where(unresolved, self.residual / span, 0.0), 0 * span
         for attempt in range(_MAX_PROBES):
             # A probe may leave the field's domain, or be too short to show through rounding.
-            step = (-1) ** attempt * 100.0 ** max(attempt - 1, 0) * self.eps ** (1 / 3) * span
+            step = (-1) ** attempt * _GROWTH ** max(attempt - 1, 0) * self.eps ** (1 / 3) * span
             found, resolved = self._slope(step, unresolved & (abs(step) <= self.longest))
             slope, unresolved = host.where(resolved, found, slope), unresolved & ~resolved
             used = host.where(resolved, step, used) if attempt < 2 else used
@@ -63,10 +69,10 @@ class _Probe:
         """
         where, searching, previous, shrink = self.host.where, step != 0, slope, 1.0
         for level in range(1, _MAX_PROBES):
-            share = 6.0**-level
-            searching = searching & (share * abs(step) >= 8 * self.eps * self.length)
+            share = _SHRINKAGE**-level
+            searching = searching & (share * abs(step) >= _LEAST_STEP * self.eps * self.length)
             found, searching = self._slope(share * step, searching)
-            agreed = searching & (found < 1.5 * previous) & (previous < 1.5 * found)
+            agreed = searching & (found < _AGREEMENT * previous) & (previous < _AGREEMENT * found)
             slope = where(agreed | (searching & (found < slope)), found, slope)
             shrink = where(agreed & (level > 1), share, shrink)
             searching, previous = searching & ~agreed, found
@@ -78,12 +84,14 @@ class _Probe:
         host, point = self.host, self.point
         trial = self.ray(host.factor(host.where(among, step, 0.0)))
         change, norm = host.read(point.space.safe_norm(trial.value - point.value), trial.norm)
-        return change / abs(step), among & (norm >= 0) & (change > 100 * self.eps * self.residual)
+        return change / abs(step), among & (norm >= 0) & (
+            change > _VISIBLE * self.eps * self.residual
+        )
 
 
 def entrywise_change(field: Evaluator, point: Point) -> Tensor:
     """The change in the field when each entry of x moves by its own size, to first order."""
-    space, share = point.space, 100 * eps_of(point.x)
+    space, share = point.space, _VISIBLE * eps_of(point.x)
     direction = point.x * space.random_signs(0)
     trial = field.ray(point, direction)(space.scalar(share))
     return space.safe_norm(trial.value - point.value) / share

@@ -12,9 +12,12 @@ from torch import Tensor
 from .._base.interception import Replacing
 from .._base.modes import in_forward_mode, under_transform
 from .._linalg.dense import divide, eps_of, noise, sym
+from .jacobian import SAFETY
 
 # Near a tie, the error of autograd is rounding, and by chance small for some cotangents.
 _TESTS = 4
+# Autograd is right if it misses a difference by less than this share.
+_AGREEMENT = 1e-3
 
 
 def sources_of(call: Callable[[], Tensor]) -> list[Tensor]:
@@ -101,7 +104,7 @@ def is_right_in_sources(call: Callable[[], Tensor], among: Tensor | bool) -> boo
             gradients = partial_gradients(value, sources, test)
             claimed = sum((g.conj() * moves[id(t)]).real.sum() for g, t in zip(gradients, sources))
             misses.append((claimed - (test * slope).sum()).abs())
-        return bool(torch.stack(misses).max() <= 1e-3 * size + 10 * uncertainty.norm())
+        return bool(torch.stack(misses).max() <= _AGREEMENT * size + SAFETY * uncertainty.norm())
 
 
 def _like(tensor: Tensor, seed: int) -> Tensor:

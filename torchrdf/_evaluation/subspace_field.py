@@ -39,6 +39,9 @@ GRASSMANN = Grassmann()
 # Maps v and its products with the matrices to the derivative of E(X)X along v.
 Derivative = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
+# From this order, and down to this accuracy, the products of a step are taken in float32.
+_LARGE_ORDER, _SINGLE_ACCURACY = 1024, 1e-5
+
 
 class Spectrum(Protocol):
     def refine(self, jacobian: LinearMap, field: SubspaceEvaluator, point: Point) -> LinearMap:
@@ -178,8 +181,8 @@ class SubspaceEvaluator(Evaluator):
 
     def aim_for(self, accuracy: float) -> None:
         # Rounding in a step's product is a share of that step, and each refresh clears it.
-        large = all(op.stored() is not None and op.size >= 1024 for op in self.operators)
-        if large and self._stepping is self.operators and accuracy >= 1e-5:
+        large = all(op.stored() is not None and op.size >= _LARGE_ORDER for op in self.operators)
+        if large and self._stepping is self.operators and accuracy >= _SINGLE_ACCURACY:
             self._stepping = [operator.narrowed() or operator for operator in self.operators]
 
     def ray(self, point: Point, direction: Tensor) -> Ray:

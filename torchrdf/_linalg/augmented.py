@@ -20,9 +20,9 @@ from .._base import validation
 from .._base.convert import is_array, to_any_tensor, working_dtype
 from .._base.modes import detached, may_track, no_autograd, under_transform
 from .dense import blank, power_of_two, sums_by
-from .matrices import is_noise
+from .matrices import ASYMMETRY_SINGLE, is_noise
 from .matrix_free import MatrixFreeOperator
-from .operators import DenseOperator, Operator, StoredOperator, tracked_product
+from .operators import TRULY_WIDE, DenseOperator, Operator, StoredOperator, tracked_product
 from .sparse import Pattern, SparseEntries
 
 ROOT_2 = math.sqrt(2)
@@ -240,7 +240,7 @@ class MatrixFreeAugmented(Augmented):
         shape = (*forward.batch, *forward.shape[:-3:-1])
         like = forward.dtype, forward.device
         both = cls([forward, MatrixFreeOperator(turned, f"{name}.T", like, False, shape)])
-        if both.inaccuracy > 1e-4 and not is_noise(both, name).all():
+        if both.inaccuracy > ASYMMETRY_SINGLE and not is_noise(both, name).all():
             raise ValueError(f"{name}.T is not the transpose of {name}.")
         return both
 
@@ -263,7 +263,7 @@ class MatrixFreeAugmented(Augmented):
 
     def widened(self) -> Operator | None:
         wide, side = self.cast(torch.float64), self.sides[self.rows < self.columns]
-        if wide is not None and wide.inaccuracy < 0.01 * torch.finfo(self.dtype).eps:
+        if wide is not None and wide.inaccuracy < TRULY_WIDE * torch.finfo(self.dtype).eps:
             return wide
         if self.size > (
             side.max_tracked_order if self.may_need_gradient() else side.max_copied_order

@@ -16,6 +16,9 @@ _HUGE = 2**20
 # A scalar for each problem, or one number for all.
 Factor = Tensor | float
 
+# Cholesky QR stands if its columns are orthonormal to so many roundings.
+_ORTHONORMAL = 32
+
 
 def eps_of(tensor: Tensor) -> float:
     return torch.finfo(tensor.dtype).eps
@@ -187,7 +190,7 @@ def orthonormalize(y: Tensor) -> Tensor:
     inverse, factored = inverse_cholesky_factor(y)
     q = y @ inverse
     error = (gram(q, q) - identity_like(q)).abs()
-    if bool(detached(factored).all() & (detached(error) <= 32 * eps_of(y)).all()):
+    if bool(detached(factored).all() & (detached(error) <= _ORTHONORMAL * eps_of(y)).all()):
         return q
     q, r = torch.linalg.qr(y)
     return torch.where(r.diagonal(dim1=-2, dim2=-1)[..., None, :] < 0, -q, q)

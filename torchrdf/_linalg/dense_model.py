@@ -15,6 +15,8 @@ from .scaling import entry_sizes
 
 # A condition number that rounding in a singular matrix cannot give, even in float32.
 _BAUER_STEPS, _CLEARLY_REGULAR = 3, 1e5
+# With this power of the least float, a product of two sizes, or of their inverses, stays in range.
+SAFE_POWER = 0.45
 
 
 class DenseOrder(enum.IntEnum):
@@ -199,5 +201,5 @@ def _sensitivities(matrix: Tensor, sizes: Tensor, guess: Tensor) -> Tensor:
 
 def _inverse(sizes: Tensor) -> Tensor:
     # Products of a few such factors must stay finite.
-    least = torch.finfo(sizes.dtype).tiny ** 0.45
+    least = torch.finfo(sizes.dtype).tiny ** SAFE_POWER
     return torch.where(sizes > 0, 1 / sizes.clamp(min=least), 1.0)

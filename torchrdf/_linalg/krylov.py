@@ -15,6 +15,13 @@ from torch import Tensor
 from .dense import divide, eps_of, select
 from .linear_map import Basis, Goal, LinearMap, StallTest
 
+# MINRES has reached a least-squares solution once `‖Ar‖ / ‖r‖` has lost this share of the digits.
+_NULL_DIGITS = 0.6
+# The same for LSQR, in roundings.
+_NULL_ROUNDINGS = 8
+# The longest cycle of GMRES, and the share to which each must lower the residual.
+_LONGEST_CYCLE, _CYCLE_GAIN = 2000, 0.95
+
 
 class Conjugate(NamedTuple):
     """Where conjugate gradients have stopped.
@@ -106,7 +113,7 @@ def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
         above, far_above = cosine * cosine_old * beta + sine * alpha, sine_old * beta
         diagonal = cosine * alpha - sine * cosine_old * beta
         # This is ‖Ar‖ / ‖r‖ for the current residual.
-        running &= torch.hypot(diagonal, cosine * beta_next) > eps_of(b) ** 0.6
+        running &= torch.hypot(diagonal, cosine * beta_next) > eps_of(b) ** _NULL_DIGITS
         pivot = torch.hypot(diagonal, beta_next)
         cosine_old, sine_old = cosine, sine
         cosine, sine = divide(diagonal, pivot), divide(beta_next, pivot)
@@ -124,14 +131,16 @@ def gmres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
     x, r, size = torch.zeros_like(b), b, norm(b)
     running, remaining = size > goal.tolerance, goal.max_steps
     while remaining > 0 and bool(running.any()):
-        cycle = Goal(goal.allows(norm(x)), goal.slack, min(remaining, 2000), goal.patience)
+        cycle = Goal(
+            goal.allows(norm(x)), goal.slack, min(remaining, _LONGEST_CYCLE), goal.patience
+        )
         correction, steps, unfinished = _gmres_cycle(op, r * running, cycle)
         x, remaining = x + correction, remaining - steps
         if not bool(unfinished.any()):
             break
         r = op.project(b - op.apply(x))
         size, previous = norm(r), size
-        running &= unfinished & (size > goal.allows(norm(x))) & (size < 0.95 * previous)
+        running &= unfinished & (size > goal.allows(norm(x))) & (size < _CYCLE_GAIN * previous)
     return x
 
 
@@ -223,7 +232,7 @@ def lsqr(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
     x, diagonal, largest = torch.zeros_like(b), alpha, alpha.clamp(min=1)
     basis = Basis(op.metric, b, remainder, goal.max_steps)
     stall_test = StallTest(goal, remainder)
-    running = (remainder > goal.tolerance) & (alpha > op.uncertainty + 8 * eps_of(b))
+    running = (remainder > goal.tolerance) & (alpha > op.uncertainty + _NULL_ROUNDINGS * eps_of(b))
     for _ in range(goal.max_steps):
         if not bool(running.any()):
             break
@@ -242,6 +251,6 @@ def lsqr(op: LinearMap, b: Tensor, goal: Goal) -> tuple[Tensor, Tensor]:
         diagonal, remainder = -cosine * alpha, sine * remainder
         largest = torch.maximum(largest, pivot)
         # |diagonal| is ‖A*r‖ / ‖r‖: once it is noise, the rest of b lies in the null space.
-        running &= diagonal.abs() > op.uncertainty + 8 * eps_of(b) * largest
+        running &= diagonal.abs() > op.uncertainty + _NULL_ROUNDINGS * eps_of(b) * largest
         running &= (remainder > goal.allows(norm(x))) & stall_test.of(remainder)
     return x, ~running & remainder.isfinite()

@@ -13,6 +13,12 @@ from .krylov import cg, gmres, lsqr, minres
 from .linear_map import Goal, LinearMap
 
 _TRIAL_PRODUCTS, _CHANCE = 60, 0.01
+# A recomputed residual may be this many times its goal. A restart pays only below this share of b.
+_DRIFT, _WORTH_A_RESTART = 10, 1e-2
+# A map passes for symmetric to this share of the digits, and to its uncertainty up to this bound.
+_SYMMETRIC_DIGITS, _MOST_ASYMMETRY = 0.7, 1e-3
+# The relative error from the operator's own uncertainty that a solution may still carry.
+_HARMLESS_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ def least_squares(op: LinearMap, b: Tensor, goal: Goal, shortest: bool = True) -
         if not bool(solved.all()):
             careful, finished = lsqr(op, b * ~solved, goal)
             x = torch.where(~solved & finished, careful, x)
-            solved |= finished | (amplification * goal.slack <= 0.01)
+            solved |= finished | (amplification * goal.slack <= _HARMLESS_ERROR)
     return LinearSolution(x * factor, solved, goal.allows(norm(x)) * size, residual * size)
 
 
@@ -96,8 +102,8 @@ def _attempt(op: LinearMap, b: Tensor, goal: Goal, symmetric: Tensor) -> tuple[T
         x = x + _iterate(op, r * failed, goal, symmetric, failed)[0]
         r = op.project(b - op.apply(x))
         size = norm(x)
-        failed = ~(norm(r) <= 10 * goal.allows(size))
-        if goal.max_steps < 10 or not bool((failed & (norm(r) < 1e-2)).any()):
+        failed = ~(norm(r) <= _DRIFT * goal.allows(size))
+        if goal.max_steps < 10 or not bool((failed & (norm(r) < _WORTH_A_RESTART)).any()):
             break
     return x, torch.where(failed, math.inf, size), r
 
@@ -110,7 +116,9 @@ def _is_symmetric(op: LinearMap) -> Tensor:
     images: list[Tensor] = []
     symmetric = torch.ones_like(op.scale, dtype=torch.bool)
     # Two random unit vectors see about 1/√n of a map. In a batch, some problem's pair sees none.
-    allowed = (op.scale * op.uncertainty).clamp(max=1e-3) + eps_of(op.scale) ** 0.7
+    allowed = (op.scale * op.uncertainty).clamp(max=_MOST_ASYMMETRY) + eps_of(
+        op.scale
+    ) ** _SYMMETRIC_DIGITS
     allowed = allowed / math.sqrt(math.prod(metric.point_shape))
     for seed in (1, 2, 3):
         if seed == 3 and not bool(symmetric.any()):

@@ -33,6 +33,10 @@ _SMALL = 256
 _PROBE_SPREAD = 3
 # With more noise than this, it could hide any asymmetry.
 _MAX_NOISE = 0.1
+# The relative asymmetry that passes for the rounding of whatever computed the matrix.
+ASYMMETRY_SINGLE, _ASYMMETRY_DOUBLE = 1e-4, 1e-5
+# An operator's asymmetry is estimated from probes, and so may be this much too large.
+_PROBED_SLACK = 10
 
 
 def as_operator(matrix: Any, name: str, like: Like | None = None) -> Operator:
@@ -122,7 +126,7 @@ def require_square(shape: tuple[int, ...], name: str) -> None:
 
 
 def symmetry_tolerance(dtype: torch.dtype, rounding: float) -> float:
-    return max(1e-4, 4 * rounding) if dtype == torch.float32 else 1e-5
+    return max(ASYMMETRY_SINGLE, 4 * rounding) if dtype == torch.float32 else _ASYMMETRY_DOUBLE
 
 
 def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
@@ -137,7 +141,7 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
         matrix = symmetric_tensor(operator.weights, name, tolerance)
         return operator if matrix is operator.weights else DenseOperator(matrix)
     if not isinstance(operator, SparseOperator):
-        excess = operator.asymmetry > 10 * tolerance
+        excess = operator.asymmetry > _PROBED_SLACK * tolerance
         if isinstance(operator, MatrixFreeOperator) and bool(excess.any()):
             excess &= ~is_noise(operator, name)
         _refuse_asymmetry(excess, operator, name)

@@ -14,9 +14,11 @@ from torch import Tensor
 from .._base.convert import to_any_tensor, working_dtype
 from .._base.modes import is_tracked, may_track, no_autograd
 from .dense import eps_of, sym
-from .operators import DenseOperator, Operator, root_mean_square, tracked_product
+from .operators import TRULY_WIDE, DenseOperator, Operator, root_mean_square, tracked_product
 
 _REFUSALS = RuntimeError, TypeError, ValueError, AttributeError, IndexError, DeprecationWarning
+# A product that moves by this many times its noise is that of another matrix.
+_CHANGED = 100
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ class MatrixFreeOperator(Operator):
 
     def widened(self) -> Operator | None:
         wide = self.cast(torch.float64)
-        if wide is not None and wide.inaccuracy < 0.01 * torch.finfo(self.dtype).eps:
+        if wide is not None and wide.inaccuracy < TRULY_WIDE * torch.finfo(self.dtype).eps:
             return wide
         if self.size > (
             self.max_tracked_order if self.may_need_gradient() else self.max_copied_order
@@ -148,7 +150,7 @@ class MatrixFreeOperator(Operator):
 
     def require_unchanged(self) -> None:
         change = root_mean_square(self.multiply(self.probe_vectors()) - self.probe)
-        if bool((change > 100 * (eps_of(change) + self.inaccuracy) * self.magnitude).any()):
+        if bool((change > _CHANGED * (eps_of(change) + self.inaccuracy) * self.magnitude).any()):
             raise RuntimeError(f"{self.name} has changed between the solve and its backward pass.")
 
 

@@ -15,6 +15,11 @@ from .._base.agreement import Ranks
 from .._base.modes import detached, is_tracked, map_by_loop, may_track, no_autograd
 from .dense import eps_of, gram, is_huge_on_host, noise, orthonormalize, power_of_two
 
+# A cast operator truly computes in float64 if its noise is below this share of float32's rounding.
+TRULY_WIDE = 0.01
+# Between these sizes, the squares of a matrix stay well within float32.
+_LEAST_SINGLE, _MOST_SINGLE = 1e-15, 1e15
+
 
 class Operator(abc.ABC):
     """A batch of symmetric m x m matrices. `@` is differentiable and `multiply` is not."""
@@ -56,7 +61,7 @@ class Operator(abc.ABC):
 
     def narrowed(self) -> Operator | None:
         """The same matrix in float32, if it can compute in that and is well within its range."""
-        in_range = bool(((self.magnitude > 1e-15) & (self.magnitude < 1e15)).all())
+        in_range = bool(((self.magnitude > _LEAST_SINGLE) & (self.magnitude < _MOST_SINGLE)).all())
         return self.cast(torch.float32) if in_range else None
 
     def stored(self) -> Tensor | None:

@@ -20,6 +20,8 @@ from .dense import eps_of, identity_like, sym
 
 # Newton's scaled iteration needs nine steps at a condition number of 1e16.
 _POLAR_STEPS = 11
+# Slopes within this share of each other show no bend of f.
+_STRAIGHT = 0.01
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,7 @@ class Spectrum:
         hidden = torch.fmin(norm * (first.abs() + norm * second.abs()), own.amax(-1, keepdim=True))
         # On a spectrum too narrow to bend it, that is the rounding of terms of size 1.
         low, high = first.aminmax(dim=-1, keepdim=True)
-        return hidden.maximum(first.abs() * (high - low < 0.01 * low.abs()) * (second != 0))
+        return hidden.maximum(first.abs() * (high - low < _STRAIGHT * low.abs()) * (second != 0))
 
     def rotate_in(self, matrix: Tensor) -> Tensor:
         return self.vectors.mH @ sym(matrix) @ self.vectors

@@ -57,6 +57,8 @@ from ..manifolds._space import Space
 from .spd_mean import centred, newton_mean, symmetric_points
 
 _CANDIDATE_POINTS = 8
+# The length of the random step that takes a start off a saddle.
+_NUDGE = 0.05
 
 
 def karcher_mean(
@@ -424,7 +426,7 @@ def _best_start(
     if space.flat or lowest is None:
         return best
     # Among points that are spread widely and evenly, the start can sit exactly on a saddle.
-    return torch.where(lowest > 0.5, space.retract(0.05 * space.random_direction())[0].x, best)
+    return torch.where(lowest > 0.5, space.retract(_NUDGE * space.random_direction())[0].x, best)
 
 
 def _nearest_rotation(matrix: Tensor, like: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ from .._linalg.congruence import Congruence
 from .._linalg.definite import is_definite
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.logarithms import Logarithms
-from .._linalg.matrices import symmetric_tensor
+from .._linalg.matrices import ASYMMETRY_SINGLE, symmetric_tensor
 from .._linalg.operators import DenseOperator
 from .._linalg.spectral import Spectrum
 
@@ -40,6 +40,10 @@ _MAX_STEPS = 12
 _FLOAT32_SPREAD, _WIDE_SPREAD = 30.0, 1e4
 # A Newton step leaves about this share of the squared residual; its equation need be no better.
 _CURVATURE = 0.01
+# The bounds on the forcing term of a Newton step, and the share of the goal that it aims for.
+_MOST_FORCING, _LEAST_FORCING, _BELOW_GOAL = 0.1, 1e-6, 0.3
+# The relative residuals of the backward solve.
+_RTOL_SINGLE, _RTOL_DOUBLE = 1e-5, 1e-11
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ def centred(points: Tensor, weights: Tensor) -> Centred:
 
 def symmetric_points(points: Tensor, rounding: float) -> Tensor:
     """The symmetric part of matrices that came in a type with this `rounding`."""
-    return symmetric_tensor(points, "points", max(1e-4, MARGIN * rounding))
+    return symmetric_tensor(points, "points", max(ASYMMETRY_SINGLE, MARGIN * rounding))
 
 
 def require_definite(points: Tensor, excused: Tensor | bool = False) -> None:
@@ -169,7 +173,9 @@ def _iterate(
             return logs, turn, residuals
         if not residual < 0.5 * previous:
             break
-        accuracy = max(min(_CURVATURE * residual, 0.1), 0.3 * goal / residual, 1e-6)
+        accuracy = max(
+            min(_CURVATURE * residual, _MOST_FORCING), _BELOW_GOAL * goal / residual, _LEAST_FORCING
+        )
         # A Newton step loses nothing by a Hessian with seven digits.
         step = logs.solve(logs.mean, accuracy, curvature, torch.float32)
         # The Padé form of exp(-step / 2), which unlike `matrix_exp` reads nothing on the host.
@@ -198,7 +204,7 @@ class _Attach(torch.autograd.Function):
                 )
             logs, outward = mean.logs, mean.outward
             # Gradients cancel in the frame's weak directions, so float64 is used to its end.
-            accuracy = 1e-5 if outward.dtype == torch.float32 else 1e-11
+            accuracy = _RTOL_SINGLE if outward.dtype == torch.float32 else _RTOL_DOUBLE
             white = outward.mT @ sym(grad.to(outward.dtype)) @ outward
             adjoint = logs.solve(white, accuracy, float(logs.greatest_curvature.max()), white.dtype)
             to_points, to_weights = logs.pull_back(adjoint, mean.inward)

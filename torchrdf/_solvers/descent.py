@@ -20,7 +20,7 @@ from .._linalg.dense import eps_of
 from .._linalg.linear_map import LinearMap
 from .._linalg.scaling import balancing, spread
 from .loop import Search
-from .method import UNBOUNDED, Method, Step
+from .method import PROGRESS, UNBOUNDED, Method, Step
 
 
 class TrustRegion(Method):
@@ -181,7 +181,7 @@ class TrustRegion(Method):
     def _outcome(self, accepted: Row, fell: Row, stuck: Row, slope: Row) -> Step:
         """`slope` is the length of the trial's gradient, in the `units`."""
         search, where, norm = self.search, self.host.where, self.norm
-        closer, self.has_moved = accepted & (slope < 0.9 * self.least), self.fallen > 0
+        closer, self.has_moved = accepted & (slope < PROGRESS * self.least), self.fallen > 0
         self.least, self.taken = where(closer, slope, self.least), self.taken + 1
         # A radius may be off by many decades, so a rejection counts for less.
         gained = (fell if self.descends else accepted) | closer

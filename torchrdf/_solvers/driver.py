@@ -30,6 +30,9 @@ from .method import (
 from .monitor import Monitor
 from .target import Target
 
+# An x that keeps this share of its length is not on its way to a zero at the origin.
+_UNSHRUNK = 0.99
+
 
 @dataclass(frozen=True)
 class Tolerance:
@@ -207,7 +210,7 @@ class Driver:
             if not (host.any(excused) and target.stays(point, missed & ~excused)):
                 target.measure(point)
             gained = self.residual / target.size < 0.5 * relative
-            restarts += ~gained & (target.length >= 0.99 * length)
+            restarts += ~gained & (target.length >= _UNSHRUNK * length)
             idle = running & (reason == RUNNING) & (restarts >= self.max_idle_restarts)
             reason, self.fading = host.where(idle, NO_ZERO_FOUND, reason), self.fading | idle
             unexplained = (reason != RUNNING) & (self.residual <= target.noisy) & ~excused

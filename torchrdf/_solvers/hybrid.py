@@ -16,7 +16,7 @@ from .._evaluation.host import Row
 from ..manifolds._space import Space
 from .defaults import default_stages
 from .loop import BestPoint, Search
-from .method import Method, Solver, Stage, Step
+from .method import PROGRESS, Method, Solver, Stage, Step
 from .newton import Newton
 from .prp import PRP
 
@@ -156,7 +156,7 @@ class Hybrid(Method):
         self.point, self.norm = state.point, state.norm
         self.leaving = leaving = active > self._newton_pays(before, self.field.work.total - spent)
         self.best.update(self.point, self.norm, active)
-        fruitless = where(self.best.norm <= 0.9 * self.round_best, 0.0, self.fruitless + 1)
+        fruitless = where(self.best.norm <= PROGRESS * self.round_best, 0.0, self.fruitless + 1)
         self.fruitless = where(leaving, fruitless, self.fruitless)
         self.round_best = where(leaving, self.best.norm, self.round_best)
         self.waited, self.rounds = where(leaving, 0.0, self.waited), self.rounds + leaving

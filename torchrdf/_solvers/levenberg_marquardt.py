@@ -10,9 +10,14 @@ from .._evaluation.evaluator import Point
 from .._evaluation.host import Row
 from .._evaluation.jacobian import for_axes
 from .._linalg.dense import divide, eps_of
-from .._linalg.dense_model import DenseModel
+from .._linalg.dense_model import SAFE_POWER, DenseModel
 from .loop import Search
 from .method import Method, Step
+
+# A predicted gain must show in this share of the dtype's digits.
+_VISIBLE_DIGITS = 0.75
+# The first radius over the scaled length of x; MINPACK's default.
+_FIRST_RADIUS = 100
 
 
 class LevenbergMarquardt(Method):
@@ -64,7 +69,7 @@ class LevenbergMarquardt(Method):
             self.norm = host.where(accepted, norm, self.norm)
             left = host.where(accepted, after, left)
             distance = host.where(accepted, share * size, distance)
-            pending = (pending > accepted) & (predicted > eps_of(point.x) ** 0.75)
+            pending = (pending > accepted) & (predicted > eps_of(point.x) ** _VISIBLE_DIGITS)
             if not host.any(pending):
                 break
         self.trust_radius = trust_radius
@@ -108,7 +113,7 @@ class _Model:
         if trust_radius is not None:
             return _norm(trust_radius / self.columns.mT)
         size = torch.zeros_like(self.size) if self.x is None else _norm(self.x / self.columns.mT)
-        return 100 * torch.maximum(size, self.size)
+        return _FIRST_RADIUS * torch.maximum(size, self.size)
 
     def step_within(self, radius: Tensor) -> tuple[Tensor, Tensor]:
         """The least damped step that fits, and the share of the squared residual that it gains."""
@@ -126,4 +131,4 @@ def _norm(columns: Tensor) -> Tensor:
 
 
 def _inverse(sizes: Tensor) -> Tensor:
-    return torch.where(sizes > torch.finfo(sizes.dtype).tiny ** 0.45, 1 / sizes, 1.0)
+    return torch.where(sizes > torch.finfo(sizes.dtype).tiny ** SAFE_POWER, 1 / sizes, 1.0)

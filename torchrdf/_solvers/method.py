@@ -27,6 +27,9 @@ CONVERGED, NO_ZERO_FOUND, LINE_SEARCH_FAILED, UNBOUNDED = (
     Status[name].value for name in ("CONVERGED", "NO_ZERO_FOUND", "LINE_SEARCH_FAILED", "UNBOUNDED")
 )
 
+# A step has made progress if it lowers a norm to this share.
+PROGRESS = 0.9
+
 
 class Step(NamedTuple):
     """What a step has shown, for each problem.

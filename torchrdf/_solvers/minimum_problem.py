@@ -21,6 +21,9 @@ from .method import Strategy
 from .refinement import Refinement
 from .zero_problem import ZeroProblem
 
+# A Hessian is singular if its condition number takes this share of the dtype's digits.
+_SINGULAR_DIGITS = 0.75
+
 
 class Minimum(Candidate):
     def is_worse_than(self, earlier: Candidate) -> Tensor:
@@ -173,7 +176,7 @@ class MinimumProblem(ZeroProblem):
         x, (cost,) = found.point.x, found.point.carry
         balanced = [test for test in curvatures if test.is_scaled and x.dtype == torch.float64]
         if balanced:
-            singular = balanced[-1].least < eps_of(x) ** 0.75 * balanced[-1].most
+            singular = balanced[-1].least < eps_of(x) ** _SINGULAR_DIGITS * balanced[-1].most
             among = among & singular & (found.status == Status.CONVERGED)
         if not (balanced and bool(among.any())):
             return has_run_off(found, self.is_checked)

@@ -23,11 +23,15 @@ from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import newton_direction
 from .line_search import backtrack
 from .loop import Search
-from .method import Method, Solver, Step
+from .method import PROGRESS, Method, Solver, Step
 
 # A failed step is tried again with this many times the patience. In a batch, where all problems
 # would pay for one, that happens only once.
 _FIRST_PATIENCE, _MORE_PATIENCE = 30, 4
+# The constant of Armijo's condition.
+_SUFFICIENT_DECREASE = 1e-4
+# The factor on the forcing term where products are cheap, and the share of the goal to aim for.
+_CLOSER, _BELOW_GOAL = 0.02, 0.3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +111,7 @@ class NewtonState(Method):
 
         def lowers(trial: Point, step: Row) -> Row:
             (self.norm,) = host.read(trial.norm)
-            return self.norm < (1 - 1e-4 * step) * norm
+            return self.norm < (1 - _SUFFICIENT_DECREASE * step) * norm
 
         self.point, step, found = backtrack(
             host,
@@ -127,7 +131,9 @@ class NewtonState(Method):
         radius = radius if space.flat else host.lesser(radius, search.target.length)
         self.radius, stuck = host.where(found, radius, self.radius), active > found
         most = self.most_steps if host.count == 1 else _FIRST_PATIENCE * _MORE_PATIENCE
-        if self.patience < min(most, space.size) and host.any(active > (self.norm < 0.9 * norm)):
+        if self.patience < min(most, space.size) and host.any(
+            active > (self.norm < PROGRESS * norm)
+        ):
             self.patience, stuck = _MORE_PATIENCE * self.patience, stuck & False
         return Step(stuck, host.where(found, step * size, 0.0))
 
@@ -139,10 +145,12 @@ class NewtonState(Method):
         """
         host, norm, unit, eps = self.host, self.norm, self.search.unit, eps_of(self.point.x)
         # Where products are much cheaper than evaluations, a closer solve saves a whole step.
-        care, most = 0.02 if self.field.prefers_newton else 1.0, self.solver.forcing
+        care, most = _CLOSER if self.field.prefers_newton else 1.0, self.solver.forcing
         slack = care * norm / self.radius
         forcing = host.lesser(most, host.greater(eps**0.5, care * norm / length))
-        tolerance = host.lesser(0.5 * norm, host.greater(forcing * norm, 0.3 * self.search.goal))
+        tolerance = host.lesser(
+            0.5 * norm, host.greater(forcing * norm, _BELOW_GOAL * self.search.goal)
+        )
         tolerance, slack, moving, allowed = host.scalars(
             tolerance * unit, slack * unit, active, self.allow_indefinite
         )

@@ -10,12 +10,18 @@ import torch
 from torch import Tensor
 
 from .._base import validation
+from .._checks.tolerances import ROUNDINGS
 from .._evaluation.evaluator import Point, Ray
 from .._evaluation.host import Row
 from .._linalg.dense import eps_of
 from .line_search import backtrack
 from .loop import Search
 from .method import LINE_SEARCH_FAILED, Method, Solver, Step
+
+# What is left of the allowance for a rise, once the steps have begun to cycle.
+_CYCLING_SHARE = 0.01
+# A probe is measured against at least this share of the start's length.
+_LEAST_SPAN = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +124,7 @@ class PRP(Solver):
             # Beside a saddle, the allowance feeds a cycle of steps away and one step back.
             state.reversals = state.reversals + backward
             cycling = backward & (state.reversals > self._free_reversals)
-            cut = 0.01 * host.lesser(state.allowance, 2 * f)
+            cut = _CYCLING_SHARE * host.lesser(state.allowance, 2 * f)
             state.allowance = host.where(cycling, cut, state.allowance)
         return Step(~found, abs(alpha) * size)
 
@@ -176,7 +182,7 @@ class PRPState(Method):
     @property
     def probe_length(self) -> Row:
         search = self.search
-        return self.host.greater(search.shrink * search.target.length, 0.01 * search.span)
+        return self.host.greater(search.shrink * search.target.length, _LEAST_SPAN * search.span)
 
     def turn(self, beta: Row) -> tuple[Tensor, Row]:
         """The new direction, and its product with F."""
@@ -204,7 +210,7 @@ class PRPState(Method):
         host, space, d = self.host, self.point.space, self.direction
         assert d is not None
         reach = (self.solver.probe or math.sqrt(self.eps)) * self.probe_length
-        epsilon = host.greater(reach, 16 * self.eps * self.search.target.length) / self.size
+        epsilon = host.greater(reach, ROUNDINGS * self.eps * self.search.target.length) / self.size
         epsilon = host.where(active & (epsilon < np.inf), host.greater(epsilon, least), 0.0)
         change = ray(host.factor(epsilon), short=True).value - self.point.value
         change, self.size = self.search.read(space.inner_projected(d, change), space.norm(d))

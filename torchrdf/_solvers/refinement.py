@@ -25,6 +25,9 @@ from .equilibrated_newton import (
 )
 from .monitor import Monitor
 
+# The share to which a step of use lowers the worst equation: outward, and otherwise.
+_OUTWARD_GAIN, _GAIN = 0.1, 0.7
+
 
 @dataclass
 class Refinement:
@@ -175,4 +178,7 @@ def _is_idle(before: Point, after: Point, allowed: Tensor) -> Tensor:
     """Whether a step gained little. Outward it must gain more, or the field may only be fading."""
     allowed = torch.where(allowed > 0, allowed, before.value.abs())
     worst = [p.space.largest(divide(p.value, allowed)) for p in (before, after)]
-    return worst[1] > torch.where(after.space.length > before.space.length, 0.1, 0.7) * worst[0]
+    return (
+        worst[1]
+        > torch.where(after.space.length > before.space.length, _OUTWARD_GAIN, _GAIN) * worst[0]
+    )

@@ -46,6 +46,8 @@ _REFUSED = (
     (geoopt.manifolds.siegel.siegel.SiegelManifold, "the points of a Siegel manifold are complex"),
 )
 _GEOMETRY = ("inner", "proju", "projx", "retr", "egrad2rgrad", "logmap")
+# A given point may be off its manifold by this share of its size, or by so many of its roundings.
+_OFF_SHARE, _OFF_ROUNDINGS = 1e-4, 8
 
 
 def resolve_manifold(manifold: Any, point: Any = None, name: str = "x0") -> Any:
@@ -169,7 +171,7 @@ def checked_space(
     if (snapped := space.snap()) is x:
         return space.at(x.clone(memory_format=torch.contiguous_format))
     distance, size = space.largest(snapped - x), space.largest(x)
-    off = ~(distance <= max(1e-4, 8 * rounding) * size)
+    off = ~(distance <= max(_OFF_SHARE, _OFF_ROUNDINGS * rounding) * size)
     if isinstance(getattr(space, "real", space), SPDSpace):
         kind = "Hermitian" if isinstance(space, ComplexSpace) else "symmetric"
         problem = f"is not {kind} positive definite"

@@ -21,6 +21,10 @@ from .._linalg.dense import divide, eps_of
 from ._series import arctan_ratio, arsinh_ratio
 from ._space import Space
 
+# The tolerance for geoopt's test of a trial point. It is to catch a failed retraction, not
+# rounding.
+_LOOSELY = 1e-3
+
 
 class SphereSpace(Space):
     bounded = True
@@ -335,9 +339,9 @@ class CustomSpace(Space):
         check = partial(self._call, "check_point_on_manifold")
         valid = self.is_finite(y)
         y = torch.where(valid, y, self.x)
-        if not check(y, atol=1e-3, rtol=1e-3):
+        if not check(y, atol=_LOOSELY, rtol=_LOOSELY):
             for index in itertools.product(*map(range, self.batch)):
-                valid[index] &= bool(check(y[index], atol=1e-3, rtol=1e-3))
+                valid[index] &= bool(check(y[index], atol=_LOOSELY, rtol=_LOOSELY))
         return valid
 
     @cached_property

@@ -22,6 +22,9 @@ from .._linalg.spectral import Spectrum, matrix_function
 from ._series import arctan_ratio
 from ._space import Space
 
+# A frame that is less orthonormal than this after four Newton-Schulz steps was nowhere near one.
+_ORTHONORMAL = 1e-4
+
 
 class StiefelSpace(Space):
     """Orthonormal frames, with the Euclidean metric and the qf retraction."""
@@ -83,7 +86,7 @@ class StiefelSpace(Space):
         for _ in range(4):
             x = x - 0.5 * x @ (gram(x, x) - identity_like(x))
         error = self.largest(gram(x, x) - identity_like(x))
-        return torch.where(error < 1e-4, x, math.nan)
+        return torch.where(error < _ORTHONORMAL, x, math.nan)
 
     @property
     def length(self) -> Tensor:

@@ -7,6 +7,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+# Below this square, eight terms of a series are exact in float64.
+_SMALL = 1e-2
+
 
 def arctan_ratio(square: Tensor) -> Tensor:
     """`atan(t) / t` of `t²`, which is `atanh(|t|) / |t|` for a negative square."""
@@ -25,7 +28,7 @@ def arsinh_ratio(square: Tensor) -> Tensor:
 
 
 def _smooth(square: Tensor, direct: Callable[[Tensor], Tensor], series: Sequence[float]) -> Tensor:
-    small = square.abs() < 1e-2
+    small = square.abs() < _SMALL
     # Each branch sees only safe input, or its gradient would be NaN where it is not used.
     near = torch.where(small, square, 0.0)
     polynomial = torch.full_like(square, series[-1])

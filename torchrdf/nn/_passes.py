@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base.modes import backward_position, in_backward
 from .._base.private import copies
+from .._checks.tolerances import ROUNDINGS
 from .._linalg.dense import noise
 
 # A checkpoint's repeat needs the state that its pass saw. Each is kept, so this bounds the memory.
@@ -77,7 +78,7 @@ def _distance(a: Tensor, b: Tensor) -> float:
 
 
 def _rounding(fingerprint: Tensor) -> float:
-    return 16 * torch.finfo(fingerprint.dtype).eps
+    return ROUNDINGS * torch.finfo(fingerprint.dtype).eps
 
 
 @torch.library.custom_op(

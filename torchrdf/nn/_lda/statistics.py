@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._checks.tolerances import ROUNDINGS
 from ..._linalg.dense import eps_of
 from .samples import Samples, nonzero
 
@@ -14,7 +15,9 @@ from .samples import Samples, nonzero
 def inverse_spread(center: Tensor, variance: Tensor) -> Tensor:
     """The factor that standardises each feature; 0 if its spread is only rounding."""
     center = center.detach()
-    excess = torch.addcmul(variance.detach(), center, center, value=-((16 * eps_of(center)) ** 2))
+    excess = torch.addcmul(
+        variance.detach(), center, center, value=-((ROUNDINGS * eps_of(center)) ** 2)
+    )
     return variance.masked_fill(
         excess <= torch.finfo(variance.dtype).tiny ** 0.6, torch.inf
     ).rsqrt()
