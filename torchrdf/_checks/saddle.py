@@ -75,10 +75,8 @@ def weakest_curvatures(found: Candidate, among: Tensor, budget: int | None) -> I
 
     if thorough:
         hessian = field.jacobian(point, scale := power_of_two(found.scale)).normalized()
-        product, noise = (
-            on_rows(hessian.apply),
-            eps ** (_EXACT_DIGITS if field.differentiable else _DIFFERENCED_DIGITS),
-        )
+        product = on_rows(hessian.apply)
+        noise = eps ** (_EXACT_DIGITS if field.differentiable else _DIFFERENCED_DIGITS)
     else:
         scale, noise = space.scalar(1.0) * field.unit, eps**0.5
         product = partial(iterate.difference, step=noise * length)
@@ -146,12 +144,8 @@ def _conjugate(
 
     The search direction is kept at length 1, and the scalars on the host.
     """
-    host, space, where, (product, _, precondition) = (
-        iterate.host,
-        iterate.space,
-        iterate.host.where,
-        test,
-    )
+    host, space, where = iterate.host, iterate.space, iterate.host.where
+    product, _, precondition = test
     direction = iterate.row(space.random_direction() * among)
     residual, x, size = direction, 0 * direction, space.size
     shift, wanted = host.read(uncertainty, among)

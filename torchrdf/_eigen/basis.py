@@ -94,11 +94,8 @@ def leading_rows(sizes: Tensor) -> Tensor:
 
     "Nearly", because symmetric problems have several largest entries, of both signs.
     """
-    return (
-        (sizes >= _NEARLY_LARGEST * sizes.amax(-2, keepdim=True))
-        .view(torch.uint8)
-        .argmax(-2, keepdim=True)
-    )
+    is_near = sizes >= _NEARLY_LARGEST * sizes.amax(-2, keepdim=True)
+    return is_near.view(torch.uint8).argmax(-2, keepdim=True)
 
 
 def to_ritz(x: Tensor, rayleigh: Tensor) -> Tensor:

@@ -192,9 +192,8 @@ class TraceRatioProblem(SubspaceProblem):
             lowest = 4 * math.sqrt(self.m) * drift <= factor * pairs.gap(self.p)
             # Without C every round lowers the cost, until rounding has the last word.
             spent = (state.cost >= previous.cost) & (round_number > 1 and not has_c)
-            at_rest = ((drift <= state.level) | spent) & (
-                rough <= _NEAR_GOAL * goal.maximum(state.level)
-            )
+            is_close = rough <= _NEAR_GOAL * goal.maximum(state.level)
+            at_rest = ((drift <= state.level) | spent) & is_close
             resting = resting | ((at_rest | graded) & spent)
             done = resting | (lowest & (state.residual <= goal)) | at_rest
             if graded and not has_c:

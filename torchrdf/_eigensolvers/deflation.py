@@ -35,11 +35,8 @@ _TIE_ROUNDINGS = 32
 
 def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
     """Eigenvalues closer than this cannot be told apart."""
-    return (
-        _TIE_ROUNDINGS
-        * eps_of(scale)
-        * torch.maximum(scale, pairs.values.abs().amax(-1, keepdim=True))
-    )
+    norm = torch.maximum(scale, pairs.values.abs().amax(-1, keepdim=True))
+    return _TIE_ROUNDINGS * eps_of(scale) * norm
 
 
 def shifted_inverse(pairs: Eigenpairs, b: Tensor) -> Tensor:

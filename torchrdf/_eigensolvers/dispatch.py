@@ -211,13 +211,10 @@ class _Run:
             values, _, residuals = rayleigh_ritz(task, start.clone())
             if (lowest := float(values[0, 0])) < estimate:
                 spread = float(values[0, -1]) - lowest
-                estimate, error = (
-                    lowest,
-                    max(float(column_norms(residuals)[0, 0]), _ERROR_OF_SPREAD * spread),
-                )
-        return (
-            shift_invert(task, estimate, max(error, _ERROR_OF_VALUE * abs(estimate))) or Declined()
-        )
+                estimate = lowest
+                error = max(float(column_norms(residuals)[0, 0]), _ERROR_OF_SPREAD * spread)
+        error = max(error, _ERROR_OF_VALUE * abs(estimate))
+        return shift_invert(task, estimate, error) or Declined()
 
     @property
     def _across_mesh(self) -> float:

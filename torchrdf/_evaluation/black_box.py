@@ -175,9 +175,8 @@ class BlackBox(Evaluator):
             return slope
         normal = space.largest(point.value - space.project(point.value)) * self.unit
         rounding = eps_of(slope) * space.length
-        suspect = (normal > _NOISY_SHARE * space.largest(point.value) * self.unit) & (
-            normal > _NORMAL_ROUNDINGS * rounding * slope
-        )
+        suspect = normal > _NOISY_SHARE * space.largest(point.value) * self.unit
+        suspect &= normal > _NORMAL_ROUNDINGS * rounding * slope
         if not bool(suspect.any()):
             return slope
         noise = self.rounding_noise(point)

@@ -84,9 +84,8 @@ class _Probe:
         host, point = self.host, self.point
         trial = self.ray(host.factor(host.where(among, step, 0.0)))
         change, norm = host.read(point.space.safe_norm(trial.value - point.value), trial.norm)
-        return change / abs(step), among & (norm >= 0) & (
-            change > _VISIBLE * self.eps * self.residual
-        )
+        is_visible = change > _VISIBLE * self.eps * self.residual
+        return change / abs(step), among & (norm >= 0) & is_visible
 
 
 def entrywise_change(field: Evaluator, point: Point) -> Tensor:

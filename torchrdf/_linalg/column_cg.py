@@ -39,12 +39,10 @@ def solve_columns(
     `project` keeps the residual in the subspace on which `apply` is definite.
     """
     limit = tolerance.square().expand_as(b[..., :1, :])
-    x, r, direction, previous = (
-        torch.zeros_like(b),
-        b.clone(),
-        torch.zeros_like(b),
-        torch.ones_like(limit),
-    )
+    x = torch.zeros_like(b)
+    r = b.clone()
+    direction = torch.zeros_like(b)
+    previous = torch.ones_like(limit)
     solved, live = column_dot(b, b) <= limit, torch.arange(b.shape[-1], device=b.device)
     indefinite = torch.zeros_like(solved)
     result = ColumnSolution(torch.zeros_like(b), solved.clone(), indefinite.clone())

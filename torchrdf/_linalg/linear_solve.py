@@ -116,9 +116,8 @@ def _is_symmetric(op: LinearMap) -> Tensor:
     images: list[Tensor] = []
     symmetric = torch.ones_like(op.scale, dtype=torch.bool)
     # Two random unit vectors see about 1/√n of a map. In a batch, some problem's pair sees none.
-    allowed = (op.scale * op.uncertainty).clamp(max=_MOST_ASYMMETRY) + eps_of(
-        op.scale
-    ) ** _SYMMETRIC_DIGITS
+    uncertainty = (op.scale * op.uncertainty).clamp(max=_MOST_ASYMMETRY)
+    allowed = uncertainty + eps_of(op.scale) ** _SYMMETRIC_DIGITS
     allowed = allowed / math.sqrt(math.prod(metric.point_shape))
     for seed in (1, 2, 3):
         if seed == 3 and not bool(symmetric.any()):

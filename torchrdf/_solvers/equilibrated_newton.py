@@ -105,10 +105,8 @@ def corrected(field: Evaluator, point: Point, among: Tensor) -> tuple[Point | No
             (shares > 1) & ~resolved.kept,
         )
     )
-    retry, (any_large, any_suspect) = (
-        RetryReason.LOW_PRECISION * coarse,
-        torch.stack([large.any(), suspect.any()]).tolist(),
-    )
+    retry = RetryReason.LOW_PRECISION * coarse
+    any_large, any_suspect = torch.stack([large.any(), suspect.any()]).tolist()
     if any_suspect:
         suspect &= is_beyond_float32(field, point, model, partial(for_axes, field))
         retry = retry.masked_fill(suspect, RetryReason.LARGE_ERROR)

@@ -84,10 +84,8 @@ class Search:
 
     def read(self, *scalars: Tensor, host: Host | None = None) -> list[Row]:
         """Read a method's scalars from the device, together with any that are pending."""
-        count, rows = (
-            len(self._pending_reads),
-            (host or self.host).read(*self._pending_reads, *scalars),
-        )
+        count = len(self._pending_reads)
+        rows = (host or self.host).read(*self._pending_reads, *scalars)
         if count:
             self._aim(*rows[:count])
         return rows[count:]

@@ -107,10 +107,8 @@ class MinimumProblem(ZeroProblem):
     def _refined(self, best: Candidate) -> Candidate:
         """Steps that no unit affects: in a trust region while they gain, and then Newton's."""
         uneven = best.retry == RetryReason.UNMET_EQUATIONS
-        earlier, among = (
-            replace(best, retry=RetryReason.LARGE_ERROR * uneven),
-            best.retry == RetryReason.STALLED,
-        )
+        earlier = replace(best, retry=RetryReason.LARGE_ERROR * uneven)
+        among = best.retry == RetryReason.STALLED
         deep = self._search(Descent(from_stage=1), best.point.space, Tolerance(0, 0), earlier)
         point = self.field.rescale(deep.point, deep.scale)
         best = replace(

@@ -131,9 +131,8 @@ class NewtonState(Method):
         radius = radius if space.flat else host.lesser(radius, search.target.length)
         self.radius, stuck = host.where(found, radius, self.radius), active > found
         most = self.most_steps if host.count == 1 else _FIRST_PATIENCE * _MORE_PATIENCE
-        if self.patience < min(most, space.size) and host.any(
-            active > (self.norm < PROGRESS * norm)
-        ):
+        is_slow = active > (self.norm < PROGRESS * norm)
+        if self.patience < min(most, space.size) and host.any(is_slow):
             self.patience, stuck = _MORE_PATIENCE * self.patience, stuck & False
         return Step(stuck, host.where(found, step * size, 0.0))
 

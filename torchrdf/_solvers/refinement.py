@@ -121,10 +121,8 @@ class Refinement:
             # In a curved valley one correction is not enough.
             unmended = zero & ~holds & (point.space.largest(closer.x - point.x) > 0)
             point = closer.where(holds, point)
-        terms, status = (
-            EquationTerms.of(field, point, zero),
-            Status.UNRESOLVED * (retry == RetryReason.LARGE_ERROR),
-        )
+        terms = EquationTerms.of(field, point, zero)
+        status = Status.UNRESOLVED * (retry == RetryReason.LARGE_ERROR)
         if not bool((suspect := terms.unconfirmed | unmended).any()):
             return point, status, retry
         closer, shown, coarse = confirmed(field, replace(terms, unconfirmed=suspect), self.budget)
@@ -178,7 +176,5 @@ def _is_idle(before: Point, after: Point, allowed: Tensor) -> Tensor:
     """Whether a step gained little. Outward it must gain more, or the field may only be fading."""
     allowed = torch.where(allowed > 0, allowed, before.value.abs())
     worst = [p.space.largest(divide(p.value, allowed)) for p in (before, after)]
-    return (
-        worst[1]
-        > torch.where(after.space.length > before.space.length, _OUTWARD_GAIN, _GAIN) * worst[0]
-    )
+    gain = torch.where(after.space.length > before.space.length, _OUTWARD_GAIN, _GAIN)
+    return worst[1] > gain * worst[0]

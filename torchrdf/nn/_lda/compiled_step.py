@@ -59,10 +59,8 @@ def _step(
     features, labels, weights, (faulty, total, overflowed), legacy = inputs
     before = RunningState._make([*first_read(buffers[:-1], "LDAHead"), buffers[-1]])
     shrinkage, momentum, temperature, is_detached = settings
-    state, (classes, width) = (
-        RunningState._make([*(v.to(features.dtype) for v in before[:-1]), before.seen]),
-        before.class_means.shape,
-    )
+    state = RunningState._make([*(v.to(features.dtype) for v in before[:-1]), before.seen])
+    classes, width = before.class_means.shape
     classifier = Classifier(
         Criterion(width, True, is_detached, Options.check()),
         *(shrinkage, momentum, temperature),
