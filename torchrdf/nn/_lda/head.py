@@ -42,8 +42,6 @@ from .running import CLASS_TABLES, RunningState, empty_state
 from .samples import Rows
 
 T = TypeVar("T")
-# From the features and a function that reads the state, to what this pass is to see of it.
-Recall = Callable[[Tensor, Callable[[], T]], T]
 
 # A step may pass several views of its batch before the labels come.
 _MOST_UNOBSERVED_PASSES = 4
@@ -494,7 +492,6 @@ class LDAHead(AffineLayer):
         reentrant = repeatable and not torch.is_grad_enabled()
         moving = reentrant or getattr(features, "requires_grad", False)
         step = Classifier.step_in_motion if moving else Classifier.step_at_rest
-        recall = self._as_first_seen if repeatable or in_backward() else _read_now
         fitted = None
         with full_precision():
             given = UNLABELLED if labels is None else labels
@@ -503,9 +500,9 @@ class LDAHead(AffineLayer):
                 # The gradient is NaN too, which is what makes a GradScaler skip the step.
                 logits = features.sum(-1, keepdim=True) * self.class_weights.add(torch.nan)
             elif labels is None or rows is None:
-                logits, fitted = self._by_running_state(features, rows, recall)
+                logits, fitted = self._by_running_state(features, rows, repeatable)
             else:
-                logits = self._with_labels(rows, recall, step)
+                logits = self._with_labels(rows, repeatable, step)
         if not in_backward():
             if labels is None:
                 self._await_labels(learns=torch.is_grad_enabled() or reentrant)
@@ -517,7 +514,7 @@ class LDAHead(AffineLayer):
 
     _train = eager(_training_pass, "LDAHead in training mode")
 
-    def _with_labels(self, rows: Rows, recall: Recall[Any], step: Step) -> Tensor:
+    def _with_labels(self, rows: Rows, repeatable: bool, step: Step) -> Tensor:
         dtype = rows.features.dtype
 
         def read() -> tuple[Classifier, RunningState, Tensor]:
@@ -525,7 +522,7 @@ class LDAHead(AffineLayer):
             start = detached(self.warm_start).to(dtype, copy=True)
             return classifier, read_state(self._buffers, dtype), start
 
-        classifier, state, start = recall(rows.features, read)
+        classifier, state, start = self._as_first_seen(rows.features, repeatable, read)
         batch = classifier.admitted(rows, state)
         if self.statistics == "running":
             logits, likelihoods, solution = classifier.held_out(batch, state, start)
@@ -548,14 +545,14 @@ class LDAHead(AffineLayer):
         return logits
 
     def _by_running_state(
-        self, features: Tensor, rows: Rows | None, recall: Recall[Any]
+        self, features: Tensor, rows: Rows | None, repeatable: bool
     ) -> tuple[Tensor, Discriminant]:
         def read() -> tuple[Classifier, RunningState, AffineMap]:
             state = read_state(self._buffers, features.dtype)
             classifier = self._classifier(features.dtype)
             return classifier, state, self._noted(classifier.training_map(state))
 
-        classifier, state, found = recall(features, read)
+        classifier, state, found = self._as_first_seen(features, repeatable, read)
         fitted = found.discriminant
         if rows is not None:
             flat = classifier.without_labels(rows, state, fitted.spread)
@@ -575,9 +572,11 @@ class LDAHead(AffineLayer):
                     "head(features, labels). To freeze the head, call head.eval()."
                 )
 
-    def _as_first_seen(self, features: Tensor, read: Callable[[], T]) -> T:
+    def _as_first_seen(self, features: Tensor, repeatable: bool, read: Callable[[], T]) -> T:
         """`read()`, or what it gave in the pass that a checkpoint is now repeating."""
         with no_autograd():
+            if not (repeatable or in_backward()):
+                return read()
             fingerprint = fingerprint_of(detached(features).reshape(-1, self.in_features))
             if in_backward():
                 return repeated_pass(self._passes, fingerprint, "LDAHead").before
@@ -664,8 +663,3 @@ class LDAHead(AffineLayer):
         self._forget_passes()
         self._register_map()
         self._prepare()
-
-
-def _read_now(features: Tensor, read: Callable[[], T]) -> T:
-    with no_autograd():
-        return read()
