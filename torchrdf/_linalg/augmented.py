@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import abc
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -151,16 +152,16 @@ class SparseAugmented(_Stored):
         return cls(pattern, values.to(working_dtype(values.dtype)), tuple(matrix.shape))
 
     def matmat(self, x: Tensor) -> Tensor:
-        flat = x.expand(*self.batch, -1, -1).flatten(0, -2)
-        image = blank(flat, self.pattern.order, flat.shape[1]).zero_()
-        self._add_matmat(image, flat.contiguous())
-        return image.view(*self.batch, self.rows, flat.shape[1])
+        return self._product(self._add_matmat, x, self.rows)
 
     def rmatmat(self, x: Tensor) -> Tensor:
+        return self._product(self._add_rmatmat, x, self.columns)
+
+    def _product(self, add: Callable[[Tensor, Tensor], None], x: Tensor, height: int) -> Tensor:
         flat = x.expand(*self.batch, -1, -1).flatten(0, -2)
-        image = blank(flat, self.pattern.width, flat.shape[1]).zero_()
-        self._add_rmatmat(image, flat.contiguous())
-        return image.view(*self.batch, self.columns, flat.shape[1])
+        image = blank(flat, math.prod(self.batch) * height, flat.shape[1]).zero_()
+        add(image, flat.contiguous())
+        return image.view(*self.batch, height, flat.shape[1])
 
     def multiply(self, x: Tensor) -> Tensor:
         if self.batch or x.ndim > 2:
