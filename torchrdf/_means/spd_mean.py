@@ -30,7 +30,7 @@ from .._linalg.congruence import Congruence
 from .._linalg.definite import is_definite
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.logarithms import Logarithms
-from .._linalg.matrices import ASYMMETRY_SINGLE, symmetric_tensor
+from .._linalg.matrices import symmetric_tensor, symmetry_tolerance
 from .._linalg.operators import DenseOperator
 from .._linalg.spectral import Spectrum
 
@@ -88,7 +88,7 @@ def centred(points: Tensor, weights: Tensor) -> Centred:
 
 def symmetric_points(points: Tensor, rounding: float) -> Tensor:
     """The symmetric part of matrices that came in a type with this `rounding`."""
-    return symmetric_tensor(points, "points", max(ASYMMETRY_SINGLE, MARGIN * rounding))
+    return symmetric_tensor(points, "points", symmetry_tolerance(torch.float32, rounding))
 
 
 def require_definite(points: Tensor, excused: Tensor | bool = False) -> None:
