@@ -96,8 +96,8 @@ def _training_step(layer: Layer, settings: Settings) -> list[str]:
     ours, *others = methods = [Method("", way) for way in ways]
     race(methods, check, settings)
     seconds = min(ours.times)
-    ratios = [f"{min(other.times) / seconds:.2f}{other.accuracy}" for other in others]
-    return [str(layer.seed), f"{seconds:.2f}{ours.accuracy}", *ratios]
+    ratios = [f"{min(other.times) / seconds:.2f}{other.outcome}" for other in others]
+    return [str(layer.seed), f"{seconds:.2f}{ours.outcome}", *ratios]
 
 
 def small_layer(settings: Settings) -> None:

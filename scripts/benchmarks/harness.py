@@ -41,7 +41,7 @@ class Method:
     run: Callable[[], Any]
     times: list[float] = field(default_factory=list)
     megabytes: float = 0.0
-    accuracy: str = ""
+    outcome: str = ""
 
 
 def race(methods: Sequence[Method], check: Callable[[Any], str], settings: Settings) -> None:
@@ -53,7 +53,7 @@ def race(methods: Sequence[Method], check: Callable[[Any], str], settings: Setti
     repeated = []
     for method in methods:
         result, seconds, method.megabytes = _first_run(method, settings)
-        method.accuracy = check(result)
+        method.outcome = check(result)
         if seconds > 2 * SECONDS_FOR_EACH or settings.quick:
             method.times.append(seconds)
         else:
@@ -77,7 +77,7 @@ def compare(
             f"{(t := min(m.times)):.3g}",
             f"{m.megabytes:.0f}",
             f"{t / ours:.2f}",
-            m.accuracy,
+            m.outcome,
         ]
         for m in methods
     ]

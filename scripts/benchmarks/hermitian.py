@@ -51,7 +51,7 @@ def lattices(settings: Settings) -> None:
         race(methods, residual, settings)
         first, *others = (min(method.times) for method in methods)
         ratios = [f"{other / first:.2f}" for other in others]
-        checks = " / ".join(method.accuracy for method in methods)
+        checks = " / ".join(method.outcome for method in methods)
         rows.append([f"{H.shape[0]:,}", str(p), f"{first:.2f}", *ratios, checks])
     header = ["Sites", "p", "Seconds", "`eigsh`", "Shift-invert `eigsh`", "Residuals"]
     print_table("The lowest states of a lattice in a magnetic field", header, rows)

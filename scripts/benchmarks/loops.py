@@ -81,7 +81,7 @@ def kernels(settings: Settings) -> None:
         ]
         race(methods, residual, settings)
         own, peer = (min(method.times) for method in methods)
-        residuals = " / ".join(method.accuracy for method in methods)
+        residuals = " / ".join(method.outcome for method in methods)
         rows.append([f"{m:,}", str(p), f"{1e3 * own:.0f}", f"{peer / own:.2f}", residuals])
     header = ["m", "p", "ms", "`eigsh` and a check", "Relative residual, ours / its"]
     print_table("A few pairs of a Gaussian kernel matrix", header, rows)

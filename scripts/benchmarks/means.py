@@ -100,7 +100,7 @@ def _race_means(points: Tensor, settings: Settings) -> tuple[str, list[float]]:
         Method("", lambda: with_gradient(lambda leaf: fixed_point(leaf.to(dtype), limit))),
     ]
     race(methods, residual, settings)
-    return f"{methods[0].accuracy} / {methods[1].accuracy}", [min(m.times) for m in methods]
+    return f"{methods[0].outcome} / {methods[1].outcome}", [min(m.times) for m in methods]
 
 
 class _Network(nn.Module):
@@ -220,4 +220,4 @@ def _race_pymanopt(cost: Any, manifold: Any, start: Tensor, settings: Settings) 
     ]
     race(methods, lambda x: "" if field(x).norm() <= 1e-5 else " (missed)", settings)
     seconds = min(methods[0].times)
-    return [f"{seconds:.2f}", *(f"{min(m.times) / seconds:.2f}{m.accuracy}" for m in methods[1:])]
+    return [f"{seconds:.2f}", *(f"{min(m.times) / seconds:.2f}{m.outcome}" for m in methods[1:])]

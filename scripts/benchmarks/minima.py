@@ -85,8 +85,8 @@ def _race(task: Task, settings: Settings) -> tuple[float, float, str, bool]:
     others = [Method("CG", by(ConjugateGradient)), Method("TR", by(TrustRegions))]
     met = lambda point: peer.residual(point) <= 1.001 * peer.tolerance  # noqa: E731
     race([ours, *others], lambda point: "" if met(point) else "missed", settings)
-    best = min(others, key=lambda method: (method.accuracy, min(method.times)))
-    seconds, right = min(ours.times), not ours.accuracy and peer.is_minimum(ours.run())
+    best = min(others, key=lambda method: (method.outcome, min(method.times)))
+    seconds, right = min(ours.times), not ours.outcome and peer.is_minimum(ours.run())
     return seconds, min(best.times) / seconds, best.name, right
 
 
@@ -133,7 +133,7 @@ def batch(settings: Settings) -> None:
     race(methods, missed, settings)
     ours = min(methods[0].times)
     rows = [
-        [m.name, f"{min(m.times):.3g}", f"{min(m.times) / ours:.0f}", m.accuracy] for m in methods
+        [m.name, f"{min(m.times):.3g}", f"{min(m.times) / ours:.0f}", m.outcome] for m in methods
     ]
     header = ["Method", "Seconds", "Ratio", "Items that missed"]
     print_table(f"{count} Procrustes problems of 6 by 3", header, rows)

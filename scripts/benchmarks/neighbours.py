@@ -60,7 +60,7 @@ def near_problems(settings: Settings) -> None:
         race(methods, lambda found: found.method, settings)
         times = [min(method.times) for method in methods]
         figures = *(f"{1e3 * time:.1f}" for time in times), f"{times[0] / times[1]:.2f}"
-        rows.append([name, *figures, " / ".join(dict.fromkeys([first.accuracy, second.accuracy]))])
+        rows.append([name, *figures, " / ".join(dict.fromkeys([first.outcome, second.outcome]))])
     print_table(
         "Nearly the same problems", ["Pair", "ms", "ms", "First over second", "Method"], rows
     )

@@ -78,8 +78,8 @@ def _with_backward(A: Tensor, k: int, settings: Settings) -> tuple[float, list[s
     ours, *others = methods = [Method("", way) for way in (*ways, by_sklearn)]
     race(methods, errors, settings)
     ratios = [min(other.times) / min(ours.times) for other in others]
-    cells = (f"{ratio:.1f} ({other.accuracy})" for ratio, other in zip(ratios, others))
-    return ratios[0], [f"{1e3 * min(ours.times):.0f} ({ours.accuracy})", *cells]
+    cells = (f"{ratio:.1f} ({other.outcome})" for ratio, other in zip(ratios, others))
+    return ratios[0], [f"{1e3 * min(ours.times):.0f} ({ours.outcome})", *cells]
 
 
 def weights(settings: Settings) -> None:
@@ -115,7 +115,7 @@ def warm(settings: Settings) -> None:
             ours = Method("", functools.partial(rdf.truncated_svd, moved, k, **options))
             race([ours, full := Method("", functools.partial(_cut, moved, k))], check, settings)
             cells = (
-                f"{1e3 * min(ours.times):.0f}{ours.accuracy}",
+                f"{1e3 * min(ours.times):.0f}{ours.outcome}",
                 f"{min(full.times) / min(ours.times):.1f}",
             )
             rows.append([f"{len(A)} by {A.shape[1]}", str(k), *cells])
@@ -157,9 +157,9 @@ def counts(settings: Settings) -> None:
         others = [Method("", by("arpack")), Method("", by("propack"))]
         race([ours, *others], check, settings)
         seconds = min(ours.times)
-        cells = (f"{min(other.times) / seconds:.2f}{other.accuracy}" for other in others)
+        cells = (f"{min(other.times) / seconds:.2f}{other.outcome}" for other in others)
         rows.append(
-            [f"{A.shape[0]:,} by {A.shape[1]:,}", str(k), f"{seconds:.2f}{ours.accuracy}", *cells]
+            [f"{A.shape[0]:,} by {A.shape[1]:,}", str(k), f"{seconds:.2f}{ours.outcome}", *cells]
         )
     header = ["Shape", "k", "Seconds", "ARPACK", "PROPACK"]
     print_table("Sparse counts, to 1e-6 of the largest value", header, rows)

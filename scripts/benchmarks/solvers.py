@@ -55,9 +55,7 @@ def prp_step(settings: Settings) -> None:
                 "", partial(rdf.solve, field, start, STIEFEL, solver=rdf.PRP(), **tolerance)
             )
             race([method], lambda found: str(int(found.steps)), settings)
-            cells.append(
-                f"{1e3 * min(method.times) / int(method.accuracy):.2f} ({method.accuracy})"
-            )
+            cells.append(f"{1e3 * min(method.times) / int(method.outcome):.2f} ({method.outcome})")
         rows.append([str(m), str(p), *cells])
     header = ["m", "p", "Oja", "Trace ratio", "Oja as a black box"]
     print_table("Milliseconds a step of `PRP()`, and the steps", header, rows)

@@ -66,7 +66,7 @@ def _ours(
 def _cells(methods: list[Method], limit: float) -> list[str]:
     ours = min(methods[0].times)
     cells = [f"{min(method.times) / ours:.2f}" for method in methods[1:]]
-    marks = ["" if float(method.accuracy) <= limit else " (missed)" for method in methods]
+    marks = ["" if float(method.outcome) <= limit else " (missed)" for method in methods]
     return [cell + mark for cell, mark in zip([f"{ours:.3g}", *cells], marks)]
 
 
