@@ -73,7 +73,6 @@ class Inverse:
         self.precondition = precondition or jacobian.precondition
         self.rtol, self.may_assemble = rtol, may_assemble
         self.accuracy = max(ACCURACY, _ERROR_OVER_RTOL * rtol)
-        # A norm that meets rtol leaves the worst of many rows some way above it.
         self.row_rtol = max(rtol**0.5, _ROW_OVER_RTOL * rtol)
 
     def solve(self, b: Tensor, transposed: bool, goal: Goal) -> Solved:

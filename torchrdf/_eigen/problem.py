@@ -151,7 +151,6 @@ class SubspaceProblem(SubspaceAttempt):
             return adjoint
         with no_autograd():
             error = float((best.residual / best.pairs.gap(self.p)).nan_to_num(0.0, 0.0, 0.0).min())
-        # No tighter than the default, and still tight enough to add no visible error of its own.
         return replace(adjoint, rtol=min(max(error / MARGIN, RTOL_DOUBLE), _LOOSEST_ADJOINT))
 
     def _resume_from(self, best: Subspace) -> Resume | None:

@@ -38,7 +38,7 @@ from .tridiagonal import Tridiagonal, is_few
 _INVERSE_ERROR = 1e-8
 # Up to this many entries, LAPACK's SVD is quicker than any way through the Gram matrix.
 _FEW_ENTRIES = 2**12
-# Measured crossovers for forming and for reducing it, for each column. Fewer columns than the last
+# The crossovers for forming and for reducing it, for each column. Fewer columns than the last
 # number cost no less.
 _FORMING, _REDUCING, _CHEAP_COLUMNS = 256, 80, 16
 # The Gram matrix aims a little below A's goal, whose residual is rounded anew.

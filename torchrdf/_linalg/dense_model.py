@@ -200,6 +200,5 @@ def _sensitivities(matrix: Tensor, sizes: Tensor, guess: Tensor) -> Tensor:
 
 
 def _inverse(sizes: Tensor) -> Tensor:
-    # Products of a few such factors must stay finite.
     least = torch.finfo(sizes.dtype).tiny ** SAFE_POWER
     return torch.where(sizes > 0, 1 / sizes.clamp(min=least), 1.0)
