@@ -15,20 +15,19 @@ from .._base import validation
 from .._linalg.definite import Mass
 from .._linalg.dense import (
     Factor,
-    column_norms,
     gram,
     in_fast_layout,
     minus_times,
     noise,
     orthonormalize,
     plus_scaled,
-    power_of_two,
+    safe_norm,
     sym,
     times,
     weighted_sum,
 )
 from .._linalg.linear_map import LinearMap
-from .._linalg.operators import Operator, root_mean_square
+from .._linalg.operators import Operator
 from ..manifolds import Grassmann
 from ..manifolds._matrix_spaces import GrassmannSpace, StiefelSpace
 from ..manifolds._space import Space
@@ -49,7 +48,7 @@ class Spectrum(Protocol):
 
 
 def column_size(block: Tensor) -> Tensor:
-    return root_mean_square(block) * math.sqrt(block.shape[-2])
+    return safe_norm(block, over=math.sqrt(block.shape[-1]))
 
 
 def _multiply_in(operator: Operator, block: Tensor) -> Tensor:
@@ -91,8 +90,7 @@ class SubspaceEvaluator(Evaluator):
 
     def lengths(self, residuals: Tensor) -> Tensor:
         """The norm of each column that bounds the error of its eigenvalue."""
-        unit = power_of_two(residuals.abs().amax(-2, keepdim=True))
-        return column_norms(residuals / unit) * unit
+        return safe_norm(residuals, (-2,))
 
     def shifted(self, point: Point, v: Tensor, shifts: Tensor) -> Tensor:
         """`(E - shift B) v`, with a shift for each column."""

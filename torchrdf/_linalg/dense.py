@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._base.modes import detached, is_tracked
 
+# A copy of more entries is fresh pages from the system, which cost several passes.
 _HUGE = 2**20
 
 # A scalar for each problem, or one number for all.
@@ -45,6 +46,25 @@ def column_norms(block: Tensor) -> Tensor:
     return column_dot(block, block).sqrt()
 
 
+def safe_norm(values: Tensor, dims: tuple[int, ...] = (-2, -1), over: float = 1.0) -> Tensor:
+    """The 2-norm `over` a number, also where its square would leave the range. It keeps `dims`."""
+    limits = torch.finfo(values.dtype)
+
+    def norm(entries: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        whole: Tensor = torch.linalg.vector_norm(entries, 2, dims, True, dtype=dtype)
+        return whole if over == 1 else whole / over
+
+    if is_long_on_host(values):
+        plain = norm(values)
+        if plain.equal(plain.clamp(limits.tiny ** (1 / 3), limits.max)):
+            return plain
+    if values.dtype == torch.float32:
+        # No such square leaves the range of float64.
+        return norm(values, torch.float64).float()
+    unit = values.abs().amax(dims, keepdim=True).clamp(limits.tiny, limits.max)
+    return norm(values / unit) * unit
+
+
 def small_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """For rotating a basis again and again, in which float32's rounding would pile up."""
     values, vectors = torch.linalg.eigh(matrix.double())
@@ -66,7 +86,10 @@ def gram(x: Tensor, y: Tensor) -> Tensor:
         return x.mT @ y
     whole = length - length % piece
     xs, ys = (t[..., :whole, :].unflatten(-2, (-1, piece)) for t in (x, y))
-    return minus_times((xs.mT @ ys).sum(-3), x[..., whole:, :].mT, y[..., whole:, :], -1.0)
+    total = (xs.mT @ ys).sum(-3)
+    if whole == length:
+        return total
+    return minus_times(total, x[..., whole:, :].mT, y[..., whole:, :], -1.0)
 
 
 def times(block: Tensor, small: Tensor) -> Tensor:
@@ -121,11 +144,6 @@ def is_long_on_host(vector: Tensor) -> bool:
     return vector.numel() > 2**14 and vector.is_cpu
 
 
-def is_huge_on_host(block: Tensor) -> bool:
-    """Whether a copy would be fresh pages from the system, which cost several passes."""
-    return block.numel() > _HUGE and block.is_cpu
-
-
 def blank(like: Tensor, *shape: int) -> Tensor:
     """`like.new_empty`. NumPy asks the system for large pages, which come several times as fast.
 
@@ -138,7 +156,7 @@ def blank(like: Tensor, *shape: int) -> Tensor:
 
 def room_for(block: Tensor) -> Tensor | None:
     """The `out` for scaling `block` by a constant, if that is worth having."""
-    if not is_huge_on_host(block) or block.stride(-1) > 1 or is_tracked(block):
+    if block.numel() <= _HUGE or not block.is_cpu or block.stride(-1) > 1 or is_tracked(block):
         return None
     return blank(block, *block.shape)
 

@@ -13,7 +13,7 @@ from torch.nn.functional import conv2d, pad
 
 from .._base.agreement import Ranks
 from .._base.modes import detached, is_tracked, map_by_loop, may_track, no_autograd
-from .dense import eps_of, gram, is_huge_on_host, noise, orthonormalize, power_of_two
+from .dense import eps_of, gram, noise, orthonormalize, power_of_two, safe_norm
 
 # A cast operator truly computes in float64 if its noise is below this share of float32's rounding.
 TRULY_WIDE = 0.01
@@ -169,14 +169,8 @@ class _Scaled(Operator):
 
 
 def root_mean_square(values: Tensor) -> Tensor:
-    """Of each matrix. Scaling first avoids overflow, but costs a copy that a huge one may skip."""
-    if is_huge_on_host(values) and values.dtype == torch.float64:
-        plainly: Tensor = torch.linalg.vector_norm(values, dim=(-2, -1), keepdim=True)
-        if bool((plainly.log().abs() < 200).all()):
-            return plainly / math.sqrt(values.shape[-2] * values.shape[-1])
-    unit = power_of_two(values.abs().amax((-2, -1), keepdim=True))
-    norm: Tensor = torch.linalg.vector_norm(values / unit, dim=(-2, -1), keepdim=True)
-    return norm / math.sqrt(values.shape[-2] * values.shape[-1]) * unit
+    """Of each matrix."""
+    return safe_norm(values, over=math.sqrt(values.shape[-2] * values.shape[-1]))
 
 
 class StoredOperator(Operator):

@@ -14,11 +14,10 @@ from .._linalg.dense import (
     Factor,
     divide,
     eps_of,
-    is_huge_on_host,
-    is_long_on_host,
     noise,
     plus_scaled,
     power_of_two,
+    safe_norm,
     select,
 )
 
@@ -87,14 +86,8 @@ class Space:
 
     def safe_norm(self, u: Tensor) -> Tensor:
         """The norm, also where its square would overflow or underflow."""
-        if u.dtype == torch.float32 and self.embedded and self.ndim and not is_long_on_host(u):
-            # No such square leaves the range of float64.
-            wide: Tensor = torch.linalg.vector_norm(u, 2, self.dims, True, dtype=torch.float64)
-            return wide.float()
-        if is_long_on_host(u) if self.flat else is_huge_on_host(u):
-            norm, least = self.norm(u), torch.finfo(u.dtype).tiny ** (1 / 3)
-            if bool(((norm > least) & norm.isfinite()).all()):
-                return norm
+        if self.embedded and self.ndim:
+            return safe_norm(u, self.dims)
         unit = power_of_two(self.largest(u))
         return self.norm(u / unit) * unit
 
