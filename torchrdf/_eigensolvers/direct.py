@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from .._linalg.batched_eigh import batched_eigh
-from .._linalg.dense import eps_of, power_of_two
+from .._linalg.dense import eps_of
 from .._linalg.real_form import twin_eigh
 from .task import Eigenpairs, EigenTask, flag_like
 from .tridiagonal import Tridiagonal, is_few
@@ -30,7 +30,7 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
     task.require_room_for_all()
     matrix, unit = operator.to_dense(), None
     if dtype.itemsize < matrix.dtype.itemsize:
-        unit = power_of_two(operator.magnitude)
+        unit = operator.rounded_magnitude
         matrix = torch.mul(matrix, 1 / unit, out=torch.empty_like(matrix, dtype=dtype))
     matrix, inverse = matrix.to(dtype) if task.sign > 0 else -matrix.to(dtype), None
     # With all vectors at hand, backward is two products. Many shifted solves would cost more.

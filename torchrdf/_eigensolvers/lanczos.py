@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._base.convert import MAX_DENSE_ENTRIES
 from .._evaluation.candidate import Declined
-from .._linalg.dense import blank, divide, eps_of, orthonormalize, power_of_two
+from .._linalg.dense import blank, divide, eps_of, orthonormalize
 from .krylov_basis import KrylovBasis, RitzValues
 from .rayleigh_ritz import rayleigh_ritz
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
@@ -37,7 +37,7 @@ class Lanczos:
 
     def __init__(self, task: EigenTask, block: int) -> None:
         operator, self.task, self.block = task.operator, task, block
-        self.unit = float(power_of_two(operator.magnitude))
+        self.unit = float(operator.rounded_magnitude)
         least = 2 * task.width + 4 * block
         count = max(min(4 * task.p + self.spare_vectors, MAX_DENSE_ENTRIES // operator.size), least)
         rows = blank(operator.magnitude, min(count, operator.size), operator.size)

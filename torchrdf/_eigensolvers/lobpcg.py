@@ -53,7 +53,7 @@ class Block:
 
     def __init__(self, task: EigenTask, operator: Operator, start: Tensor) -> None:
         self.task, self.operator, self.width = task, operator, start.shape[-1]
-        self.unit = power_of_two(task.operator.magnitude).to(operator.dtype)
+        self.unit = task.operator.rounded_magnitude.to(operator.dtype)
         self.basis = start.to(operator.dtype)
         self.reads_once = not (start.is_cpu or task.batch or task.mass)
         self.refresh()

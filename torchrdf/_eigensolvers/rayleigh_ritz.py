@@ -16,7 +16,6 @@ from .._linalg.dense import (
     identity_like,
     inverse_cholesky_factor,
     noise,
-    power_of_two,
     small_eigh,
     sym,
 )
@@ -50,7 +49,7 @@ def rayleigh_ritz(task: EigenTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x = _rotate(x, mix) if is_mild else torch.linalg.qr(x).Q.contiguous()
     else:
         mix = inverse_cholesky_factor(x, metric(x))[0]
-    image, unit = task.operator.multiply(x), task.sign * power_of_two(task.operator.magnitude)
+    image, unit = task.operator.multiply(x), task.sign * task.operator.rounded_magnitude
     values, rotation = small_eigh(sym(mix.mT @ (gram(x, image) / unit) @ mix))
     values, mix = values * unit.abs(), mix @ rotation
     x, image = _rotate(x, mix), _rotate(image, task.sign * mix)
@@ -72,7 +71,7 @@ def measured_ritz(task: EigenTask, x: Tensor) -> Round:
     if not x.is_cpu and (found := _in_one_read(task, x)) is not None:
         return found
     values, x, residual = rayleigh_ritz(task, x)
-    unit, width = power_of_two(task.operator.magnitude), x.shape[-1]
+    unit, width = task.operator.rounded_magnitude, x.shape[-1]
     sizes = column_norms(residual.div_(unit)) * unit
     parts = values, sizes, task.goal(values), task.level(values.dtype, values)
     *read, goal, level = torch.cat(parts, 1)[0].tolist()
@@ -85,7 +84,7 @@ def _in_one_read(task: EigenTask, x: Tensor) -> Round | None:
     That takes more passes over the block. None if its columns are too near to dependent.
     """
     x, is_sound = orthonormal_unread(x)
-    unit = power_of_two(task.operator.magnitude)
+    unit = task.operator.rounded_magnitude
     image = task.operator.multiply(x) * (task.sign / unit)
     projected = sym(gram(x, image))
     residual = image.addmm_(x, projected, alpha=-1)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._checks.tolerances import ACCURACY
-from .._linalg.dense import eps_of, noise, power_of_two
+from .._linalg.dense import eps_of, noise
 from .._linalg.krylov import lanczos
 from .._linalg.linear_map import Basis, LinearMap
 from ..manifolds._space import FlatSpace
@@ -110,7 +110,7 @@ def _by_lanczos(
     task: EigenTask, steps: int, keeps_basis: bool
 ) -> tuple[SpectralDensity, np.ndarray, Tensor | None]:
     """Also the Ritz vectors in the Lanczos basis, and that basis as rows."""
-    operator, unit = task.operator, task.sign * power_of_two(task.operator.magnitude)
+    operator, unit = task.operator, task.sign * task.operator.rounded_magnitude
     v = noise((operator.size, 1), operator.dtype, operator.device, seed=6)
     space = FlatSpace(None, v, 2)
     op = LinearMap(space, space.project, lambda u: operator.multiply(u) / unit, space.scalar(1))

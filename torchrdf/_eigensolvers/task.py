@@ -19,7 +19,7 @@ from .._checks.tolerances import LEVELS, MARGIN, NEGLIGIBLE_ERROR
 from .._linalg.definite import Mass
 from .._linalg.dense import eps_of
 from .._linalg.linear_map import Product
-from .._linalg.operators import Operator
+from .._linalg.operators import Operator, root_mean_square
 
 # A rough inverse of `A - shift B` past the known eigenvalues, with a shift for each column.
 ShiftedInverse = Callable[[Tensor, Tensor], Tensor]
@@ -130,9 +130,7 @@ class EigenTask:
         """The residual that is near rounding in `dtype`, given the wanted eigenvalues."""
         size = self.operator.magnitude
         if values is not None:
-            top = values[..., : self.p].abs().amax(-1, keepdim=True).to(size.dtype)
-            spread = (values[..., : self.p] / top).square().mean(-1, keepdim=True).sqrt()
-            size = torch.maximum(size, top * spread.nan_to_num(0.0).to(size.dtype))
+            size = size.maximum(root_mean_square(values[..., : self.p]))
         result: Tensor = 2 * LEVELS[dtype].aim * self.p**0.5 * size
         return result
 
@@ -143,17 +141,19 @@ class EigenTask:
 
     def goal(self, values: Tensor) -> Tensor:
         """The residual to stop at, given the lowest Ritz values."""
-        operator, p = self.operator, self.p
-        level = self.level(operator.dtype, values)
-        noise = level * (self.inaccuracy / (MARGIN * LEVELS[operator.dtype].aim))
+        p, aim = self.p, LEVELS[self.operator.dtype].aim
         if self.tolerance is not None:
-            return noise.maximum(_BELOW_TOLERANCE * self.tolerance)
-        if values.shape[-1] > p:
-            # A small gap needs a smaller residual, as far as the dtype has digits left.
-            least = level * (eps_of(level) / LEVELS[operator.dtype].aim) * MARGIN
-            gap = (values[..., p : p + 1] - values[..., p - 1 : p]).to(level.dtype)
-            level = (NEGLIGIBLE_ERROR * gap).clamp(least, level)
-        return noise.maximum(level)
+            goal = _BELOW_TOLERANCE * self.tolerance
+        else:
+            goal = self.level(self.operator.dtype, values)
+            if values.shape[-1] > p:
+                # A small gap needs a smaller residual, as far as the dtype has digits left.
+                gap = (values[..., p : p + 1] - values[..., p - 1 : p]).to(goal.dtype)
+                goal = (NEGLIGIBLE_ERROR * gap).clamp(goal * (MARGIN * eps_of(goal) / aim), goal)
+        if not self.inaccuracy:
+            return goal
+        noise = self.level(self.operator.dtype, values) * (self.inaccuracy / (MARGIN * aim))
+        return noise.maximum(goal)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base import validation
 from .._base.agreement import agreeing
 from .._base.modes import no_autograd
-from .._linalg.dense import eps_of, power_of_two
+from .._linalg.dense import eps_of
 from .._linalg.linear_map import Goal, LinearMap
 from .._linalg.linear_solve import least_squares
 from .._linalg.operators import Operator, tracked_product
@@ -51,7 +51,7 @@ class Inverse(Operator):
                 lambda b: torch.from_numpy(factors.solve(b.numpy(force=True))).to(b.device), x
             )
         space, product = Space(None, x, 2), self.matrix.multiply
-        scale = power_of_two(self.matrix.magnitude) * space.scalar(1.0)
+        scale = self.matrix.rounded_magnitude * space.scalar(1.0)
         op = LinearMap(space, space.project, product, scale, product, symmetric=True, regular=True)
         goal = Goal(eps_of(x) * space.safe_norm(x), space.scalar(0.0), 20 * self.size + 100)
         # Autograd may ask for this product too, outside any solve.

@@ -20,7 +20,7 @@ from torch import Tensor
 from .._base import validation
 from .._base.convert import is_array, to_any_tensor, working_dtype
 from .._base.modes import detached, may_track, no_autograd, under_transform
-from .dense import blank, power_of_two, sums_by
+from .dense import blank, sums_by
 from .matrices import ASYMMETRY_SINGLE, is_noise
 from .matrix_free import MatrixFreeOperator
 from .operators import TRULY_WIDE, DenseOperator, Operator, StoredOperator, tracked_product
@@ -332,7 +332,7 @@ class Squared(Operator):
 
     @classmethod
     def of(cls, whole: Augmented) -> Squared:
-        return cls(whole, power_of_two(whole.magnitude))
+        return cls(whole, whole.rounded_magnitude)
 
     def probe_vectors(self) -> Tensor:
         return self.whole.split(self.whole.probe_vectors())[not self.is_wide]

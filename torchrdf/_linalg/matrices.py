@@ -133,10 +133,10 @@ def _symmetrized(operator: Operator, name: str, rounding: float) -> Operator:
     """Refuse NaN and asymmetry, and average away an asymmetry that is only rounding."""
     tolerance = symmetry_tolerance(operator.dtype, rounding)
     if not (isinstance(operator, DenseOperator) and operator.size <= _SMALL):
-        with no_autograd():
-            validation.require_finite(operator.probe, name, 2)
         if operator.is_symmetric_to_rounding():
             return operator
+        with no_autograd():
+            validation.require_finite(operator.probe, name, 2)
     if isinstance(operator, DenseOperator):
         matrix = symmetric_tensor(operator.weights, name, tolerance)
         return operator if matrix is operator.weights else DenseOperator(matrix)

@@ -136,11 +136,18 @@ class Operator(abc.ABC):
             return root_mean_square(self.probe)
 
     @cached_property
+    def rounded_magnitude(self) -> Tensor:
+        """A power of two, by which products can be divided without rounding."""
+        with no_autograd():
+            return power_of_two(self.magnitude)
+
+    @cached_property
     def asymmetry(self) -> Tensor:
         """About `‖A - Aᵀ‖ / ‖A‖` in the Frobenius norm, which noise in the products adds to."""
         with no_autograd():
-            pairs = gram(self.probe_vectors(), self.probe / power_of_two(self.magnitude))
-            return (pairs - pairs.mT).square().mean((-2, -1)).sqrt() / math.sqrt(self.size)
+            pairs = gram(self.probe_vectors(), self.probe / self.rounded_magnitude)
+            skew: Tensor = torch.linalg.matrix_norm(pairs - pairs.mT)
+            return skew / (pairs.shape[-1] * math.sqrt(self.size))
 
     def nonlinearity(self) -> Tensor:
         """The relative error of products that no matrix explains, at the cost of four more."""
@@ -150,8 +157,9 @@ class Operator(abc.ABC):
             return (root_mean_square(error) / self.magnitude).nan_to_num(0.0)[..., 0, 0]
 
     def is_symmetric_to_rounding(self) -> bool:
+        """Not if an entry is NaN or infinite."""
         rounding = (16 + min(self.size, 10_000) ** 0.5) * eps_of(self.asymmetry)
-        return not bool((self.asymmetry > rounding).any())
+        return bool((self.asymmetry <= rounding).all())
 
 
 class _Scaled(Operator):
