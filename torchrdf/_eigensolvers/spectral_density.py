@@ -15,9 +15,6 @@ from torch import Tensor
 
 from .._checks.tolerances import ACCURACY
 from .._linalg.dense import eps_of, noise
-from .._linalg.krylov import lanczos
-from .._linalg.linear_map import Basis, LinearMap
-from ..manifolds._space import FlatSpace
 from .task import EigenTask
 
 _STEPS = 16
@@ -47,21 +44,22 @@ class SpectralDensity:
     @classmethod
     def of(cls, task: EigenTask) -> SpectralDensity:
         """A mass is left out. Beside its diagonal, it seldom changes the outline."""
-        return _by_lanczos(task, _STEPS, keeps_basis=False)[0]
+        return _by_lanczos(task, _STEPS, None)[0]
 
     def without_far_outliers(self, task: EigenTask) -> SpectralDensity:
         """If a few eigenvalues more than double the interval that a filter must damp."""
         bulk = self._bulk
         if not bulk[-1] - bulk[0] < self.nodes[-1] - bulk[-1]:
             return self
-        finer, mix, rows = _by_lanczos(task, _STEPS + self.outlying, keeps_basis=True)
+        rows = task.operator.magnitude.new_empty(_STEPS + self.outlying, task.operator.size)
+        finer, mix = _by_lanczos(task, len(rows), rows)
         bulk = finer._bulk
         accurate = (finer.errors < ACCURACY * (bulk[-1] - bulk[0])) & (finer.nodes > bulk[-1])
-        if rows is None or not (count := int(np.cumprod(accurate[::-1]).sum())):
+        if not (count := int(np.cumprod(accurate[::-1]).sum())):
             return finer
         values, turn = (torch.from_numpy(v[..., -count:]).to(rows) for v in (finer.nodes, mix))
         nodes, counts, errors = (v[:-count] for v in (finer.nodes, finer.counts, finer.errors))
-        return SpectralDensity(nodes, counts, errors, (values[None], rows.mT @ turn))
+        return SpectralDensity(nodes, counts, errors, (values[None], rows[: len(turn)].mT @ turn))
 
     @property
     def begins_with_outliers(self) -> bool:
@@ -107,20 +105,27 @@ class SpectralDensity:
 
 
 def _by_lanczos(
-    task: EigenTask, steps: int, keeps_basis: bool
-) -> tuple[SpectralDensity, np.ndarray, Tensor | None]:
-    """Also the Ritz vectors in the Lanczos basis, and that basis as rows."""
-    operator, unit = task.operator, task.sign * task.operator.rounded_magnitude
-    v = noise((operator.size, 1), operator.dtype, operator.device, seed=6)
-    space = FlatSpace(None, v, 2)
-    op = LinearMap(space, space.project, lambda u: operator.multiply(u) / unit, space.scalar(1))
-    basis = Basis(space, v, op.scale, steps) if keeps_basis else None
-    size, *read = torch.cat([unit.abs(), *lanczos(op, v / v.norm(), steps, basis)], 1)[0].tolist()
-    diagonal, off_diagonal = np.array(read).reshape(2, -1)
-    # After a breakdown, the steps only follow rounding.
-    broken = np.flatnonzero(off_diagonal < eps_of(v) ** 0.5)
-    count = broken[0] + 1 if len(broken) else len(off_diagonal)
+    task: EigenTask, steps: int, rows: Tensor | None
+) -> tuple[SpectralDensity, np.ndarray]:
+    """Also the Ritz vectors in the Lanczos basis. If that goes into `rows`, it stays orthogonal."""
+    operator, unit = task.operator, task.sign * task.operator.rounded_magnitude[0]
+    v = noise((operator.size,), operator.dtype, operator.device, seed=6)
+    v, entries = v / v.norm(), [unit[0]]
+    previous, beta = v, v.new_zeros(())
+    for step in range(steps):
+        w = operator.multiply(v[:, None])[:, 0].div_(unit).addcmul_(previous, beta, value=-1)
+        w.addcmul_(v, alpha := v.dot(w), value=-1)
+        if rows is not None:
+            rows[step], known = v, rows[: step + 1]
+            w.addmv_(known.mT, known.mv(w), alpha=-1)
+        entries += [alpha, beta := w.norm()]
+        v, previous = w.div_(beta), v
+    size, *read = torch.stack(entries).tolist()
+    diagonal, off_diagonal = np.array(read).reshape(-1, 2).T
+    # After a breakdown, the steps only follow rounding, or are NaN.
+    least, before = math.sqrt(eps_of(v)), np.append(0, off_diagonal[:-1])
+    off_diagonal[~(off_diagonal > least * np.hypot(diagonal, before).clip(min=1))] = 0
+    count = min(np.cumprod(off_diagonal > 0).sum() + 1, steps)
     nodes, mix = scipy.linalg.eigh_tridiagonal(diagonal[:count], off_diagonal[: count - 1])
-    errors = abs(off_diagonal[count - 1] * mix[-1]).clip(min=math.sqrt(eps_of(v)))
-    density = SpectralDensity(size * nodes, operator.size * mix[0] ** 2, size * errors)
-    return density, mix, None if basis is None else basis.rows[0, :count]
+    errors = abs(off_diagonal[count - 1] * mix[-1]).clip(min=least)
+    return SpectralDensity(abs(size) * nodes, operator.size * mix[0] ** 2, abs(size) * errors), mix

@@ -65,35 +65,6 @@ def cg(op: LinearMap, b: Tensor, goal: Goal, radius: Tensor | None = None) -> Co
     return Conjugate(x, indefinite | (norm(r) > norm(b)), blocked, running, direction)
 
 
-def lanczos(
-    op: LinearMap, v: Tensor, steps: int, basis: Basis | None = None
-) -> tuple[Tensor, Tensor]:
-    """The diagonal and the entries below it, `(problems, steps)`, from the unit vector `v`.
-
-    Past an invariant subspace they are 0. With a `basis`, which it fills, each step takes a read.
-    """
-    metric, least = op.metric, eps_of(v) ** 0.5
-    previous, beta, entries = v, torch.zeros_like(op.scale), []
-    for _ in range(steps if basis is None else basis.capacity):
-        image = op.apply(v)
-        if basis is None:
-            w = torch.addcmul(image, previous, beta, value=-1)
-            alpha = metric.inner(v, w)
-            w.addcmul_(v, alpha, value=-1)
-        else:
-            basis.append(v)
-            w, shares = basis.orthogonalize(image)
-            w, alpha = op.project(w), shares[:, -1].reshape(beta.shape)
-        size, beta = torch.hypot(alpha, beta), metric.norm(w)
-        beta = beta * (beta > least * size)
-        v, previous = divide(w, beta), v
-        entries += [alpha, beta]
-        if basis is not None and not bool(beta.any()):
-            break
-    table = torch.stack(entries, -1).reshape(beta.numel(), -1)
-    return table[:, ::2], table[:, 1::2]
-
-
 def minres(op: LinearMap, b: Tensor, goal: Goal) -> Tensor:
     """Paige and Saunders' MINRES. Gives up where the residual falls in the null space."""
     inner, norm = op.metric.inner, op.metric.norm
