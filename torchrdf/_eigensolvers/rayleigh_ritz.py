@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,7 +14,6 @@ from .._linalg.dense import (
     column_norms,
     eps_of,
     gram,
-    identity_like,
     inverse_cholesky_factor,
     noise,
     small_eigh,
@@ -83,40 +83,49 @@ def _in_one_read(task: EigenTask, x: Tensor) -> Round | None:
 
     That takes more passes over the block. None if its columns are too near to dependent.
     """
-    x, is_sound = orthonormal_unread(x)
-    unit = task.operator.rounded_magnitude
-    image = task.operator.multiply(x) * (task.sign / unit)
-    projected = sym(gram(x, image))
+    (x, products), unit = orthonormal_unread(x), task.operator.rounded_magnitude
+    image, scale = task.operator.multiply(x).div_(unit), task.sign * unit
+    projected = gram(x, image)
     residual = image.addmm_(x, projected, alpha=-1)
     # Near the end, the columns are all but Ritz vectors already.
-    near = projected.diagonal().sort().values[None] * unit
-    scalars = is_sound, unit, task.goal(near), task.level(near.dtype, near)
-    parts = projected, gram(residual, residual), *scalars
-    table = torch.cat([part.flatten() for part in parts]).cpu().double()
-    sound, scale, goal, level = table[-len(scalars) :].tolist()
-    if not sound:
+    near = (projected.diagonal() * scale).sort().values
+    scalars = scale, task.goal(near), task.level(near.dtype, near)
+    parts = products, projected, gram(residual, residual), *scalars
+    table = torch.cat([part.flatten() for part in parts]).cpu().numpy()
+    factor, goal, level = table[-len(scalars) :].tolist()
+    overlaps, matrix, squares = table[: -len(scalars)].astype(float).reshape(3, *projected.shape)
+    if not is_sound(overlaps):
         return None
-    projected, squares = table[: -len(scalars)].view(2, *projected.shape)
-    values, rotation = torch.linalg.eigh(projected)
-    values, sizes = scale * values, scale * (squares @ rotation * rotation).sum(0).abs().sqrt()
-    sent, turn = torch.cat([values[None], rotation]).to(x).split([1, len(rotation)])
+    values, rotation = np.linalg.eigh(0.5 * factor * (matrix + matrix.T))
+    sizes = abs(factor) * np.sqrt(abs((squares @ rotation * rotation).sum(0)))
+    sent = torch.from_numpy(np.vstack([values, rotation, factor * rotation])).to(x)
+    row, turn, scaled_turn = sent.split([1, len(values), len(values)])
     figures = values.tolist(), sizes.tolist(), goal, level
-    return Round(sent, x @ turn, residual @ (turn * unit), figures)
+    return Round(row, x @ turn, residual @ scaled_turn, figures)
 
 
 def orthonormal_unread(x: Tensor, basis: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Cholesky QR outside a `basis`, with no look at the device; and whether it has worked.
+    """Cholesky QR outside a `basis`, with no look at the device; and its last Gram matrix.
 
     As Fukaya and others show, a shifted pass cannot fail, and lowers the condition number.
     """
     for shift in (_HARMLESS_GROWTH * x.shape[-1] * eps_of(x),) * 2 + (0.0,):
         x = x if basis is None else torch.addmm(x, basis, gram(basis, x), alpha=-1)
         products = gram(x, x)
-        products.diagonal().mul_(1 + shift)
-        mix, growth = _orthonormalizer(products)
-        x = x @ torch.where(growth < math.inf, mix, identity_like(mix))
-    # A column that is short even then was only rounding.
-    return x, (growth < _HARMLESS_GROWTH) & (products.diagonal() > _HARMLESS_GROWTH**-2).all()
+        if shift:
+            products.diagonal().mul_(1 + shift)
+        lower = torch.linalg.cholesky_ex(products).L
+        x = torch.linalg.solve_triangular(lower.mT, x, upper=True, left=False)
+    # A column of zeros has become NaN, which a user's operator must not be given.
+    return x.nan_to_num_(0.0, 0.0, 0.0).contiguous(), products
+
+
+def is_sound(products: np.ndarray) -> bool:
+    """Whether Cholesky QR has worked, by its last Gram matrix. A short column was only rounding."""
+    if not np.isfinite(products).all():
+        return False
+    squares = np.linalg.eigvalsh(products)
+    return bool(squares[0] > _HARMLESS_GROWTH**-2 and squares[-1] < _HARMLESS_GROWTH)
 
 
 def _orthonormalizer(products: Tensor) -> tuple[Tensor, Tensor]:
