@@ -19,8 +19,8 @@ from torch import Tensor
 
 from .._checks.tolerances import MARGIN, RESIDUAL_SLACK, ROUNDINGS
 from .._evaluation.candidate import Declined
-from .._linalg.dense import eps_of, gram, orthonormalize, power_of_two
-from .._linalg.operators import Operator
+from .._linalg.dense import eps_of, gram, orthonormalize
+from .._linalg.operators import Operator, root_mean_square
 from .._linalg.sparse import SparseOperator
 from .rayleigh_ritz import filled, measured_ritz
 from .spectral_density import SpectralDensity
@@ -80,8 +80,7 @@ class Filter:
         If that is the residual of x, then x less the result is the filtered x.
         """
         half, centre = 0.5 * (damped.top - damped.cut), 0.5 * (damped.top + damped.cut)
-        least, most = torch.aminmax(residual)
-        unit = power_of_two(most.maximum(-least))
+        unit = root_mean_square(residual).clamp(min=torch.finfo(residual.dtype).tiny)
         forcing = residual.new_empty(residual.shape, dtype=self.dtype)
         torch.div(residual, unit, out=forcing)
         if self.order is not None:
@@ -89,9 +88,11 @@ class Filter:
         forcing = self._outside(forcing)
         # The signs are such that all T(θ) are positive; over the last one, none overflows.
         angles = ((centre - values) / half).clamp(min=1).acosh()
-        steps = torch.arange(degree, dtype=values.dtype, device=values.device)[:, None]
-        weights = ((steps - degree) * angles).exp() + ((-steps - degree) * angles).exp()
-        weights = (weights / (1 + (-2 * degree * angles).exp())).to(self.dtype)
+        angles = (
+            torch.arange(degree + 1, dtype=torch.float64, device=values.device)[:, None] * angles
+        )
+        logarithms = torch.logaddexp(angles, -angles)
+        weights = (logarithms[:-1] - logarithms[-1]).exp().to(self.dtype)
         previous, current = torch.zeros_like(forcing), forcing * weights[0]
         for weight in weights[1:]:
             self.operator.add_product(previous, current, -2 * self.sign / half, -1.0)

@@ -234,6 +234,9 @@ class DenseOperator(StoredOperator):
         product = (rows.contiguous() @ self.values.mT)[:width].mT
         return product if x.stride(-1) > 1 else product.contiguous()
 
+    def add_product(self, total: Tensor, x: Tensor, alpha: float, beta: float) -> Tensor:
+        return total.addmm_(self.values, x, alpha=alpha, beta=beta)
+
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
         u, v = torch.broadcast_tensors(0.5 * u, v)
         if u.shape[-1] > self.wide:
