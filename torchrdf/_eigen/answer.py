@@ -38,7 +38,7 @@ class Subspace(Candidate):
 
     Attributes:
         ties: None if they are known to be absent, or could change nothing.
-        values: `(..., 1, p)`, if they come from a decomposition whose gaps prove them right.
+        values: `(..., 1, p)`, if their gaps prove the answer right.
         given: the field in the dtype of the input, if this one is wider.
     """
 

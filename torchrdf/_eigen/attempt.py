@@ -20,7 +20,7 @@ from .._eigensolvers.task import Budget, Eigenpairs
 from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._evaluation.host import Host
 from .._evaluation.subspace_field import SubspaceEvaluator
-from .._linalg.dense import room_for
+from .._linalg.dense import room_for, safe_norm
 from .._linalg.real_form import complex_frame, real_form, twin_eigh
 from .._options import Options
 from .._retries import (
@@ -140,20 +140,16 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
     ) -> Subspace:
         """Evaluate the residual at x, and give the status that it earns."""
         field, values = self.field.knowing(Deflation(pairs, is_ritz=True)), None
-        if pairs.norm is not None and tolerance is None and not self._inaccuracy:
+        if pairs.norm is not None and self._gaps_suffice:
             values = pairs.values[..., : self.p]
         point = field.at_pairs(field.space(x), values, image)
         residual, none = field.residual(point), torch.zeros_like(pairs.converged, dtype=torch.long)
         self.monitor.begin(point.x, residual)
         found = partial(Subspace, retry=none, steps=none + self.monitor.steps)
-        if values is not None:
-            assert pairs.norm is not None
-            copies = self.rule.copies
-            gaps = slice(self.p - 1 if self.rule.any_basis else copies - 1, self.p, copies)
-            gap = least_gap(pairs.values[..., : self.p + 1], residual, pairs.norm, gaps)
-            if gap > wide_gap(x.dtype):
-                proven = partial(found, pairs=pairs, values=values, scale=pairs.norm)
-                return self._with_ties(proven(field, point, none, residual=residual), gap)
+        if values is not None and pairs.norm is not None:
+            decomposed = found(field, point, none, residual=residual, scale=pairs.norm)
+            if (proven := self._if_separated(decomposed, pairs, residual)) is not None:
+                return proven
             point = field.point(point.space, field.value(point.x, point.carry), point.carry)
             residual = field.residual(point)
         scale, levels = field.sensitivity(point), LEVELS[x.dtype]
@@ -169,18 +165,32 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         status = status.masked_fill(residual <= allowed, Status.CONVERGED)
         return found(field, point, status, residual=residual, scale=scale, limit=limit)
 
-    def _with_ties(self, found: Subspace, gap: float) -> Subspace:
-        """What float64 has told apart may still tie for float32 input, and for its loss."""
-        if not self.tracked or gap > wide_gap(self.given_in):
-            return found
-        assert found.values is not None and found.pairs is not None
-        field, sizes = field_of(found), found.scale
-        if gap <= MARGIN * close_gap(sizes.dtype, self.given_in):
-            sizes = field.term_sizes(found.point, found.point.x).maximum(found.values.abs())
-        ties = tie_widths(found.values, sizes, self.given_in)
-        return replace(
-            found, field=field.knowing(Deflation(found.pairs, True, ties.edge)), ties=ties
-        )
+    def _if_separated(self, found: Subspace, pairs: Eigenpairs, error: Tensor) -> Subspace | None:
+        """With nothing left to check, if the gaps are wide beside the `error` of `E X - X Λ`."""
+        assert pairs.norm is not None
+        p, copies, sizes = self.p, self.rule.copies, pairs.norm
+        gaps = slice(p - 1 if self.rule.any_basis else copies - 1, p, copies)
+        gap = least_gap(pairs.values[..., : p + 1], error, sizes, gaps)
+        if not gap > wide_gap(sizes.dtype):
+            return None
+        field, values, ties = field_of(found), pairs.values[..., :p], None
+        # What float64 has told apart may still tie for float32 input, and for its loss.
+        if self.tracked and gap <= wide_gap(self.given_in):
+            if gap <= MARGIN * close_gap(sizes.dtype, self.given_in):
+                sizes = field.term_sizes(found.point, found.point.x).maximum(values.abs())
+            ties = tie_widths(values, sizes, self.given_in)
+            field = field.knowing(Deflation(pairs, True, ties.edge))
+        return replace(found, field=field, pairs=pairs, values=values, ties=ties)
+
+    def _by_own_values(self, found: Subspace, pairs: Eigenpairs) -> Subspace | None:
+        """`_if_separated` after an iteration, whose values are those of the Rayleigh quotient."""
+        values = found.rayleigh.diagonal(0, -2, -1)
+        error = found.residual + safe_norm(found.rayleigh - values.diag_embed()) + pairs.error
+        # Unlike a decomposition's, this error may be far above rounding, and gradients add it up.
+        error = (MARGIN * error).masked_fill(found.status != Status.CONVERGED, torch.inf)
+        values = torch.cat([values[..., None, :], pairs.values[..., self.p :]], -1)
+        norm = found.scale.maximum(values.abs().amax(-1, keepdim=True))
+        return self._if_separated(found, replace(pairs, values=values, norm=norm), error)
 
     def _checked(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
         status, converged = found.status, found.status == Status.CONVERGED
@@ -196,6 +206,8 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         if not self.tracked and (self.options.tolerance or not (may_go_on or converged.any())):
             # The check could change nothing, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
+        if self._gaps_suffice and (proven := self._by_own_values(answer, pairs)) is not None:
+            return proven
         check = check_answer(found, pairs, self.rule, self.given_in, self.tracked)
         ties = check.ties
         if self.options.tolerance is None:
@@ -216,6 +228,11 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         # No method gets below the noise of the products.
         noisy = (status == Status.PRECISION_LIMIT) & (self._inaccuracy > 0)
         return retry.masked_fill(noisy, RetryReason.UNRECOVERABLE)
+
+    @property
+    def _gaps_suffice(self) -> bool:
+        """Whether the residual is held to rounding, and its plain norm bounds the values' error."""
+        return self.options.tolerance is None and not self._inaccuracy and self.field.mass is None
 
     @property
     def _inaccuracy(self) -> float:
