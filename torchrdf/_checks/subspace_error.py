@@ -162,7 +162,7 @@ def check_subspace(
 
 
 def least_gap(values: Tensor, residual: Tensor, norm: Tensor, gaps: slice) -> float:
-    """The least of some `gaps`, as a share of the norm; 0 unless the whole residual is far less.
+    """The least of some `gaps`, as a share of the norm; 0 unless the `residual` is far less.
 
     `values` are the matrix's own eigenvalues `(..., 1, k)`. The others are `(..., 1, 1)`.
     """

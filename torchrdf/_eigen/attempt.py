@@ -148,7 +148,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         found = partial(Subspace, retry=none, steps=none + self.monitor.steps)
         if values is not None and pairs.norm is not None:
             decomposed = found(field, point, none, residual=residual, scale=pairs.norm)
-            if (proven := self._if_separated(decomposed, pairs, residual)) is not None:
+            if proven := self._if_separated(decomposed, pairs, field.lengths(point.value)):
                 return proven
             point = field.point(point.space, field.value(point.x, point.carry), point.carry)
             residual = field.residual(point)
@@ -165,12 +165,12 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         status = status.masked_fill(residual <= allowed, Status.CONVERGED)
         return found(field, point, status, residual=residual, scale=scale, limit=limit)
 
-    def _if_separated(self, found: Subspace, pairs: Eigenpairs, error: Tensor) -> Subspace | None:
-        """With nothing left to check, if the gaps are wide beside the `error` of `E X - X Λ`."""
+    def _if_separated(self, found: Subspace, pairs: Eigenpairs, errors: Tensor) -> Subspace | None:
+        """With nothing left to check, if the gaps are wide beside each column of `E X - X Λ`."""
         assert pairs.norm is not None
         p, copies, sizes = self.p, self.rule.copies, pairs.norm
         gaps = slice(p - 1 if self.rule.any_basis else copies - 1, p, copies)
-        gap = least_gap(pairs.values[..., : p + 1], error, sizes, gaps)
+        gap = least_gap(pairs.values[..., : p + 1], errors.amax(-1, keepdim=True), sizes, gaps)
         if not gap > wide_gap(sizes.dtype):
             return None
         field, values, ties = field_of(found), pairs.values[..., :p], None
@@ -206,7 +206,8 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         if not self.tracked and (self.options.tolerance or not (may_go_on or converged.any())):
             # The check could change nothing, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
-        if self._gaps_suffice and (proven := self._by_own_values(answer, pairs)) is not None:
+        untried = self._gaps_suffice and pairs.norm is None
+        if untried and (proven := self._by_own_values(answer, pairs)):
             return proven
         check = check_answer(found, pairs, self.rule, self.given_in, self.tracked)
         ties = check.ties
