@@ -44,15 +44,15 @@ class SpectralDensity:
     @classmethod
     def of(cls, task: EigenTask) -> SpectralDensity:
         """A mass is left out. Beside its diagonal, it seldom changes the outline."""
-        return _by_lanczos(task, _STEPS, None)[0]
+        return _by_lanczos(task, _STEPS, 2)[0]
 
     def without_far_outliers(self, task: EigenTask) -> SpectralDensity:
         """If a few eigenvalues more than double the interval that a filter must damp."""
         bulk = self._bulk
         if not bulk[-1] - bulk[0] < self.nodes[-1] - bulk[-1]:
             return self
-        rows = task.operator.magnitude.new_empty(_STEPS + self.outlying, task.operator.size)
-        finer, mix = _by_lanczos(task, len(rows), rows)
+        steps = _STEPS + self.outlying
+        finer, mix, rows = _by_lanczos(task, steps, steps)
         bulk = finer._bulk
         accurate = (finer.errors < ACCURACY * (bulk[-1] - bulk[0])) & (finer.nodes > bulk[-1])
         if not (count := int(np.cumprod(accurate[::-1]).sum())):
@@ -105,21 +105,23 @@ class SpectralDensity:
 
 
 def _by_lanczos(
-    task: EigenTask, steps: int, rows: Tensor | None
-) -> tuple[SpectralDensity, np.ndarray]:
-    """Also the Ritz vectors in the Lanczos basis. If that goes into `rows`, it stays orthogonal."""
+    task: EigenTask, steps: int, kept: int
+) -> tuple[SpectralDensity, np.ndarray, Tensor]:
+    """Also the Ritz vectors in the Lanczos basis, and the `kept` rows of that.
+
+    Each new vector is made orthogonal to those rows. Two of them give the plain recurrence.
+    """
     operator, unit = task.operator, task.sign * task.operator.rounded_magnitude[0]
-    v = noise((operator.size,), operator.dtype, operator.device, seed=6)
-    v, entries = v / v.norm(), [unit[0]]
-    previous, beta = v, v.new_zeros(())
+    w = noise((operator.size,), operator.dtype, operator.device, seed=6)
+    rows, entries, beta = w.new_empty(kept, operator.size), [unit[0]], w.norm()
     for step in range(steps):
-        w = operator.multiply(v[:, None])[:, 0].div_(unit).addcmul_(previous, beta, value=-1)
-        w.addcmul_(v, alpha := v.dot(w), value=-1)
-        if rows is not None:
-            rows[step], known = v, rows[: step + 1]
+        v, known = torch.div(w, beta, out=rows[step % kept]), rows[: step + 1]
+        w = operator.multiply(v[:, None])[:, 0].div_(unit)
+        w.addmv_(known.mT, shares := known.mv(w), alpha=-1)
+        if kept == steps:
+            # Beside far outliers, one pass leaves too much.
             w.addmv_(known.mT, known.mv(w), alpha=-1)
-        entries += [alpha, beta := w.norm()]
-        v, previous = w.div_(beta), v
+        entries += [shares[step % kept], beta := w.norm()]
     size, *read = torch.stack(entries).tolist()
     diagonal, off_diagonal = np.array(read).reshape(-1, 2).T
     # After a breakdown, the steps only follow rounding, or are NaN.
@@ -128,4 +130,5 @@ def _by_lanczos(
     count = min(np.cumprod(off_diagonal > 0).sum() + 1, steps)
     nodes, mix = scipy.linalg.eigh_tridiagonal(diagonal[:count], off_diagonal[: count - 1])
     errors = abs(off_diagonal[count - 1] * mix[-1]).clip(min=least)
-    return SpectralDensity(abs(size) * nodes, operator.size * mix[0] ** 2, abs(size) * errors), mix
+    density = SpectralDensity(abs(size) * nodes, operator.size * mix[0] ** 2, abs(size) * errors)
+    return density, mix, rows
