@@ -132,14 +132,15 @@ class Inverse:
         """Iterative refinement, with the error estimated by the Jacobian's own rough inverse."""
         norm, estimate = self.space.safe_norm, self.jacobian.precondition
         first = last = least_squares(op, b, goal)
-        x, negligible = first.x, norm(op.project(b)) <= goal.tolerance
+        x = first.x
         if op.solve is not None and bool(
             (norm(last.residual) <= self.accuracy * op.least * norm(x)).all()
         ):
             estimate = None
+        if estimate is None:
+            return Solved(x, Fault.UNSOLVED * ~first.solved, first.accuracy)
+        negligible = norm(op.project(b)) <= goal.tolerance
         for attempt in range(self.max_refinements + 1):
-            if estimate is None:
-                return Solved(x, Fault.UNSOLVED * ~first.solved, first.accuracy)
             right = negligible | (norm(estimate(last.residual)) <= self.accuracy * norm(x))
             if attempt == self.max_refinements or bool((right | ~first.solved).all()):
                 break

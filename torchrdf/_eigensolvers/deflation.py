@@ -6,6 +6,7 @@ tie, which have no derivative.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,6 @@ from .._evaluation.subspace_field import SubspaceEvaluator
 from .._linalg.batched_eigh import batched_eigh
 from .._linalg.column_cg import solve_columns
 from .._linalg.dense import (
-    column_norms,
     eps_of,
     gram,
     minus_times,
@@ -26,6 +26,7 @@ from .._linalg.dense import (
     subtract_times,
 )
 from .._linalg.linear_map import Goal, LinearMap
+from .._linalg.operators import root_mean_square
 from .task import Eigenpairs
 
 _ALL = slice(None)
@@ -114,8 +115,8 @@ class _Systems:
         self.values, self.guards = ritz[..., None, :], pairs.vectors[..., p:]
         self.complete = pairs.vectors.shape[-1] == pairs.vectors.shape[-2]
         self.gaps = gaps = pairs.values[..., p:].mT - self.values
-        self.tied = gaps <= width
-        self.inverse_gaps = torch.where(self.tied, 0.0, 1 / gaps)
+        self.width, self.tied = width, gaps <= width
+        self.inverse_gaps = gaps.reciprocal().masked_fill(self.tied, 0.0)
         damped = self.tied.any(-2, keepdim=True) & (not self.complete)
         self.size = jacobian.scale
         if pairs.factored and bool(damped.any()):
@@ -123,8 +124,12 @@ class _Systems:
             terms = field.term_sizes(point, self._to_ritz(point.x)).amax(-1, keepdim=True)
             self.size = self.size.minimum(power_of_two(terms))
         self.shift = self.tie_shift * self.size * damped
-        # The rest of the spectrum is taken to lie as far past the guards as they reach.
-        self.rest = 1 / (gaps[..., -1:, :] + gaps[..., -1:, -1:] + self.shift).clamp(min=width)
+
+    @cached_property
+    def rest(self) -> Tensor:
+        """The rest of the spectrum is taken to lie as far past the guards as they reach."""
+        last = self.gaps[..., -1:, :]
+        return (last + last[..., -1:] + self.shift).clamp(min=self.width).reciprocal()
 
     @property
     def scale(self) -> Tensor:
@@ -141,7 +146,7 @@ class _Systems:
         """Each column by itself, since those far from the edge need few steps."""
         x, space = self.point.x, self.jacobian.metric
         b, dual = self._to_ritz(space.lower(v)), self._duals[..., : x.shape[-1]]
-        unit = power_of_two(b.abs().amax((-2, -1), keepdim=True))
+        unit = root_mean_square(b).clamp(min=torch.finfo(b.dtype).tiny)
         b = b / unit
 
         def apply(u: Tensor, columns: Tensor) -> Tensor:
@@ -154,9 +159,8 @@ class _Systems:
         def project(r: Tensor) -> Tensor:
             return subtract_times(r, dual, gram(x, r))
 
-        sizes = column_norms(b)
-        share = 0.5 * goal.tolerance / space.safe_norm(v)
-        tolerance = share * sizes.square().mean(-1, keepdim=True).sqrt()
+        # Each column may have an even share of half the tolerance.
+        tolerance = goal.tolerance / space.safe_norm(v) * (0.5 * math.sqrt(b.shape[-2]))
         result = solve_columns(
             apply, inverse, project(b), tolerance.nan_to_num(0.0), goal.max_steps, project
         )

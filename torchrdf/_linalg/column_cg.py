@@ -39,33 +39,36 @@ def solve_columns(
     `project` keeps the residual in the subspace on which `apply` is definite.
     """
     limit = tolerance.square().expand_as(b[..., :1, :])
-    x = torch.zeros_like(b)
-    r = b.clone()
-    direction = torch.zeros_like(b)
-    previous = torch.ones_like(limit)
-    solved, live = column_dot(b, b) <= limit, torch.arange(b.shape[-1], device=b.device)
-    indefinite = torch.zeros_like(solved)
-    result = ColumnSolution(torch.zeros_like(b), solved.clone(), indefinite.clone())
+    x, r, direction = torch.zeros_like(b), b.clone(), torch.zeros_like(b)
+    solved, previous = column_dot(b, b) <= limit, torch.ones_like(limit)
+    indefinite, live = torch.zeros_like(solved), torch.arange(b.shape[-1], device=b.device)
+    result = None
     for taken in range(max_steps + 1):
-        running = ~(solved | indefinite) & (taken < max_steps)
-        kept = running.reshape(-1, len(live)).any(0).nonzero()[:, 0]
+        stopped = solved | indefinite
+        unfinished = stopped.reshape(-1, len(live)).all(0).logical_not_().nonzero()[:, 0]
+        kept = unfinished if taken < max_steps else unfinished[:0]
         if len(kept) < len(live):
-            for whole, part in zip(result, (x, solved, indefinite)):
-                whole.index_copy_(-1, live, part)
+            if result is None:
+                result = ColumnSolution(x, solved, indefinite)
+            else:
+                for whole, part in zip(result, (x, solved, indefinite)):
+                    whole.index_copy_(-1, live, part)
             if len(kept) == 0:
                 break
-            live, x, r, direction, previous, limit, running, indefinite = (
+            live, x, r, direction, previous, limit, stopped, indefinite = (
                 t.index_select(-1, kept)
-                for t in (live, x, r, direction, previous, limit, running, indefinite)
+                for t in (live, x, r, direction, previous, limit, stopped, indefinite)
             )
         z = precondition(r, live)
         energy = column_dot(r, z)
         direction.mul_(divide(energy, previous)).add_(z)
         image = apply(direction, live)
-        curvature = column_dot(direction, image)
-        positive = (curvature > 0) & (energy > 0)
-        step, previous = divide(energy, curvature) * (running & positive), energy
+        curvature, previous = column_dot(direction, image), energy
+        # Of two flags, `a > b` is a without b.
+        moving = (curvature.minimum(energy) > 0) > stopped
+        step = divide(energy, curvature).mul_(moving)
         x.addcmul_(direction, step)
         r = project(r.addcmul_(image, step, value=-1))
-        solved, indefinite = column_dot(r, r) <= limit, indefinite | (running & ~positive)
+        solved, indefinite = column_dot(r, r) <= limit, indefinite | (moving == stopped)
+    assert result is not None
     return result
