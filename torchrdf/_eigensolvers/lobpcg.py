@@ -28,7 +28,7 @@ from .._linalg.dense import (
 from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
 from .lower_bound import lower_bound_needed, search_below
-from .rayleigh_ritz import CHOLESKY_LIMIT, filled, is_sound, orthonormal_unread
+from .rayleigh_ritz import CHOLESKY_LIMIT, filled, orthonormal_unread
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
 
 # The steps after which the rate of convergence is estimated, and those without progress that show
@@ -111,11 +111,11 @@ class Block:
         `also_read` to the host.
         """
         if self.reads_once:
-            columns, products = orthonormal_unread(search, self.basis)
+            columns, is_sound = orthonormal_unread(search, self.basis)
             _, image, projected = self._extended_by(columns)
-            parts = projected.flatten(), products.flatten(), also_read
-            entries, overlaps, also_read = torch.cat(parts).cpu().split(list(map(len, parts)))
-            if is_sound(overlaps.view_as(products).numpy()):
+            parts = projected.flatten(), is_sound[None], also_read
+            entries, is_sound, also_read = torch.cat(parts).cpu().split(list(map(len, parts)))
+            if is_sound:
                 return (columns, image, entries.view_as(projected)), also_read
         columns = _orthonormal_outside(self.basis, search, self.task.metric)
         return self._extended_by(columns), also_read

@@ -83,29 +83,28 @@ def _in_one_read(task: EigenTask, x: Tensor) -> Round | None:
 
     That takes more passes over the block. None if its columns are too near to dependent.
     """
-    (x, products), unit = orthonormal_unread(x), task.operator.rounded_magnitude
+    (x, is_sound), unit = orthonormal_unread(x), task.operator.rounded_magnitude
     image, scale = task.operator.multiply(x).div_(unit), task.sign * unit
     projected = gram(x, image)
     residual = image.addmm_(x, projected, alpha=-1)
     # Near the end, the columns are all but Ritz vectors already.
     near = (projected.diagonal() * scale).sort().values
-    scalars = scale, task.goal(near), task.level(near.dtype, near)
-    parts = products, projected, gram(residual, residual), *scalars
+    scalars = is_sound, scale, task.goal(near), task.level(near.dtype, near)
+    parts = projected, gram(residual, residual), *scalars
     table = torch.cat([part.flatten() for part in parts]).cpu().numpy()
-    factor, goal, level = table[-len(scalars) :].tolist()
-    overlaps, matrix, squares = table[: -len(scalars)].astype(float).reshape(3, *projected.shape)
-    if not is_sound(overlaps):
+    sound, factor, goal, level = table[-len(scalars) :].tolist()
+    if not sound:
         return None
+    matrix, squares = table[: -len(scalars)].astype(float).reshape(2, *projected.shape)
     values, rotation = np.linalg.eigh(0.5 * factor * (matrix + matrix.T))
     sizes = abs(factor) * np.sqrt(abs((squares @ rotation * rotation).sum(0)))
-    sent = torch.from_numpy(np.vstack([values, rotation, factor * rotation])).to(x)
-    row, turn, scaled_turn = sent.split([1, len(values), len(values)])
+    row, turn = torch.from_numpy(np.vstack([values, rotation])).to(x).split([1, len(values)])
     figures = values.tolist(), sizes.tolist(), goal, level
-    return Round(row, x @ turn, residual @ scaled_turn, figures)
+    return Round(row, x @ turn, residual @ (factor * turn), figures)
 
 
 def orthonormal_unread(x: Tensor, basis: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """Cholesky QR outside a `basis`, with no look at the device; and its last Gram matrix.
+    """Cholesky QR outside a `basis`, with no look at the device; and whether it has worked.
 
     As Fukaya and others show, a shifted pass cannot fail, and lowers the condition number.
     """
@@ -116,16 +115,11 @@ def orthonormal_unread(x: Tensor, basis: Tensor | None = None) -> tuple[Tensor, 
             products.diagonal().mul_(1 + shift)
         lower = torch.linalg.cholesky_ex(products).L
         x = torch.linalg.solve_triangular(lower.mT, x, upper=True, left=False)
+    # A column that was short even then was only rounding.
+    products.diagonal().sub_(1)
+    is_sound = torch.linalg.matrix_norm(products) < 1 - _HARMLESS_GROWTH**-2
     # A column of zeros has become NaN, which a user's operator must not be given.
-    return x.nan_to_num_(0.0, 0.0, 0.0).contiguous(), products
-
-
-def is_sound(products: np.ndarray) -> bool:
-    """Whether Cholesky QR has worked, by its last Gram matrix. A short column was only rounding."""
-    if not np.isfinite(products).all():
-        return False
-    squares = np.linalg.eigvalsh(products)
-    return bool(squares[0] > _HARMLESS_GROWTH**-2 and squares[-1] < _HARMLESS_GROWTH)
+    return x.nan_to_num_(0.0, 0.0, 0.0).contiguous(), is_sound
 
 
 def _orthonormalizer(products: Tensor) -> tuple[Tensor, Tensor]:
