@@ -7,63 +7,74 @@ the whole gradient.
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
+from .._base.modes import any_flagged
 from .._linalg.dense import divide, gram, minus_times, power_of_two
 from .tolerances import ACCURACY, MARGIN, ROUNDINGS
 
 
-class RotationGradient(NamedTuple):
-    """For each pair of columns.
+class RotationGradient:
+    """Flags for each pair of columns. `slopes` are the loss's in the eigenvalues.
+
+    The loss may have lost up to half its digits, as an energy does on smooth modes. Products have
+    no use for more digits than its `dtype`, and are taken over a `unit` that keeps them in range.
 
     Attributes:
+        shares: `xᵀ to_x` over the unit, unless it is `given`. The turn is twice its skew part.
         rounding: the turn is taken to be zero.
-        clear: it is far from zero, even beside the other pairs' terms.
-        unsure: it may be as small as the gap and yet count, and rounding hides it.
-        felt: the loss has a slope in one of the two.
     """
 
-    rounding: Tensor
-    clear: Tensor
-    unsure: Tensor
-    felt: Tensor
+    def __init__(
+        self,
+        x: Tensor,
+        to_x: Tensor,
+        given: Tensor | None,
+        gaps: Tensor,
+        slopes: Tensor | None,
+        dtype: torch.dtype,
+    ) -> None:
+        self.eps, self.slopes = torch.finfo(dtype).eps, slopes
+        self.unit = unit = power_of_two(to_x.abs().amax((-2, -1), keepdim=True))
+        self.x, self.to_x = x, to_x = x.to(dtype), (to_x / unit).to(dtype)
+        self.shares = gram(x, to_x) if given is None else (given / unit).to(dtype)
+        self.turn = self.shares - self.shares.mT
+        # The terms of the turn, as they add up at worst and by chance.
+        worst, usual = x.abs().mT @ to_x.abs(), (x.square().mT @ to_x.square()).sqrt()
+        self.worst, usual, size = worst + worst.mT, usual + usual.mT, self.turn.abs()
+        noise = (2 * ROUNDINGS * self.eps * self.worst).maximum(self.eps**0.5 * usual)
+        self.rounding = self.small = size <= noise
+        if slopes is not None:
+            # A smooth function of the matrix, such as X f(Λ) Xᵀ, has a turn of about this size.
+            uneven = (slopes[..., None] - slopes[..., None, :]).abs()
+            self.is_uneven = uneven > ACCURACY * slopes.abs().amax(-1)[..., None, None]
+            self.gaps, self.hidden = gaps.abs() / unit, MARGIN * self.eps * self.worst
+            counts = self.is_uneven & (ACCURACY * size < uneven * self.gaps) & (size > self.hidden)
+            self.rounding = self.small & ~counts
 
+    @property
+    def felt(self) -> Tensor:
+        """The loss has a slope in one of the two."""
+        return self.worst > 0
 
-def check_rotation_gradient(
-    turn: Tensor,
-    x: Tensor,
-    to_x: Tensor,
-    gaps: Tensor,
-    slopes: Tensor | None,
-    eps: float,
-    breadth: Tensor | None = None,
-) -> RotationGradient:
-    """`turn` is twice the skew part of `xᵀ to_x`, and `slopes` are the loss's in the eigenvalues.
+    @property
+    def clear(self) -> Tensor:
+        """The turn is far from zero, even beside the other pairs' terms."""
+        return self.turn.abs() > 2 * self.eps**0.5 * self.worst.amax((-2, -1), keepdim=True)
 
-    The loss may have lost up to half its digits, as an energy does on smooth modes. The
-    `breadth` of the whole spectrum gives a least size of the gradient that moves the subspace.
-    """
-    unit = power_of_two(to_x.abs().amax((-2, -1), keepdim=True))
-    to_x, turn = to_x / unit, (turn / unit).abs()
-    # The terms of the turn, as they add up at worst and by chance.
-    worst, usual = gram(x.abs(), to_x.abs()), gram(x.square(), to_x.square()).sqrt()
-    worst, usual = worst + worst.mT, usual + usual.mT
-    rounding = small = turn <= (2 * ROUNDINGS * eps * worst).maximum(eps**0.5 * usual)
-    unsure = torch.zeros_like(small)
-    if slopes is not None:
-        # A smooth function of the matrix, such as X f(Λ) Xᵀ, has a turn of about this size.
-        uneven = (slopes[..., None] - slopes[..., None, :]).abs()
-        steepest = slopes.abs().amax(-1)[..., None, None]
-        uneven = uneven * (uneven > ACCURACY * steepest)
-        expected, hidden = uneven * gaps.abs() / unit, MARGIN * eps * worst
-        rounding = small & ((ACCURACY * turn >= expected) | (turn <= hidden))
-        whole = torch.linalg.vector_norm(slopes, dim=-1)[..., None, None]
-        if breadth is not None:
-            outward = torch.linalg.matrix_norm(minus_times(to_x, x, gram(x, to_x)), keepdim=True)
-            whole = whole.maximum(divide(outward * unit, breadth))
-        unsure = small & (uneven > 0) & (hidden > ACCURACY * whole * gaps.abs() / unit)
-    clear = turn > 2 * eps**0.5 * worst.amax((-2, -1), keepdim=True)
-    return RotationGradient(rounding, clear, unsure, worst > 0)
+    def unsure(self, among: Tensor, breadth: Tensor | None) -> Tensor:
+        """The turn may be as small as the gap and yet count, and rounding hides it.
+
+        The `breadth` of the whole spectrum gives a least size of the gradient that moves the
+        subspace.
+        """
+        if self.slopes is None:
+            return torch.zeros_like(self.small)
+        whole = torch.linalg.vector_norm(self.slopes, dim=-1)[..., None, None]
+        unsure = among & self.small & self.is_uneven & (self.hidden > ACCURACY * whole * self.gaps)
+        if breadth is None or not any_flagged(unsure):
+            return unsure
+        outward = minus_times(self.to_x, self.x, gram(self.x, self.to_x))
+        whole = divide(torch.linalg.matrix_norm(outward, keepdim=True) * self.unit, breadth)
+        return unsure & (self.hidden > ACCURACY * whole * self.gaps)

@@ -104,8 +104,11 @@ def check_answer(
 def has_own_derivative(best: Subspace) -> bool:
     """Otherwise it has that of any zero, which follows a closure and any formula for E."""
     field = field_of(best)
-    stored = all(isinstance(operator, StoredOperator) for operator in field.operators)
-    return stored and field.decouples and field.ranks is None
+    return _are_stored(field) and field.decouples and field.ranks is None
+
+
+def _are_stored(field: SubspaceEvaluator) -> bool:
+    return all(isinstance(operator, StoredOperator) for operator in field.operators)
 
 
 def invariant_of(
@@ -117,7 +120,8 @@ def invariant_of(
     weight = field.coefficients(point.x, point.carry)[0]
     rayleigh = rule.tidied(best.rayleigh)
     is_ratio = len(operators) > 1 and field.mass is None
-    return Invariant(operators, is_ratio, weight, x, rayleigh, solve)
+    given: Any = best.given.operators if best.given and _are_stored(best.given) else operators
+    return Invariant(operators, given, is_ratio, weight, x, rayleigh, solve)
 
 
 def _by_decomposition(best: Subspace) -> Product | None:

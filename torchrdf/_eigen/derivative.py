@@ -27,7 +27,10 @@ Maybe = Sequence[Tensor | None]
 
 
 class Basis(Protocol):
-    """X and a diagonal R, as a function of `inputs`. `at` is X, R and then those inputs."""
+    """X and a diagonal R, as a function of `inputs`. `at` is X, R and then those inputs.
+
+    The `grads` are in X, in R, and apart from that in R's diagonal.
+    """
 
     @property
     def inputs(self) -> Sequence[Tensor]: ...
@@ -49,7 +52,8 @@ class TrackedBasis:
         return inputs[0].clone(), inputs[1].clone()
 
     def pull_back(self, at: Sequence[Tensor], grads: Maybe, needed: Sequence[bool]) -> Maybe:
-        return grads
+        to_x, to_rayleigh, slopes = grads
+        return to_x, _sum(to_rayleigh, None if slopes is None else slopes.diag_embed())
 
     def push_forward(self, at: Sequence[Tensor], changes: Maybe) -> Sequence[Tensor]:
         return [torch.zeros_like(t) if d is None else d.clone() for t, d in zip(at, changes)]
@@ -102,8 +106,9 @@ def _pull_back(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         require_unbatched_gradient(to_vectors)
     to_basis, inner = of_vectors.pull_back(*at[:2], rotation, to_vectors, to_rotation, slopes)
     if slopes is not None:
-        inner = _sum(inner, of_values.pull_back(at[1], values, slopes))
-    grads = _sum(to_x, to_basis), _sum(to_rayleigh, inner)
+        slopes, bend = of_values.pull_back(at[1], values, slopes)
+        inner = _sum(inner, bend)
+    grads = _sum(to_x, to_basis), _sum(to_rayleigh, inner), slopes
     return tuple(ctx.basis.pull_back(at, grads, ctx.needs_input_grad[2:]))
 
 

@@ -37,11 +37,13 @@ class Invariant:
     `E = weight * (A - ratio * B)`, and the ratio is stationary.
 
     Attributes:
+        given: the operators in the dtype of the input, which may be narrower than that of x.
         shifted_solve: from b to the U across the subspace with `E U - B U R = b` there.
             It takes several b in leading dimensions.
     """
 
     operators: Sequence[StoredOperator]
+    given: Sequence[StoredOperator]
     is_ratio: bool
     weight: Tensor | float
     x: Tensor
@@ -50,19 +52,27 @@ class Invariant:
 
     @property
     def inputs(self) -> list[Tensor]:
-        return [operator.weights for operator in self.operators]
+        return [operator.weights for operator in self.given]
 
     def outputs(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         return self.x.detach(), self.rayleigh.detach()
 
     def pull_back(self, at: Sequence[Tensor], grads: Maybe, needed: Sequence[bool]) -> Maybe:
         again = torch.is_grad_enabled() or in_forward_mode() or under_transform()
-        each = zip(self.operators, _Perturbed(self, at, again).pull_back(*grads), needed)
-        return [operator.outer(left, at[0]) if need else None for operator, left, need in each]
+        # A gradient gets the dtype of its matrix in the end, and this product cancels nothing.
+        operators = self.operators if again else self.given
+        each = zip(operators, _Perturbed(self, at, again).pull_back(*grads), needed)
+        x = at[0].to(operators[0].dtype)
+        return [
+            operator.outer(left.to(x.dtype), x) if need else None for operator, left, need in each
+        ]
 
     def push_forward(self, at: Sequence[Tensor], changes: Maybe) -> Sequence[Tensor]:
+        x = at[0]
         images = [
-            torch.zeros_like(at[0]) if change is None else operator.multiply_change(change, at[0])
+            torch.zeros_like(x)
+            if change is None
+            else operator.multiply_change(change.to(x.dtype), x)
             for operator, change in zip(self.operators, changes)
         ]
         return _Perturbed(self, at, again=True).push_forward(images)
@@ -72,7 +82,8 @@ class _Perturbed:
     """The rules at `x`, `rayleigh` and `entries`. With `again`, they can be differentiated."""
 
     def __init__(self, at: Invariant, saved: Sequence[Tensor], again: bool) -> None:
-        self.at, self.again, (self.x, self.rayleigh, *self.entries) = at, again, saved
+        self.at, self.again, (self.x, self.rayleigh, *entries) = at, again, saved
+        self.entries = [part.to(self.x.dtype) for part in entries] if again else entries
         self.has_mass = len(self.entries) > 1 and not at.is_ratio
         self.dual = self._times(1, self.x) if self.has_mass else self.x
         if at.is_ratio:
@@ -80,7 +91,9 @@ class _Perturbed:
             self.denominator = trace_product(self.x, self.of_b)
             self.ratio = trace_product(self.x, self._times(0, self.x)) / self.denominator
 
-    def pull_back(self, to_x: Tensor | None, to_rayleigh: Tensor | None) -> list[Tensor]:
+    def pull_back(
+        self, to_x: Tensor | None, to_rayleigh: Tensor | None, slopes: Tensor | None
+    ) -> list[Tensor]:
         """For each operator, the L for which its gradient is the symmetric part of `L xᵀ`."""
         x = self.x
         if to_x is None and not self.again:
@@ -89,6 +102,8 @@ class _Perturbed:
             left = self._across(torch.zeros_like(x) if to_x is None else -to_x)
         if to_rayleigh is not None:
             left = minus_times(left, x, to_rayleigh + to_rayleigh.mT, -0.5)
+        if slopes is not None:
+            left = torch.addcmul(left, x, slopes[..., None, :])
         if self.at.is_ratio:
             left = self.at.weight * (left - trace_product(left, self.of_b) / self.denominator * x)
             return [left, -self.ratio * left]

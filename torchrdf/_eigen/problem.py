@@ -224,7 +224,7 @@ class SubspaceProblem(SubspaceAttempt):
         return Ties(
             width,
             widths.rounding if widths else unknown,
-            torch.finfo(self.given_in).eps,
+            self.given_in,
             warn,
             rule.wants_ritz_vectors and self.p > rule.copies,
             self.field.ranks is not None,

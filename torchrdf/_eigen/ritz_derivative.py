@@ -20,7 +20,7 @@ from .._base.modes import (
     in_forward_mode,
     under_transform,
 )
-from .._checks.rotation_gradient import check_rotation_gradient
+from .._checks.rotation_gradient import RotationGradient
 from .._checks.tolerances import MARGIN, ROUNDINGS
 from .._linalg.dense import divide, gram, identity_like, sym
 from .._linalg.real_form import same_vector
@@ -57,7 +57,7 @@ class Ties:
         rounding: tied values within this of each other come out equal. Otherwise a symmetric loss
             whose slope vanishes at the tie would have slopes as uneven as those of any other loss.
             None if all gaps are known to be wide.
-        eps: that of the dtype of the loss.
+        dtype: that of the loss.
         turns: whether the basis stays that of the Ritz vectors, and does not only span them.
         together: whether several ranks must all take the same products.
         breadth: a bound on the distance between any two eigenvalues.
@@ -68,7 +68,7 @@ class Ties:
 
     width: Tensor
     rounding: Tensor | None
-    eps: float
+    dtype: torch.dtype
     warn: Callable[[str], None]
     turns: bool
     together: bool
@@ -76,6 +76,10 @@ class Ties:
     copies: int
     given: Tensor | None
     edge_gap: Callable[[], Tensor] | None
+
+    @property
+    def eps(self) -> float:
+        return torch.finfo(self.dtype).eps
 
     @property
     def are_absent(self) -> bool:
@@ -125,10 +129,13 @@ class ValueRule:
     def __init__(self, ties: Ties) -> None:
         self.ties, self.first_order = ties, True
 
-    def pull_back(self, rayleigh: Tensor, values: Tensor, grad: Tensor) -> Tensor:
+    def pull_back(
+        self, rayleigh: Tensor, values: Tensor, grad: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The gradient in the diagonal; and zeros that carry the rest of its derivative."""
         ties, again = self.ties, torch.is_grad_enabled() or in_forward_mode()
         if ties.are_absent and not again:
-            return grad.diag_embed()
+            return grad, None
         gaps, apart = _differences(values.detach()), ~same_vector(rayleigh, ties.copies)
         tied = (gaps.abs() <= ties.width) & apart
         even = self.first_order
@@ -138,7 +145,7 @@ class ValueRule:
             ties.warn(_UNEVEN)
             even = False
         if not again:
-            return grad.diag_embed()
+            return grad, None
         self.first_order = self.first_order and not torch.is_grad_enabled()
         rises = _differences(grad.detach())
         quotients = _over(rises, gaps, tied | ~apart)
@@ -148,7 +155,7 @@ class ValueRule:
             size = grad.detach().abs()[..., None] + limits.abs() * values.detach().abs()[..., None]
             agree = (rises - limits * gaps).abs() <= ROUNDINGS * ties.eps * size
             quotients = torch.where(tied | (near & agree), limits, quotients)
-        return grad.diag_embed() + quotients * (rayleigh - rayleigh.detach())
+        return grad, quotients * (rayleigh - rayleigh.detach())
 
     def push_forward(self, rayleigh: Tensor, values: Tensor, change: Tensor) -> Tensor:
         change, gaps = sym(change), _differences(values.detach())
@@ -238,48 +245,54 @@ class VectorRule:
         first_order = self.first_order and to_rotation is None
         self.first_order = self.first_order and not torch.is_grad_enabled()
         if ties.are_absent and to_rotation is None and not again:
-            return to_basis, _rotation_over_gaps(x, to_basis, rayleigh, ties.eps)
-        turn = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
-        # The rotation is the identity, and counts only for its derivative.
-        turn = rotation.mT @ turn if again else turn
-        pull, turn = sym(turn.detach()), turn - turn.mT
-        gaps = -_differences(rayleigh.detach().diagonal(dim1=-2, dim2=-1))
-        dropped, near = gaps.abs() <= ties.width, ties.are_near(gaps)
-        found = check_rotation_gradient(
-            turn.detach(),
-            x.detach(),
-            to_basis.detach(),
-            gaps,
-            slopes.detach() if first_order and slopes is not None else None,
-            ties.eps,
-            ties.breadth,
-        )
-        unsure = found.unsure & (gaps.abs() <= _NEARLY_TIED * ties.width)
-        clear = found.clear if slopes is None else found.clear | _is_unlucky(pull, ties.eps)
-        flagged = torch.where(dropped, clear, unsure) & ~same_vector(rayleigh, ties.copies)
-        if first_order and any_flagged(flagged):
-            if slopes is None:
-                slope, values = turn.detach(), rayleigh.detach().diagonal(0, -2, -1)
-                inner = _over(slope / 2, gaps, dropped | found.rounding)
-                ties.warn_of_rotation(slope * flagged, values, to_basis.detach(), inner)
-            else:
-                ties.warn(_AMBIGUOUS)
+            return to_basis, _rotation_over_gaps(x, to_basis, rayleigh, ties)
+        values, shares = rayleigh.detach().diagonal(0, -2, -1), None
+        if again or to_rotation is not None:
+            shares = gram(x, to_basis) if to_rotation is None else gram(x, to_basis) + to_rotation
+            # The rotation is the identity, and counts only for its derivative.
+            shares = rotation.mT @ shares if again else shares
+        gaps, given = _differences(-values), None if shares is None else shares.detach()
+        own = slopes.detach() if first_order and slopes is not None else None
+        found = RotationGradient(x.detach(), to_basis.detach(), given, gaps, own, ties.dtype)
+        dropped = gaps.abs() <= ties.width
+        if first_order:
+            self._warn_if_ambiguous(found, values, gaps, dropped, to_basis.detach())
         if first_order and not (again or ties.together) and not any_flagged(~found.rounding):
             return to_basis, None
+        if shares is None:
+            return to_basis, _over(found.turn * (0.5 * found.unit), gaps, dropped | found.rounding)
         # A second derivative needs the turns that are zero, unless their gap is tiny.
+        turn, near = shares - shares.mT, ties.are_near(gaps)
         dropped = dropped | (found.rounding & near & found.felt)
         if to_rotation is not None:
             terms = to_rotation.detach().abs().amax((-2, -1), keepdim=True)
             dropped = dropped | (
                 near & (turn.detach().abs() <= _SECOND_ORDER_ROUNDINGS * ties.eps * terms)
             )
-        turn = 0.5 * (turn - turn.detach() * found.rounding)
-        inner = _over(turn, gaps, dropped)
+        inner = _over(0.5 * (turn - turn.detach() * found.rounding), gaps, dropped)
         if not again:
             return to_basis, inner
         blocks = rotation.mT @ sym(rayleigh) @ rotation * (near | found.rounding)
         inner = following(inner, blocks, gaps, dropped)
         return to_basis @ rotation.mT, rotation @ inner @ rotation.mT
+
+    def _warn_if_ambiguous(
+        self, found: RotationGradient, values: Tensor, gaps: Tensor, dropped: Tensor, to_x: Tensor
+    ) -> None:
+        """Where the loss depends on a turn that is `dropped`, or that rounding hides."""
+        ties, apart = self.ties, ~same_vector(gaps, self.ties.copies)
+        close, tied = (gaps.abs() <= _NEARLY_TIED * ties.width) & ~dropped & apart, dropped & apart
+        flagged = found.unsure(close, ties.breadth)
+        if any_flagged(tied):
+            unlucky = found.slopes is not None and _is_unlucky(sym(found.shares), ties.eps)
+            flagged = flagged | (tied & (found.clear | unlucky))
+        if not any_flagged(flagged):
+            return
+        if found.slopes is not None:
+            return ties.warn(_AMBIGUOUS)
+        turn = found.turn * found.unit
+        inner = _over(turn / 2, gaps, dropped | found.rounding)
+        ties.warn_of_rotation(turn * flagged, values, to_x, inner)
 
     def push_forward(
         self, x: Tensor, rayleigh: Tensor, rotation: Tensor, x_change: Tensor, change: Tensor
@@ -294,12 +307,14 @@ class VectorRule:
         return x_change @ rotation + x @ turn, turn
 
 
-def _rotation_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, eps: float) -> Tensor:
-    turn, size = gram(x, to_x), gram(x.abs(), to_x.abs())
-    turn, values = turn - turn.mT, rayleigh.diagonal(dim1=-2, dim2=-1)
+def _rotation_over_gaps(x: Tensor, to_x: Tensor, rayleigh: Tensor, ties: Ties) -> Tensor | None:
+    turn, size = gram(x, to_x), x.abs().mT @ to_x.abs()
+    turn = turn - turn.mT
     # For a loss of the subspace it is only rounding, which a small gap would magnify.
-    rounding = turn.abs() <= (size + size.mT).mul_(2 * ROUNDINGS * eps)
-    gaps = _differences(-2 * values)
+    rounding = turn.abs() <= (size + size.mT).mul_(2 * ROUNDINGS * ties.eps)
+    if not (ties.together or any_flagged(~rounding)):
+        return None
+    gaps = _differences(-2 * rayleigh.diagonal(dim1=-2, dim2=-1))
     return (turn / gaps).masked_fill(rounding | (gaps == 0), 0)
 
 
