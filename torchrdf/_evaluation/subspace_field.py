@@ -72,7 +72,8 @@ class SubspaceEvaluator(Evaluator):
     def __init__(self, operators: Sequence[Operator], sign: float = 1.0) -> None:
         super().__init__()
         self.operators, self.sign = operators, sign
-        self._stepping = operators
+        # The matrices for a step's product, and for one that only estimates a size.
+        self._stepping = self.rough = operators
         self.ranks = next((op.ranks for op in operators if op.ranks), None)
         self.takes_stacks = all(operator.is_dense for operator in operators)
         self.spectrum: Spectrum | None = None
@@ -109,23 +110,29 @@ class SubspaceEvaluator(Evaluator):
         wide = [cast for op in self.operators if (cast := op.widened()) is not None]
         if len(wide) < len(self.operators):
             return None
-        return type(self)(wide, self.sign).widening(self)
+        field = type(self)(wide, self.sign).widening(self)
+        field.rough = self.operators
+        return field
 
     def term_sizes(self, point: Point, x: Tensor) -> Tensor:
         """About `|x|ᵀ|E||x|` for each column of `x`, to which its eigenvalue's rounding is due."""
-        weights = self.term_weights(point, x)
+        weights = [
+            w.abs() if isinstance(w, Tensor) else abs(w) for w in self.term_weights(point, x)
+        ]
+        x = x.to(self.rough[0].dtype)
         mixed = x * noise(x.shape[-2:], x.dtype, x.device, seed=5).sign()
         terms = [
-            (weight * x * operator.multiply(mixed)).abs().sum(-2, keepdim=True)
-            for weight, operator in zip(weights, self.operators)
+            weight * (x * operator.multiply(mixed)).abs_().sum(-2, keepdim=True)
+            for weight, operator in zip(weights, self.rough)
         ]
         # An empty row has no size, so it takes that of the least other one.
         rows = weighted_sum(
-            [(weight * torch.ones_like(point.norm)).abs() for weight in weights],
-            [operator.probe.abs().amax(-1, keepdim=True) for operator in self.operators],
+            weights,
+            [operator.probe.abs().amax(-1, keepdim=True) for operator in self.rough],
         )
         least = rows.masked_fill(rows == 0, torch.inf).amin(-2, keepdim=True).nan_to_num(0.0, 0.0)
-        return sum(terms, least * (x.square() * (rows == 0)).sum(-2, keepdim=True))
+        empty = (x * (rows == 0)).square_().sum(-2, keepdim=True)
+        return sum(terms, least * empty).to(point.x.dtype)
 
     def term_weights(self, point: Point, x: Tensor) -> Sequence[Tensor | float]:
         return self.coefficients(point.x, point.carry)
