@@ -14,6 +14,10 @@ from .tridiagonal import Tridiagonal, is_few
 
 # Below this order, the calls of the tridiagonal form cost more than `eigh` does.
 _LEAST_REDUCED = 160
+# For many pairs, it gains only once a row has so many bytes.
+_LONG_ROW = 4096
+# A shifted solve in backward costs about this many eigenvectors, with that of its own column.
+_MANY_SOLVES = 4
 
 
 def is_reduced(task: EigenTask) -> bool:
@@ -21,7 +25,8 @@ def is_reduced(task: EigenTask) -> bool:
     operator = task.operator
     on_cpu = operator.device.type == "cpu" and operator.stored() is not None
     # For many pairs, reducing a real form takes longer than all of `eigh` in complex arithmetic.
-    pays = task.copies == 1 or is_few(task.width, operator.size)
+    is_large = task.copies == 1 and operator.size * operator.dtype.itemsize >= _LONG_ROW
+    pays = is_large or is_few(task.width, operator.size)
     return on_cpu and not task.batch and operator.size >= _LEAST_REDUCED and pays
 
 
@@ -34,7 +39,7 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
         matrix = torch.mul(matrix, 1 / unit, out=torch.empty_like(matrix, dtype=dtype))
     matrix, inverse = matrix.to(dtype) if task.sign > 0 else -matrix.to(dtype), None
     # With all vectors at hand, backward is two products. Many shifted solves would cost more.
-    wants_all = task.for_gradient and not is_few(task.width, operator.size)
+    wants_all = task.for_gradient and _MANY_SOLVES * task.width > operator.size
     count = operator.size if wants_all else task.width
     form = Tridiagonal(matrix, count) if is_reduced(task) else None
     if form is not None and form.is_apart(task.p):
