@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -161,17 +162,20 @@ def check_subspace(
     )
 
 
-def least_gap(values: Tensor, residual: Tensor, norm: Tensor, gaps: slice) -> float:
-    """The least of some `gaps`, as a share of the norm; 0 unless the `residual` is far less.
+def least_gap(values: Tensor, residuals: Tensor, norm: Tensor, gaps: slice) -> float:
+    """The least of some `gaps`, as a share of the norm; 0 unless all `residuals` are far less.
 
-    `values` are the matrix's own eigenvalues `(..., 1, k)`. The others are `(..., 1, 1)`.
+    `values` are the matrix's own eigenvalues `(..., 1, k)`, and the others are rows too.
     """
     steps = values.diff()[..., gaps]
-    room = steps.sub_(residual, alpha=1 / ACCURACY) if steps.shape[-1] else norm
-    small = residual <= norm * (_DECOMPOSITION_RESIDUAL * LEVELS[norm.dtype].aim)
-    # Below this, the squares in a norm underflow.
-    holds = small & (room > torch.finfo(norm.dtype).tiny ** 0.4)
-    return float(torch.where(holds, room / norm, 0.0).min())
+    least = steps.amin(-1, keepdim=True) if steps.shape[-1] else norm
+    table = torch.stack([least, residuals.amax(-1, keepdim=True), norm]).cpu().numpy()
+    gap, residual, size = table.astype(float)
+    with np.errstate(all="ignore"):
+        room, most = gap - residual / ACCURACY, _DECOMPOSITION_RESIDUAL * LEVELS[norm.dtype].aim
+        # Below this, the squares in a norm underflow.
+        holds = (residual <= most * size) & (room > torch.finfo(norm.dtype).tiny ** 0.4)
+        return float((room / size).min()) if holds.all() else 0.0
 
 
 def wide_gap(dtype: torch.dtype) -> float:

@@ -170,7 +170,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         assert pairs.norm is not None
         p, copies, sizes = self.p, self.rule.copies, pairs.norm
         gaps = slice(p - 1 if self.rule.any_basis else copies - 1, p, copies)
-        gap = least_gap(pairs.values[..., : p + 1], errors.amax(-1, keepdim=True), sizes, gaps)
+        gap = least_gap(pairs.values[..., : p + 1], errors, sizes, gaps)
         if not gap > wide_gap(sizes.dtype):
             return None
         field, values, ties = field_of(found), pairs.values[..., :p], None
