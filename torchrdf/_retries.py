@@ -113,7 +113,8 @@ def build_solution(
         )
         fail = reporter(options, solution, dtype)
         all_converged = bool(converged.all())
-        if not all_converged and bool((~converged & (status != Status.STOPPED)).any()):
+        is_heard = not all_converged and options.on_failure != "ignore"
+        if is_heard and bool((~converged & (status != Status.STOPPED)).any()):
             raised = work.error and f"At a trial point, the function raised {work.error}"
             fail(" ".join(filter(None, (solution.message, best.advice, raised))))
     if tracked and may_track():
