@@ -106,7 +106,8 @@ class UnrestartedLanczos:
             w /= size
             if count in (due, len(rows)):
                 due, self._next = due + max(self.between_checks, count // 10), w
-                values, mix = scipy.linalg.eigh_tridiagonal(diagonal, off_diagonal[1:-1])
+                bands = np.array(diagonal), np.array(off_diagonal[1:-1])
+                values, mix = scipy.linalg.eigh_tridiagonal(*bands, check_finite=False)
                 yield values, mix, abs(off_diagonal[-1] * mix[-1])
 
     def _checked(
