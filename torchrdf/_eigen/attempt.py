@@ -185,7 +185,8 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
     def _by_own_values(self, found: Subspace, pairs: Eigenpairs) -> Subspace | None:
         """`_if_separated` after an iteration, whose values are those of the Rayleigh quotient."""
         values = found.rayleigh.diagonal(0, -2, -1)
-        error = found.residual + safe_norm(found.rayleigh - values.diag_embed()) + pairs.error
+        mixing = safe_norm(found.rayleigh - values.diag_embed(), (-2,))
+        error = field_of(found).lengths(found.point.value) + mixing + pairs.error
         # Unlike a decomposition's, this error may be far above rounding, and gradients add it up.
         error = (MARGIN * error).masked_fill(found.status != Status.CONVERGED, torch.inf)
         values = torch.cat([values[..., None, :], pairs.values[..., self.p :]], -1)
