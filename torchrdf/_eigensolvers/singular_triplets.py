@@ -274,10 +274,10 @@ class Sides:
 
 
 def _inverse_past(found: Eigenpairs, first: int) -> ShiftedInverse | None:
-    """The Gram matrix's exact inverse past its `first` vectors, if it has been decomposed."""
+    """The Gram matrix's inverse past its `first` vectors: exact, if it has been decomposed."""
     if found.vectors.shape[-1] == found.vectors.shape[-2]:
         return partial(_through_pairs, found, first)
-    return found.precondition if found.is_direct else None
+    return found.precondition
 
 
 def _through_pairs(pairs: Eigenpairs, first: int, r: Tensor, shifts: Tensor) -> Tensor:
@@ -291,7 +291,7 @@ class _SchurInverse:
     """`σ - [[0, A], [Aᵀ, 0]]` has the Schur complement `σ² - AᵀA`, whose inverse may be rough.
 
     Attributes:
-        rest: an exact inverse for the negated Gram matrix, past the known vectors.
+        rest: an inverse for the negated Gram matrix, past the known vectors.
     """
 
     sides: Sides
