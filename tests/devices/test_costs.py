@@ -29,6 +29,21 @@ def test_a_device_decomposes_up_to_order_1000(order, device):
     assert within(lambda: rdf.principal_subspace(A, 8).x.sum().backward(), 150, 5)
 
 
+@pytest.mark.parametrize(
+    ("factor", "most"), [(rdf.principal_subspace, 950), (rdf.truncated_svd, 1250)]
+)
+def test_a_device_filters_larger_orders_in_few_launches(factor, most, device):
+    if device.type == "cpu":
+        pytest.skip("The CPU has other methods.")
+    A = decaying(1100).float().to(device).requires_grad_()
+
+    def step():
+        found = factor(A, 8)
+        (found[0] if isinstance(found, tuple) else found.x).sum().backward()
+
+    assert within(step, most, 25, uploads=4)
+
+
 def test_a_small_svd():
     A = decaying(64).float().requires_grad_()
     assert within(lambda: rdf.truncated_svd(A, 4).U.sum().backward(), 200, 5)

@@ -149,7 +149,7 @@ class _ByIteration:
         point, mass = self.best.point, field_of(self.best).mass
         if mass is not None:
             b = minus_times(b, point.carry[1], gram(point.x, b)) / mass.weights
-        u = -self._equation.solve(point.space.project(b), False, order=1, stage=2)
+        u = -self._equation.solve(b, False, order=1, stage=2)
         return u if mass is None else minus_times(u, point.x, gram(point.carry[1], u))
 
     @cached_property

@@ -20,7 +20,7 @@ from torch import Tensor
 from .._checks.tolerances import MARGIN, RESIDUAL_SLACK, ROUNDINGS
 from .._evaluation.candidate import Declined
 from .._linalg.dense import eps_of, gram, orthonormalize
-from .._linalg.operators import Operator, root_mean_square
+from .._linalg.operators import Operator
 from .._linalg.sparse import SparseOperator
 from .rayleigh_ritz import filled, measured_ritz
 from .spectral_density import SpectralDensity
@@ -80,7 +80,8 @@ class Filter:
         If that is the residual of x, then x less the result is the filtered x.
         """
         half, centre = 0.5 * (damped.top - damped.cut), 0.5 * (damped.top + damped.cut)
-        unit = root_mean_square(residual).clamp(min=torch.finfo(residual.dtype).tiny)
+        least, most = torch.aminmax(residual)
+        unit = most.maximum(-least).clamp(min=torch.finfo(residual.dtype).tiny)
         forcing = residual.new_empty(residual.shape, dtype=self.dtype)
         torch.div(residual, unit, out=forcing)
         if self.order is not None:
@@ -166,11 +167,11 @@ class Chebyshev:
         task, p = self.task, self.task.p
         x = self._cold() if start is None else self._warm(start)
         while True:
-            values, x, residual, (ritz, sizes, goal, level) = measured_ritz(task, x)
+            values, x, residual, (ritz, sizes, goal) = measured_ritz(task, x)
             if self.products:
                 size = torch.full_like(values[:, :1], math.hypot(*sizes[:p]))
                 task.budget.spend(lambda: x[:, :p], size, "chebyshev")  # noqa: B023
-            needed = self._growth_needed(ritz, sizes, goal, level)
+            needed = self._growth_needed(values, ritz, sizes, goal)
             damped, degree, expected = self._plan(ritz, sizes, needed)
             hopeless = needed > 0 and too_slow(self.products, expected * self.width)
             if needed <= 0 or hopeless or task.budget.remaining <= 0:
@@ -207,13 +208,13 @@ class Chebyshev:
         return x.to(task.operator.dtype)
 
     def _growth_needed(
-        self, values: list[float], sizes: list[float], goal: float, level: float
+        self, row: Tensor, values: list[float], sizes: list[float], goal: float
     ) -> float:
         """The logarithm of the gain that is still needed; not positive if the run is done."""
         p, size = self.task.p, math.hypot(*sizes[: self.task.p])
         self.residuals.append(size)
         if size > 0.5 * min(self.residuals[: -self.idle_rounds]):
-            goal = max(goal, RESIDUAL_SLACK * level)
+            goal = max(goal, RESIDUAL_SLACK * float(self.task.level(row.dtype, row)))
         guard_goal = max(GUARD_SHARE * (values[p] - values[p - 1]), goal)
         tiny = np.finfo(float).tiny
         # A start may be the wrong invariant subspace, until the random columns have grown enough.

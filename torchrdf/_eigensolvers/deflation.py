@@ -136,8 +136,7 @@ class _Systems:
         """Krylov methods multiply a solution by this, and its square must not overflow."""
         inverse = torch.cat([self.inverse_gaps, torch.zeros_like(self.values)], -2)
         room = torch.finfo(inverse.dtype).max ** (1 / 3)
-        most = (room / inverse.amax((-2, -1), keepdim=True)).nan_to_num()
-        return self.size.minimum(power_of_two(most))
+        return self.size.fmin(room / inverse.amax((-2, -1), keepdim=True))
 
     def precondition(self, v: Tensor) -> Tensor:
         return self._from_ritz(self._inverse(self._to_ritz(self.jacobian.metric.lower(v)), _ALL))

@@ -57,13 +57,13 @@ def rayleigh_ritz(task: EigenTask, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 class Round(NamedTuple):
-    """What `rayleigh_ritz` returns; and on the host the values, the norms of their residuals, the
-    goal and the level of rounding."""
+    """What `rayleigh_ritz` returns; and on the host the values, the norms of their residuals and
+    the goal."""
 
     values: Tensor
     vectors: Tensor
     residual: Tensor
-    figures: tuple[list[float], list[float], float, float]
+    figures: tuple[list[float], list[float], float]
 
 
 def measured_ritz(task: EigenTask, x: Tensor) -> Round:
@@ -73,9 +73,8 @@ def measured_ritz(task: EigenTask, x: Tensor) -> Round:
     values, x, residual = rayleigh_ritz(task, x)
     unit, width = task.operator.rounded_magnitude, x.shape[-1]
     sizes = column_norms(residual.div_(unit)) * unit
-    parts = values, sizes, task.goal(values), task.level(values.dtype, values)
-    *read, goal, level = torch.cat(parts, 1)[0].tolist()
-    return Round(values, x, residual.mul_(unit), (read[:width], read[width:], goal, level))
+    *read, goal = torch.cat([values, sizes, task.goal(values)], 1)[0].tolist()
+    return Round(values, x, residual.mul_(unit), (read[:width], read[width:], goal))
 
 
 def _in_one_read(task: EigenTask, x: Tensor) -> Round | None:
@@ -89,17 +88,17 @@ def _in_one_read(task: EigenTask, x: Tensor) -> Round | None:
     residual = image.addmm_(x, projected, alpha=-1)
     # Near the end, the columns are all but Ritz vectors already.
     near = (projected.diagonal() * scale).sort().values
-    scalars = is_sound, scale, task.goal(near), task.level(near.dtype, near)
+    scalars = is_sound, scale, task.goal(near)
     parts = projected, gram(residual, residual), *scalars
     table = torch.cat([part.flatten() for part in parts]).cpu().numpy()
-    sound, factor, goal, level = table[-len(scalars) :].tolist()
+    sound, factor, goal = table[-len(scalars) :].tolist()
     if not sound:
         return None
     matrix, squares = table[: -len(scalars)].astype(float).reshape(2, *projected.shape)
     values, rotation = np.linalg.eigh(0.5 * factor * (matrix + matrix.T))
     sizes = abs(factor) * np.sqrt(abs((squares @ rotation * rotation).sum(0)))
     row, turn = torch.from_numpy(np.vstack([values, rotation])).to(x).split([1, len(values)])
-    figures = values.tolist(), sizes.tolist(), goal, level
+    figures = values.tolist(), sizes.tolist(), goal
     return Round(row, x @ turn, residual @ (factor * turn), figures)
 
 

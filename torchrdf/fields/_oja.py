@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._base.modes import may_track
 from .._evaluation.subspace_field import Derivative, SubspaceEvaluator, column_size
-from .._linalg.dense import gram, minus_times, sym
+from .._linalg.dense import gram, minus_times
 from .._linalg.operators import Operator
 from ._matrix_field import SubspaceField
 
@@ -54,7 +54,8 @@ class OjaEvaluator(SubspaceEvaluator):
         return value if self.sign > 0 else value.neg_()
 
     def rayleigh(self, x: Tensor, products: Sequence[Tensor]) -> Tensor:
-        return self.sign * sym(self._projected(x, products[0]))
+        projected = self._projected(x, products[0])
+        return 0.5 * self.sign * (projected + projected.mT)
 
     def _projected(self, x: Tensor, image: Tensor) -> Tensor:
         """`XᵀAX`. The last is kept, since for many columns it costs as much as `AX`."""
