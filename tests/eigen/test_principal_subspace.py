@@ -243,3 +243,15 @@ def test_a_few_pairs_from_the_tridiagonal_form(kind, largest, dtype):
     for x, own in ((found.x, found.values), (truth, (truth * (wide @ truth)).sum(0))):
         ((x + own / values.max()) * weights).sum().backward()
     close(leaf.grad, sym(wide.grad), tolerance)
+
+
+def test_float32_that_is_symmetric_only_to_rounding_takes_one_decomposition():
+    Q = frame(300, 300).float()
+    A = (Q / torch.arange(1, 301) @ Q.T).requires_grad_()
+    assert not A.equal(A.T)
+    found, wide = rdf.principal_subspace(A, 100), sym(A.detach().double()).requires_grad_()
+    assert found.history.phase == ("direct",)
+    weights = torch.randn(300, 300)
+    (gradient,) = torch.autograd.grad((projector(found.x) * weights).sum(), A)
+    (truth,) = torch.autograd.grad((projector(eigenspace(wide, 100)) * weights).sum(), wide)
+    assert (gradient - sym(truth)).norm() < 1e-4 * truth.norm()

@@ -13,7 +13,7 @@ from torch.nn.functional import conv2d, pad
 
 from .._base.agreement import Ranks
 from .._base.modes import detached, is_tracked, map_by_loop, may_track, no_autograd
-from .dense import eps_of, gram, noise, orthonormalize, power_of_two, safe_norm
+from .dense import eps_of, gram, noise, orthonormalize, power_of_two, safe_norm, sym
 
 # A cast operator truly computes in float64 if its noise is below this share of float32's rounding.
 TRULY_WIDE = 0.01
@@ -248,7 +248,11 @@ class DenseOperator(StoredOperator):
         return 0.5 * (change @ x + change.mT @ x)
 
     def cast(self, dtype: torch.dtype) -> Operator:
-        return self if dtype == self.dtype else DenseOperator(self.weights.to(dtype))
+        if dtype == self.dtype:
+            return self
+        # An asymmetry that was only rounding would not be in a wider dtype.
+        matrix = self.weights.to(dtype)
+        return DenseOperator(sym(matrix) if dtype.itemsize > self.dtype.itemsize else matrix)
 
     def stored(self) -> Tensor:
         return self.values
