@@ -150,7 +150,10 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             decomposed = found(field, point, none, residual=residual, scale=pairs.norm)
             if proven := self._if_separated(decomposed, pairs, field.lengths(point.value)):
                 return proven
-            point = field.point(point.space, field.value(point.x, point.carry), point.carry)
+            if field.is_widened:
+                point = field.evaluate(point.space)
+            else:
+                point = field.point(point.space, field.value(point.x, point.carry), point.carry)
             residual = field.residual(point)
         scale, levels = field.sensitivity(point), LEVELS[x.dtype]
         size, limit = scale * point.space.length, None

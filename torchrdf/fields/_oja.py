@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._base.modes import may_track
+from .._evaluation.evaluator import Point
 from .._evaluation.subspace_field import Derivative, SubspaceEvaluator, column_size
-from .._linalg.dense import gram, minus_times
+from .._linalg.dense import gram, minus_times, safe_norm
 from .._linalg.operators import Operator
+from ..manifolds._space import Space
 from ._matrix_field import SubspaceField
 
 
@@ -46,6 +50,19 @@ class OjaEvaluator(SubspaceEvaluator):
 
     def coefficients(self, x: Tensor, products: Sequence[Tensor]) -> Sequence[Tensor | float]:
         return (self.sign,)
+
+    def at_pairs(self, space: Space, values: Tensor | None, product: Tensor | None) -> Point:
+        """A wider copy takes no product, since the residual that counts is that of the rounded x.
+
+        Its value has only the length of each column of `E X - X Λ`, as the probe shows that.
+        """
+        if values is None or not self.is_widened:
+            return super().at_pairs(space, values, product)
+        (operator,), x = self.operators, space.x
+        signed, vectors = self.sign * values, operator.probe_vectors()
+        errors = torch.addcmul(gram(operator.probe, x), gram(vectors, x), signed, value=-1)
+        lengths = safe_norm(errors, (-2,), over=math.sqrt(vectors.shape[-1]))
+        return self.point(space, x * lengths, (x * signed,))
 
     # These apply the sign last, which saves a copy of the product.
 
