@@ -41,10 +41,13 @@ class RotationGradient:
         self.shares = gram(x, to_x) if given is None else (given / unit).to(dtype)
         self.turn = self.shares - self.shares.mT
         # The terms of the turn, as they add up at worst and by chance.
-        worst, usual = x.abs().mT @ to_x.abs(), (x.square().mT @ to_x.square()).sqrt()
-        self.worst, usual, size = worst + worst.mT, usual + usual.mT, self.turn.abs()
-        noise = (2 * ROUNDINGS * self.eps * self.worst).maximum(self.eps**0.5 * usual)
-        self.rounding = self.small = size <= noise
+        worst, size = x.abs().mT @ to_x.abs(), self.turn.abs()
+        self.worst = worst + worst.mT
+        self.small = size <= 2 * ROUNDINGS * self.eps * self.worst
+        if any_flagged(~self.small):
+            usual = (x.square().mT @ to_x.square()).sqrt()
+            self.small = self.small | (size <= self.eps**0.5 * (usual + usual.mT))
+        self.rounding = self.small
         if slopes is not None:
             # A smooth function of the matrix, such as X f(Λ) Xᵀ, has a turn of about this size.
             uneven = (slopes[..., None] - slopes[..., None, :]).abs()

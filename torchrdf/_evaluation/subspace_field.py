@@ -40,6 +40,8 @@ Derivative = Callable[[Tensor, Sequence[Tensor]], Tensor]
 
 # From this order, and down to this accuracy, the products of a step are taken in float32.
 _LARGE_ORDER, _SINGLE_ACCURACY = 1024, 1e-5
+# Drawing random signs costs more than a product with them, so they repeat after so many columns.
+_SIGN_COLUMNS = 32
 
 
 class Spectrum(Protocol):
@@ -120,18 +122,20 @@ class SubspaceEvaluator(Evaluator):
             w.abs() if isinstance(w, Tensor) else abs(w) for w in self.term_weights(point, x)
         ]
         x = x.to(self.rough[0].dtype)
-        mixed = x * noise(x.shape[-2:], x.dtype, x.device, seed=5).sign()
+        (rows, p), count = x.shape[-2:], min(x.shape[-1], _SIGN_COLUMNS)
+        signs = noise((rows, count), x.dtype, x.device, seed=5).sign()
+        mixed = x * signs.repeat(1, -(-p // count))[:, :p]
         terms = [
             weight * (x * operator.multiply(mixed)).abs_().sum(-2, keepdim=True)
             for weight, operator in zip(weights, self.rough)
         ]
         # An empty row has no size, so it takes that of the least other one.
-        rows = weighted_sum(
+        sizes = weighted_sum(
             weights,
             [operator.probe.abs().amax(-1, keepdim=True) for operator in self.rough],
         )
-        least = rows.masked_fill(rows == 0, torch.inf).amin(-2, keepdim=True).nan_to_num(0.0, 0.0)
-        empty = (x * (rows == 0)).square_().sum(-2, keepdim=True)
+        least = sizes.masked_fill(sizes == 0, torch.inf).amin(-2, keepdim=True).nan_to_num(0.0, 0.0)
+        empty = (x * (sizes == 0)).square_().sum(-2, keepdim=True)
         return sum(terms, least * empty).to(point.x.dtype)
 
     def term_weights(self, point: Point, x: Tensor) -> Sequence[Tensor | float]:
