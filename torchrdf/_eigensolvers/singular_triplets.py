@@ -19,6 +19,7 @@ from .._evaluation.candidate import Declined
 from .._linalg.augmented import ROOT_2, Augmented, Squared
 from .._linalg.dense import (
     blank,
+    column_norms,
     divide,
     eps_of,
     gram,
@@ -256,7 +257,9 @@ class Sides:
             next_vector, next_value = self.join(long[..., -1:], -short[..., -1:]), -values[..., -1:]
             if long.shape[-2] > width:
                 other = noise((long.shape[-2], 1), long.dtype, long.device).expand_as(long[..., :1])
-                other = orthonormalize(torch.cat([ROOT_2 * long, other], -1))[..., -1:]
+                for _ in range(2):
+                    other = minus_times(other, long, gram(long, other), 2.0)
+                other = other / column_norms(other)
                 next_vector, next_value = self.join(other, 0 * short[..., :1]), 0 * next_value
             vectors = torch.cat([vectors, next_vector], -1)
             values = torch.cat([values, next_value], -1)
