@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchrdf as rdf
-from tests.helpers import close, frame, sym
+from tests.helpers import close, frame, projector, sym
 
 GAPS = [0, 1e-15, *(10.0**-k for k in range(14, 3, -1))]
 
@@ -137,3 +137,22 @@ def test_a_hessian_across_a_small_gap_in_float32(gap):
 
     truth = bend_of(lambda matrix: slope_of(matrix, [0, 1, 2], weights), A.double(), direction)
     close(derivatives(loss, A, direction.float())[2], truth, 3e-3)
+
+
+@pytest.mark.parametrize("shape", [None, (90, 90), (140, 90), (90, 140)])
+def test_a_cut_among_zeros_divides_by_the_other_gaps_and_iterates_on_none(
+    shape, dtype, monkeypatch
+):
+    """For a loss of the leading vectors, the columns past the rank must change nothing."""
+    monkeypatch.delattr("torchrdf._eigen.answer._ByIteration")
+    rank, count, (m, n) = 20, 85, shape or (120, 120)
+    left = frame(m, rank)
+    A = left * torch.linspace(3, 1, rank) @ (frame(n, rank) if shape else left).T
+    given, weights = A.to(dtype, copy=True).requires_grad_(), torch.randn(m, m)
+    with pytest.warns(rdf.ConvergenceWarning, match="gap"):
+        x = rdf.truncated_svd(given, count).U if shape else rdf.principal_subspace(given, count).x
+    (found,) = torch.autograd.grad((projector(x[:, :rank]) * weights).sum(), given)
+    change = torch.randn(m, n) if shape else sym(torch.randn(m, m))
+    ends = [torch.linalg.svd(A + t * change).U[:, :rank] for t in (1e-6, -1e-6)]
+    slope = ((projector(ends[0]) - projector(ends[1])) * weights).sum() / 2e-6
+    assert abs((found * change).sum() - slope) < 1e-4 * found.norm()

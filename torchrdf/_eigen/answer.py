@@ -125,16 +125,20 @@ def invariant_of(
 
 
 def _by_decomposition(best: Subspace) -> Product | None:
-    """The shifted solve as a division by the gaps, unless rounding or a tie would spoil that."""
-    pairs, x = best.pairs, best.point.x
+    """The shifted solve as a division by the gaps, unless rounding would spoil one that counts."""
+    pairs, (m, p) = best.pairs, best.point.x.shape[-2:]
     if pairs is None or not pairs.inverts:
         return None
-    p = x.shape[-1]
-    if best.ties is not None:
-        narrow = best.ties.edge + MARGIN * pairs.error / ACCURACY
-        if not bool(((pairs.gap(p) > narrow) & (best.status == Status.CONVERGED)).all()):
-            return None
-    return partial(shifted_inverse, pairs)
+    if best.ties is None:
+        return partial(shifted_inverse, pairs, None)
+    gaps, narrow = pairs.values[..., p:].mT - pairs.values[..., :p], pairs.error / ACCURACY
+    tied = gaps <= best.ties.edge
+    holds = (tied | (gaps > MARGIN * narrow)).all(-2, keepdim=True)
+    if pairs.values.shape[-1] < m:
+        # A tie may run on past the last guard.
+        holds &= ~tied[..., -1:, :] | (pairs.left_out > narrow)
+    is_exact = bool((holds & (best.status == Status.CONVERGED)).all())
+    return partial(shifted_inverse, pairs, tied) if is_exact else None
 
 
 @dataclass

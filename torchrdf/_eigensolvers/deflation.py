@@ -40,12 +40,16 @@ def tie_width(pairs: Eigenpairs, scale: Tensor) -> Tensor:
     return _TIE_ROUNDINGS * eps_of(scale) * norm
 
 
-def shifted_inverse(pairs: Eigenpairs, b: Tensor) -> Tensor:
-    """Each column of b, across the subspace, over the matrix less its value, if `pairs.inverts`."""
+def shifted_inverse(pairs: Eigenpairs, tied: Tensor | None, b: Tensor) -> Tensor:
+    """Each column of b, across the subspace, over the matrix less its value, if `pairs.inverts`.
+
+    It leaves out the guards that are `tied` with a column.
+    """
     p = b.shape[-1]
     values, guards = pairs.values[..., :p], pairs.vectors[..., p:]
     shares = guards.mT @ b
-    u = guards @ (shares / (pairs.values[..., p:].mT - values))
+    turns = shares / (pairs.values[..., p:].mT - values)
+    u = guards @ (turns if tied is None else turns.masked_fill_(tied, 0.0))
     if pairs.precondition is None:
         return u
     return u.add_(_past_guards(pairs, minus_times(b, guards, shares), values))

@@ -121,12 +121,20 @@ def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     tall = (entries.mT if sides.squared.is_wide else entries) / unit
     svd = partial(torch.linalg.svd, full_matrices=False) if task.copies == 1 else twin_svd
     long, values, turned = svd(tall)
-    values, short, width = values[..., None, :], turned.mT, task.width
-    found = Eigenpairs(-values.square(), short, flag_like(values, True), "direct", is_direct=True)
-    long, values, short = (part[..., :width] for part in (long, values, short))
-    vectors = sides.join(long, short) / ROOT_2
-    pairs = sides.pairs(vectors, values, task.p, found, _inverse_past(found, vectors.shape[-1]))
-    return replace(pairs, error=eps_of(values) * values[..., :1] * unit, inverts=True)
+    # With all triplets, backward only divides by gaps, and can leave out those that are ties.
+    width = values.shape[-1] if task.for_gradient else task.width
+    long, values, short = (part[..., :width] for part in (long, values[..., None, :], turned.mT))
+    vectors = sides.join(long, short).div_(ROOT_2)
+    found = Eigenpairs(values, short, flag_like(values, True), "direct", is_direct=True)
+    pairs = sides.pairs(vectors, values, task.p, found, rest=None)
+    tie = LEVELS[task.given_in or values.dtype].tie_of_terms * values[..., :1]
+    return replace(
+        pairs,
+        precondition=_SchurInverse(sides, vectors, values, None, tie),
+        error=eps_of(values) * values[..., :1] * unit,
+        inverts=task.for_gradient,
+        left_out=ROOT_2 * tie * unit,
+    )
 
 
 def _by_gram(
@@ -295,12 +303,14 @@ class _SchurInverse:
 
     Attributes:
         rest: an inverse for the negated Gram matrix, past the known vectors.
+        tie: directions across a gap no wider than this are left out, if all vectors are known.
     """
 
     sides: Sides
     vectors: Tensor
     values: Tensor
     rest: ShiftedInverse | None
+    tie: Tensor | float = 0.0
 
     def __call__(self, r: Tensor, shifts: Tensor) -> Tensor:
         sides, squared = self.sides, self.sides.squared
@@ -308,7 +318,7 @@ class _SchurInverse:
         long, short = sides.split(self.vectors)
         # Each known `[u; v]` has a mirror `[u; -v]`, of the opposite eigenvalue.
         along_u, along_v = gram(long, a), gram(short, b)
-        mirrored = divide(along_u - along_v, sigma + self.values.mT)
+        mirrored = self._over(along_u - along_v, sigma + self.values.mT)
         u, v = long @ mirrored, short @ -mirrored
         if long.shape[-2] > long.shape[-1]:
             a = minus_times(a, long, along_u, 2.0)
@@ -317,8 +327,11 @@ class _SchurInverse:
                     squared.inward(a), minus_times(b, short, along_v, 2.0), sigma
                 )
                 v, a = v.add_(rest), squared.outward(rest).add_(a)
-            u += divide(a, sigma)
+            u += self._over(a, sigma)
         return sides.join(u, v).div_(ROOT_2 * squared.unit)
+
+    def _over(self, shares: Tensor, gaps: Tensor) -> Tensor:
+        return divide(shares, gaps).masked_fill_(gaps <= self.tie, 0.0)
 
     def _past_known(self, image: Tensor, b: Tensor, sigma: Tensor) -> Tensor:
         t, short = image.addcmul_(b, sigma), self.sides.split(self.vectors)[1]

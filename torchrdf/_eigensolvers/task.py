@@ -170,6 +170,7 @@ class Eigenpairs:
         factored: whether `precondition` is a factor of the matrix itself.
         inverts: whether the guards and `precondition` together are the exact shifted inverse. The
             latter then ignores what lies along the wanted vectors.
+        left_out: the gap up to which that `precondition` takes a direction for a tie, if it does.
         norm: about the matrix's, if all `values` are its own eigenvalues to rounding.
         lower_bound: a bound on the eigenvalues past the wanted ones, if the guards do not show it.
         image: the operator's product with the wanted vectors, if that is fresh.
@@ -185,6 +186,7 @@ class Eigenpairs:
     is_direct: bool = False
     factored: bool = False
     inverts: bool = False
+    left_out: Tensor | float = 0.0
     norm: Tensor | None = None
     lower_bound: Tensor | None = None
     image: Tensor | None = None
