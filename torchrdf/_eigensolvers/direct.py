@@ -41,8 +41,10 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
     # With all vectors at hand, backward is two products. Many shifted solves would cost more.
     wants_all = task.for_gradient and _MANY_SOLVES * task.width > operator.size
     count = operator.size if wants_all else task.width
-    form = Tridiagonal(matrix, count) if is_reduced(task) else None
-    if form is not None and form.is_apart(task.p):
+    if is_reduced(task):
+        form = Tridiagonal(matrix, count)
+        if not form.is_apart(task.p):
+            form.find(count := operator.size)
         values, vectors, norm = form.values[None], form.x, form.norm
         inverse = form.shifted_inverse if count < operator.size else None
     else:

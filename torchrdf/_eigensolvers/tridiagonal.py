@@ -29,18 +29,26 @@ class Tridiagonal:
     tie = 32
 
     def __init__(self, matrix: Tensor, p: int) -> None:
-        self.p, entries = p, matrix.numpy().T
+        entries = matrix.numpy().T
         reduce, self._reflect = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (entries,))
         with scipy_threads(entries.size):
             packed, *bands, self._tau, _ = reduce(entries, 1, self.panel * len(entries))
             self._reflectors = np.asfortranarray(packed[1:, :-1])
             # In float64, close eigenvalues still have orthogonal vectors.
             self._diagonal, self._off_diagonal = (band.astype(np.float64) for band in bands)
-            self._norm = float(abs(self._diagonal).max() + abs(self._off_diagonal).max())
-            self._lowest, self._z = self._pairs(float(np.finfo(entries.dtype).eps))
+        self._norm = float(abs(self._diagonal).max() + abs(self._off_diagonal).max())
+        self.norm = matrix.new_full((1, 1), self._norm)
+        self.find(p)
+
+    def find(self, p: int) -> None:
+        self.p, dtype = p, self._tau.dtype
+        with scipy_threads(len(self._diagonal) ** 2):
+            self._lowest, self._z = self._pairs(float(np.finfo(dtype).eps))
             self._x = self._times_q(self._z, "N")
-        self.x, self.norm = torch.from_numpy(self._x), matrix.new_full((1, 1), self._norm)
-        self.values = torch.from_numpy(self._lowest.astype(entries.dtype))
+        self.x, self.values = (
+            torch.from_numpy(self._x),
+            torch.from_numpy(self._lowest.astype(dtype)),
+        )
 
     def _pairs(self, eps: float) -> tuple[np.ndarray, np.ndarray]:
         unit = self._norm or 1.0
