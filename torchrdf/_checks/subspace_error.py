@@ -22,6 +22,8 @@ from .tolerances import ACCURACY, LEVELS, MARGIN, ROUNDINGS
 _DECOMPOSITION_RESIDUAL = 64.0
 # A gap within this many times the norm's resolution may rest on entries below the rounding.
 _HIDDEN_GAP = 16.0
+# From this share of the norm on, float64 resolves a gap to most of float32's digits.
+WIDENED_GAP = 1e-11
 
 
 @dataclass(frozen=True)
@@ -162,12 +164,11 @@ def check_subspace(
     )
 
 
-def least_gap(values: Tensor, residuals: Tensor, norm: Tensor, gaps: slice) -> float:
-    """The least of some `gaps`, as a share of the norm; 0 unless all `residuals` are far less.
+def least_gap(steps: Tensor, residuals: Tensor, norm: Tensor) -> float:
+    """The least of the `steps`, as a share of the norm; 0 unless all `residuals` are far less.
 
-    `values` are the matrix's own eigenvalues `(..., 1, k)`, and the others are rows too.
+    The steps are between the matrix's own eigenvalues. All three are rows `(..., 1, k)`.
     """
-    steps = values.diff()[..., gaps]
     least = steps.amin(-1, keepdim=True) if steps.shape[-1] else norm
     table = torch.stack([least, residuals.amax(-1, keepdim=True), norm]).cpu().numpy()
     gap, residual, size = table.astype(float)

@@ -12,7 +12,14 @@ from torch import Tensor
 from .._base.solution import (
     Status,
 )
-from .._checks.subspace_error import SubspaceCheck, close_gap, least_gap, tie_widths, wide_gap
+from .._checks.subspace_error import (
+    WIDENED_GAP,
+    SubspaceCheck,
+    close_gap,
+    least_gap,
+    tie_widths,
+    wide_gap,
+)
 from .._checks.tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 from .._eigensolvers.deflation import Deflation, tie_width
 from .._eigensolvers.selection import FEW_STEPS
@@ -171,19 +178,30 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
     def _if_separated(self, found: Subspace, pairs: Eigenpairs, errors: Tensor) -> Subspace | None:
         """With nothing left to check, if the gaps are wide beside each column of `E X - X Λ`."""
         assert pairs.norm is not None
-        p, copies, sizes = self.p, self.rule.copies, pairs.norm
-        gaps = slice(p - 1 if self.rule.any_basis else copies - 1, p, copies)
-        gap = least_gap(pairs.values[..., : p + 1], errors, sizes, gaps)
-        if not gap > wide_gap(sizes.dtype):
+        p, copies, norm = self.p, self.rule.copies, pairs.norm
+        among = slice(p - 1 if self.rule.any_basis else copies - 1, p, copies)
+        field, values = field_of(found), pairs.values[..., :p]
+        steps = pairs.values[..., : p + 1].diff()[..., among]
+        gap, proven = least_gap(steps, errors, norm), replace(found, pairs=pairs, values=values)
+        if gap > wide_gap(self.given_in):
+            return proven
+        if not field.is_widened:
             return None
-        field, values, ties = field_of(found), pairs.values[..., :p], None
         # What float64 has told apart may still tie for float32 input, and for its loss.
-        if self.tracked and gap <= wide_gap(self.given_in):
-            if gap <= MARGIN * close_gap(sizes.dtype, self.given_in):
-                sizes = field.term_sizes(found.point, found.point.x).maximum(values.abs())
-            ties = tie_widths(values, sizes, self.given_in)
-            field = field.knowing(Deflation(pairs, True, ties.edge))
-        return replace(found, field=field, pairs=pairs, values=values, ties=ties)
+        if gap > WIDENED_GAP and not self.tracked:
+            return proven
+        sizes = norm
+        if gap <= MARGIN * close_gap(norm.dtype, self.given_in):
+            sizes = field.term_sizes(found.point, found.point.x).maximum(values.abs())
+        if gap <= WIDENED_GAP:
+            # Nothing rests on a gap that is such a tie, as among the zeros of a low rank.
+            widths = LEVELS[self.given_in].tie_width(values, sizes)[..., among]
+            if not least_gap(steps + widths[..., : steps.shape[-1]], errors, norm) > WIDENED_GAP:
+                return None
+        if not self.tracked:
+            return proven
+        ties = tie_widths(values, sizes, self.given_in)
+        return replace(proven, field=field.knowing(Deflation(pairs, True, ties.edge)), ties=ties)
 
     def _by_own_values(self, found: Subspace, pairs: Eigenpairs) -> Subspace | None:
         """`_if_separated` after an iteration, whose values are those of the Rayleigh quotient."""
