@@ -22,8 +22,8 @@ from .tolerances import ACCURACY, LEVELS, MARGIN, ROUNDINGS
 _DECOMPOSITION_RESIDUAL = 64.0
 # A gap within this many times the norm's resolution may rest on entries below the rounding.
 _HIDDEN_GAP = 16.0
-# From this share of the norm on, float64 resolves a gap to most of float32's digits.
-WIDENED_GAP = 1e-11
+# From this share of the norm on, float64 resolves a gap to five digits, far more than `ACCURACY`.
+RESOLVED_GAP = 1e-11
 
 
 @dataclass(frozen=True)

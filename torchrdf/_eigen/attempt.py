@@ -13,7 +13,7 @@ from .._base.solution import (
     Status,
 )
 from .._checks.subspace_error import (
-    WIDENED_GAP,
+    RESOLVED_GAP,
     SubspaceCheck,
     close_gap,
     least_gap,
@@ -27,7 +27,7 @@ from .._eigensolvers.task import Budget, Eigenpairs
 from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._evaluation.host import Host
 from .._evaluation.subspace_field import SubspaceEvaluator
-from .._linalg.dense import room_for, safe_norm
+from .._linalg.dense import column_dot, room_for, safe_norm
 from .._linalg.real_form import complex_frame, real_form, twin_eigh
 from .._options import Options
 from .._retries import (
@@ -180,26 +180,27 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         assert pairs.norm is not None
         p, copies, norm = self.p, self.rule.copies, pairs.norm
         among = slice(p - 1 if self.rule.any_basis else copies - 1, p, copies)
-        field, values = field_of(found), pairs.values[..., :p]
         steps = pairs.values[..., : p + 1].diff()[..., among]
-        gap, proven = least_gap(steps, errors, norm), replace(found, pairs=pairs, values=values)
-        if gap > wide_gap(self.given_in):
-            return proven
-        if not field.is_widened:
+        if (gap := least_gap(steps, errors, norm)) > wide_gap(self.given_in):
+            return replace(found, pairs=pairs, values=pairs.values[..., :p])
+        field, point, sizes = field_of(found), found.point, norm
+        if not (field.is_widened or (norm.dtype == torch.float64 and gap > RESOLVED_GAP)):
             return None
-        # What float64 has told apart may still tie for float32 input, and for its loss.
-        if gap > WIDENED_GAP and not self.tracked:
-            return proven
-        sizes = norm
-        if gap <= MARGIN * close_gap(norm.dtype, self.given_in):
-            sizes = field.term_sizes(found.point, found.point.x).maximum(values.abs())
-        if gap <= WIDENED_GAP:
-            # Nothing rests on a gap that is such a tie, as among the zeros of a low rank.
+        # A small value has more digits in its Rayleigh quotient.
+        values = column_dot(point.x, field.combine(point.x, point.carry))
+        if gap <= MARGIN * close_gap(norm.dtype, self.given_in) and (
+            self.tracked or gap <= RESOLVED_GAP
+        ):
+            sizes = field.term_sizes(point, point.x).maximum(values.abs())
+        if gap <= RESOLVED_GAP:
+            # Nothing rests on a gap that is a tie in float32, as among the zeros of a low rank.
             widths = LEVELS[self.given_in].tie_width(values, sizes)[..., among]
-            if not least_gap(steps + widths[..., : steps.shape[-1]], errors, norm) > WIDENED_GAP:
+            if not least_gap(steps + widths[..., : steps.shape[-1]], errors, norm) > RESOLVED_GAP:
                 return None
+        proven = replace(found, pairs=pairs, values=values)
         if not self.tracked:
             return proven
+        # What is told apart here may still tie for the input as it was given, and for its loss.
         ties = tie_widths(values, sizes, self.given_in)
         return replace(proven, field=field.knowing(Deflation(pairs, True, ties.edge)), ties=ties)
 
