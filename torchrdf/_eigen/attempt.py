@@ -13,12 +13,7 @@ from .._base.solution import (
     Status,
 )
 from .._checks.subspace_error import (
-    RESOLVED_GAP,
     SubspaceCheck,
-    close_gap,
-    least_gap,
-    tie_widths,
-    wide_gap,
 )
 from .._checks.tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 from .._eigensolvers.deflation import Deflation, tie_width
@@ -27,7 +22,7 @@ from .._eigensolvers.task import Budget, Eigenpairs
 from .._evaluation.candidate import Candidate, Declined, RetryReason
 from .._evaluation.host import Host
 from .._evaluation.subspace_field import SubspaceEvaluator
-from .._linalg.dense import column_dot, room_for, safe_norm
+from .._linalg.dense import room_for
 from .._linalg.real_form import complex_frame, real_form, twin_eigh
 from .._options import Options
 from .._retries import (
@@ -43,6 +38,7 @@ from .answer import (
     rayleigh_at,
 )
 from .basis import signs_of, to_ritz
+from .separation import GapTest
 from .setting import SubspaceSetting
 
 # A user's solver has found another subspace if it ends this far from the wanted one. That test gets
@@ -155,7 +151,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         found = partial(Subspace, retry=none, steps=none + self.monitor.steps)
         if values is not None and pairs.norm is not None:
             decomposed = found(field, point, none, residual=residual, scale=pairs.norm)
-            if proven := self._if_separated(decomposed, pairs, field.lengths(point.value)):
+            if proven := self._gap_test.passed(decomposed, pairs, field.lengths(point.value)):
                 return proven
             if field.is_widened:
                 point = field.evaluate(point.space)
@@ -175,46 +171,6 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         status = status.masked_fill(residual <= allowed, Status.CONVERGED)
         return found(field, point, status, residual=residual, scale=scale, limit=limit)
 
-    def _if_separated(self, found: Subspace, pairs: Eigenpairs, errors: Tensor) -> Subspace | None:
-        """With nothing left to check, if the gaps are wide beside each column of `E X - X Λ`."""
-        assert pairs.norm is not None
-        p, copies, norm = self.p, self.rule.copies, pairs.norm
-        among = slice(p - 1 if self.rule.any_basis else copies - 1, p, copies)
-        steps = pairs.values[..., : p + 1].diff()[..., among]
-        if (gap := least_gap(steps, errors, norm)) > wide_gap(self.given_in):
-            return replace(found, pairs=pairs, values=pairs.values[..., :p])
-        field, point, sizes = field_of(found), found.point, norm
-        if not (field.is_widened or (norm.dtype == torch.float64 and gap > RESOLVED_GAP)):
-            return None
-        # A small value has more digits in its Rayleigh quotient.
-        values = column_dot(point.x, field.combine(point.x, point.carry))
-        if gap <= MARGIN * close_gap(norm.dtype, self.given_in) and (
-            self.tracked or gap <= RESOLVED_GAP
-        ):
-            sizes = field.term_sizes(point, point.x).maximum(values.abs())
-        if gap <= RESOLVED_GAP:
-            # Nothing rests on a gap that is a tie in float32, as among the zeros of a low rank.
-            widths = LEVELS[self.given_in].tie_width(values, sizes)[..., among]
-            if not least_gap(steps + widths[..., : steps.shape[-1]], errors, norm) > RESOLVED_GAP:
-                return None
-        proven = replace(found, pairs=pairs, values=values)
-        if not self.tracked:
-            return proven
-        # What is told apart here may still tie for the input as it was given, and for its loss.
-        ties = tie_widths(values, sizes, self.given_in)
-        return replace(proven, field=field.knowing(Deflation(pairs, True, ties.edge)), ties=ties)
-
-    def _by_own_values(self, found: Subspace, pairs: Eigenpairs) -> Subspace | None:
-        """`_if_separated` after an iteration, whose values are those of the Rayleigh quotient."""
-        values = found.rayleigh.diagonal(0, -2, -1)
-        mixing = safe_norm(found.rayleigh - values.diag_embed(), (-2,))
-        error = field_of(found).lengths(found.point.value) + mixing + pairs.error
-        # Unlike a decomposition's, this error may be far above rounding, and gradients add it up.
-        error = (MARGIN * error).masked_fill(found.status != Status.CONVERGED, torch.inf)
-        values = torch.cat([values[..., None, :], pairs.values[..., self.p :]], -1)
-        norm = found.scale.maximum(values.abs().amax(-1, keepdim=True))
-        return self._if_separated(found, replace(pairs, values=values, norm=norm), error)
-
     def _checked(self, found: Subspace, pairs: Eigenpairs | None) -> Subspace:
         status, converged = found.status, found.status == Status.CONVERGED
         retry = torch.where(
@@ -230,7 +186,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             # The check could change nothing, as when a subspace is tracked at one step a call.
             return replace(answer, pairs=pairs)
         untried = self._gaps_suffice and pairs.norm is None
-        if untried and (proven := self._by_own_values(answer, pairs)):
+        if untried and (proven := self._gap_test.passed_after_iteration(answer, pairs)):
             return proven
         check = check_answer(found, pairs, self.rule, self.given_in, self.tracked)
         ties = check.ties
@@ -252,6 +208,10 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
         # No method gets below the noise of the products.
         noisy = (status == Status.PRECISION_LIMIT) & (self._inaccuracy > 0)
         return retry.masked_fill(noisy, RetryReason.UNRECOVERABLE)
+
+    @property
+    def _gap_test(self) -> GapTest:
+        return GapTest(self.p, self.rule, self.given_in, self.tracked)
 
     @property
     def _gaps_suffice(self) -> bool:
