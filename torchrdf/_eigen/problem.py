@@ -63,7 +63,8 @@ class SubspaceProblem(SubspaceAttempt):
     # Whether the Ritz values mean something to the user.
     has_values = False
     # Gaps shrink at least as the square of the count, and float32 resolves those above 2e-4.
-    most_in_float32 = 80
+    # A gradient needs gaps that are three times as wide.
+    most_in_float32, most_for_gradient = 80, 48
     # What the warnings call things, and advise.
     words: ClassVar[dict[str, str]] = {
         "value": "eigenvalue",
@@ -122,7 +123,10 @@ class SubspaceProblem(SubspaceAttempt):
     def _needs_digits(self) -> bool:
         """Whether to begin in float64: among many eigenvalues, two are nearly always too close."""
         order = self._decomposed_order
-        many = self.p >= self.most_in_float32 * self.rule.copies
+        most = (
+            self.most_for_gradient if self.tracked and self.wants_digits else self.most_in_float32
+        )
+        many = self.p >= most * self.rule.copies
         wide = many and not is_few(width_for(self.p, order), order)
         ordinary = self.options.tolerance is None and self.options.solver is None
         dense = all(operator.is_dense for operator in self.field.operators)
