@@ -156,3 +156,14 @@ def test_a_cut_among_zeros_divides_by_the_other_gaps_and_iterates_on_none(
     ends = [torch.linalg.svd(A + t * change).U[:, :rank] for t in (1e-6, -1e-6)]
     slope = ((projector(ends[0]) - projector(ends[1])) * weights).sum() / 2e-6
     assert abs((found * change).sum() - slope) < 1e-4 * found.norm()
+
+
+def test_a_large_cut_among_zeros_finds_all_pairs_for_backward(monkeypatch):
+    monkeypatch.delattr("torchrdf._eigen.answer._ByIteration")
+    rows, weights = torch.randn(10, 600), torch.randn(600, 600)
+    A = sym(rows.T @ rows).float().requires_grad_()
+    with pytest.warns(rdf.ConvergenceWarning, match="gap"):
+        x = rdf.principal_subspace(A, 80).x
+    (found,) = torch.autograd.grad((projector(x[:, :10]) * weights).sum(), A)
+    truth = slope_of(rows.T @ rows, list(range(10)), sym(weights))
+    assert (found - truth).norm() < 1e-4 * truth.norm()

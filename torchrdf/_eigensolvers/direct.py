@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 
+from .._checks.tolerances import LEVELS
 from .._linalg.batched_eigh import batched_eigh
 from .._linalg.dense import eps_of
 from .._linalg.real_form import twin_eigh
@@ -43,7 +44,9 @@ def direct(task: EigenTask, dtype: torch.dtype) -> Eigenpairs:
     count = operator.size if wants_all else task.width
     if is_reduced(task):
         form = Tridiagonal(matrix, count)
-        if not form.is_apart(task.p):
+        # A tie that runs past the guards needs all pairs. For backward, so does one of the input's.
+        given = LEVELS[task.given_in or dtype].tie_of_terms if task.for_gradient else 0.0
+        if not form.is_apart(task.p, given):
             form.find(count := operator.size)
         values, vectors, norm = form.values[None], form.x, form.norm
         inverse = form.shifted_inverse if count < operator.size else None

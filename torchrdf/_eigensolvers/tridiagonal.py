@@ -6,6 +6,8 @@ entries. It works on NumPy arrays, whose small operations are the quicker.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.linalg
 import torch
@@ -29,39 +31,49 @@ class Tridiagonal:
     tie = 32
 
     def __init__(self, matrix: Tensor, p: int) -> None:
-        entries = matrix.numpy().T
+        entries, self._threads = matrix.numpy().T, scipy_threads(matrix.numel())
         reduce, self._reflect = scipy.linalg.get_lapack_funcs(("sytrd", "ormqr"), (entries,))
-        with scipy_threads(entries.size):
+        with self._threads:
             packed, *bands, self._tau, _ = reduce(entries, 1, self.panel * len(entries))
             self._reflectors = np.asfortranarray(packed[1:, :-1])
             # In float64, close eigenvalues still have orthogonal vectors.
             self._diagonal, self._off_diagonal = (band.astype(np.float64) for band in bands)
         self._norm = float(abs(self._diagonal).max() + abs(self._off_diagonal).max())
-        self.norm = matrix.new_full((1, 1), self._norm)
+        self.norm, self._unit = matrix.new_full((1, 1), self._norm), self._norm or 1.0
         self.find(p)
 
     def find(self, p: int) -> None:
-        self.p, dtype = p, self._tau.dtype
-        with scipy_threads(len(self._diagonal) ** 2):
-            self._lowest, self._z = self._pairs(float(np.finfo(dtype).eps))
-            self._x = self._times_q(self._z, "N")
-        self.x, self.values = (
-            torch.from_numpy(self._x),
-            torch.from_numpy(self._lowest.astype(dtype)),
-        )
+        """The lowest p pairs of T. It may be called again, until `x` is first used."""
+        dtype, self._converged = self._tau.dtype, True
+        if is_few(p, len(self._diagonal)):
+            values, vectors = self._few_pairs(p, float(np.finfo(dtype).eps))
+        else:
+            values, vectors = self._all_pairs
+        self._lowest, self._z = self._unit * values[:p].astype(float), vectors[:, :p]
+        self.values = torch.from_numpy(self._lowest.astype(dtype))
 
-    def _pairs(self, eps: float) -> tuple[np.ndarray, np.ndarray]:
-        unit = self._norm or 1.0
-        bands, count = (self._diagonal / unit, self._off_diagonal / unit), self.p
-        if not is_few(count, len(self._diagonal)):
-            own = (band.astype(self._tau.dtype) for band in bands)
-            values, vectors = scipy.linalg.eigh_tridiagonal(*own, check_finite=False)
-            self._converged = True
-            return unit * values[:count].astype(float), vectors[:, :count]
+    @cached_property
+    def x(self) -> Tensor:
+        with self._threads:
+            return torch.from_numpy(self._times_q(self._z, "N"))
+
+    def _few_pairs(self, count: int, eps: float) -> tuple[np.ndarray, np.ndarray]:
+        bands = self._diagonal / self._unit, self._off_diagonal / self._unit
         _, values, blocks, ends, lost = lapack.dstebz(*bands, 2, 0, 0, 1, count, eps / 16, "B")
-        vectors, failed = lapack.dstein(*bands, values[:count], blocks, ends)
+        with serial_scipy:
+            vectors, failed = lapack.dstein(*bands, values[:count], blocks, ends)
         order, self._converged = values[:count].argsort(), not (lost or failed)
-        return unit * values[order], vectors[:, order]
+        return values[order], vectors[:, order]
+
+    @cached_property
+    def _all_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        bands = self._diagonal, self._off_diagonal
+        with self._threads:
+            own = ((band / self._unit).astype(self._tau.dtype) for band in bands)
+            pairs: tuple[np.ndarray, np.ndarray] = scipy.linalg.eigh_tridiagonal(
+                *own, check_finite=False
+            )
+        return pairs
 
     def _times_q(self, block: np.ndarray, transpose: str) -> np.ndarray:
         block = block.astype(self._tau.dtype)
@@ -71,11 +83,11 @@ class Tridiagonal:
         block[1:] = self._reflect("L", transpose, self._reflectors, self._tau, block[1:], room)[0]
         return block
 
-    def is_apart(self, count: int) -> bool:
-        """Whether no tie runs from value `count` to the last. Such a tie needs all pairs."""
+    def is_apart(self, count: int, least: float) -> bool:
+        """Whether value `count` and the last differ by more than a tie, and `least` of the norm."""
         gap = self._lowest[-1] - self._lowest[count - 1]
-        is_wide = bool(gap > self.tie * np.finfo(self._x.dtype).eps * self._norm)
-        return self._converged and (is_wide or self.p == len(self._x))
+        is_wide = bool(gap > max(self.tie * np.finfo(self._tau.dtype).eps, least) * self._norm)
+        return self._converged and (is_wide or len(self._lowest) == len(self._diagonal))
 
     def shifted_inverse(self, r: Tensor, shifts: Tensor) -> Tensor:
         """Of A less a shift for each column, outside the span of `x`."""
