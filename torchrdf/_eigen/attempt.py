@@ -9,12 +9,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._base.solution import (
-    Status,
-)
-from .._checks.subspace_error import (
-    SubspaceCheck,
-)
+from .._base.solution import Status
+from .._checks.subspace_error import SubspaceCheck
 from .._checks.tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 from .._eigensolvers.deflation import Deflation, tie_width
 from .._eigensolvers.selection import FEW_STEPS
@@ -25,9 +21,7 @@ from .._evaluation.subspace_field import SubspaceEvaluator
 from .._linalg.dense import room_for
 from .._linalg.real_form import complex_frame, real_form, twin_eigh
 from .._options import Options
-from .._retries import (
-    solve_with_retries,
-)
+from .._retries import solve_with_retries
 from .._solvers.driver import Tolerance
 from .._solvers.monitor import Monitor
 from .adapters import MonitoredBudget
