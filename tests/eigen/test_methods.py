@@ -16,6 +16,7 @@ from tests.cases.sparse_matrices import (
     scale_free_graph,
     surface_mesh,
 )
+from tests.emulation import Costs
 from tests.helpers import (
     Counting,
     close,
@@ -356,6 +357,21 @@ def test_hubs_take_a_short_run_and_do_not_cap_the_filter(kind, p, largest, max_s
     for x in (solution.x.double(), truth):
         (x.T @ weights).square().sum().backward()
     close(leaf.grad.to_dense(), sym(A.grad) * (A != 0), tolerance)
+
+
+def test_a_filter_that_stops_short_of_the_far_end_is_not_stretched_by_the_hubs(monkeypatch):
+    A, products = laplacian_of(graph_with_hubs(3000, 3, 0)), []
+    truth = torch.linalg.eigvalsh(dense(A)).flip(0)[:12]
+    monkeypatch.setattr("torchrdf._eigensolvers.dispatch._Run.most_sparse_products", 20)
+    for unseen in (0.1, -0.2):
+        monkeypatch.setattr(
+            "torchrdf._eigensolvers.spectral_density.SpectralDensity.unseen", unseen
+        )
+        found = rdf.principal_subspace(A, 12)
+        assert found.method == "chebyshev"
+        close(found.values, truth)
+        products.append(Costs.of(lambda: rdf.principal_subspace(A, 12))["products"])
+    assert products[1] < 3 * products[0]
 
 
 @pytest.mark.parametrize("largest", [True, False])

@@ -227,7 +227,7 @@ class Chebyshev:
     ) -> tuple[Interval, int, float]:
         """The next filter and its degree, and the degree that would finish the run."""
         if values[-1] >= self.top:
-            self.top = values[-1] + self.density.spread
+            self.top = values[-1] + self.density.upper_spread
         edge = values[self.task.p - 1]
         damped = Interval(values[-1], self.top).clear_of(edge, self.degree)
         # A Chebyshev polynomial is half its exponential, and one degree too few costs a round.

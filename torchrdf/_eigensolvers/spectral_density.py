@@ -84,9 +84,13 @@ class SpectralDensity:
         return max(float(self.nodes[-1]) - self.lowest, self.error)
 
     @property
+    def upper_spread(self) -> float:
+        """Without the outliers at the low end, which say nothing of how far the top may reach."""
+        return max(float(self.nodes[-1] - self._bulk[0]), float(self.errors[-1]))
+
+    @property
     def top(self) -> float:
-        highest = float(self.nodes[-1])
-        return highest + self.unseen * max(highest - float(self._bulk[0]), float(self.errors[-1]))
+        return float(self.nodes[-1]) + self.unseen * self.upper_spread
 
     @property
     def begins_at_zero(self) -> bool:
