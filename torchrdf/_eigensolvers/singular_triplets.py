@@ -126,15 +126,10 @@ def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     long, values, short = (part[..., :width] for part in (long, values[..., None, :], turned.mT))
     vectors = sides.join(long, short).div_(ROOT_2)
     found = Eigenpairs(values, short, flag_like(values, True), "direct", is_direct=True)
-    pairs = sides.pairs(vectors, values, task.p, found, rest=None)
     tie = LEVELS[task.given_in or values.dtype].tie_of_terms * values[..., :1]
-    return replace(
-        pairs,
-        precondition=_SchurInverse(sides, vectors, values, None, tie),
-        error=eps_of(values) * values[..., :1] * unit,
-        inverts=task.for_gradient,
-        left_out=ROOT_2 * tie * unit,
-    )
+    pairs = sides.pairs(vectors, values, task.p, found, rest=None, tie=tie)
+    error = eps_of(values) * values[..., :1] * unit
+    return replace(pairs, error=error, inverts=task.for_gradient, left_out=ROOT_2 * tie * unit)
 
 
 def _by_gram(
@@ -256,10 +251,11 @@ class Sides:
         p: int,
         found: Eigenpairs,
         rest: ShiftedInverse | None,
+        tie: Tensor | float = 0.0,
     ) -> Eigenpairs:
         """The triplets as eigenpairs, with the report of the method that has `found` them."""
         (long, short), width = self.split(vectors), vectors.shape[-1]
-        inverse = _SchurInverse(self, vectors, values, rest)
+        inverse = _SchurInverse(self, vectors, values, rest, tie)
         if width == p:
             # All triplets are wanted. The next eigenvalue is 0, or for a square matrix `-σ`.
             next_vector, next_value = self.join(long[..., -1:], -short[..., -1:]), -values[..., -1:]
@@ -310,7 +306,7 @@ class _SchurInverse:
     vectors: Tensor
     values: Tensor
     rest: ShiftedInverse | None
-    tie: Tensor | float = 0.0
+    tie: Tensor | float
 
     def __call__(self, r: Tensor, shifts: Tensor) -> Tensor:
         sides, squared = self.sides, self.sides.squared
