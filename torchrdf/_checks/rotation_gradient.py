@@ -78,6 +78,6 @@ class RotationGradient:
         unsure = among & self.small & self.is_uneven & (self.hidden > ACCURACY * whole * self.gaps)
         if breadth is None or not any_flagged(unsure):
             return unsure
-        outward = minus_times(self.to_x, self.x, gram(self.x, self.to_x))
+        outward = minus_times(self.to_x, self.x, self.shares)
         whole = divide(torch.linalg.matrix_norm(outward, keepdim=True) * self.unit, breadth)
         return unsure & (self.hidden > ACCURACY * whole * self.gaps)
