@@ -21,7 +21,7 @@ from .._linalg.dense import (
     gram,
     inverse_cholesky_factor,
     orthonormalize_in,
-    power_of_two,
+    safe_norm,
     small_eigh,
     sym,
 )
@@ -305,8 +305,7 @@ class _Run:
         if self.precondition is None:
             return search * divide(torch.ones_like(sizes), sizes)[..., locked:]
         search = self.precondition(search)
-        search = search / power_of_two(search.abs().amax(-2, keepdim=True))
-        return divide(search, column_norms(search))
+        return divide(search, safe_norm(search, (-2,)))
 
 
 def _is_flat(levels: list[float], span: int, share: float) -> bool:
