@@ -65,8 +65,11 @@ def uncompiled(reason: str) -> Callable[[Function], Function]:
 
 
 def with_signature(forward: Function) -> Function:
-    """For a Function's `forward`. Torch inspects it in each call, which outlasts a small solve."""
-    vars(forward)["__signature__"] = inspect.signature(forward)
+    """For a Function's `forward` with no defaults, to which torch binds each call's arguments.
+
+    That can outlast a small solve. It is quickest for a stored signature that takes anything.
+    """
+    vars(forward)["__signature__"] = inspect.signature(lambda *arguments: None)
     return forward
 
 
