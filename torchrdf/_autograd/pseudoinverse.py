@@ -17,7 +17,7 @@ from .._checks import adjoint_residual as derivative
 from .._checks import rank
 from .._checks.tolerances import ACCURACY, MARGIN, RESIDUAL_SLACK
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense import divide, eps_of
+from .._linalg.dense import divide, eps_of, identity_like
 from .._linalg.dense_model import DenseModel, DenseOrder, Truncated, fits_dense
 from .._linalg.linear_map import Goal, LinearMap, Product
 from .._linalg.linear_solve import least_squares, newton_direction
@@ -236,8 +236,7 @@ class Inverse:
         model, shape = self._model, goal.tolerance.shape
         column = model.encode(self.jacobian.project(b))
         if self._is_clearly_regular:
-            square = model.matrix.mT if transposed else model.matrix
-            x = model.decode(torch.linalg.solve_ex(square, column).result)
+            x = model.decode(torch.linalg.lu_solve(*self._factors, column, adjoint=transposed))
             return Solved(x, self.space.scalar(Fault.NONE, torch.int64), goal.tolerance)
         matrix = self._truncated
         inverse = matrix.pseudoinverse
@@ -271,6 +270,10 @@ class Inverse:
         return DenseModel(self.jacobian)
 
     @cached_property
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        return torch.linalg.lu_factor_ex(self._model.matrix)[:2]
+
+    @cached_property
     def _singular_values(self) -> Tensor:
         values: Tensor = torch.linalg.svdvals(self._model.matrix)
         return values
@@ -285,7 +288,8 @@ class Inverse:
             return bool((least > MARGIN * (retry + residual + eps / ACCURACY * most)).all())
 
         # Frobenius norms bound the singular values, at a tenth of their cost.
-        norm, inverse = torch.linalg.matrix_norm, torch.linalg.inv_ex(matrix).inverse
+        norm = torch.linalg.matrix_norm
+        inverse = torch.linalg.lu_solve(*self._factors, identity_like(matrix))
         if is_clear(1 / norm(inverse), norm(matrix)):
             return True
         return is_clear(self._singular_values[:, -1], self._singular_values[:, 0])
