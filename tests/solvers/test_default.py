@@ -41,6 +41,14 @@ def test_a_batch_of_diodes():
     close(v + 1e3 * i, volts)
 
 
+def test_a_period_is_short_after_an_extrapolation_that_all_but_solves():
+    # The pairs of one period span a linear system of four unknowns.
+    W, u = 0.7 * frame(4, 4), torch.randn(5, 4)
+    found = rdf.solve(lambda z: z - z @ W - u, 0 * u, VECTORS, atol=1e-5)
+    close(found.x - found.x @ W, u, 1e-5)
+    assert found.steps.max() <= 16
+
+
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("curve", [torch.tanh, torch.relu])
 def test_mixing_saves_calls_where_iteration_is_slow_and_else_adds_at_most_a_fifth(

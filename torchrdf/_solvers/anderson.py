@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .._evaluation.evaluator import Point
 from .._evaluation.host import Row
-from .._linalg.dense import eps_of
+from .._linalg.dense import Factor, eps_of, plus_scaled
 from .loop import Search
 from .method import Method, Step
 
@@ -60,18 +60,20 @@ class Anderson(Method):
         self.gram, self.born = np.zeros((count, 1 + 2 * memory, 1 + 2 * memory)), np.zeros(memory)
         self.used = self.slot = self.cycles = 0
         self.inverses, self.ceiling = np.zeros((count, 0)), np.float64(1)
-        self.g = self.store[0].copy_(self._residual(point)).clone()
+        self.store[0] = self.g = self._residual(point)
         self.size = norm if search.preconditioner is None else self._measure(0, 0)[1]
         self.mixing, self.damping, self.level, self.rate = search.sign, 1.0, self.size, 0.0
 
     def step(self, active: Row) -> Step:
         host, start, before = self.host, self.point, self.norm
-        move, length = self._extrapolation(active)
-        point, moves, values = self._cycle(move, self._steps_due(active), active)
-        steps, is_quick = len(moves), self.period > self.least_period
+        move, length, left = self._extrapolation(active)
+        steps = self._steps_due(active, left)
+        factor = host.factor(-self.mixing * active) if steps > 1 else 0.0
+        point, values = self._cycle(move, factor, steps)
+        steps, is_quick = len(values) - 1, self.period > self.least_period
         count = min(steps, self.quick_memory, self.capacity)
         self.slot *= not is_quick
-        first = self._remember(moves[-count:], values[-count - 1 :])
+        first = self._remember(values[-count - 1 :], factor, move if count == steps else None)
         norm, size = self._measure(first, count, point.norm)
 
         accepted = active & (size <= self.rise * self.level) & (norm < np.inf)
@@ -100,31 +102,28 @@ class Anderson(Method):
             self.period = min(self.period, self.least_period)
         return Step(stuck, steps * length, steps=steps)
 
-    def _cycle(
-        self, move: Tensor, count: int, active: Row
-    ) -> tuple[Point, list[Tensor], list[Tensor]]:
-        """`move`, then plain steps up to `count`. Returns the end, the steps, and g around each."""
+    def _cycle(self, move: Tensor, factor: Factor, count: int) -> tuple[Point, list[Tensor]]:
+        """`move`, then steps of `factor g` up to `count`. Returns the end, and g around each."""
         field, monitor, point = self.field, self.search.monitor, self._after(self.point, move)
-        moves, values = [move], [self.g, self._residual(point)]
-        factor = self.host.factor(-self.mixing * active) if count > 1 else 0.0
-        while len(moves) < count:
-            monitor.step(point.x.detach, point.space.norm(point.value), self.name, field.unit)
+        values = [self.g, self._residual(point)]
+        for _ in range(count - 1):
+            space = point.space
+            monitor.step(space.x.detach, space.norm(point.value), self.name, field.unit)
             if monitor.stopped:
                 break
-            moves.append(factor * values[-1])
-            point = field.evaluate(point.space.at(point.x + moves[-1]))
+            point = field.evaluate(space.at(plus_scaled(space.x, factor, values[-1])))
             values.append(self._residual(point))
-        return point, moves, values
+        return point, values
 
-    def _steps_due(self, active: Row) -> int:
-        """A period, unless the last one has shown that fewer steps will do."""
+    def _steps_due(self, active: Row, left: Row) -> int:
+        """A period, unless at the last one's rate fewer steps will do for the share `left`."""
         search, host = self.search, self.host
         if self.period == 1 or not self.used:
             return 1
-        needed = np.log(self.norm / search.goal) / host.greater(0.0, self.rate)
-        left = search.max_steps - (search.steps * active).max()
-        needed = host.where(active, needed, 0.0).max() + 0.5
-        return max(math.ceil(min(self.period, left, needed)), 1)
+        needed = np.log(left * self.norm / search.goal) / host.greater(0.0, self.rate)
+        allowed = search.max_steps - (search.steps * active).max()
+        needed = host.where(active, needed, 0.0).max() + 1
+        return math.ceil(max(min(self.period, allowed, needed), 1))
 
     def _residual(self, point: Point) -> Tensor:
         own, space = self.search.preconditioner, point.space
@@ -135,22 +134,26 @@ class Anderson(Method):
         space = point.space
         return self.field.ray(point, move if space.flat else space.project(space.color(move)))(1.0)
 
-    def _extrapolation(self, active: Row) -> tuple[Tensor, Row]:
-        """The step `-mixing (g - Y p) - S p` and its length, where p leaves the least of g."""
+    def _extrapolation(self, active: Row) -> tuple[Tensor, Row, Row]:
+        """The step `-mixing (g - Y p) - S p`, its length, and the share of g that p leaves."""
         host, search, width, length = self.host, self.search, 1 + 2 * self.used, self.size
-        if self.used:
+        # Before a long period, a single pair adds nothing to the mixing factor that it has set.
+        mixes, left = self.used > (self.period > self.least_period), np.float64(1)
+        if mixes:
             gram, mixing = self.gram[:, :width, :width], self.mixing.reshape(-1, 1)
             p = self._least_squares(gram, self.tilt / mixing)
-            weights = np.empty((host.count, 1, width))
-            weights[:, 0, :1], weights[:, 0, 1::2], weights[:, 0, 2::2] = -mixing, -p, mixing * p
-            length = host.row(abs(weights @ gram @ weights.swapaxes(1, 2)).ravel()) ** 0.5
+            weights = np.zeros((host.count, 2, width))
+            weights[..., 0], weights[..., 2::2], weights[:, 0, 1::2] = 1, -p[:, None], p / mixing
+            sizes = abs(np.einsum("bij,bij->ib", weights @ gram, weights)) ** 0.5
+            length, left = abs(self.mixing) * host.row(sizes[0]), host.row(sizes[1]) / self.size
         span = host.greater(1.0, host.greater(search.span, search.target.length))
         longest = host.lesser(search.longest, self.reach * span)
         share = host.where(active, self.damping * host.lesser(1.0, longest / length), 0.0)
-        if not self.used:
-            return host.factor(-self.mixing * share) * self.g, share * length
-        sent = host.send(np.where(np.isfinite(weights), weights, 0.0) * share.reshape(-1, 1, 1))
-        return torch.bmm(sent, self.rows[:, :width]).view_as(self.g), share * length
+        if not mixes:
+            return host.factor(-self.mixing * share) * self.g, share * length, left
+        weights = weights[:, :1] * (-self.mixing * share).reshape(-1, 1, 1)
+        sent = host.send(np.where(np.isfinite(weights), weights, 0.0))
+        return torch.bmm(sent, self.rows[:, :width]).view_as(self.g), share * length, left
 
     def _least_squares(self, gram: np.ndarray, tilt: np.ndarray) -> np.ndarray:
         """The p for which `g - Y p` is orthogonal to `Y + tilt S`."""
@@ -168,22 +171,29 @@ class Anderson(Method):
         except np.linalg.LinAlgError:
             return 0 * sizes
 
-    def _remember(self, moves: list[Tensor], values: list[Tensor]) -> int:
-        """Returns the slot of the first new pair."""
-        first = self.slot if self.slot + len(moves) <= self.capacity else 0
-        self.slot, self.cycles = first + len(moves), self.cycles + 1
+    def _remember(self, values: list[Tensor], factor: Factor, move: Tensor | None) -> int:
+        """Keep the pairs between `values`, whose steps are plain but for a first `move`.
+
+        Returns the slot of the first.
+        """
+        count = len(values) - 1
+        first = self.slot if self.slot + count <= self.capacity else 0
+        self.slot, self.cycles = first + count, self.cycles + 1
         self.used = max(self.used, self.slot)
         self.born[first : self.slot] = self.cycles
         pairs, stacked = self.store[1 + 2 * first : 1 + 2 * self.slot], torch.stack(values)
-        torch.stack(moves, out=pairs[::2])
-        torch.sub(stacked[1:], stacked[:-1], out=pairs[1::2])
+        torch.sub(stacked[1:], before := stacked[:-1], out=pairs[1::2])
+        if move is None or count > 1:
+            torch.mul(before, factor, out=pairs[::2])
+        if move is not None:
+            pairs[0] = move
         self.store[0] = values[-1]
         return first
 
     def _measure(self, first: int, count: int, *norm: Tensor) -> tuple[Row, Row]:
         """Update `gram` for g and the new pairs. Returns `norm`, and the size of g."""
         rows, new = self.rows[:, : 1 + 2 * self.used], slice(1 + 2 * first, 1 + 2 * (first + count))
-        latest = torch.cat([rows[:, :1], rows[:, new]], 1)
+        latest = torch.cat([rows[:, :1], rows[:, new]], 1) if count < self.used else rows
         table = self.search.table(*norm, torch.bmm(latest, rows.mT))
         width = rows.shape[1]
         products, gram = table[:, len(norm) :].reshape(len(table), -1, width), self.gram
