@@ -64,7 +64,7 @@ def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
     own, foreign = space.largest(change), space.largest(foreign)
     rounding = MARGIN * eps_of(own) * space.largest(point.value)
     coupled = foreign > _FOREIGN_SHARE * own + rounding
-    showed = (own > ROUNDINGS * rounding) & own.isfinite()
+    showed = (own > ROUNDINGS * rounding) & (own < torch.inf)
     any_coupled, all_showed = torch.stack([coupled.any(), showed.all()]).tolist()
     if any_coupled:
         # A field that is random, or mostly rounding, also changes when no item moves.

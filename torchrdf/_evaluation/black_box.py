@@ -81,7 +81,7 @@ class BlackBox(Evaluator):
     """
 
     def __init__(
-        self, field: Callable[..., Any], args: tuple[Any, ...] = (), extent: Tensor | float = 0.0
+        self, field: Callable[..., Any], args: tuple[Any, ...] = (), extent: Tensor | None = None
     ) -> None:
         super().__init__(extent)
         self.field, self.args, self.jvp = field, args, formula(field, "jvp")
@@ -186,7 +186,7 @@ class BlackBox(Evaluator):
 
     def rounding_share(self, point: Point, size: Tensor) -> Tensor | float:
         # One large entry of x that the field hardly feels must not loosen the rest.
-        if not point.space.flat or isinstance(self.extent, Tensor):
+        if not point.space.flat or self.extent is not None:
             return 1.0
         at_origin = point.space.length < self.length(point.space)
         if is_long_on_host(point.x) and bool((at_origin | (point.space.length == 0)).all()):

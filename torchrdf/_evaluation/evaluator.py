@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.agreement import Ranks
-from .._linalg.dense import Factor, eps_of, power_of_two, room_for, select
+from .._linalg.dense import Factor, eps_of, power_of_two, room_for, scaled, select
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 
@@ -143,7 +143,7 @@ class Evaluator(abc.ABC):
     # The items whose derivatives must be right.
     active_mask: Tensor | bool = True
 
-    def __init__(self, extent: Tensor | float = 0.0) -> None:
+    def __init__(self, extent: Tensor | None = None) -> None:
         self.work = Work()
         # The loop silences NumPy for its own scalars. The user's code must not notice.
         self.numpy_errors = np.geterr()
@@ -229,8 +229,7 @@ class Evaluator(abc.ABC):
 
     def residual(self, point: Point) -> Tensor:
         """The norm of the field in its own units."""
-        norm = point.space.safe_norm(point.value)
-        return norm * self.unit if isinstance(self.unit, Tensor) else norm
+        return scaled(point.space.safe_norm(point.value), self.unit)
 
     def call(self, x: Tensor) -> Tensor:
         self.count(evaluations=1)
@@ -261,14 +260,18 @@ class Evaluator(abc.ABC):
         if not space.flat:
             return space.length
         share = min(eps_of(space.x) ** 0.5, _SLIVER)
-        return torch.maximum(space.length, share * self._start_lengths(space)[0]) + self.extent
+        return self._at_least(space, self._start_lengths(space)[0], share)
 
     def probe_length(self, space: Space, share_of_start: float = 0.01) -> Tensor:
         """The length against which a probe is short. It is never zero."""
         if not space.flat:
             return space.length
-        length = torch.maximum(space.length, share_of_start * self._start_lengths(space)[1])
-        return (length + self.extent) * self.shrink
+        length = self._at_least(space, self._start_lengths(space)[1], share_of_start)
+        return scaled(length, self.shrink)
+
+    def _at_least(self, space: Space, start: Tensor, share: float) -> Tensor:
+        length = torch.maximum(space.length, scaled(start, share))
+        return length if self.extent is None else length + self.extent
 
     def _start_lengths(self, space: Space) -> list[Tensor]:
         if not self._starts:

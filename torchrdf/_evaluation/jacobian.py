@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._linalg.dense import divide, eps_of
+from .._linalg.dense import divide, eps_of, scaled
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.scaling import entry_sizes
 from .evaluator import Evaluator, Point
@@ -57,15 +57,14 @@ class Differences:
         self, direction: Tensor, stretch: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The first and second derivative along a unit vector."""
-        ray, step = self.evaluator.ray(self.point, direction), stretch * self.step
-        ahead, behind = ray(step), ray(-step)
-        sides = [
-            torch.where(trial.norm.isfinite(), trial.value - self.point.value, torch.nan)
-            for trial in (ahead, behind)
-        ]
+        ray, step = self.evaluator.ray(self.point, direction), scaled(self.step, stretch)
+        (up, has_up), (down, has_down) = (
+            (trial.value - self.point.value, trial.norm < math.inf)
+            for trial in (ray(step), ray(-step))
+        )
         # At the edge of the field's domain, one side stands in for both.
-        rise = torch.where(sides[0].isnan(), -sides[1], sides[0]).nan_to_num(0.0)
-        fall = torch.where(sides[1].isnan(), -rise, sides[1])
+        rise = up.where(has_up, -down.where(has_down, 0.0)).nan_to_num(0.0)
+        fall = down.where(has_down, -rise).nan_to_num(0.0)
         unit, project = self.evaluator.unit, self.space.project
         return project(rise - fall) * (unit / (2 * step)), project(rise + fall) * (unit / step**2)
 
@@ -324,7 +323,7 @@ def assemble(product: Callable[[Tensor], Tensor], point: Point) -> tuple[Product
     ]
     matrix = torch.stack(columns, -1).reshape(*space.batch, size, size)
 
-    def times(factor: Tensor, v: Tensor) -> Tensor:
+    def scaled(factor: Tensor, v: Tensor) -> Tensor:
         return (factor @ v.reshape(*space.batch, size, 1)).reshape(v.shape)
 
-    return lambda v: times(matrix, v), lambda u: space.sharp(times(matrix.mT, space.lower(u)))
+    return lambda v: scaled(matrix, v), lambda u: space.sharp(scaled(matrix.mT, space.lower(u)))

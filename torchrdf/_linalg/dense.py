@@ -113,6 +113,11 @@ def subtract_times(first: Tensor, block: Tensor, small: Tensor) -> Tensor:
     return first - times(block, small)
 
 
+def scaled(tensor: Tensor, factor: Factor) -> Tensor:
+    """The tensor itself for a plain 1, which saves a launch."""
+    return tensor * factor if isinstance(factor, Tensor) or factor != 1 else tensor
+
+
 def plus_scaled(first: Tensor, factor: Factor, second: Tensor) -> Tensor:
     if isinstance(factor, Tensor):
         return torch.addcmul(first, factor, second)
@@ -120,8 +125,7 @@ def plus_scaled(first: Tensor, factor: Factor, second: Tensor) -> Tensor:
 
 
 def weighted_sum(weights: Sequence[Tensor | float], terms: Sequence[Tensor]) -> Tensor:
-    first = weights[0]
-    total = terms[0] if isinstance(first, float) and first == 1 else first * terms[0]
+    total = scaled(terms[0], weights[0])
     for weight, term in zip(weights[1:], terms[1:]):
         total = plus_scaled(total, weight, term)
     return total

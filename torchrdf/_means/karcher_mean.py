@@ -326,7 +326,7 @@ def _black_box(field: Karcher) -> BlackBox:
         points = space_at(field.manifold, detached(field.points), field.ndim)
         # In flat space, the field's rounding goes by the size of the points, not of their mean.
         extent = (
-            (detached(field.weights) * points.length).sum(-field.ndim - 1) if points.flat else 0.0
+            (detached(field.weights) * points.length).sum(-field.ndim - 1) if points.flat else None
         )
     return BlackBox(field, extent=extent)
 

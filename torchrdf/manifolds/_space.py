@@ -18,6 +18,7 @@ from .._linalg.dense import (
     plus_scaled,
     power_of_two,
     safe_norm,
+    scaled,
     select,
 )
 
@@ -133,8 +134,7 @@ class Space:
 
     def along(self: AnySpace, direction: Tensor, step: Factor) -> tuple[AnySpace, Tensor | None]:
         """`retract`, with None if the step needs no test."""
-        is_whole = not isinstance(step, Tensor) and step == 1
-        return self.retract(direction if is_whole else step * direction)
+        return self.retract(scaled(direction, step))
 
     def _accept(self: AnySpace, y: Tensor, valid: Tensor | None = None) -> tuple[AnySpace, Tensor]:
         valid = self.is_finite(y) if valid is None else valid
