@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.modes import detached, is_tracked, no_autograd
-from .._linalg.batched_eigh import batched_eigh
+from .._linalg.decompositions import batched_eigh
 from .._linalg.dense import eps_of, polar, power_of_two
 from .._linalg.real_form import complex_form, real_form
 

@@ -38,7 +38,7 @@ from .._graph.custom_op import needs_operator, through_operator
 from .._graph.kernel import Kernel, Named
 from .._graph.results import blank_like
 from .._linalg import spectral
-from .._linalg.batched_eigh import batched_eigh
+from .._linalg.decompositions import batched_eigh
 from .._linalg.dense import eps_of, sym
 from .._linalg.matrices import require_square, symmetric_tensor, symmetry_tolerance
 from .._linalg.spectral import Spectrum, divided_differences, two_derivatives

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .._evaluation.evaluator import Point
 from .._evaluation.subspace_field import SubspaceEvaluator
-from .._linalg.batched_eigh import batched_eigh
 from .._linalg.column_cg import solve_columns
+from .._linalg.decompositions import batched_eigh
 from .._linalg.dense import (
     eps_of,
     gram,

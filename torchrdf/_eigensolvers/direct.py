@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from .._checks.tolerances import LEVELS
-from .._linalg.batched_eigh import batched_eigh
+from .._linalg.decompositions import batched_eigh
 from .._linalg.dense import eps_of
 from .._linalg.real_form import twin_eigh
 from .task import Eigenpairs, EigenTask, flag_like

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .batched_eigh import batched_eigh
+from .decompositions import batched_eigh
 from .dense import eps_of, identity_like
 
 # How much longer a real form is, in the Frobenius norm.

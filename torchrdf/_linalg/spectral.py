@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._base.modes import detached, is_tracked, may_track, no_autograd, with_signature
-from .batched_eigh import batched_eigh
+from .decompositions import batched_eigh
 from .dense import eps_of, identity_like, sym
 
 # Newton's scaled iteration needs nine steps at a condition number of 1e16.

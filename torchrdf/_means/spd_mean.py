@@ -25,8 +25,8 @@ from .._base.modes import (
 )
 from .._base.solution import History, Solution
 from .._checks.tolerances import LEVELS, MARGIN
-from .._linalg.batched_eigh import batched_eigh
 from .._linalg.congruence import Congruence
+from .._linalg.decompositions import batched_eigh
 from .._linalg.definite import is_definite
 from .._linalg.dense import eps_of, identity_like, sym
 from .._linalg.logarithms import Logarithms
