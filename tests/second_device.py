@@ -2,7 +2,8 @@
 
 Its tensors live in the host's memory and run the CPU's kernels. But like a GPU it refuses an
 operation on two devices, has no NumPy view, and gets its backward pass on a worker thread. It also
-counts what a GPU would pay for. It knows nothing of CUDA's rounding, streams or missing kernels.
+counts what a GPU would pay for, and has cuSOLVER's coarse factors. It knows nothing else of CUDA's
+rounding, nor of streams or missing kernels.
 """
 
 import collections
@@ -97,6 +98,7 @@ class Kernel:
         result = (self.op if exact else self.op.overloadpacket)(
             *(twins[name] for name in names[: len(args)]), **{name: twins[name] for name in kwargs}
         )
+        coarsen(self.name, result)
         for tensor, twin in outputs:
             if has_moved(tensor, twin):
                 tensor.data = relabelled(twin, tensor.device)
@@ -118,6 +120,17 @@ class Kernel:
             raise RuntimeError(f"{self.op} got tensors on both {DEVICE} and the CPU.")
         COUNTS["launches"] += not self.name.startswith(NO_KERNEL)
         COUNTS["waits"] += self.name in WAITS
+
+
+def coarsen(name, result):
+    """As measured for Jacobi's method, the vectors are off by some roundings for each row."""
+    if name == "_linalg_svd":
+        vectors = result[0]
+    elif name == "_linalg_eigh" and result[1].dtype == torch.float32:
+        vectors = result[1] if 32 < result[1].shape[-1] <= 512 else result[1][:0]
+    else:
+        return
+    vectors.mul_(1 + 2 * vectors.shape[-1] * torch.finfo(vectors.dtype).eps)
 
 
 def is_on_host(value):

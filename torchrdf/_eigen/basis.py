@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base import validation
 from .._base.modes import detached, is_tracked, no_autograd
-from .._linalg.decompositions import batched_eigh
+from .._linalg.decompositions import batched_eigh, thin_svd
 from .._linalg.dense import eps_of, polar, power_of_two
 from .._linalg.real_form import complex_form, real_form
 
@@ -65,7 +65,7 @@ def nearest_basis(x: Tensor, reference: Tensor) -> Tensor:
     """The basis of the span of x that is nearest to `reference`: orthogonal Procrustes."""
     overlap = _overlap(x, reference)
     with no_autograd():
-        left, sizes, right = torch.linalg.svd(detached(overlap))
+        left, sizes, right = thin_svd(detached(overlap))
         validation.refuse(
             _misses(sizes, _NO_OVERLAP * eps_of(x)),
             "reference has no nearest basis, as it is rank-deficient or orthogonal to a direction "

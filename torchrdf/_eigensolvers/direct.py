@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 from .._checks.tolerances import LEVELS
-from .._linalg.decompositions import batched_eigh
+from .._linalg.decompositions import batched_eigh, thin_svd
 from .._linalg.dense import eps_of
 from .._linalg.real_form import twin_eigh
 from .task import Eigenpairs, EigenTask, flag_like
@@ -68,6 +68,6 @@ def from_few_rows(task: EigenTask) -> Eigenpairs:
     factor = task.operator.factor()
     assert factor is not None
     factor = torch.nn.functional.pad(factor, (0, 0, 0, max(task.width - factor.shape[-2], 0)))
-    vectors, singular, _ = torch.linalg.svd(factor.mT, full_matrices=False)
+    vectors, singular, _ = thin_svd(factor.mT)
     values = -singular[..., None, :].square()
     return Eigenpairs(values, vectors, flag_like(values, True), "direct", is_direct=True)

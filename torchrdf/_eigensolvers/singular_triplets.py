@@ -17,6 +17,7 @@ from torch import Tensor
 from .._checks.tolerances import LEVELS, MARGIN, RESIDUAL_SLACK
 from .._evaluation.candidate import Declined
 from .._linalg.augmented import ROOT_2, Augmented, Squared
+from .._linalg.decompositions import thin_svd
 from .._linalg.dense import (
     blank,
     column_norms,
@@ -119,8 +120,7 @@ def _by_lapack(task: EigenTask, sides: Sides) -> Eigenpairs:
     entries, unit = sides.whole.entries(), sides.squared.unit
     assert entries is not None
     tall = (entries.mT if sides.squared.is_wide else entries) / unit
-    svd = partial(torch.linalg.svd, full_matrices=False) if task.copies == 1 else twin_svd
-    long, values, turned = svd(tall)
+    long, values, turned = (thin_svd if task.copies == 1 else twin_svd)(tall)
     # With all triplets, backward only divides by gaps, and can leave out those that are ties.
     width = values.shape[-1] if task.for_gradient else task.width
     long, values, short = (part[..., :width] for part in (long, values[..., None, :], turned.mT))

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .decompositions import batched_eigh
+from .decompositions import batched_eigh, thin_svd
 from .dense import eps_of, identity_like
 
 # How much longer a real form is, in the Frobenius norm.
@@ -51,7 +51,7 @@ def twin_eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def twin_svd(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    left, values, right = torch.linalg.svd(complex_columns(matrix[..., 0::2]), full_matrices=False)
+    left, values, right = thin_svd(complex_columns(matrix[..., 0::2]))
     return real_form(left), values.repeat_interleave(2, -1), real_form(right)
 
 

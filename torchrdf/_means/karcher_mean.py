@@ -33,6 +33,7 @@ from .._evaluation.karcher_field import Karcher, SPDKarcher
 from .._graph.custom_op import needs_operator, through_operator
 from .._graph.kernel import Kernel, Named
 from .._graph.results import REPORT, blank_like, blank_report, report_of, solution_from
+from .._linalg.decompositions import thin_svd
 from .._linalg.real_form import LENGTH, complex_form, real_form
 from .._options import AdjointLike, Callback, OnFailure, Options, named_options
 from .._retries import build_solution, solve_with_retries
@@ -431,7 +432,7 @@ def _best_start(
 
 def _nearest_rotation(matrix: Tensor, like: Tensor) -> Tensor:
     """Or the nearest reflection, if `like` is one."""
-    left, _, right = torch.linalg.svd(matrix)
+    left, _, right = thin_svd(matrix)
     flip = (torch.linalg.det(left @ right) * torch.linalg.det(like)).sign()[..., None, None]
     nearest: Tensor = left @ right + (flip - 1) * left[..., -1:] @ right[..., -1:, :]
     return nearest

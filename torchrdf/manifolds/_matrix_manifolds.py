@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._base.interception import with_tensors
 from .._base.modes import detached
+from .._linalg.decompositions import batched_eigh, thin_svd
 from .._linalg.dense import eps_of, identity_like, orthonormalize, polar, sym
 from .._linalg.real_form import LENGTH, complex_form, real_form
 from .._linalg.spectral import Spectrum, matrix_function
@@ -108,7 +109,7 @@ class _Frames(_FromSpace, geoopt.Stiefel):  # type: ignore[misc]
         sizes = torch.linalg.svdvals(detached(r))
         if bool((sizes[..., -1] > eps_of(x) * sizes[..., 0]).all()):
             return q @ polar(r, sizes)
-        left, _, right = torch.linalg.svd(r)
+        left, _, right = thin_svd(r)
         nearest: Tensor = q @ left @ right
         return nearest
 
@@ -207,7 +208,7 @@ class SPD(_FromSpace, geoopt.SymmetricPositiveDefinite):  # type: ignore[misc]
         x = sym(x)
         if self._check_point_on_manifold(x)[0]:
             return x
-        values, vectors = torch.linalg.eigh(x)
+        values, vectors = batched_eigh(x)
         size = values.abs().amax(-1, keepdim=True)
         floor = math.sqrt(eps_of(x)) * torch.where(size > 0, size, 1.0)
         return sym((vectors * values.maximum(floor)[..., None, :]) @ vectors.mT)
