@@ -1,5 +1,7 @@
 """What a GPU pays for: launches, waits and uploads, forward and backward together."""
 
+from unittest import mock
+
 import geoopt
 import pytest
 import torch
@@ -7,7 +9,7 @@ import torch
 import torchrdf as rdf
 from tests.cases.sparse_matrices import neighbour_graph
 from tests.emulation import Costs
-from tests.helpers import Counting, decaying, spd
+from tests.helpers import Counting, close, decaying, spd
 
 
 def within(step, launches, waits, uploads=0):
@@ -29,10 +31,24 @@ def test_a_device_decomposes_up_to_order_1000(order, device):
     assert within(lambda: rdf.principal_subspace(A, 8).x.sum().backward(), 150, 5)
 
 
+def test_a_device_decomposes_once_for_many_vectors_and_for_a_sparse_matrix(device):
+    A = decaying(600).float().to(device).requires_grad_()
+    if A.is_cpu:
+        pytest.skip("The CPU has other methods.")
+    with mock.patch("torch.linalg.eigh", wraps=torch.linalg.eigh) as eigh:
+        rdf.principal_subspace(A, 50).x.sum().backward()
+    assert eigh.call_count == 1
+    graph = torch.from_numpy(neighbour_graph(600, 6, 0).toarray()).double()
+    found = rdf.principal_subspace(graph.to(device).to_sparse(), 4)
+    assert found.method == "direct"
+    close(found.values, torch.linalg.eigvalsh(graph)[-4:].flip(0))
+
+
 @pytest.mark.parametrize(
     ("factor", "most"), [(rdf.principal_subspace, 950), (rdf.truncated_svd, 1250)]
 )
-def test_a_device_filters_larger_orders_in_few_launches(factor, most, device):
+def test_a_device_filters_larger_orders_in_few_launches(factor, most, device, monkeypatch):
+    monkeypatch.setattr("torchrdf._eigensolvers.selection.SMALL_ON_DEVICE", 1000)
     if device.type == "cpu":
         pytest.skip("The CPU has other methods.")
     A = decaying(1100).float().to(device).requires_grad_()

@@ -23,6 +23,7 @@ from tests.helpers import (
     spd,
     sym,
 )
+from torchrdf._eigensolvers.selection import SMALL_ON_DEVICE
 from torchrdf._linalg import sharded
 
 SPHERE = geoopt.Sphere()
@@ -150,8 +151,13 @@ def other(device):
     return device
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_it_gives_what_the_cpu_gives(name, other):
+@pytest.mark.parametrize(
+    ("name", "crossover"),
+    [(name, SMALL_ON_DEVICE) for name in CALLS]
+    + [(name, 256) for name in CALLS if name.startswith(("principal_subspace", "truncated_svd"))],
+)
+def test_it_gives_what_the_cpu_gives(name, crossover, other, monkeypatch):
+    monkeypatch.setattr("torchrdf._eigensolvers.selection.SMALL_ON_DEVICE", crossover)
     given, results = CALLS[name][0](), []
     for device in ("cpu", other):
         torch.manual_seed(1)

@@ -55,7 +55,8 @@ def by_vectors(matrix, counter, dtype=np.float64):
         (lambda: laplacian(600) - 7 * scipy.sparse.eye_array(600), False, "shift-invert"),
     ],
 )
-def test_sparse_matrices_forward_and_backward(matrix, largest, method, dtype, device):
+def test_sparse_matrices_forward_and_backward(matrix, largest, method, dtype, device, monkeypatch):
+    monkeypatch.setattr("torchrdf._eigensolvers.selection.SMALL_ON_DEVICE", 256)
     A = dense(matrix()).to(dtype).double().requires_grad_()
     leaf = A.detach().to(device, dtype).to_sparse().requires_grad_()
     solution, weights = rdf.principal_subspace(leaf, 4, largest=largest), torch.randn(A.shape)

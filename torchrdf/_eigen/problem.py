@@ -25,7 +25,7 @@ from .._base.solution import (
 from .._checks.tolerances import LEVELS, MARGIN
 from .._eigensolvers.jacobi import MAX_ORDER
 from .._eigensolvers.lower_bound import resume_from
-from .._eigensolvers.selection import SMALL_ORDER
+from .._eigensolvers.selection import SMALL_ORDER, is_small_on_device
 from .._eigensolvers.task import Method, width_for
 from .._eigensolvers.tridiagonal import is_few
 from .._evaluation.candidate import Declined, RetryReason
@@ -127,7 +127,9 @@ class SubspaceProblem(SubspaceAttempt):
             self.most_for_gradient if self.tracked and self.wants_digits else self.most_in_float32
         )
         many = self.p >= most * self.rule.copies
-        wide = many and not is_few(width_for(self.p, order), order)
+        on_device = self.like[1].type != "cpu" and self.precondition is None
+        whole = on_device and is_small_on_device(order, self.options.max_steps)
+        wide = many and (whole or not is_few(width_for(self.p, order), order))
         ordinary = self.options.tolerance is None and self.options.solver is None
         dense = all(operator.is_dense for operator in self.field.operators)
         single = self.like[0] == torch.float32 and not self.expect_ties

@@ -1,6 +1,6 @@
 """Run the selected eigensolvers in turn, and tell each when the next would be quicker.
 
-The cost models here are fitted on a CPU, and used only there.
+The cost models here are fitted on a CPU. That for a GPU is in `selection.py`.
 """
 
 from __future__ import annotations
@@ -26,7 +26,15 @@ from .jacobi import MAX_ORDER, jacobi
 from .lanczos import lanczos
 from .lobpcg import check_start, lobpcg
 from .rayleigh_ritz import no_worse_than, rayleigh_ritz
-from .selection import LANCZOS_STEPS, SMALL_ORDER, Storage, Traits, is_small, methods
+from .selection import (
+    LANCZOS_STEPS,
+    SMALL_ORDER,
+    Storage,
+    Traits,
+    direct_steps_on_device,
+    is_small,
+    methods,
+)
 from .shift_invert import shift_invert
 from .spectral_density import SpectralDensity
 from .task import Eigenpairs, EigenTask, Method
@@ -36,6 +44,8 @@ from .unrestarted_lanczos import UnrestartedLanczos
 SINGLE, DOUBLE = torch.float32, torch.float64
 # Off the CPU, a factor on the host must save this many products with the block.
 _WORTH_A_TRANSFER = 5000
+# After a filter, backward takes it again, for longer. After a decomposition it is two products.
+_WITH_BACKWARD = 2.5
 _AMPLE_STEPS = 500
 # The steps that LOBPCG usually takes: if float32 will do, and if not.
 _USUAL_STEPS_SINGLE, _USUAL_STEPS_DOUBLE = 30, 60
@@ -171,8 +181,8 @@ class _Run:
         if traits.storage is not Storage.DENSE or traits.preconditioned:
             return traits.order <= min(MAX_ORDER, spent / 2) and task.tolerance is None
         if not (traits.on_cpu or traits.has_mass):
-            # All eigenpairs take about as many operations as products with 4 m columns.
-            return spent + expected > 4 * traits.order
+            steps = max(spent, expected) / task.width * (_WITH_BACKWARD if task.for_gradient else 1)
+            return steps > direct_steps_on_device(traits.order, task.width)
         # LOBPCG speeds up as it goes, the more so if float32 will do.
         gain = 0.6 if not traits.has_mass and _single_suffices(task) else 1
         return gain * expected > _direct_cost(task) * task.width
@@ -182,7 +192,8 @@ class _Run:
             # Each product solves with the factor of the mass, as those of its rival would.
             return spent + expected > _FACTORED_RUN * self.task.width
         # A run that is nearly done is not worth the look at the structure.
-        if spent + expected < _LONG_RUN * self.task.width or not self._structure.fits:
+        least = _LONG_RUN if self.traits.on_cpu else _WORTH_A_TRANSFER
+        if spent + expected < least * self.task.width or not self._structure.fits:
             return False
         return max(spent, expected) > _factor_cost(self.task, self._structure)
 
@@ -271,8 +282,7 @@ def _factor_cost(task: EigenTask, structure: Structure) -> float:
     maker = factor_maker()
     factor = 300 * structure.entries + maker.operation_cost * structure.operations
     solves = maker.solve_cost * structure.entries * (4 * task.p + 40)
-    cost = (factor + solves) / (len(operator.values) + 4 * operator.size + 2e5 / task.width)
-    return cost if operator.device.type == "cpu" else max(cost, _WORTH_A_TRANSFER * task.width)
+    return (factor + solves) / (len(operator.values) + 4 * operator.size + 2e5 / task.width)
 
 
 def _in_own_dtype(task: EigenTask, pairs: Eigenpairs) -> Eigenpairs:

@@ -13,8 +13,9 @@ from .task import Method
 
 # Up to this order, any operator is quickest as a dense matrix.
 SMALL_ORDER = 256
-# Off the CPU, a dense matrix up to this order is decomposed in the time of an iteration's launches.
-SMALL_ON_DEVICE = 1024
+# On a GPU, a matrix of this order is decomposed in the time of so many of a filter's steps, which
+# wait for their launches until a product has so many terms. All three were measured on an H200.
+SMALL_ON_DEVICE, _STEPS_AT_THAT_ORDER, _TERMS_IN_A_STEP = 2048, 600, 1e9
 # The most work of a short Lanczos run, in steps of LOBPCG.
 LANCZOS_STEPS = 12
 # In fewer steps no rate shows, no factor pays, and a Krylov space does not catch up with its start.
@@ -68,6 +69,17 @@ def is_small(order: int, width: int) -> bool:
     return order <= SMALL_ORDER or order < 4 * width
 
 
+def is_small_on_device(order: int, steps: float) -> bool:
+    """Whether a GPU decomposes directly, with a budget of so many `steps`."""
+    return order <= SMALL_ON_DEVICE and steps >= FEW_STEPS
+
+
+def direct_steps_on_device(order: int, width: int) -> float:
+    """The time of `eigh`, in a filter's steps. Reading the matrix costs as much as 32 columns."""
+    step = 1 + order**2 * max(width, 32) / _TERMS_IN_A_STEP
+    return _STEPS_AT_THAT_ORDER * (order / SMALL_ON_DEVICE) ** 2 / step
+
+
 def methods(task: Traits) -> tuple[Method, ...]:
     """Each method gives way to the next once it expects that one to be quicker."""
     if task.required is Method.JACOBI:
@@ -76,8 +88,9 @@ def methods(task: Traits) -> tuple[Method, ...]:
         return (Method.FEW_ROWS,)
     if task.required is Method.DIRECT or is_small(task.order, task.width):
         return (Method.DIRECT,)
-    unasked = not task.preconditioned and task.steps >= FEW_STEPS and task.storage is Storage.DENSE
-    if unasked and not task.on_cpu and task.order <= SMALL_ON_DEVICE:
+    fits = task.storage is Storage.DENSE or (task.storage is Storage.SPARSE and not task.batched)
+    unasked = not (task.preconditioned or task.required)
+    if fits and unasked and not task.on_cpu and is_small_on_device(task.order, task.steps):
         return (Method.DIRECT,)
     planned = _within_budget(task, _from_cold(task))
     if not task.warm or planned[0] is Method.LOBPCG:
