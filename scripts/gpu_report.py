@@ -1,4 +1,4 @@
-"""Time nine jobs against their peers, run the device tests, and print a table to share.
+"""Time nine jobs against their peers, find where `eigh` is quicker, and run the device tests.
 
 It needs only torchrdf's dependencies, and pytest for the tests. It takes the GPU if there is one,
 and else the CPU, and leaves out what does not fit in its time.
@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import importlib
 import importlib.util
+import itertools
 import os
 import platform
 import subprocess
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 ROOT = Path(__file__).resolve().parent.parent
 # The share of the time after which no further job begins.
 JOBS_SHARE = 0.7
+ORDERS = {"cuda": (64, 256, 512, 1024, 2048, 2560, 3072, 4096, 8192), "cpu": (64, 256, 1024)}
 
 
 def timed(method: Callable[[], Answer], seconds: float) -> tuple[str, Answer]:
@@ -71,6 +73,26 @@ def run_job(job: Job, seconds: float) -> bool:
         print(f"| {job.title} | {label} | {ours} | {job.peer} | {theirs} | {floor} |", flush=True)
         sound &= right
     torch.set_float32_matmul_precision("highest")
+    return sound
+
+
+def run_orders(make: Callable[..., Job], kind: str, seconds: float, end: float) -> bool:
+    """Print a row for each order that begins before the `end`; and say whether we were right."""
+    print("\nEight eigenvectors with backward: ours / `eigh`, for two spectra.\n")
+    print("| Order | float32, 1/k | float32, flat | float64, 1/k | float64, flat |")
+    print("| --- " * 5 + "|", flush=True)
+    sound = True
+    for order in ORDERS.get(kind, (64,)):
+        if time.perf_counter() > end:
+            print(f"| {order:,} | Left out; give more --seconds | | | |", flush=True)
+            continue
+        cells = []
+        for dtype, flat in itertools.product((torch.float32, torch.float64), (False, True)):
+            job = make(order, flat, dtype, torch.device(kind))
+            (ours, right), (theirs, _) = (measure(m, job, seconds) for m in (job.ours, job.theirs))
+            cells.append(f"{ours} / {theirs}")
+            sound &= right
+        print(f"| {order:,} | " + " | ".join(cells) + " |", flush=True)
     return sound
 
 
@@ -122,6 +144,7 @@ def main() -> None:
         except Exception as error:
             print(f"| `{make.__name__}` | | {described(error)} | | | |", flush=True)
             sound = False
+    sound &= run_orders(jobs.of_order, kind, seconds / 4, begun + JOBS_SHARE * options.seconds)
     left = max(options.seconds - (time.perf_counter() - begun), 1)
     outcome, passed = ("not run", True) if options.no_tests else run_tests(kind, left)
     print(f"\nDevice tests: {outcome}")

@@ -94,6 +94,20 @@ def subspace(scale: int, device: torch.device) -> Job:
     )
 
 
+def of_order(order: int, flat: bool, dtype: torch.dtype, device: torch.device) -> Job:
+    """`subspace` for a sweep of orders, and so built on the device. A `flat` spectrum is even."""
+    vectors = torch.linalg.qr(torch.randn(order, order, dtype=torch.float64, device=device)).Q
+    values = torch.linspace(1, 0, order, dtype=torch.float64) if flat else _decaying(order)
+    exact = vectors * values.to(device) @ vectors.T
+    A = ((exact + exact.T) / 2).to(dtype)
+    ours, theirs = (
+        _with_backward(lambda A: rdf.principal_subspace(A, P).x, A),
+        _with_backward(lambda A: torch.linalg.eigh(A).eigenvectors[:, -P:], A),
+    )
+    check = _angle_to(vectors[:, :P].cpu())
+    return Job(f"{order:,}", lambda: ours()[:1], "`eigh`", lambda: theirs()[:1], (check,))
+
+
 def stiefel(scale: int, device: torch.device) -> Job:
     rows, manifold = 1000 * scale**2, rdf.manifolds.Stiefel()
     truth, turn = _frame(rows, P), _frame(P, P)
