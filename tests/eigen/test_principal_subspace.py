@@ -245,6 +245,15 @@ def test_a_few_pairs_from_the_tridiagonal_form(kind, largest, dtype):
     close(leaf.grad, sym(wide.grad), tolerance)
 
 
+@pytest.mark.parametrize("form", [torch.Tensor.clone, torch.Tensor.to_sparse])
+@pytest.mark.parametrize("row", range(1, 7))
+def test_a_gap_that_the_rounding_of_two_equal_rows_decides_warns(row, form):
+    A = torch.arange(8.0).clamp(min=1e-4).diag().float()
+    A[row : row + 2, row : row + 2] = 1e4
+    with pytest.warns(rdf.ConvergenceWarning, match="gap"):
+        rdf.principal_subspace(form(A).requires_grad_(), 1, largest=False)
+
+
 def test_float32_that_is_symmetric_only_to_rounding_takes_one_decomposition():
     Q = frame(300, 300).float()
     A = (Q / torch.arange(1, 301) @ Q.T).requires_grad_()

@@ -60,6 +60,12 @@ def _multiply_in(operator: Operator, block: Tensor) -> Tensor:
     return torch.empty_like(block).copy_(operator.multiply(block.to(operator.dtype)))
 
 
+def _terms_by_row(operator: Operator, x: Tensor, mixed: Tensor) -> Tensor:
+    """`mixed` is x with random signs. In a row of few terms, those may cancel by chance."""
+    terms, diagonal = (x * operator.multiply(mixed)).abs_(), operator.diagonal()
+    return terms if diagonal is None else terms.maximum(diagonal.abs() * x.square())
+
+
 class SubspaceEvaluator(Evaluator):
     """Carries the products of X with the matrices, so that a step costs one product with each."""
 
@@ -126,7 +132,7 @@ class SubspaceEvaluator(Evaluator):
         signs = noise((rows, count), x.dtype, x.device, seed=5).sign()
         mixed = x * signs.repeat(1, -(-p // count))[:, :p]
         terms = [
-            weight * (x * operator.multiply(mixed)).abs_().sum(-2, keepdim=True)
+            weight * _terms_by_row(operator, x, mixed).sum(-2, keepdim=True)
             for weight, operator in zip(weights, self.rough)
         ]
         # An empty row has no size, so it takes that of the least other one.
