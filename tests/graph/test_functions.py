@@ -185,6 +185,7 @@ def test_shared_inputs_get_a_gradient_for_each_sample():
 
 
 @pytest.mark.filterwarnings("ignore:.*get_attr")
+@pytest.mark.filterwarnings("ignore:The given buffer is not writable")  # Torch 2.11, as it loads.
 def test_an_exported_program_loads_and_has_derivatives(call):
     A, file, shapes = spd(7, 5), io.BytesIO(), ({0: torch.export.Dim("batch")},)
     program = torch.export.export(Wrapper(call), (A,), dynamic_shapes=shapes, strict=False)

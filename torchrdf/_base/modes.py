@@ -85,7 +85,9 @@ def is_recording() -> bool:
     )
 
 
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def is_exporting() -> bool:
+    """Asked outside the compiler, which in torch 2.11 would always say yes."""
     return hasattr(torch.compiler, "is_exporting") and torch.compiler.is_exporting()
 
 

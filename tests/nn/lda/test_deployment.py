@@ -78,6 +78,8 @@ def test_a_graph_never_holds_an_outdated_map(tool):
     head.within.data.mul_(2)
     with pytest.raises(RuntimeError, match=r"head.eval\(\) again"):
         TOOLS[tool](head, features)(features)
+    # In torch 2.11, an export that fails leaves a hook on every module.
+    torch.nn.modules.module._global_buffer_registration_hooks.clear()
     close(TOOLS[tool](head.eval(), features)(features), head(features), 1e-5)
 
 

@@ -19,6 +19,7 @@ from ..._base.modes import (
     detached,
     full_precision,
     in_autocast,
+    is_exporting,
     is_ordinary,
     is_recording,
     no_autograd,
@@ -40,9 +41,6 @@ _OUT_OF_DATE = (
     "LDAHead's statistics or settings have changed since it last solved, and a traced or "
     "compiled graph cannot solve. Call head.eval() again first."
 )
-
-
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: False)
 
 
 @torch.library.custom_op(
@@ -170,7 +168,7 @@ class AffineLayer(SolvingLayer):
                 return self._outside_graph(features)
             # The graph outlives this call, so the test has to be in it.
             same = self.within.diagonal().to(self._variances.dtype) == self._variances
-            if _is_exporting():
+            if is_exporting():
                 # An assertion that fails on a GPU would end its context.
                 torch._assert_async(same.all().cpu(), _OUT_OF_DATE)
             else:
