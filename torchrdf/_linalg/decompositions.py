@@ -1,7 +1,7 @@
 """`eigh` and `svd`, as accurate on a GPU as on the CPU.
 
 There torch takes every SVD, and a float32 `eigh` of a middling order, by cuSOLVER's Jacobi method.
-That loses about three roundings for each row, and takes many sweeps.
+That loses about three roundings for each row.
 """
 
 from __future__ import annotations
@@ -10,8 +10,6 @@ import math
 
 import torch
 from torch import Tensor
-
-from .dense import power_of_two
 
 # cuSOLVER's batched routine is reported to fail above about 32,000 matrices.
 _MAX_BATCH = 2**14
@@ -33,17 +31,8 @@ def batched_eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def thin_svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    if matrices.is_cpu:
-        return tuple(torch.linalg.svd(matrices, full_matrices=False))
-    if matrices.shape[-2] < matrices.shape[-1]:
-        left, values, right = thin_svd(matrices.mH)
-        return right.mH, values, left.mH
-    wide, turn = matrices.to(torch.promote_types(matrices.dtype, torch.float64)), None
-    if matrices.shape[-1] > _ONE_KERNEL:
-        # Columns that are nearly orthogonal take a sweep or two. A rotation costs no digits.
-        unit = wide.detach() / power_of_two(wide.detach().abs().amax((-2, -1), keepdim=True))
-        turn = batched_eigh(-(unit.mH @ unit))[1]
-        wide = wide @ turn
+    wide = matrices
+    if not matrices.is_cpu:
+        wide = matrices.to(torch.promote_types(matrices.dtype, torch.float64))
     left, values, right = torch.linalg.svd(wide, full_matrices=False)
-    right = right if turn is None else right @ turn.mH
     return left.to(matrices.dtype), values.to(matrices.dtype.to_real()), right.to(matrices.dtype)
