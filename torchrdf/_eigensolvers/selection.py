@@ -14,7 +14,7 @@ from .task import Method
 # Up to this order, any operator is quickest as a dense matrix.
 SMALL_ORDER = 256
 # On a GPU, a matrix of this order is decomposed in the time of so many of a filter's steps, which
-# wait for their launches until a product has so many terms. All three were measured on an H200.
+# wait for their launches until a product has so many terms. All three are fitted to an H200.
 SMALL_ON_DEVICE, _STEPS_AT_THAT_ORDER, _TERMS_IN_A_STEP = 2048, 600, 1e9
 # The most work of a short Lanczos run, in steps of LOBPCG.
 LANCZOS_STEPS = 12
