@@ -323,7 +323,7 @@ def assemble(product: Callable[[Tensor], Tensor], point: Point) -> tuple[Product
     ]
     matrix = torch.stack(columns, -1).reshape(*space.batch, size, size)
 
-    def scaled(factor: Tensor, v: Tensor) -> Tensor:
+    def times(factor: Tensor, v: Tensor) -> Tensor:
         return (factor @ v.reshape(*space.batch, size, 1)).reshape(v.shape)
 
-    return lambda v: scaled(matrix, v), lambda u: space.sharp(scaled(matrix.mT, space.lower(u)))
+    return lambda v: times(matrix, v), lambda u: space.sharp(times(matrix.mT, space.lower(u)))
