@@ -15,7 +15,7 @@ from tqdm import tqdm
 from .._base.agreement import any_rank, on_its_own
 from .._base.solution import History, Progress, Status
 from .._evaluation.evaluator import Evaluator
-from .._linalg.dense import Factor
+from .._linalg.dense import Factor, scaled
 
 
 class Monitor:
@@ -131,7 +131,7 @@ class Monitor:
                 run = torch.stack(residuals)
             else:
                 run = final.new_tensor(residuals, dtype=torch.float64)
-            runs.append((run if isinstance(unit, float) else run * unit).reshape(-1, *self.batch))
+            runs.append(scaled(run, unit).reshape(-1, *self.batch))
         stacked = (torch.cat(runs) if runs[1:] else runs[0]).to(final.dtype)
         stacked[-1] = torch.where(converged, final, stacked[-1])
         return History(stacked, phases, evaluations, products)
