@@ -144,7 +144,11 @@ def main() -> None:
         except Exception as error:
             print(f"| `{make.__name__}` | | {described(error)} | | | |", flush=True)
             sound = False
-    sound &= run_orders(jobs.of_order, kind, seconds / 4, begun + JOBS_SHARE * options.seconds)
+    try:
+        sound &= run_orders(jobs.of_order, kind, seconds / 4, begun + JOBS_SHARE * options.seconds)
+    except Exception as error:
+        print(f"| | {described(error)} | | | |", flush=True)
+        sound = False
     left = max(options.seconds - (time.perf_counter() - begun), 1)
     outcome, passed = ("not run", True) if options.no_tests else run_tests(kind, left)
     print(f"\nDevice tests: {outcome}")
