@@ -153,11 +153,11 @@ def _differentiable(
     all_converged: bool,
     widened: Widened,
 ) -> Solution:
-    field, point, healthy = best.field, best.point, None
-    with no_autograd():
-        converged, usable = best.status == Status.CONVERGED, best.status != Status.NON_FINITE
-        usable &= (best.status != Status.NO_ZERO_FOUND) & (best.status != Status.UNBOUNDED)
-        if not all_converged:
+    field, point, status, converged, healthy = best.field, best.point, best.status, None, None
+    if not all_converged:
+        with no_autograd():
+            converged, usable = status == Status.CONVERGED, status != Status.NON_FINITE
+            usable &= (status != Status.NO_ZERO_FOUND) & (status != Status.UNBOUNDED)
             field.set_active_mask(converged if bool(converged.any()) else usable)
             healthy = None if bool(usable.all()) else usable
     anchor = point.space.at(solution.x).anchor()
@@ -177,7 +177,7 @@ def _differentiable(
             # A coupling may have been too weak, or too sparse, to show at the start.
             require_independent_derivatives(field, point, jacobian)
         adjoint = options.adjoint
-        equation = ImplicitEquation(field, point, jacobian, adjoint, converged, usable, fail)
+        equation = ImplicitEquation(field, point, jacobian, adjoint, converged, healthy, fail)
     x = attach(equation, anchor, check() if checked is None else checked, healthy)
     if solution.cost is None or not isinstance(field, Cost):
         return replace(solution, x=x)

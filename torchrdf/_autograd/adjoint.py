@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -61,8 +61,8 @@ class ImplicitEquation:
     """Applies `-J⁺` and its transpose, where J is the Jacobian at the zero.
 
     Args:
-        converged: where the point is a zero.
-        usable: where it is at least on the way to one. Elsewhere derivatives are zero.
+        converged: where the point is a zero; None for everywhere.
+        usable: likewise, where it is at least on the way to one. Elsewhere derivatives are zero.
         fail: reports a failure.
     """
 
@@ -72,8 +72,8 @@ class ImplicitEquation:
         point: Point,
         jacobian: LinearMap,
         options: Adjoint,
-        converged: Tensor,
-        usable: Tensor,
+        converged: Tensor | None,
+        usable: Tensor | None,
         fail: Callable[[str], None],
     ) -> None:
         self.field, self.space, self.jacobian, self.options = field, point.space, jacobian, options
@@ -83,7 +83,7 @@ class ImplicitEquation:
         self.rtol = options.rtol or max(usual, field.least_rtol)
         given = options.preconditioner
         own = given and partial(Preconditioner(given, field.is_widened).apply, self.space)
-        may_assemble = replace(options, rtol=None) == Adjoint()
+        may_assemble = given is None and options.max_steps == Adjoint.max_steps
         self._inverse = Inverse(field, point, jacobian, own, self.rtol, may_assemble)
         self._accuracies: defaultdict[Any, deque[Tensor]] = defaultdict(deque)
 
@@ -107,7 +107,7 @@ class ImplicitEquation:
             vector = vector.detach()
             rhs = space.sharp(vector) if transposed else vector
             finite = space.is_finite(vector)
-            rhs = torch.where(self.usable & finite, rhs, 0.0)
+            rhs = self._where_usable(torch.where(finite, rhs, 0.0))
             tolerance = self.rtol * space.safe_norm(self.jacobian.project(rhs))
             # The later of the two stages mostly meets the earlier one's rounding, and need not
             # resolve that.
@@ -121,16 +121,16 @@ class ImplicitEquation:
             products = self.field.work.products - before
             if not is_later:
                 earlier.append(result.accuracy)
-            from_failure = ~self.converged & (space.largest(vector) > 0)
-            self._report(from_failure, self.usable * result.fault, products)
-            solution = torch.where(self.usable, result.x, 0.0)
-            solution = (
-                torch.where(self.usable, space.lower(solution), 0.0) if transposed else solution
-            )
+            self._report(vector, self._where_usable(result.fault), products)
+            solution = self._where_usable(result.x)
+            solution = space.lower(solution) if transposed else solution
             if self.field.ranks is not None:
                 solution = self.field.ranks.align(solution)
             # A cotangent that overflowed must stay visible, to a gradient scaler for one.
-            return torch.where(finite | ~self.usable, -solution, torch.nan)
+            return self._where_usable(torch.where(finite, -solution, torch.nan))
+
+    def _where_usable(self, tensor: Tensor) -> Tensor:
+        return tensor if self.usable is None else torch.where(self.usable, tensor, 0)
 
     def _repeated(self, count: int) -> ImplicitEquation:
         """A batch of so many copies of this equation."""
@@ -144,21 +144,25 @@ class ImplicitEquation:
                 carry = tuple(map(copies, at.carry))
                 point = Point(at.space.at(copies(at.x)), copies(at.value), carry)
                 jacobian = field.jacobian_at_zero(point, copies(self.jacobian.scale))
-                items = copies(self.converged), copies(self.usable)
+                converged, usable = (
+                    None if items is None else copies(items)
+                    for items in (self.converged, self.usable)
+                )
             self._repeats[count] = ImplicitEquation(
-                field, point, jacobian, self.options, *items, self.fail
+                field, point, jacobian, self.options, converged, usable, self.fail
             )
         return self._repeats[count]
 
-    def _report(self, from_failure: Tensor, faults: Tensor, products: int) -> None:
-        any_from_failure, fault = torch.stack([from_failure.any(), faults.max()]).tolist()
-        if any_from_failure:
+    def _report(self, vector: Tensor, faults: Tensor, products: int) -> None:
+        if self.converged is not None and bool(
+            (from_failure := ~self.converged & (self.space.largest(vector) > 0)).any()
+        ):
             where = validation.locate(from_failure.reshape(self.space.batch))
             self.fail(
                 f"A gradient passes through a solve that did not converge{where}, so it is not "
                 "that of a zero. Mask such items out of the loss with solution.converged."
             )
-        if fault:
+        if fault := Fault(int(faults.max())):
             where = validation.locate((faults == fault).reshape(self.space.batch))
             steps = self.options.max_steps
             # Each step takes a product, so fewer of those mean that more steps would not help.

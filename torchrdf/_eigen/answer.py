@@ -159,7 +159,9 @@ class _ByIteration:
     @cached_property
     def _equation(self) -> ImplicitEquation:
         best, status = self.best, self.best.status
-        items = status == Status.CONVERGED, status != Status.NON_FINITE
+        items: tuple[Tensor | None, Tensor | None] = None, None
+        if not best.is_well_separated:
+            items = status == Status.CONVERGED, status != Status.NON_FINITE
         return ImplicitEquation(
             best.field, best.point, best.backward(), self.adjoint, *items, self.fail
         )
