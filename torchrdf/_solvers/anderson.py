@@ -57,7 +57,7 @@ class Anderson(Method):
         self.capacity = memory = min(memory, size + 1)
         self.store = point.x.new_empty(1 + 2 * memory, *point.x.shape)
         self.rows = self.store.view(-1, count, size).transpose(0, 1)
-        self.gram, self.born = np.zeros((count, 1 + 2 * memory, 1 + 2 * memory)), np.zeros(memory)
+        self.gram, self.born = np.zeros((count, 1, 1)), np.zeros(memory)
         self.used = self.slot = self.cycles = 0
         self.inverses, self.ceiling = np.zeros((count, 0)), np.float64(1)
         self.store[0] = self.g = self._residual(point)
@@ -76,15 +76,16 @@ class Anderson(Method):
         first = self._remember(values[-count - 1 :], factor, move if count == steps else None)
         norm, size = self._measure(first, count, point.norm)
 
+        self.point, self.g, growth = point, values[-1], 4.0
         accepted = active & (size <= self.rise * self.level) & (norm < np.inf)
-        self.point, self.g = point, values[-1]
-        if host.any(rejected := active & ~accepted):
+        if any_rejected := host.any(rejected := active ^ accepted):
             self._forget(host.scalar(rejected), first, count, values[0])
-        if host.any(rejected) or not start.space.flat:
+            norm, size = host.where(rejected, before, norm), host.where(rejected, self.size, size)
+            growth = host.where(rejected, 0.25, growth)
+        if any_rejected or not start.space.flat:
             self.point = host.chosen(accepted, point, start)
-        self.norm = host.where(accepted, norm, before)
-        self.size, self.has_moved = host.where(accepted, size, self.size), self.has_moved | accepted
-        self.damping = host.lesser(1.0, host.where(accepted, 4.0, 0.25) * self.damping)
+        self.norm, self.size, self.has_moved = norm, size, self.has_moved | accepted
+        self.damping = host.lesser(1.0, growth * self.damping)
         self.level = 0.4 * self.size + 0.6 * self.level
         self.rate = np.log(before / self.norm) / steps
 
@@ -121,9 +122,8 @@ class Anderson(Method):
         if self.period == 1 or not self.used:
             return 1
         needed = np.log(left * self.norm / search.goal) / host.greater(0.0, self.rate)
-        allowed = search.max_steps - (search.steps * active).max()
-        needed = host.where(active, needed, 0.0).max() + 1
-        return math.ceil(max(min(self.period, allowed, needed), 1))
+        allowed = search.max_steps - search.steps[active].max()
+        return math.ceil(max(min(self.period, allowed, needed[active].max() + 1), 1))
 
     def _residual(self, point: Point) -> Tensor:
         own, space = self.search.preconditioner, point.space
@@ -142,17 +142,18 @@ class Anderson(Method):
         if mixes:
             gram, mixing = self.gram[:, :width, :width], self.mixing.reshape(-1, 1)
             p = self._least_squares(gram, self.tilt / mixing)
-            weights = np.zeros((host.count, 2, width))
-            weights[..., 0], weights[..., 2::2], weights[:, 0, 1::2] = 1, -p[:, None], p / mixing
-            sizes = abs(np.einsum("bij,bij->ib", weights @ gram, weights)) ** 0.5
+            # The weights of the step over `-mixing`, and of what is left of g.
+            weights = np.zeros((2, host.count, width))
+            weights[..., 0], weights[..., 2::2], weights[0, :, 1::2] = 1, -p, p / mixing
+            sizes = np.sqrt(abs(weights[:, :, None] @ gram @ weights[..., None]))[..., 0, 0]
             length, left = abs(self.mixing) * host.row(sizes[0]), host.row(sizes[1]) / self.size
         span = host.greater(1.0, host.greater(search.span, search.target.length))
         longest = host.lesser(search.longest, self.reach * span)
-        share = host.where(active, self.damping * host.lesser(1.0, longest / length), 0.0)
+        share = active * self.damping * host.lesser(1.0, longest / length)
+        factor = -self.mixing * share
         if not mixes:
-            return host.factor(-self.mixing * share) * self.g, share * length, left
-        weights = weights[:, :1] * (-self.mixing * share).reshape(-1, 1, 1)
-        sent = host.send(np.where(np.isfinite(weights), weights, 0.0))
+            return host.factor(factor) * self.g, share * length, left
+        sent = host.finite(host.send(weights[0, :, None] * factor.reshape(-1, 1, 1)))
         return torch.bmm(sent, self.rows[:, :width]).view_as(self.g), share * length, left
 
     def _least_squares(self, gram: np.ndarray, tilt: np.ndarray) -> np.ndarray:
@@ -161,11 +162,12 @@ class Anderson(Method):
         diagonal = gram.diagonal(0, 1, 2)
         ss, yy = diagonal[:, 1::2], diagonal[:, 2::2]
         sizes = yy + abs(tilt) * np.sqrt(ss * yy)
-        ridge = self.ridge * self.ageing ** (self.cycles - self.born[: self.used])
         if self.period > 1:
             ridge = eps_of(self.g) ** 0.5
+        else:
+            ridge = self.ridge * self.ageing ** (self.cycles - self.born[: self.used])
         matrix = tests[..., 2::2].copy()
-        np.einsum("bii->bi", matrix)[:] += np.where(sizes > 0, sizes * ridge, 1.0)
+        matrix.reshape(len(matrix), -1)[:, :: self.used + 1] += sizes * ridge + (sizes == 0)
         try:
             return np.linalg.solve(matrix, tests[..., :1])[..., 0]
         except np.linalg.LinAlgError:
@@ -181,12 +183,12 @@ class Anderson(Method):
         self.slot, self.cycles = first + count, self.cycles + 1
         self.used = max(self.used, self.slot)
         self.born[first : self.slot] = self.cycles
-        pairs, stacked = self.store[1 + 2 * first : 1 + 2 * self.slot], torch.stack(values)
-        torch.sub(stacked[1:], before := stacked[:-1], out=pairs[1::2])
+        stacked, top, end = torch.stack(values), 1 + 2 * first, 1 + 2 * self.slot
+        torch.sub(stacked[1:], before := stacked[:-1], out=self.store[top + 1 : end : 2])
         if move is None or count > 1:
-            torch.mul(before, factor, out=pairs[::2])
+            torch.mul(before, factor, out=self.store[top:end:2])
         if move is not None:
-            pairs[0] = move
+            self.store[top] = move
         self.store[0] = values[-1]
         return first
 
@@ -196,9 +198,14 @@ class Anderson(Method):
         latest = torch.cat([rows[:, :1], rows[:, new]], 1) if count < self.used else rows
         table = self.search.table(*norm, torch.bmm(latest, rows.mT))
         width = rows.shape[1]
-        products, gram = table[:, len(norm) :].reshape(len(table), -1, width), self.gram
-        gram[:, new, :width], gram[:, :width, new] = products[:, 1:], products[:, 1:].swapaxes(1, 2)
-        gram[:, 0, :width] = gram[:, :width, 0] = products[:, 0]
+        products = table[:, len(norm) :].reshape(len(table), -1, width)
+        if count == self.used:
+            self.gram = products
+        else:
+            gram = self.gram = _with_room(self.gram, width, len(self.store))
+            gram[:, new, :width] = products[:, 1:]
+            gram[:, :width, new] = products[:, 1:].swapaxes(1, 2)
+            gram[:, 0, :width] = gram[:, :width, 0] = products[:, 0]
         return self.host.row(table[:, 0]), self.host.row(products[:, 0, 0]) ** 0.5
 
     def _forget(self, items: Tensor, first: int, count: int, g: Tensor) -> None:
@@ -212,8 +219,9 @@ class Anderson(Method):
 
         Later steps seek out the slow directions, so they may not raise it above that of the first.
         """
-        s = np.arange(1 + 2 * first, 1 + 2 * (first + count), 2)
-        ss, sy, yy = self.gram[:, s, s], self.gram[:, s, s + 1], self.gram[:, s + 1, s + 1]
+        s = slice(1 + 2 * first, 1 + 2 * (first + count), 2)
+        squares = self.gram.diagonal(0, 1, 2)
+        ss, sy, yy = squares[:, s], self.gram.diagonal(1, 1, 2)[:, s], squares[:, 1:][:, s]
         # Beyond this angle between s and y, the field turns more than any `x - g(x)` can.
         inverses = np.copysign(np.fmin(abs(ss / sy), np.sqrt(2 * ss / yy)), sy)
         is_early = self.inverses.shape[1] < self.recent_pairs
@@ -224,5 +232,12 @@ class Anderson(Method):
         sizes = np.sort(abs(self.inverses), 1)[:, (self.inverses.shape[1] - 1) // 2]
         size = self.host.row(np.where(sizes < np.inf, sizes, 1.0))
         self.ceiling = size if is_early else self.ceiling
-        sign = self.host.row(np.nansum(np.sign(self.inverses), 1)) + 0.5 * self.search.sign
+        votes = 1.0 * (self.inverses > 0) - (self.inverses < 0)
+        sign = self.host.row(votes.sum(1)) + 0.5 * self.search.sign
         self.mixing = np.copysign(self.host.lesser(size, self.ceiling), sign)
+
+
+def _with_room(gram: np.ndarray, width: int, most: int) -> np.ndarray:
+    """`gram` in an array for `most` rows, if it has fewer than `width`. Few searches need that."""
+    extra = most - gram.shape[1]
+    return gram if gram.shape[1] >= width else np.pad(gram, ((0, 0), (0, extra), (0, extra)))
