@@ -30,7 +30,7 @@ _SLIVER = 1e-6
 _NOISE_ROUNDINGS, _LEAST_NOISE_STEP, _CURVED_NOISE_STEP = 200, 1e-7, 0.2
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Point:
     """A field at one point, with `value` and `norm` in the evaluator's `unit`.
 
@@ -232,7 +232,7 @@ class Evaluator(abc.ABC):
         return scaled(point.space.safe_norm(point.value), self.unit)
 
     def call(self, x: Tensor) -> Tensor:
-        self.count(evaluations=1)
+        self.work.evaluations += 1
         return self.compute(x)
 
     def evaluate(self, space: Space) -> Point:
