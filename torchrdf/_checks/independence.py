@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -58,8 +59,9 @@ def coupled_items(field: Evaluator, point: Point) -> Tensor:
 
 def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
     space = point.space
-    ray, step = field.ray(point, space.random_direction()), _STEP * field.probe_length(space, 1)
-    first, second = (ray(step * moves).value - point.value for moves in (half, ~half))
+    probe = partial(field.probe, point, space.random_direction())
+    step = _STEP * field.probe_length(space, 1)
+    first, second = (probe(step * moves).value - point.value for moves in (half, ~half))
     change, foreign = torch.where(half, first, second), torch.where(half, second, first)
     own, foreign = space.largest(change), space.largest(foreign)
     rounding = MARGIN * eps_of(own) * space.largest(point.value)
@@ -68,7 +70,7 @@ def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
     any_coupled, all_showed = torch.stack([coupled.any(), showed.all()]).tolist()
     if any_coupled:
         # A field that is random, or mostly rounding, also changes when no item moves.
-        coupled &= foreign > MARGIN * space.largest(ray(0 * step).value - point.value)
+        coupled &= foreign > MARGIN * space.largest(probe(0 * step).value - point.value)
     return Coupling(coupled, space.safe_norm(change) / step * field.unit if all_showed else None)
 
 
@@ -84,14 +86,15 @@ def require_independent(field: Evaluator, point: Point) -> Tensor | None:
 def require_independent_derivatives(field: Evaluator, point: Point, jacobian: LinearMap) -> None:
     """Only a Jacobian that mixes no items commutes with a factor of its own for each."""
     space, count = point.space, point.norm.numel()
+    # The backward pass keeps the field, and should not keep these two vectors with it.
+    sample, field.adjoint_sample = field.adjoint_sample, None
     if count < 2:
         return
     suspect = True
-    if field.differentiable and jacobian.adjoint is not None:
+    if field.differentiable and jacobian.adjoint is not None and sample is not None:
         ranks = noise((count,), point.x.dtype, point.x.device).argsort()
         factors = 1 + ranks.reshape(point.norm.shape).to(point.x.dtype) / count
-        v = space.random_direction()
-        image = factors * jacobian.adjoint(v)
+        v, image = sample[0], factors * sample[1]
         foreign = space.largest(jacobian.adjoint(factors * v) - image)
         suspect = bool((foreign > _FOREIGN_SHARE * space.largest(image)).any())
     if suspect:

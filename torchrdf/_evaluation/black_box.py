@@ -248,6 +248,7 @@ class BlackBox(Evaluator):
             bend = space.safe_norm(differences.slope_and_bend(space.random_direction())[1])
         else:
             self.differentiable, bend = check.clears_autograd(scale), check.bend
+            self.adjoint_sample = check.sample if self.is_untrusted else None
         # The Jacobian here differs from the one at the true zero by about the residual, over
         # the distance in which the field bends.
         curvature = bend / scale if space.flat else (bend / scale).clamp(min=1)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.agreement import Ranks
-from .._linalg.dense import Factor, eps_of, power_of_two, room_for, scaled, select
+from .._linalg.dense import Factor, eps_of, plus_scaled, power_of_two, room_for, scaled, select
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 
@@ -142,6 +142,8 @@ class Evaluator(abc.ABC):
     least_rtol = 0.0
     # The items whose derivatives must be right.
     active_mask: Tensor | bool = True
+    # A random vector and its image, if `jacobian_at_zero` has applied its adjoint to one.
+    adjoint_sample: tuple[Tensor, Tensor] | None = None
 
     def __init__(self, extent: Tensor | None = None) -> None:
         self.work = Work()
@@ -254,6 +256,12 @@ class Evaluator(abc.ABC):
             return self.evaluate(space).valid_at(valid)
 
         return trial
+
+    def probe(self, point: Point, direction: Tensor, step: Factor) -> Point:
+        """One short and finite step of a `ray`, which in a flat space needs no test."""
+        if not (space := point.space).flat:
+            return self.ray(point, direction)(step)
+        return self.evaluate(space.at(plus_scaled(space.x, step, direction)))
 
     def length(self, space: Space) -> Tensor:
         """The size of x. A zero at the origin has none, so a sliver of the start's stands in."""

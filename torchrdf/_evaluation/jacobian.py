@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -57,10 +57,13 @@ class Differences:
         self, direction: Tensor, stretch: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The first and second derivative along a unit vector."""
-        ray, step = self.evaluator.ray(self.point, direction), scaled(self.step, stretch)
+        probe, step = (
+            partial(self.evaluator.probe, self.point, direction),
+            scaled(self.step, stretch),
+        )
         (up, has_up), (down, has_down) = (
             (trial.value - self.point.value, trial.norm < math.inf)
-            for trial in (ray(step), ray(-step))
+            for trial in (probe(step), probe(-step))
         )
         # At the edge of the field's domain, one side stands in for both.
         rise = up.where(has_up, -down.where(has_down, 0.0)).nan_to_num(0.0)
@@ -165,6 +168,7 @@ class Comparison:
     Attributes:
         slope, bend: the sizes of the first and second derivative by that difference.
         error: how far autograd is from the first; NaN if it has refused.
+        sample: the random test vector and its image under the adjoint, unless it has refused.
     """
 
     def __init__(self, graph: Graph, differences: Differences, v: Tensor | None = None) -> None:
@@ -176,24 +180,32 @@ class Comparison:
         # A random test vector would miss an error that is small beside the slope; the slope's own
         # direction would miss a skew one.
         tests = [divide(self.image, self.slope), space.random_direction(1)]
+        self.sample: tuple[Tensor, Tensor] | None = None
         try:
-            misses = [space.inner(u, self.image) - space.inner(graph.adjoint(u), v) for u in tests]
-            self.error, self.is_refused = torch.maximum(*(miss.abs() for miss in misses)), False
+            pairs = [(u, graph.adjoint(u)) for u in tests]
+            misses = [space.inner(u, self.image) - space.inner(image, v) for u, image in pairs]
+            self.error, self.sample = torch.maximum(*(miss.abs() for miss in misses)), pairs[1]
         except RuntimeError as error:
             if not blocks_autograd(error):
                 raise
-            self.error, self.is_refused = space.scalar(math.nan), True
+            self.error = space.scalar(math.nan)
 
     def confirms_slope(self) -> bool:
         """Then the step was neither lost in rounding nor longer than the field's features."""
         return bool((self.error < _ROUGHLY * self.slope).all())
 
+    def _is_near(self, scale: Tensor) -> Tensor:
+        return self.error <= eps_of(self.error) ** AGREED_DIGITS * torch.maximum(self.slope, scale)
+
     def disagrees(self, scale: Tensor) -> Tensor:
         space, differences, error = self.graph.space, self.differences, self.error
-        if self.is_refused:
+        if self.sample is None:
             return space.scalar(True, torch.bool)
-        suspect = ~(error <= eps_of(error) ** AGREED_DIGITS * torch.maximum(self.slope, scale))
-        suspect &= space.is_finite(self.graph.value) & self.graph.evaluator.active_mask
+        suspect = (
+            ~self._is_near(scale)
+            & space.is_finite(self.graph.value)
+            & self.graph.evaluator.active_mask
+        )
         if bool(suspect.any()):
             # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
             uncertainty = space.safe_norm(differences.slope_and_bend(self.v, 3.0)[0] - self.image)
@@ -204,7 +216,7 @@ class Comparison:
     def clears_autograd(self, scale: Tensor) -> bool:
         """Whether they agree, or the difference is shown to be at fault."""
         graph, differences, space = self.graph, self.differences, self.graph.space
-        if not bool((suspect := self.disagrees(scale)).any()):
+        if bool(self._is_near(scale).all()) or not bool((suspect := self.disagrees(scale)).any()):
             return True
         if space.flat:
             # In uneven units the difference is at fault, unless each entry moves by its own size.
