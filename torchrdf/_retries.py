@@ -100,6 +100,7 @@ def build_solution(
             best = _as_returned(best, x.to(dtype) if rounded is None else rounded(x))
         status, residual = best.status.reshape(batch), best.residual.reshape(batch).to(dtype)
         converged = status == Status.CONVERGED
+        all_converged = bool(converged.all())
         solution = Solution(
             best.point.x.contiguous(),
             converged,
@@ -107,12 +108,11 @@ def build_solution(
             residual,
             best.steps.reshape(batch),
             work.evaluations,
-            monitor.history(residual, converged),
+            monitor.history(residual, None if all_converged else converged),
             values,
             cost,
         )
         fail = reporter(options, solution, dtype)
-        all_converged = bool(converged.all())
         is_heard = not all_converged and options.on_failure != "ignore"
         if is_heard and bool((~converged & (status != Status.STOPPED)).any()):
             raised = work.error and f"At a trial point, the function raised {work.error}"

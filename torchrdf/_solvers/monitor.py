@@ -121,10 +121,11 @@ class Monitor:
                 f"{self._shown}{text}, {self.work.evaluations} evaluations", refresh=refresh
             )
 
-    def history(self, final: Tensor, converged: Tensor) -> History:
+    def history(self, final: Tensor, converged: Tensor | None) -> History:
+        """It ends with the `final` residual where the solve has `converged`; None is everywhere."""
         _, _, phases, evaluations, products = zip(*self._entries)
-        runs = []
-        for _, entries in itertools.groupby(self._entries, lambda at: (type(at[0]), id(at[1]))):
+        runs, kept = [], self._entries[:-1] if converged is None else self._entries
+        for _, entries in itertools.groupby(kept, lambda at: (type(at[0]), id(at[1]))):
             residuals: Any
             residuals, (unit, *_), *_ = zip(*entries)
             if isinstance(residuals[0], Tensor):
@@ -132,6 +133,7 @@ class Monitor:
             else:
                 run = final.new_tensor(residuals, dtype=torch.float64)
             runs.append(scaled(run, unit).reshape(-1, *self.batch))
-        stacked = (torch.cat(runs) if runs[1:] else runs[0]).to(final.dtype)
-        stacked[-1] = torch.where(converged, final, stacked[-1])
+        if converged is not None:
+            runs[-1], final = runs[-1][:-1], torch.where(converged, final, runs[-1][-1])
+        stacked = torch.cat([*runs, final[None]]).to(self.dtype)
         return History(stacked, phases, evaluations, products)
