@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 import numbers
 import operator
@@ -38,7 +39,9 @@ def not_finite(values: Tensor, ndim: int) -> Tensor:
 
 
 def require_finite(values: Tensor, name: str, ndim: int) -> None:
-    refuse(not_finite(values, ndim), f"{name} contains NaN or infinity")
+    # A finite sum has only finite terms.
+    if not cmath.isfinite(unwrap(values).detach().sum().item()):
+        refuse(not_finite(values, ndim), f"{name} contains NaN or infinity")
 
 
 def integer(value: Any, name: str, minimum: int | None = None) -> int:
