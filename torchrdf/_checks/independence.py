@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._base.validation import refuse
 from .._evaluation.evaluator import Evaluator, Point
-from .._linalg.dense import eps_of, noise
+from .._linalg.dense import eps_of, noise, scaled
 from .._linalg.linear_map import LinearMap
 from .tolerances import ACCURACY, MARGIN, ROUNDINGS
 
@@ -31,21 +31,20 @@ class Coupling(NamedTuple):
     """Where an item's value changes when only other items move.
 
     Attributes:
+        items: None for none.
         slope: the rate of each item's change with its own move, if that showed for all.
     """
 
-    items: Tensor
+    items: Tensor | None
     slope: Tensor | None
 
 
 def coupling(field: Evaluator, point: Point) -> Coupling:
     """By one random split of the batch, which a coupling of only a few items may escape."""
-    coupled = point.space.scalar(False, torch.bool)
-    if coupled.numel() < 2:
-        return Coupling(coupled, None)
     # Half the items, at random, and never the first two together.
-    half = noise((coupled.numel(),), point.x.dtype, point.x.device) > 0
-    return _across(field, point, torch.cat([~half[1:2], half[1:]]).reshape(coupled.shape))
+    half = noise((point.norm.numel(),), point.x.dtype, point.x.device) > 0
+    torch.logical_not(half[1], out=half[0])
+    return _across(field, point, half.view(point.norm.shape))
 
 
 def coupled_items(field: Evaluator, point: Point) -> Tensor:
@@ -53,7 +52,8 @@ def coupled_items(field: Evaluator, point: Point) -> Tensor:
     coupled = point.space.scalar(False, torch.bool)
     index = torch.arange(coupled.numel(), device=coupled.device).reshape(coupled.shape)
     for bit in range(max(coupled.numel() - 1, 0).bit_length()):
-        coupled = coupled | _across(field, point, index // 2**bit % 2 == 1).items
+        items = _across(field, point, index // 2**bit % 2 == 1).items
+        coupled = coupled if items is None else coupled | items
     return coupled
 
 
@@ -71,7 +71,8 @@ def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
     if any_coupled:
         # A field that is random, or mostly rounding, also changes when no item moves.
         coupled &= foreign > MARGIN * space.largest(probe(0 * step).value - point.value)
-    return Coupling(coupled, space.safe_norm(change) / step * field.unit if all_showed else None)
+    slope = scaled(space.safe_norm(change) / step, field.unit) if all_showed else None
+    return Coupling(coupled if any_coupled else None, slope)
 
 
 def require_independent(field: Evaluator, point: Point) -> Tensor | None:
@@ -79,7 +80,8 @@ def require_independent(field: Evaluator, point: Point) -> Tensor | None:
     if point.norm.numel() < 2:
         return None
     items, slope = coupling(field, point)
-    refuse(items.reshape(point.space.batch), COUPLED, COUPLING_ADVICE)
+    if items is not None:
+        refuse(items.reshape(point.space.batch), COUPLED, COUPLING_ADVICE)
     return slope
 
 
