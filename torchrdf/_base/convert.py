@@ -79,7 +79,7 @@ def to_any_tensor(value: Any, name: str) -> Tensor:
 def to_number_tensor(value: Any, name: str) -> Tensor:
     """The same, but it may be complex."""
     if isinstance(value, Tensor):
-        if unwrap(value).device.type == "mps":
+        if unwrap(value).is_mps:
             raise NotImplementedError(
                 f"{name} is on the MPS device, which lacks float64 and the factorisations that "
                 f"torchrdf needs. Pass {name}.cpu(); gradients flow back through that."

@@ -128,8 +128,11 @@ class _NodeGuard:
     def __init__(self) -> None:
         self._running: list[tuple[Callable[[], Any], int]] = []
 
-    def before(self, _: Any) -> None:
-        self._running.append((_hold_during_backward(), PRIVATE.next_node_number()))
+    def before(self, gradients: Iterable[Any]) -> None:
+        # A node that no gradient has reached multiplies nothing.
+        is_idle = all(gradient is None for gradient in gradients)
+        release = (lambda: None) if is_idle else _hold_during_backward()
+        self._running.append((release, PRIVATE.next_node_number()))
 
     def after(self, gradients: Iterable[Any], _: Any) -> None:
         release, first = self._running.pop()

@@ -18,6 +18,7 @@ from .validation import locate
 
 # A line of the user's: its file, number and module, and the warnings that it has had.
 Place = tuple[str, int, str, dict[Any, Any]]
+_LIBRARIES = tuple(sys.modules[name].__path__[0] + os.sep for name in ("torch", "torchrdf"))
 
 
 class Status(enum.IntEnum):
@@ -336,9 +337,8 @@ def warn_at_caller(
 
 def caller() -> Place | None:
     """The innermost line outside torch and this package."""
-    libraries = tuple(sys.modules[name].__path__[0] + os.sep for name in ("torch", "torchrdf"))
     frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(libraries):
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame = frame.f_back
     if frame is None:
         return None

@@ -50,7 +50,8 @@ class Host:
 
     def table(self, *tensors: Tensor) -> np.ndarray:
         """`(problems, entries)`, with the entries of all the tensors side by side."""
-        parts = [tensor.reshape(self.count, -1) for tensor in tensors]
+        shape = self.count, 1
+        parts = [t if t.shape == shape else t.reshape(self.count, -1) for t in tensors]
         return (torch.cat(parts, 1) if parts[1:] else parts[0]).cpu().numpy().astype(np.float64)
 
     def read(self, *scalars: Tensor) -> list[Row]:

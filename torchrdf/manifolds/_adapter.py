@@ -234,8 +234,5 @@ def reshaped(manifold: Any, change: Callable[[str, Tensor], Tensor]) -> Any:
 
 def _has_stock_geometry(kind: type) -> bool:
     """Whether a class leaves the geometry as geoopt or this package defines it."""
-    return not any(
-        not base.__module__.startswith(("geoopt.", "torchrdf.")) and method in vars(base)
-        for base in kind.__mro__
-        for method in _GEOMETRY
-    )
+    others = (b for b in kind.__mro__ if not b.__module__.startswith(("geoopt.", "torchrdf.")))
+    return not any(name in members for members in map(vars, others) for name in _GEOMETRY)
