@@ -5,6 +5,7 @@ import json
 import operator
 from pathlib import Path
 
+import geoopt
 import pytest
 import torch
 
@@ -31,6 +32,13 @@ def test_statuses_keep_their_numbers():
         "CONVERGED MAX_STEPS NO_ZERO_FOUND LINE_SEARCH_FAILED PRECISION_LIMIT NON_FINITE STOPPED"
     )
     assert [rdf.Status(number).name for number in range(7)] == released.split()
+
+
+def test_jacobian_products_do_without_the_private_engine(monkeypatch):
+    monkeypatch.delattr(torch.autograd.graph, "_engine_run_backward")
+    b = torch.tensor([6.25, 4.0], requires_grad=True)
+    rdf.solve(lambda x: x**2 - b, torch.ones(2), geoopt.Euclidean()).x.sum().backward()
+    assert torch.allclose(b.grad, 0.5 / b.detach().sqrt())
 
 
 def test_a_missing_private_call_fails_only_its_feature(monkeypatch):

@@ -81,6 +81,7 @@ class PRIVATE:
 
     next_node_number = _call("_C._autograd._get_sequence_nr", "TF32", 0)
     after_backward = _call("autograd.Variable._execution_engine.queue_callback", "TF32", None)
+    run_backward = _call("autograd.graph._engine_run_backward", "quick Jacobian products", None)
 
 
 def layers_of(tensor: Tensor) -> Iterator[Tensor]:
@@ -88,6 +89,14 @@ def layers_of(tensor: Tensor) -> Iterator[Tensor]:
     yield tensor
     while PRIVATE.is_wrapped(tensor):
         yield (tensor := PRIVATE.unwrapped(tensor))
+
+
+def vjp(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool) -> Tensor | None:
+    """`torch.autograd.grad` less its checks, which take half as long as a small graph does."""
+    found: tuple[Tensor | None, ...] = PRIVATE.run_backward(
+        (output,), (cotangent,), True, create_graph, (source,), True, accumulate_grad=False
+    ) or torch.autograd.grad(output, source, cotangent, True, create_graph, allow_unused=True)
+    return found[0]
 
 
 def copy_each(targets: list[Tensor], sources: list[Tensor]) -> None:

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from .._base.private import vjp
 from .._linalg.dense import divide, eps_of, scaled
 from .._linalg.linear_map import LinearMap, Product
 from .._linalg.scaling import entry_sizes
@@ -154,11 +155,7 @@ class Graph:
 
 
 def _pull(output: Tensor, source: Tensor, cotangent: Tensor, create_graph: bool = False) -> Tensor:
-    if not output.requires_grad:
-        return torch.zeros_like(cotangent)
-    (gradient,) = torch.autograd.grad(
-        output, source, cotangent, retain_graph=True, create_graph=create_graph, allow_unused=True
-    )
+    gradient = vjp(output, source, cotangent, create_graph) if output.requires_grad else None
     return torch.zeros_like(cotangent) if gradient is None else gradient
 
 
