@@ -6,8 +6,10 @@ size of a batch, the scale of a field and who wrote it play no part.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 from .._evaluation.evaluator import Evaluator
 from .._linalg.dense_model import DenseOrder, fits_dense
@@ -21,7 +23,7 @@ from .prp import PRP, SpectralPRP
 from .steihaug import Steihaug
 
 
-def default_stages(field: Evaluator, space: Space, newton: Newton, prp: PRP) -> list[Stage]:
+def default_stages(field: Evaluator, space: Space, newton: Newton, prp: PRP) -> Iterable[Stage]:
     """For a zero."""
     # A dense Jacobian is cheap for few unknowns, so there is less reason to wait.
     few = 4 + space.size if space.flat else 10 + 3 * space.size
@@ -36,21 +38,25 @@ def default_stages(field: Evaluator, space: Space, newton: Newton, prp: PRP) -> 
         # A batch waits for its slowest line search, and periodic mixing has none.
         first = partial(Anderson, period=10) if space.batch else partial(SpectralPRP, prp)
         secant.insert(0, Stage(first, Patience(14 if space.batch else 8), tentative=True))
+    later = _after_secant_steps(space, secant[-1], krylov, prp)
+    return preconditioned_first(field, [*secant, krylov], chain(secant, later))
+
+
+def _after_secant_steps(space: Space, anderson: Stage, krylov: Stage, prp: PRP) -> Iterator[Stage]:
     afresh = Stage(prp._init, Patience(min(8 * space.size, 60)), from_start=True)
     if fits_dense(space, DenseOrder.SEARCH):
         plain, balanced = (
             Stage(partial(LevenbergMarquardt, balanced=rows), scales=True) for rows in (False, True)
         )
         restarts = [replace(stage, from_start=True) for stage in (plain, balanced)]
-        last = [balanced, *restarts * (space.size > 1), afresh, balanced]
+        yield from [balanced, *restarts * (space.size > 1), afresh, balanced]
         if space.size > 1:
-            last += [replace(secant[-1], from_start=True, only_unsuited=False), balanced]
+            yield from [replace(anderson, from_start=True, only_unsuited=False), balanced]
     elif space.x.numel() > space.size:
         # Every further stage would be paid for by the whole batch.
-        last = [krylov, Stage(prp._init, Patience(20))]
+        yield from [krylov, Stage(prp._init, Patience(20))]
     else:
-        last = [krylov, replace(krylov, from_start=True), afresh, krylov]
-    return preconditioned_first(field, [*secant, krylov], secant + last)
+        yield from [krylov, replace(krylov, from_start=True), afresh, krylov]
 
 
 @dataclass(frozen=True)
@@ -61,7 +67,7 @@ class Descent:
 
     _needs_scale = False
 
-    def _stages(self, field: Evaluator, space: Space) -> list[Stage]:
+    def _stages(self, field: Evaluator, space: Space) -> Iterable[Stage]:
         stages = [
             Stage(LBFGS, Patience(_plateau(space))),
             Stage(Steihaug, Patience(100), scales=True),

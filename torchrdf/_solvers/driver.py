@@ -194,7 +194,7 @@ class Driver:
         """Search again from where a problem is, for as long as it misses the target afresh."""
         field, host, target, restarts = self.field, self.host, self.target, 0
         while host.any(running):
-            field.aim_for(float(np.min(target.goal / target.size)))
+            field.aim_for(float((target.goal / target.size).min()))
             relative, length = self.residual / target.size, target.length
             point, reason = self.search.run(stage, field.rescale(self.point, target.scale), running)
             self._go_to(point)

@@ -5,6 +5,7 @@ PRP steps come first, then Newton steps. Unlike the paper's, it returns to PRP i
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
 
@@ -54,7 +55,7 @@ class PRPNewton(Solver):
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(f"{name} must be a {kind.__name__}, got {getattr(self, name)!r}.")
 
-    def _stages(self, field: Evaluator, space: Space) -> list[Stage]:
+    def _stages(self, field: Evaluator, space: Space) -> Iterable[Stage]:
         if self.switch is None:
             return default_stages(field, space, self.newton, self.prp)
         return super()._stages(field, space)

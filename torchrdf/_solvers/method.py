@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -126,7 +126,7 @@ class Strategy(Protocol):
     @property
     def _needs_scale(self) -> bool: ...
 
-    def _stages(self, field: Evaluator, space: Space) -> list[Stage]: ...
+    def _stages(self, field: Evaluator, space: Space) -> Iterable[Stage]: ...
 
 
 class Solver(abc.ABC):
@@ -138,12 +138,14 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def _init(self, search: Search, point: Point, norm: Row) -> Method: ...
 
-    def _stages(self, field: Evaluator, space: Space) -> list[Stage]:
+    def _stages(self, field: Evaluator, space: Space) -> Iterable[Stage]:
         return preconditioned_first(field, [Stage(self._init)], [Stage(self._init)])
 
 
-def preconditioned_first(field: Evaluator, helped: list[Stage], plain: list[Stage]) -> list[Stage]:
+def preconditioned_first(
+    field: Evaluator, helped: list[Stage], plain: Iterable[Stage]
+) -> Iterable[Stage]:
     """A poor preconditioner must not cost the answer, so the `plain` stages follow without it."""
     if field.preconditioner is None:
         return plain
-    return [replace(stage, preconditioned=True) for stage in helped] + plain
+    return [*(replace(stage, preconditioned=True) for stage in helped), *plain]
