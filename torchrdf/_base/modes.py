@@ -347,6 +347,8 @@ def mutation_counts(tensors: Sequence[Tensor]) -> list[int]:
 
 def any_flagged(flags: Tensor) -> bool:
     """Whether any flag is set, in any of the items that a vmap maps over."""
+    if not under_transform():
+        return bool(flags.any())
     *_, flags = layers_of(flags)
     with no_autograd():
         return bool(flags.any())

@@ -204,4 +204,4 @@ def width_for(p: int, order: int) -> int:
 
 
 def flag_like(values: Tensor, flag: bool) -> Tensor:
-    return torch.full_like(values[..., :1], flag, dtype=torch.bool)
+    return values.new_full((*values.shape[:-1], 1), flag, dtype=torch.bool)

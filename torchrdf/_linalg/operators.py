@@ -212,9 +212,10 @@ class DenseOperator(StoredOperator):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix, matrix.shape)
         # A symmetric matrix is its own transpose, so either order in memory needs no copy.
-        with no_autograd():
-            by_columns = self.values.mT.is_contiguous()
-            self.values = self.values.mT if by_columns else self.values.contiguous()
+        if not self.values.is_contiguous():
+            with no_autograd():
+                by_columns = self.values.mT.is_contiguous()
+                self.values = self.values.mT if by_columns else self.values.contiguous()
 
     def multiply(self, x: Tensor) -> Tensor:
         if x.ndim > self.values.ndim:
@@ -238,7 +239,7 @@ class DenseOperator(StoredOperator):
         return total.addmm_(self.values, x, alpha=alpha, beta=beta)
 
     def outer(self, u: Tensor, v: Tensor) -> Tensor:
-        u, v = torch.broadcast_tensors(0.5 * u, v)
+        u, v = (0.5 * u, v) if u.shape == v.shape else torch.broadcast_tensors(0.5 * u, v)
         if u.shape[-1] > self.wide:
             half = u @ v.mT
             return (half + half.mT).sum_to_size(self.shape)
