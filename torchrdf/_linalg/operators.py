@@ -19,6 +19,8 @@ from .dense import eps_of, gram, noise, orthonormalize, power_of_two, safe_norm,
 TRULY_WIDE = 0.01
 # Between these sizes, the squares of a matrix stay well within float32.
 _LEAST_SINGLE, _MOST_SINGLE = 1e-15, 1e15
+# From so many terms on, a product outlasts the setting up of oneDNN.
+_WORTH_ONEDNN = 2**22
 
 
 class Operator(abc.ABC):
@@ -227,8 +229,9 @@ class DenseOperator(StoredOperator):
         width = x.shape[-1]
         spare = -width % (32 // x.element_size()) if width > 2 else 0
         rows = pad(x.mT, (0, 0, 0, spare)) if spare else x.mT
-        if x.dtype == torch.float32:
-            # As a 1 x 1 convolution the product goes to oneDNN, which is a third faster again.
+        is_long = width > 1 and self.size**2 * rows.shape[0] >= _WORTH_ONEDNN
+        if x.dtype == torch.float32 and is_long and torch.get_num_threads() > 1:
+            # With threads, a 1 x 1 convolution goes to oneDNN, which is up to twice as fast again.
             pixels = self.values[None, :, None].permute(0, 3, 1, 2)
             image = conv2d(pixels, rows.contiguous()[:, :, None, None])
             return image[0, :width, :, 0].mT.contiguous()
