@@ -34,18 +34,25 @@ class SharedSwitch:
 
 
 @functools.cache
-def _openblas() -> Any:
-    return threadpoolctl.ThreadpoolController().select(internal_api="openblas")
+def _openblas() -> list[Any]:
+    selected = threadpoolctl.ThreadpoolController().select(internal_api="openblas")
+    return list(selected.lib_controllers)
+
+
+def _use_threads(count: int) -> Undo:
+    """threadpoolctl's own `limit` describes each library first, which outlasts a small product."""
+    before = [(library, library.get_num_threads()) for library in _openblas()]
+    for library, _ in before:
+        library.set_num_threads(count)
+    return lambda: [library.set_num_threads(threads) for library, threads in before]
 
 
 # SuperLU gains little from SciPy's BLAS threads, and they go on spinning afterwards, which slows
 # the torch operations between its solves threefold.
-serial_scipy = SharedSwitch(lambda: _openblas().limit(limits=1).restore_original_limits)
+serial_scipy = SharedSwitch(lambda: _use_threads(1))
 
 
-_parallel_scipy = SharedSwitch(
-    lambda: _openblas().limit(limits=torch.get_num_threads()).restore_original_limits
-)
+_parallel_scipy = SharedSwitch(lambda: _use_threads(torch.get_num_threads()))
 # From so many entries on, the work on a dense matrix outweighs that spinning.
 _WORTH_THREADS = 1_000_000
 

@@ -97,7 +97,7 @@ class Tridiagonal:
 
     def _across(self, block: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Each column times the inverse of its value less A, outside the span of `x`."""
-        z, bands = self._z, np.tile(np.append(-self._off_diagonal, 0), len(values))[:-1]
+        z, bands = self._z, np.concatenate([-self._off_diagonal, [0]] * len(values))[:-1]
         block = self._times_q(block, "T")
         right, info, nudge = (block - z @ (z.T @ block)).ravel("F"), 1, 0.0
         while info:
