@@ -206,3 +206,11 @@ def test_a_caller_without_a_module_name_is_warned():
     program = "rdf.solve(torch.log, [-1.0], VECTORS, on_failure='warn')"
     with pytest.warns(rdf.ConvergenceWarning):
         exec(program, {"rdf": rdf, "torch": torch, "VECTORS": VECTORS})
+
+
+def test_a_compiled_field_needs_no_double_backward():
+    b = torch.tensor([2.0, 10.0, 30.0]).float().requires_grad_()
+    field = torch.compile(lambda x: x**3 + x - b, backend="aot_eager", fullgraph=True)
+    x = rdf.solve(field, torch.ones_like(b), VECTORS, solver=rdf.Newton()).x
+    close(x, torch.tensor([1.0, 2.0, 3.0]), 1e-5)
+    close(torch.autograd.grad(x.sum(), b)[0], 1 / torch.tensor([4.0, 13.0, 28.0]), 1e-4)

@@ -27,7 +27,8 @@ _STRIDE = 30.0
 _ROUGHLY = 0.25
 
 _NO_AUTOGRAD = re.compile(
-    r"requires? grad|inference|in-?place|derivative|differentia|not implemented", re.IGNORECASE
+    r"requires? grad|inference|in-?place|derivative|differentia|not implemented|double backward",
+    re.IGNORECASE,
 )
 
 # A central difference has two thirds of the dtype's digits at best. A derivative must agree with it
