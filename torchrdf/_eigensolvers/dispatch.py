@@ -95,6 +95,8 @@ def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
         pairs = run.method(method, rival, start)
         if not isinstance(pairs, Declined) or pairs.needs_digits:
             break
+        if run.needs_all_pairs:
+            return run.method(Method.DIRECT, None, None)
         start = start if pairs.start is None else pairs.start
     restarts = method in (Method.LANCZOS, Method.SHIFT_INVERT) and task.budget.remaining <= 0
     if restarts and given is not None and isinstance(pairs, Eigenpairs):
@@ -144,7 +146,7 @@ class _Run:
     most_sparse_products = 250
 
     def __init__(self, task: EigenTask, traits: Traits) -> None:
-        self.task, self.traits = task, traits
+        self.task, self.traits, self.needs_all_pairs = task, traits, False
 
     def method(
         self, method: Method, rival: Method | None, start: Tensor | None
@@ -225,7 +227,12 @@ class _Run:
                 estimate = lowest
                 error = max(float(column_norms(residuals)[0, 0]), _ERROR_OF_SPREAD * spread)
         error = max(error, _ERROR_OF_VALUE * abs(estimate))
-        return shift_invert(task, estimate, error) or Declined()
+        return shift_invert(task, estimate, error, self._outlasts_direct) or Declined()
+
+    def _outlasts_direct(self, spent: float, expected: float) -> bool:
+        """A factor parts no cluster that lies far from its shift, and no later method would."""
+        self.needs_all_pairs = self._direct_pays(spent, expected)
+        return self.needs_all_pairs
 
     @property
     def _across_mesh(self) -> float:

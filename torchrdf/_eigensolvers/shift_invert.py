@@ -19,7 +19,7 @@ from .._linalg.sparse import SparseOperator
 from .krylov_basis import RitzValues
 from .lanczos import Lanczos
 from .rayleigh_ritz import rayleigh_ritz
-from .task import Eigenpairs, EigenTask
+from .task import Eigenpairs, EigenTask, TooSlow
 
 _EPS = float(np.finfo(float).eps)
 # Raising the diagonal by this share makes a singular matrix definite, in any units.
@@ -29,8 +29,13 @@ _CROWDED, _MAX_SHIFTS = 0.85, 5
 _MAX_TRIALS = 24
 
 
-def shift_invert(task: EigenTask, estimate: float, error: float) -> Eigenpairs | None:
-    """The lowest eigenvalue is within about `error` below `estimate`. None if no factor exists."""
+def shift_invert(
+    task: EigenTask, estimate: float, error: float, too_slow: TooSlow
+) -> Eigenpairs | None:
+    """The lowest eigenvalue is within about `error` below `estimate`.
+
+    None if no factor exists, or a run is `too_slow`.
+    """
     assert isinstance(task.operator, SparseOperator)
     matrix = task.sign * task.operator.to_scipy().astype(np.float64)
     matrix = matrix + scipy.sparse.diags_array(_LIFT * abs(matrix.diagonal()))
@@ -48,9 +53,11 @@ def shift_invert(task: EigenTask, estimate: float, error: float) -> Eigenpairs |
         else:
             return None
         search = _Inverted(task, factor, shift, may_move=attempt < _MAX_SHIFTS - 1)
-        pairs = search.run(None, lambda *_: False)
+        pairs = search.run(None, too_slow)
         if isinstance(pairs, Eigenpairs):
             return pairs
+        if too_slow(search.basis.products, 0.0):
+            break
         estimate, error = search.estimate
     return None
 
