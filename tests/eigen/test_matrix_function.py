@@ -175,3 +175,29 @@ def test_asymmetry_from_autocast_is_accepted(call):
         found = call(A)
     assert (A - A.T).max() > 1e-4 * A.max()
     close(found, call(sym(A)), 1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 1e20), (torch.float64, 1e160)])
+def test_a_huge_negative_eigenvalue_is_not_rounding(dtype, size):
+    with pytest.raises(ValueError, match=r"eigenvalue -1e\+.* add 2\.0e\+"):
+        rdf.matrix_function(torch.tensor([size, -size], dtype=dtype).diag(), torch.sqrt)
+
+
+def test_autocast_excuses_only_the_rounding_of_an_eigenvalues_own_terms():
+    rows = (torch.randn(5, 40) * torch.logspace(-2, 0, 40)).float()
+    with torch.autocast("cpu", torch.bfloat16):
+        root = rdf.matrix_function(A := rows.T @ rows, torch.sqrt)
+        with pytest.raises(ValueError, match="not finite at the eigenvalue -3 "):
+            rdf.matrix_function(torch.tensor([-3.0, 100.0]).float().diag(), torch.sqrt)
+    close(root @ root, A.float(), 1e-2)
+
+
+def test_the_advice_works_in_half_precision():
+    rows = torch.randn(5, 40)
+    A = (rows.T @ rows).bfloat16()
+    with pytest.raises(ValueError, match="not finite") as caught:
+        rdf.matrix_function(A, torch.rsqrt)
+    shift = float(re.search(r"add (\S+) ", str(caught.value))[1])
+    A = A + shift * torch.eye(40, dtype=A.dtype)
+    root = rdf.matrix_function(A, torch.rsqrt).double()
+    close(root @ A.double() @ root, torch.eye(40), 1e-4)

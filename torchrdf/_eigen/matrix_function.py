@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -39,12 +39,14 @@ from .._graph.kernel import Kernel, Named
 from .._graph.results import blank_like
 from .._linalg import spectral
 from .._linalg.decompositions import batched_eigh
-from .._linalg.dense import eps_of, sym
+from .._linalg.dense import eps_of, safe_norm, sym
 from .._linalg.matrices import require_square, symmetric_tensor, symmetry_tolerance
 from .._linalg.spectral import Spectrum, divided_differences, two_derivatives
 from .hermitian import hermitian_errors
 
 Function = Callable[[Tensor], Tensor]
+
+_SINGLE = torch.finfo(torch.float32).eps
 
 
 def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
@@ -82,11 +84,11 @@ def matrix_function(A: Any, f: Callable[[Tensor], Tensor]) -> Tensor:
 
 @partial(eager, name="matrix_function")
 def _eagerly(A: Any, f: Function) -> Tensor:
-    rounding = max(rounding_of(A), autocast_rounding())
+    rounding = _rounding(A)
     with full_precision():
         matrix = _checked_matrix(A, rounding)
         with no_autograd():
-            spectrum = _within_domain(_resolved(detached(matrix), f), rounding)
+            spectrum = _within_domain(_Guarded(*_resolved(detached(matrix), f), f, rounding))
         result = spectral.matrix_function(matrix, spectrum)
         if is_tracked(matrix) and matrix.numel():
             spectrum.differentiate()
@@ -97,6 +99,10 @@ def _eagerly(A: Any, f: Function) -> Tensor:
         return result + _through_f(levels, slopes, matrix, spectrum)
 
 
+def _rounding(A: Any) -> float:
+    return max(rounding_of(A), autocast_rounding())
+
+
 def _checked_matrix(A: Any, rounding: float) -> Tensor:
     matrix = to_complex_tensor(A, "A") if is_complex(A) else to_tensor(A, "A")
     require_square(tuple(matrix.shape), "A")
@@ -105,11 +111,30 @@ def _checked_matrix(A: Any, rounding: float) -> Tensor:
         return symmetric_tensor(matrix, "A", tolerance)
 
 
+@dataclass(frozen=True)
 class _Guarded(Spectrum):
+    """Of a matrix whose entries have the relative error `input_rounding`."""
+
+    input_rounding: float
+
+    def require_finite(self, levels: Tensor, name: str) -> None:
+        if not bool((bad := ~levels.isfinite()).any()):
+            return
+        # Clear of the rounding of A, of which an eigenvalue at 0 has been given the benefit.
+        values, norm = self.values, float(safe_norm(self.values.double(), (-1,)).max()) or 1.0
+        least = ROUNDINGS * _SINGLE * norm
+        shift = 2 * (least + max(-float(values[bad].min()), 0))
+        shift += (MARGIN + 1) * self.input_rounding * norm
+        raise ValueError(
+            f"{name} is not finite at the eigenvalue {float(values[bad][0]):.6g} of A"
+            f"{validation.locate(bad.any(-1))}. If that should be positive, add {shift:.1e} "
+            f"times the identity to A, or let f begin with .clamp(min={least:.1e})."
+        )
+
     def derivative(self, order: int) -> Tensor:
         found = super().derivative(order)
         if order == 1:
-            _require_finite(found, self.values, "The derivative of f")
+            self.require_finite(found, "The derivative of f")
         return found
 
     def differentiate(self) -> None:
@@ -131,11 +156,11 @@ class _Guarded(Spectrum):
 
     def curvatures(self, k: int) -> Tensor:
         if k == 0:
-            _require_finite(self.derivative(2), self.values, "The second derivative of f")
+            self.require_finite(self.derivative(2), "The second derivative of f")
         return super().curvatures(k)
 
 
-def _resolved(matrix: Tensor, f: Function) -> _Guarded:
+def _resolved(matrix: Tensor, f: Function) -> tuple[Tensor, Tensor]:
     """By `eigh`; then in float64; then by Jacobi's method, if the rows have unlike units."""
 
     def is_inaccurate(values: Tensor, eps: float) -> bool:
@@ -144,7 +169,7 @@ def _resolved(matrix: Tensor, f: Function) -> _Guarded:
     pairs = batched_eigh(matrix)
     if is_inaccurate(pairs[0], eps_of(matrix)):
         pairs = _with_more_digits(matrix, pairs, is_inaccurate)
-    return _Guarded(*pairs, f)
+    return pairs
 
 
 def _with_more_digits(
@@ -173,19 +198,25 @@ def _are_inaccurate(values: Tensor, f: Function, eps: float) -> Tensor:
     return _are_small(values, eps) & ~(spread <= 2 * NEGLIGIBLE_ERROR * f(values.clone()).abs())
 
 
-def _within_domain(spectrum: _Guarded, rounding: float) -> _Guarded:
+def _within_domain(spectrum: _Guarded) -> _Guarded:
     if not bool(spectrum.levels.isfinite().all()):
-        values = spectrum.values
-        near_zero = ~spectrum.levels.isfinite() & _are_barely_negative(values, rounding)
-        spectrum = _Guarded(values.masked_fill(near_zero, 0), spectrum.vectors, spectrum.function)
-        _require_finite(spectrum.levels, spectrum.values, "f")
+        values, vectors, rounding = spectrum.values, spectrum.vectors, spectrum.input_rounding
+        near_zero = ~spectrum.levels.isfinite() & _are_barely_negative(values, vectors, rounding)
+        spectrum = replace(spectrum, values=values.masked_fill(near_zero, 0))
+        spectrum.require_finite(spectrum.levels, "f")
     return spectrum
 
 
-def _are_barely_negative(values: Tensor, rounding: float) -> Tensor:
-    """Each entry is off by a few roundings, and so an eigenvalue by that share of the norm."""
-    allowed = MARGIN * rounding * torch.linalg.vector_norm(values, dim=-1, keepdim=True)
-    return (values < 0) & (values >= -allowed)
+def _are_barely_negative(values: Tensor, vectors: Tensor, rounding: float) -> Tensor:
+    """Each entry is off by a few roundings, and so an eigenvalue by that share of the norm.
+
+    Half precision is too coarse for that bound. It gets the share of the terms in each `xᵀAx`,
+    for which the diagonal of a semidefinite matrix bounds the entries.
+    """
+    sizes, norm = vectors.abs(), safe_norm(values, (-1,))
+    roots = (sizes.square() @ values[..., None]).abs().sqrt()
+    terms = (roots.mT @ sizes)[..., 0, :].square().minimum(norm)
+    return (values < 0) & (values >= -MARGIN * (rounding * terms).maximum(_SINGLE * norm))
 
 
 def _at_first_alone(f: Function, values: Tensor) -> Tensor:
@@ -205,19 +236,6 @@ def _entrywise(levels: Any, values: Tensor) -> Tensor:
             f"{tuple(values.shape)}. For a complex f, take its two parts one at a time."
         )
     return levels.to(values.dtype)
-
-
-def _require_finite(levels: Tensor, values: Tensor, name: str) -> None:
-    if bool((bad := ~levels.isfinite()).any()):
-        # Clear of the rounding of A, of which an eigenvalue at 0 has been given the benefit.
-        norm = float(torch.linalg.vector_norm(values, dim=-1).max()) or 1.0
-        least = ROUNDINGS * torch.finfo(torch.float32).eps * norm
-        shift = 2 * (least + max(-float(values[bad].min()), 0))
-        raise ValueError(
-            f"{name} is not finite at the eigenvalue {float(values[bad][0]):.6g} of A"
-            f"{validation.locate(bad.any(-1))}. If that should be positive, add {shift:.1e} "
-            f"times the identity to A, or let f begin with .clamp(min={least:.1e})."
-        )
 
 
 def _slopes(f: Function, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -281,12 +299,12 @@ def _slopes_in_graph(f: Function, values: Tensor, A: Tensor) -> tuple[Tensor, Te
 
 
 def _decompose(A: Tensor) -> Named:
-    matrix = _checked_matrix(A, max(rounding_of(A), autocast_rounding()))
+    matrix = _checked_matrix(A, _rounding(A))
     return dict(zip(("values", "vectors"), batched_eigh(matrix)))
 
 
 def _refine(A: Tensor, values: Tensor, vectors: Tensor, inaccurate: Tensor) -> Named:
-    rounding = max(rounding_of(A), autocast_rounding())
+    rounding = _rounding(A)
     if bool(inaccurate.any()):
         values, vectors = _with_more_digits(
             sym(A.to(vectors.dtype)), (values, vectors), lambda *at: bool(_are_small(*at).any())
@@ -294,7 +312,7 @@ def _refine(A: Tensor, values: Tensor, vectors: Tensor, inaccurate: Tensor) -> N
     return {
         "values": values,
         "vectors": vectors,
-        "barely_negative": _are_barely_negative(values, rounding),
+        "barely_negative": _are_barely_negative(values, vectors, rounding),
     }
 
 
@@ -308,11 +326,11 @@ def _blank_pairs(A: Tensor, **_: Tensor) -> Named:
 def _compose(
     A: Tensor, values: Tensor, vectors: Tensor, levels: Tensor, alone: Tensor | None, **slopes: Any
 ) -> Tensor:
-    first, second = slopes["first"], slopes["second"]
+    first, second, rounding = slopes["first"], slopes["second"], _rounding(A)
     with full_precision():
         matrix, known = A.to(vectors.dtype), [t.detach() for t in (first, second) if t is not None]
-        spectrum = _Tabulated(values, vectors, lambda _: levels.detach(), known)
-        _require_finite(spectrum.levels, values, "f")
+        spectrum = _Tabulated(values, vectors, lambda _: levels.detach(), rounding, known)
+        spectrum.require_finite(spectrum.levels, "f")
         if alone is not None and is_tracked(matrix):
             _require_entrywise(alone, spectrum.levels)
         result = spectral.matrix_function(matrix, spectrum)
