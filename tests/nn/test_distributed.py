@@ -4,6 +4,7 @@ import contextlib
 import copy
 import datetime
 import os
+import time
 
 import pytest
 import torch
@@ -194,9 +195,10 @@ def worker(rank, store, world):
         each_rank_gets_its_own_rows_gradient(rank)
     ranks_that_round_differently_decide_alike(rank, world)
     a_dtensor_gets_its_gradient(world)
-    dist.barrier()
-    dist.destroy_process_group()
-    # Device meshes keep gloo's threads alive, and those may abort a normal exit.
+    # Tearing gloo down may hang or abort, so the ranks wait for each other on disk and just end.
+    store.with_name(f"done{rank}").touch()
+    while len(list(store.parent.glob("done*"))) < world:
+        time.sleep(0.01)
     os._exit(0)
 
 
