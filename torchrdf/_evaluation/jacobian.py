@@ -59,10 +59,8 @@ class Differences:
         self, direction: Tensor, stretch: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The first and second derivative along a unit vector."""
-        probe, step = (
-            partial(self.evaluator.probe, self.point, direction),
-            scaled(self.step, stretch),
-        )
+        probe = partial(self.evaluator.probe, self.point, direction)
+        step = scaled(self.step, stretch)
         (up, has_up), (down, has_down) = (
             (trial.value - self.point.value, trial.norm < math.inf)
             for trial in (probe(step), probe(-step))
@@ -199,11 +197,8 @@ class Comparison:
         space, differences, error = self.graph.space, self.differences, self.error
         if self.sample is None:
             return space.scalar(True, torch.bool)
-        suspect = (
-            ~self._is_near(scale)
-            & space.is_finite(self.graph.value)
-            & self.graph.evaluator.active_mask
-        )
+        suspect = ~self._is_near(scale) & space.is_finite(self.graph.value)
+        suspect &= self.graph.evaluator.active_mask
         if bool(suspect.any()):
             # A kink or rounding spoils the difference itself; then a longer one disagrees with it.
             uncertainty = space.safe_norm(differences.slope_and_bend(self.v, 3.0)[0] - self.image)
