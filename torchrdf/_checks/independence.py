@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -59,9 +58,8 @@ def coupled_items(field: Evaluator, point: Point) -> Tensor:
 
 def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
     space = point.space
-    probe = partial(field.probe, point, space.random_direction())
-    step = _STEP * field.probe_length(space, 1)
-    first, second = (probe(step * moves).value - point.value for moves in (half, ~half))
+    ray, step = field.ray(point, space.random_direction()), _STEP * field.probe_length(space, 1)
+    first, second = (ray(step * moves).value - point.value for moves in (half, ~half))
     change, foreign = torch.where(half, first, second), torch.where(half, second, first)
     own, foreign = space.largest(change), space.largest(foreign)
     rounding = MARGIN * eps_of(own) * space.largest(point.value)
@@ -70,7 +68,7 @@ def _across(field: Evaluator, point: Point, half: Tensor) -> Coupling:
     any_coupled, all_showed = torch.stack([coupled.any(), showed.all()]).tolist()
     if any_coupled:
         # A field that is random, or mostly rounding, also changes when no item moves.
-        coupled &= foreign > MARGIN * space.largest(probe(0 * step).value - point.value)
+        coupled &= foreign > MARGIN * space.largest(ray(0 * step).value - point.value)
     slope = scaled(space.safe_norm(change) / step, field.unit) if all_showed else None
     return Coupling(coupled if any_coupled else None, slope)
 

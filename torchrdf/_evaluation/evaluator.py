@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._base.agreement import Ranks
-from .._linalg.dense import Factor, eps_of, plus_scaled, power_of_two, room_for, scaled, select
+from .._linalg.dense import Factor, eps_of, power_of_two, room_for, scaled, select
 from .._linalg.linear_map import LinearMap
 from ..manifolds._space import Space
 
@@ -234,7 +234,7 @@ class Evaluator(abc.ABC):
         return scaled(point.space.safe_norm(point.value), self.unit)
 
     def call(self, x: Tensor) -> Tensor:
-        self.work.evaluations += 1
+        self.count(evaluations=1)
         return self.compute(x)
 
     def evaluate(self, space: Space) -> Point:
@@ -256,12 +256,6 @@ class Evaluator(abc.ABC):
             return self.evaluate(space).valid_at(valid)
 
         return trial
-
-    def probe(self, point: Point, direction: Tensor, step: Factor) -> Point:
-        """One short and finite step of a `ray`, which in a flat space needs no test."""
-        if not (space := point.space).flat:
-            return self.ray(point, direction)(step)
-        return self.evaluate(space.at(plus_scaled(space.x, step, direction)))
 
     def length(self, space: Space) -> Tensor:
         """The size of x. A zero at the origin has none, so a sliver of the start's stands in."""

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -59,11 +59,10 @@ class Differences:
         self, direction: Tensor, stretch: Tensor | float = 1.0
     ) -> tuple[Tensor, Tensor]:
         """The first and second derivative along a unit vector."""
-        probe = partial(self.evaluator.probe, self.point, direction)
-        step = scaled(self.step, stretch)
+        ray, step = self.evaluator.ray(self.point, direction), scaled(self.step, stretch)
         (up, has_up), (down, has_down) = (
             (trial.value - self.point.value, trial.norm < math.inf)
-            for trial in (probe(step), probe(-step))
+            for trial in (ray(step), ray(-step))
         )
         # At the edge of the field's domain, one side stands in for both.
         rise = up.where(has_up, -down.where(has_down, 0.0)).nan_to_num(0.0)

@@ -164,12 +164,9 @@ class Deadline:
 
     def has_passed(self, norm: Row, progress: Row, taken: int) -> Row:
         host, (steps, fall, earned) = self.host, self.patience
-        mark, step = fall * norm, (1 + earned) * taken + steps
-        if host.all(progress := progress | (norm <= self.mark)):
-            self.mark, self.step = mark, step
-            return np.False_
-        self.mark = host.where(progress, mark, self.mark)
-        self.step = host.where(progress, step, self.step)
+        progress = progress | (norm <= self.mark)
+        self.mark = host.where(progress, fall * norm, self.mark)
+        self.step = host.where(progress, (1 + earned) * taken + steps, self.step)
         return self.step <= taken
 
     def is_due(self, taken: int) -> Row:
