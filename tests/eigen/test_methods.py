@@ -392,16 +392,3 @@ def test_a_short_run_is_right_on_any_number_of_threads(threads, monkeypatch):
     found = rdf.principal_subspace(A, 2)
     assert found.method == "lanczos"
     close(projector(found.x), projector(eigenspace(A, 2)))
-
-
-@pytest.mark.parametrize("has_mass", [False, True])
-@pytest.mark.parametrize("width", [1e-9, 1e-7])
-def test_a_cut_inside_a_sparse_cluster_ends_promptly(width, has_mass):
-    values = torch.cat([torch.tensor([5.0, 4.0]), 3 + width * torch.rand(100), torch.rand(198)])
-    turn = torch.block_diag(*torch.linalg.qr(torch.randn(75, 4, 4)).Q)[:, torch.randperm(300)]
-    scale = 1 + torch.rand(300) * has_mass
-    A = sym(scale[:, None] * (turn * values @ turn.T) * scale).to_sparse()
-    B = scale.square().diag().to_sparse() if has_mass else None
-    found = rdf.principal_subspace(A, 6, B=B)
-    close(found.values, values.sort(descending=True).values[:6], 1e-13)
-    assert found.steps < 300

@@ -71,3 +71,13 @@ def test_a_matrix_past_the_limit_of_the_indices_is_not_tried(maker, monkeypatch)
     monkeypatch.setattr(maker, "most_given", A.nnz - 1)
     assert factor.Factor.if_definite(A + scipy.sparse.eye_array(600)) is None
     assert rdf.principal_subspace(A, 3, largest=False).method == "chebyshev"
+
+
+@pytest.mark.parametrize("below", [0, 1, 7])
+def test_it_counts_the_eigenvalues_below_a_shift(below):
+    shift = 4 * np.sin((below + 0.5) * np.pi / 1002) ** 2
+    A = scipy.sparse.csr_array(laplacian(500) - shift * scipy.sparse.eye_array(500))
+    found = {count: factor.Factor.with_inertia(A, count) for count in range(9)}
+    assert [count for count in found if found[count]] == [below]
+    x = torch.randn(500, 2)
+    close(found[below].solve(torch.from_numpy(A.toarray()) @ x), x, 1e-7)

@@ -37,7 +37,7 @@ from .selection import (
 )
 from .shift_invert import shift_invert
 from .spectral_density import SpectralDensity
-from .task import Eigenpairs, EigenTask, Method
+from .task import Eigenpairs, EigenTask, Method, never
 from .tridiagonal import is_few
 from .unrestarted_lanczos import UnrestartedLanczos
 
@@ -95,8 +95,6 @@ def _follow_plan(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined
         pairs = run.method(method, rival, start)
         if not isinstance(pairs, Declined) or pairs.needs_digits:
             break
-        if run.needs_all_pairs:
-            return run.method(Method.DIRECT, None, None)
         start = start if pairs.start is None else pairs.start
     restarts = method in (Method.LANCZOS, Method.SHIFT_INVERT) and task.budget.remaining <= 0
     if restarts and given is not None and isinstance(pairs, Eigenpairs):
@@ -146,7 +144,7 @@ class _Run:
     most_sparse_products = 250
 
     def __init__(self, task: EigenTask, traits: Traits) -> None:
-        self.task, self.traits, self.needs_all_pairs = task, traits, False
+        self.task, self.traits = task, traits
 
     def method(
         self, method: Method, rival: Method | None, start: Tensor | None
@@ -154,7 +152,7 @@ class _Run:
         """`method` gives up once its `rival` would be quicker."""
         task = self.task
         prices = {Method.DIRECT: self._direct_pays, Method.SHIFT_INVERT: self._factor_pays}
-        too_slow = prices.get(rival, _never) if rival else _never
+        too_slow = prices.get(rival, never) if rival else never
         match method:
             case Method.CHECK_START:
                 return check_start(task, start)
@@ -227,12 +225,7 @@ class _Run:
                 estimate = lowest
                 error = max(float(column_norms(residuals)[0, 0]), _ERROR_OF_SPREAD * spread)
         error = max(error, _ERROR_OF_VALUE * abs(estimate))
-        return shift_invert(task, estimate, error, self._outlasts_direct) or Declined()
-
-    def _outlasts_direct(self, spent: float, expected: float) -> bool:
-        """A factor parts no cluster that lies far from its shift, and no later method would."""
-        self.needs_all_pairs = self._direct_pays(spent, expected)
-        return self.needs_all_pairs
+        return shift_invert(task, estimate, error) or Declined()
 
     @property
     def _across_mesh(self) -> float:
@@ -250,10 +243,6 @@ class _Run:
         if mass is not None and isinstance(mass.balanced, SparseOperator):
             pattern = abs(pattern) + abs(mass.balanced.to_scipy())
         return Structure.of(pattern)
-
-
-def _never(spent: float, expected: float) -> bool:
-    return False
 
 
 def _direct(task: EigenTask) -> Eigenpairs:

@@ -29,7 +29,7 @@ from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
 from .lower_bound import lower_bound_needed, search_below
 from .rayleigh_ritz import CHOLESKY_LIMIT, filled, orthonormal_unread
-from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow
+from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, never
 
 # The steps after which the rate of convergence is estimated, and those without progress that show
 # that rounding has been reached.
@@ -129,7 +129,7 @@ class Block:
 
 def check_start(task: EigenTask, start: Tensor | None) -> Eigenpairs | Declined:
     """The start's Ritz pairs, if they need no step."""
-    run = _Run(task, warm=True, too_slow=lambda spent, expected: False)
+    run = _Run(task, warm=True, too_slow=never)
     return run.iterate(task.operator, _first_block(task, start), may_step=False)
 
 

@@ -1,12 +1,16 @@
 """Shift-invert Lanczos (Ericsson and Ruhe, Math. Comp. 35, 1980), on a sparse factor.
 
-The shift lies just below the spectrum, so the shifted matrix is definite and has a Cholesky factor.
+The shift begins just below the spectrum, where the shifted matrix has a Cholesky factor. It moves
+up to wanted eigenvalues that are crowded, and past those that have been found. The signs of the
+pivots then prove that none was missed (Grimes, Lewis and Simon, SIAM J. Matrix Anal. Appl. 15,
+1994).
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -19,23 +23,27 @@ from .._linalg.sparse import SparseOperator
 from .krylov_basis import RitzValues
 from .lanczos import Lanczos
 from .rayleigh_ritz import rayleigh_ritz
-from .task import Eigenpairs, EigenTask, TooSlow
+from .task import Eigenpairs, EigenTask, never
 
 _EPS = float(np.finfo(float).eps)
 # Raising the diagonal by this share makes a singular matrix definite, in any units.
 _LIFT = 64 * _EPS
-# The shift is too far if the wanted eigenvalues of the inverse lie within this ratio.
-_CROWDED, _MAX_SHIFTS = 0.85, 5
-_MAX_TRIALS = 24
+# The shift is too far if the wanted eigenvalues of the inverse lie within this ratio. Past pairs
+# that have been found, a factor is dearer, and so must save more.
+_CROWDED, _CROWDED_PAST_PAIRS = 0.85, 0.97
+_MAX_SHIFTS, _MAX_TRIALS = 12, 24
 
 
-def shift_invert(
-    task: EigenTask, estimate: float, error: float, too_slow: TooSlow
-) -> Eigenpairs | None:
-    """The lowest eigenvalue is within about `error` below `estimate`.
+class Shifted(NamedTuple):
+    """The factor of `A - shift B`, which has so many `negative` eigenvalues."""
 
-    None if no factor exists, or a run is `too_slow`.
-    """
+    shift: float
+    factor: Factor
+    negative: int
+
+
+def shift_invert(task: EigenTask, estimate: float, error: float) -> Eigenpairs | None:
+    """The lowest eigenvalue is within about `error` below `estimate`. None if no factor exists."""
     assert isinstance(task.operator, SparseOperator)
     matrix = task.sign * task.operator.to_scipy().astype(np.float64)
     matrix = matrix + scipy.sparse.diags_array(_LIFT * abs(matrix.diagonal()))
@@ -43,23 +51,24 @@ def shift_invert(
     if task.mass is not None:
         assert isinstance(task.mass.balanced, SparseOperator)
         mass = task.mass.balanced.to_scipy()
-    for attempt in range(_MAX_SHIFTS):
-        # The p-th eigenvalue of a second-order operator is seldom below this share of its entries.
-        share = _LIFT if attempt else 0.3 * (task.p / task.operator.size) ** 2
-        for shift in _shifts(matrix, estimate, error, share):
-            factor = Factor.if_definite(scipy.sparse.csr_array(matrix - shift * mass))
-            if factor is not None:
-                break
-        else:
-            return None
-        search = _Inverted(task, factor, shift, may_move=attempt < _MAX_SHIFTS - 1)
-        pairs = search.run(None, too_slow)
-        if isinstance(pairs, Eigenpairs):
-            return pairs
-        if too_slow(search.basis.products, 0.0):
-            break
-        estimate, error = search.estimate
-    return None
+
+    def first_factor(shifts: list[float], negative: int) -> Shifted | None:
+        for shift in shifts:
+            shifted = scipy.sparse.csr_array(matrix - shift * mass)
+            if (factor := Factor.with_inertia(shifted, negative)) is not None:
+                return Shifted(shift, factor, negative)
+        return None
+
+    # The p-th eigenvalue of a second-order operator is seldom below this share of its entries.
+    share = 0.3 * (task.p / task.operator.size) ** 2
+    if (first := first_factor(_shifts(matrix, estimate, error, share), 0)) is None:
+        return None
+    search = _Inverted(task, first)
+    del first
+    while not isinstance(pairs := search.run(None, never), Eigenpairs):
+        nearer = [s for s in _shifts(matrix, *search.estimate, _LIFT) if s > search.passed]
+        search.move_to(first_factor(nearer, len(search.values)))
+    return pairs
 
 
 def _shifts(
@@ -90,17 +99,34 @@ class _Inverted(Lanczos):
     # A Ritz pair whose residual is this share of its value still helps the backward solve.
     useful_share = 0.1
 
-    def __init__(self, task: EigenTask, factor: Factor, shift: float, may_move: bool) -> None:
+    def __init__(self, task: EigenTask, first: Shifted) -> None:
         # A solve with several columns is cheaper for each, but a wider block needs more of them.
         pairs = task.p // 24 + (task.operator.size < self.small_order)
-        super().__init__(task, min(factor.solved_together + 2 * pairs, 8))
-        self.factor, self.shift, self.may_move = factor, shift, may_move
+        super().__init__(task, min(first.factor.solved_together + 2 * pairs, 8))
+        # The last is in use. Each earlier one has found some pairs, and serves their derivative.
+        self.factors, self.moves, self.moved_at = [first], _MAX_SHIFTS - 1, 0
         level = task.level(task.operator.dtype) if task.tolerance is None else task.tolerance
         self.each = 0.5 * float(level) / (self.unit * math.sqrt(task.p))
 
+    @property
+    def shift(self) -> float:
+        return self.factors[-1].shift
+
+    @property
+    def passed(self) -> float:
+        """The highest of the shift and the eigenvalues that are locked."""
+        return max([self.shift, *(self.shift - self.unit / self.values).tolist()])
+
+    def move_to(self, nearer: Shifted | None) -> None:
+        self.moves, self.moved_at = self.moves - 1 if nearer else 0, self.basis.products
+        if nearer:
+            self.factors = [old for old in self.factors if old.negative < nearer.negative]
+            self.factors.append(nearer)
+            self.values = torch.full_like(self.values, -math.inf)
+
     def apply(self, block: Tensor) -> Tensor:
-        metric = self.task.metric
-        return self.factor.solve(block if metric is None else metric(block)) * -self.unit
+        metric, factor = self.task.metric, self.factors[-1].factor
+        return factor.solve(block if metric is None else metric(block)) * -self.unit
 
     def start_rows(self, count: int) -> Tensor:
         # Only vectors that have been through the inverse are as small as a huge penalty demands.
@@ -120,7 +146,8 @@ class _Inverted(Lanczos):
         sizes = abs(ritz.values[: wanted + 1])
         clear = sizes * self.dominance > sizes[0]
         if not wanted or clear.all():
-            return 0
+            found = int(np.cumprod(ritz.residuals <= self.goals(ritz)).sum())
+            return found if found < wanted and self._is_crowded(ritz, found) else 0
         exact = ritz.residuals[: len(sizes)] <= _LIFT * sizes
         count = int(np.cumprod(exact & clear).sum())
         # A pair that is merely unconverged so far is no reason to begin again.
@@ -131,14 +158,22 @@ class _Inverted(Lanczos):
         )
 
     def gives_up(self, ritz: RitzValues) -> bool:
-        p = self.task.p
-        if not self.may_move or self.basis.locked or self.basis.products < 3 * p + 12 * self.block:
+        return self._is_crowded(ritz, 0)
+
+    def _is_crowded(self, ritz: RitzValues, found: int) -> bool:
+        """Whether the pairs past those `found` call for a nearer shift. Notes their `estimate`."""
+        task, before = self.task, len(self.values) + found
+        is_early = self.basis.products - self.moved_at < 3 * task.p + 12 * self.block
+        if not self.moves or is_early or before >= task.p:
             return False
-        first, last = ritz.values[0], ritz.values[min(self.task.width, len(ritz.values) - 1)]
+        end = min(found + task.width - before, len(ritz.values) - 1)
+        first, last = ritz.values[found], ritz.values[end]
         lowest, spread = self.shift - self.unit / first, self.unit * (1 / first - 1 / last)
-        error = max(0.1 * spread, self.unit * ritz.residuals[0] / first**2)
+        error = max(0.1 * spread, self.unit * ritz.residuals[found] / first**2)
         self.estimate = float(lowest), float(max(error, _LIFT**0.75 * abs(lowest)))
-        return bool(last / first > _CROWDED and self.estimate[1] < 0.5 * (lowest - self.shift))
+        passed = self.shift - self.unit / ritz.values[found - 1] if found else self.passed
+        is_crowded = last / first > (_CROWDED_PAST_PAIRS if before else _CROWDED)
+        return bool(is_crowded and self.estimate[1] < 0.5 * (lowest - passed))
 
     def best_rows(self, ritz: RitzValues, count: int) -> Tensor:
         """After one more step of inverse iteration, which the Lanczos relation gives for free."""
@@ -155,6 +190,22 @@ class _Inverted(Lanczos):
         return max(int(useful) if self.task.for_gradient else 0, self.task.p + 1)
 
     def pairs(self, values: Tensor, vectors: Tensor, converged: Tensor) -> Eigenpairs:
-        values, vectors, _ = rayleigh_ritz(self.task, vectors)
-        found, solve = Eigenpairs(values, vectors, converged, self.name), self.factor.solve
-        return replace(found, precondition=lambda block, _: solve(block), factored=True)
+        task, inverse = self.task, partial(_by_nearest, self.factors)
+        values, vectors, residuals = rayleigh_ritz(task, vectors)
+        if task.budget.remaining > 0 and residuals[:, : task.p].norm() > task.goal(values):
+            # Solves beside a cluster are noisy, which only a true step of inverse iteration mends.
+            values, vectors, _ = rayleigh_ritz(task, vectors.sub_(inverse(residuals, values)))
+        return Eigenpairs(values, vectors, converged, self.name, True, inverse, factored=True)
+
+
+def _by_nearest(factors: list[Shifted], block: Tensor, values: Tensor) -> Tensor:
+    """Solve for each column with the last factor whose shift is below that column's value."""
+    *earlier, (shift, factor, _) = factors
+    if not earlier:
+        return factor.solve(block)
+    solved, past = torch.empty_like(block), values[0] > shift
+    if past.any():
+        solved[:, past] = factor.solve(block[:, past])
+    if not past.all():
+        solved[:, ~past] = _by_nearest(earlier, block[:, ~past], values[:, ~past])
+    return solved

@@ -197,6 +197,11 @@ class Eigenpairs:
         return self.values[..., p : p + 1] - self.values[..., p - 1 : p]
 
 
+def never(spent: float, expected: float) -> bool:
+    """`TooSlow` for a method that has no rival."""
+    return False
+
+
 def width_for(p: int, order: int) -> int:
     """p and the guard columns, which speed up the last wanted ones and show the gap."""
     wanted = p + max(4, p // 5)

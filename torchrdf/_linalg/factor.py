@@ -1,4 +1,4 @@
-"""The factor of a sparse definite matrix, on the CPU and in float64, and its cost beforehand."""
+"""The factor of a sparse symmetric matrix, on the CPU and in float64, and its cost beforehand."""
 
 from __future__ import annotations
 
@@ -84,6 +84,16 @@ class Factor(abc.ABC):
         with serial_scipy:
             return maker._of(matrix.astype(np.float64, copy=False).T)
 
+    @staticmethod
+    def with_inertia(matrix: scipy.sparse.csr_array, negative: int) -> Factor | None:
+        """If just so many eigenvalues are `negative`."""
+        if not negative:
+            return Factor.if_definite(matrix)
+        if matrix.nnz > SuperLU.most_given:
+            return None
+        with serial_scipy:
+            return SuperLU._of(matrix.astype(np.float64, copy=False).T, negative)
+
     def solve(self, block: Tensor) -> Tensor:
         """For `block` of shape `(..., m, k)`, on any device."""
         rows = block.mT.reshape(-1, block.shape[-2]).numpy(force=True)
@@ -114,7 +124,7 @@ class SuperLU(Factor):
         self.factors = factors
 
     @classmethod
-    def _of(cls, matrix: scipy.sparse.csc_array) -> Factor | None:
+    def _of(cls, matrix: scipy.sparse.csc_array, negative: int = 0) -> Factor | None:
         try:
             factors = scipy.sparse.linalg.splu(
                 matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=4, options={"SymmetricMode": True}
@@ -123,11 +133,11 @@ class SuperLU(Factor):
             return None
         if not np.array_equal(factors.perm_r, factors.perm_c):
             return None
-        definite = (factors.U.diagonal() > 0).all()
+        positive = (factors.U.diagonal() > 0).sum()
         # To show its pivots it copies both triangles, and would keep them. No solve uses those.
         for copy in (factors.L, factors.U):
             vars(copy).clear()
-        return cls(factors) if definite else None
+        return cls(factors) if positive + negative == matrix.shape[0] else None
 
     def _solve(self, columns: np.ndarray) -> np.ndarray:
         count = columns.shape[1]
