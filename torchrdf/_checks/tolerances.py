@@ -19,6 +19,8 @@ class Levels(NamedTuple):
             by that of the terms that sum to them. In float64 that is all that rounding keeps from
             being resolved. In float32 it is only the rounding of the matrix itself, since float64
             can resolve the rest.
+        cluster: eigenvalues that differ by this share of their size are left mixed, with a
+            warning, if no method can part them.
     """
 
     aim: float
@@ -26,15 +28,23 @@ class Levels(NamedTuple):
     noisy: float
     tie: float
     tie_of_terms: float
+    cluster: float
 
     def tie_width(self, values: Tensor, terms: Tensor) -> Tensor:
         return (self.tie * values.abs()).maximum(self.tie_of_terms * terms)
 
 
 LEVELS = {
-    torch.float64: Levels(aim=1e-13, stalled=1e-9, noisy=1e-6, tie=1e-13, tie_of_terms=1e-13),
-    torch.float32: Levels(aim=1e-6, stalled=2.5e-5, noisy=1e-3, tie=2e-6, tie_of_terms=2.4e-7),
+    torch.float64: Levels(
+        aim=1e-13, stalled=1e-9, noisy=1e-6, tie=1e-13, tie_of_terms=1e-13, cluster=1e-6
+    ),
+    torch.float32: Levels(
+        aim=1e-6, stalled=2.5e-5, noisy=1e-3, tie=2e-6, tie_of_terms=2.4e-7, cluster=1e-4
+    ),
 }
+
+# A cluster near zero is measured by the terms that sum to its values, as a stalled residual is.
+CLUSTER_OF_TERMS = LEVELS[torch.float64].stalled
 
 # The factor by which a size that is estimated from random probes may be off.
 MARGIN = 4.0

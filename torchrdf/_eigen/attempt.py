@@ -93,7 +93,7 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
             best = self._measured(x, image, pairs, options.tolerance)
         if best is not None and best.is_well_separated:
             return best
-        if best is None or self._needs_newton(best):
+        if best is None or self._needs_newton(best, pairs):
             field = field if pairs is None else field.knowing(Deflation(pairs))
             best = Subspace(**vars(self._refine(field, x, options)))
             pairs = pairs and replace(pairs, inverts=False)
@@ -216,10 +216,10 @@ class SubspaceAttempt(SubspaceSetting, abc.ABC):
     def _inaccuracy(self) -> float:
         return max(operator.inaccuracy for operator in self.field.operators)
 
-    def _needs_newton(self, best: Subspace) -> bool:
+    def _needs_newton(self, best: Subspace, pairs: Eigenpairs | None) -> bool:
         """Whether a method has ended short of its goal, as with an ill-conditioned B."""
         missed = (best.status == Status.MAX_STEPS) & self.monitor.allows(best.steps)
-        return bool(missed.any())
+        return bool(missed.any()) and not (pairs and pairs.stalled)
 
     def _refine(self, field: SubspaceEvaluator, x: Tensor, options: Options) -> Candidate:
         monitor, before = self.monitor, self.monitor.steps + self.monitor.pending

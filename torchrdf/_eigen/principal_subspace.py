@@ -81,6 +81,7 @@ def principal_subspace(
     Warns:
         ConvergenceWarning: if a gradient is wanted and eigenvalues p and p + 1 tie, so that the
             subspace is not unique; and in backward, if the loss tells tied columns or values apart.
+            Also if p cuts a cluster that the solve did not part.
 
     Example:
         >>> top = rdf.principal_subspace(torch.tensor([[2.0, 0.5], [0.5, 2.0]]), 1)

@@ -6,6 +6,7 @@ derivatives. `setting.py` has the input, and `attempt.py` one attempt.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
@@ -50,6 +51,7 @@ from .answer import (
     warn_of_vanishing_gap,
 )
 from .attempt import SubspaceAttempt
+from .cluster import with_clusters_as_ties
 from .derivative import Basis, eigenpairs
 from .ritz_derivative import Ties
 
@@ -81,6 +83,8 @@ class SubspaceProblem(SubspaceAttempt):
         with self.options.monitor(self.field, self.batch, self.given_in) as monitor:
             best = self._with(monitor=monitor)._with_retries()
         with no_autograd():
+            if not (best.is_well_separated or self.options.tolerance):
+                best = with_clusters_as_ties(best, self.rule.copies, self._warner())
             values = self.field.sign * best.ritz_values if self.has_values else None
             resume, options = self._resume_from(best), self.options
         own = self.tracked and has_own_derivative(best)
@@ -220,8 +224,7 @@ class SubspaceProblem(SubspaceAttempt):
 
     def _ties(self, best: Subspace, solution: Solution) -> Ties:
         """Also warns of one at the edge."""
-        widths, pairs, rule = best.ties, best.pairs, self.rule
-        warn = partial(_warn, self.options.on_failure, self.words, caller())
+        widths, pairs, rule, warn = best.ties, best.pairs, self.rule, self._warner()
         if pairs and widths and not self.expect_ties:
             warn_of_vanishing_gap(pairs, self.p, widths.edge, warn)
         with no_autograd():
@@ -239,6 +242,9 @@ class SubspaceProblem(SubspaceAttempt):
             self.given if isinstance(self.given, Tensor) and is_tracked(self.given) else None,
             None if pairs is None else partial(pairs.gap, self.p),
         )
+
+    def _warner(self) -> Callable[[str], None]:
+        return partial(_warn, self.options.on_failure, self.words, caller())
 
     def _breadth(self, solution: Solution) -> Tensor | None:
         """A bound on the distance between any two eigenvalues, if the wanted ones give one."""

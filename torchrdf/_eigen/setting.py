@@ -99,6 +99,7 @@ class SubspaceSetting:
             self.field.mass,
             self.earlier is not None,
             copies=self.rule.copies,
+            may_stall=self.options.tolerance is None,
         )
 
     def with_guards(self, start: Tensor | None) -> Tensor | None:

@@ -194,6 +194,8 @@ class TraceRatioProblem(SubspaceProblem):
             spent = (state.cost >= previous.cost) & (round_number > 1 and not has_c)
             is_close = rough <= _NEAR_GOAL * goal.maximum(state.level)
             at_rest = ((drift <= state.level) | spent) & is_close
+            if pairs.stalled:
+                at_rest |= drift <= state.residual
             resting = resting | ((at_rest | graded) & spent)
             done = resting | (lowest & (state.residual <= goal)) | at_rest
             if graded and not has_c:

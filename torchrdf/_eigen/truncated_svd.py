@@ -140,6 +140,7 @@ def truncated_svd(
     Warns:
         ConvergenceWarning: if a gradient is wanted and values k and k + 1 tie, as they do if the
             rank is below k; and in backward, if the loss tells tied columns or values apart.
+            Also if k cuts a cluster that the solve did not part.
 
     Example:
         The rows are orthogonal, and the first is the longest:

@@ -24,6 +24,7 @@ from .._linalg.operators import Operator
 from .._linalg.sparse import SparseOperator
 from .rayleigh_ritz import filled, measured_ritz
 from .spectral_density import SpectralDensity
+from .stall import Stall
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
 # As logarithms: the most that one round may magnify any eigenvector, beyond which float32 would
@@ -162,6 +163,7 @@ class Chebyshev:
             wanted = max(3 * task.p // 2 + 4, self.width)
             self.width = min(wanted + -wanted % 8, task.operator.size // 2)
             self._reorder()
+        self.stall = Stall(task, self.width)
 
     def run(self, start: Tensor | None, too_slow: TooSlow) -> Eigenpairs | Declined:
         task, p = self.task, self.task.p
@@ -185,7 +187,8 @@ class Chebyshev:
             return Declined(start=x)
         inverse = self.preconditioner(x, values)
         converged = flag_like(values, needed <= 0)
-        return Eigenpairs(values, x, converged, "chebyshev", True, inverse)
+        stalled = self.stall.accepted > 0
+        return Eigenpairs(values, x, converged, "chebyshev", True, inverse, stalled=stalled)
 
     def _warm(self, start: Tensor) -> Tensor:
         """Two columns are random, in case the start is the wrong invariant subspace."""
@@ -215,7 +218,12 @@ class Chebyshev:
         self.residuals.append(size)
         if size > 0.5 * min(self.residuals[: -self.idle_rounds]):
             goal = max(goal, RESIDUAL_SLACK * float(self.task.level(row.dtype, row)))
-        guard_goal = max(GUARD_SHARE * (values[p] - values[p - 1]), goal)
+        gap = values[p] - values[p - 1]
+        if self.stall.watches(degree := self.products / self.width):
+            width = self.stall.width(values[p - 1])
+            self.stall.watch(degree, max(sizes[: p + 1]) / width, gap / width)
+            goal = max(goal, self.stall.accepted * width * math.sqrt(p))
+        guard_goal = max(GUARD_SHARE * gap, goal)
         tiny = np.finfo(float).tiny
         # A start may be the wrong invariant subspace, until the random columns have grown enough.
         unchecked = math.log(math.sqrt(self.task.operator.size) / GUARD_SHARE) - self.growth

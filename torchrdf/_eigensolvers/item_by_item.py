@@ -54,7 +54,6 @@ def item_by_item(method: OneMatrix, task: EigenTask, start: Tensor | None) -> Ei
     task.budget.spend(lambda: vectors[..., : task.p], None, found[0].method)
     values = stacked([pairs.values[:, :width] for pairs in found])
     converged = stacked([pairs.converged for pairs in found])
-    label, factored = found[0].method, all(pairs.factored for pairs in found)
-    return Eigenpairs(
-        values, vectors, converged, label, precondition=precondition, factored=factored
-    )
+    whole = Eigenpairs(values, vectors, converged, found[0].method, precondition=precondition)
+    factored, stalled = zip(*((pairs.factored, pairs.stalled) for pairs in found))
+    return replace(whole, factored=all(factored), stalled=any(stalled))

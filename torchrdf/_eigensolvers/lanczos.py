@@ -19,6 +19,7 @@ from .._evaluation.candidate import Declined
 from .._linalg.dense import blank, divide, eps_of, orthonormalize
 from .krylov_basis import KrylovBasis, RitzValues
 from .rayleigh_ritz import rayleigh_ritz
+from .stall import Stall
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, flag_like
 
 # The recurrence's estimate of a residual means nothing below this share of a rounding.
@@ -45,6 +46,7 @@ class Lanczos:
         self.values = torch.zeros(0, dtype=torch.float64, device="cpu")
         self.found = rows[:0].clone()
         self._goal, self._goal_expires = 0.0, 0
+        self.stall = Stall(task, block)
 
     def apply(self, block: Tensor) -> Tensor:
         return self.task.operator.multiply(block) * (self.task.sign / self.unit)
@@ -90,7 +92,8 @@ class Lanczos:
                 return Declined(start=self._lowest(ritz, self.task.p)[1])
             if complete or self.task.budget.remaining <= 0:
                 values, vectors = self._lowest(ritz, self._returned(ritz))
-                return self.pairs(values, vectors, flag_like(values, complete))
+                pairs = self.pairs(values, vectors, flag_like(values, complete))
+                return replace(pairs, stalled=self.stall.accepted > 0)
             self._lock(ritz, count)
             rows, trusted = self.start_rows(self.block), True
 
@@ -111,6 +114,8 @@ class Lanczos:
             wanted = int((ranks[:p] >= len(locked)).sum())
             if len(ranks) >= p:
                 self._report(ritz, max(wanted, 1))
+            if len(ranks) > p and self.stall.watches(self.basis.products / self.block):
+                goals = goals.clip(min=self._accepted(ritz.residuals[: wanted + 1], lowest[-2:]))
             if dominant := self.dominant(ritz, wanted):
                 return ritz, dominant, False
             if task.budget.remaining <= 0 and len(ranks) > p:
@@ -123,6 +128,13 @@ class Lanczos:
             if self.gives_up(ritz) or too_slow(self.basis.products, self._expected(ritz, goals)):
                 break
         return ritz, None, False
+
+    def _accepted(self, residuals: np.ndarray, around_edge: np.ndarray) -> float:
+        """The residual that will do if the run has stalled in a cluster, and otherwise 0."""
+        edge, guard = (around_edge * self.unit).tolist()
+        residual, width = float(residuals.max()) * self.unit, self.stall.width(edge)
+        self.stall.watch(self.basis.products / self.block, residual / width, (guard - edge) / width)
+        return self.stall.accepted * width / self.unit
 
     def _expected(self, ritz: RitzValues, goals: np.ndarray) -> float:
         last = max(self.task.p - len(self.values), 1) - 1

@@ -29,6 +29,7 @@ from .._linalg.linear_map import Product
 from .._linalg.operators import Operator
 from .lower_bound import lower_bound_needed, search_below
 from .rayleigh_ritz import CHOLESKY_LIMIT, filled, orthonormal_unread
+from .stall import Stall
 from .task import GUARD_SHARE, Eigenpairs, EigenTask, TooSlow, never
 
 # The steps after which the rate of convergence is estimated, and those without progress that show
@@ -177,6 +178,8 @@ class _Run:
         self.suspect: Tensor | None = None
         # Only guards that began as random vectors would have come upon a lower pair.
         self.taken, self.random_since = 0, math.inf if task.inherited else 0
+        self.stall = Stall(task, task.width)
+        self.accepted: Tensor | None = None
 
     def iterate(
         self, operator: Operator, start: Tensor, may_step: bool = True
@@ -216,7 +219,21 @@ class _Run:
             block.step(extension, locked)
             if steps % self.refresh_every == self.refresh_every - 1:
                 block.refresh()
-        return self._pairs(block, converged, steps)
+                if self.stall.watches(self.taken):
+                    self._watch(block.values * block.unit, sizes * block.unit, converged)
+        return replace(self._pairs(block, converged, steps), stalled=self.stall.accepted > 0)
+
+    def _watch(self, values: Tensor, sizes: Tensor, converged: Tensor) -> None:
+        """A batch has stalled once all of it that is left has."""
+        p = self.task.p
+        edge = values[..., p - 1 : p]
+        widths = [self.stall.width(value) for value in edge.flatten().tolist()]
+        width = edge.new_tensor(widths).view_as(edge)
+        parts = sizes[..., : p + 1].amax(-1, keepdim=True), values[..., p : p + 1] - edge
+        shares = (torch.stack(parts) / width).masked_fill(converged, 0.0)
+        self.stall.watch(self.taken, *shares.flatten(1).amax(1).tolist())
+        if self.stall.accepted:
+            self.accepted = self.stall.accepted * math.sqrt(p) * width
 
     def _gives_up(self, levels: list[float], excess: float) -> bool:
         steps, width = len(levels) - 1, self.task.width
@@ -291,6 +308,8 @@ class _Run:
             target = target.maximum(
                 _BELOW_INPUT * task.level(task.given_in or task.operator.dtype, values)
             )
+        if self.accepted is not None:
+            target = target.maximum(self.accepted)
         if self.warm and not levels and task.tolerance is None:
             # An earlier answer must not miss the goal only because its residual is rounded anew.
             target = _WARM_SLACK * target

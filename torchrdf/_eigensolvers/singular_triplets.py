@@ -277,6 +277,7 @@ class Sides:
             is_direct=found.is_direct,
             norm=-values[..., :1] if found.is_direct and found.exact else None,
             lower_bound=found.lower_bound,
+            stalled=found.stalled,
         )
 
 

@@ -87,6 +87,7 @@ class EigenTask:
         inherited: whether the start has guards from the solve of another matrix.
         lower_bound: what is known to bound all eigenvalues but the p that the start belongs to.
         copies: 2 if the matrices are real forms, so that each eigenvalue comes twice.
+        may_stall: whether a residual that a cluster leaves will do; not for a user's tolerance.
     """
 
     operator: Operator
@@ -103,6 +104,7 @@ class EigenTask:
     inherited: bool = False
     lower_bound: Tensor | None = None
     copies: int = 1
+    may_stall: bool = False
 
     @property
     def width(self) -> int:
@@ -174,6 +176,7 @@ class Eigenpairs:
         norm: about the matrix's, if all `values` are its own eigenvalues to rounding.
         lower_bound: a bound on the eigenvalues past the wanted ones, if the guards do not show it.
         image: the operator's product with the wanted vectors, if that is fresh.
+        stalled: whether the method has settled for the residual that a cluster leaves.
     """
 
     values: Tensor
@@ -190,6 +193,7 @@ class Eigenpairs:
     norm: Tensor | None = None
     lower_bound: Tensor | None = None
     image: Tensor | None = None
+    stalled: bool = False
 
     def gap(self, p: int) -> Tensor:
         if self.values.shape[-1] == p:
