@@ -6,9 +6,11 @@ counts what a GPU would pay for, and has cuSOLVER's coarse factors. It knows not
 rounding, nor of streams or missing kernels.
 """
 
+import atexit
 import collections
 import contextlib
 import ctypes
+import time
 
 import torch
 from torch.utils._pytree import tree_leaves, tree_map
@@ -17,6 +19,8 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 from tests.emulation import NO_KERNEL, WAITS
 
 _setup_privateuseone_for_python_backend("emulated")
+# The worker thread frees its last gradients late, and aborts the process if Python has ended.
+atexit.register(time.sleep, 0.2)
 DEVICE, HOST = torch.device("emulated", 0), torch.device("cpu")
 # "launches", "waits", "uploads", and "largest", the most entries that have crossed at once.
 COUNTS = collections.Counter()
